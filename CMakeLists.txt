@@ -1,0 +1,80 @@
+cmake_minimum_required(VERSION 3.25)
+project(fectun VERSION 1.0.0 LANGUAGES CXX)
+
+option(BUILD_TESTING "Build the tests, their tools and the benchmarks" OFF)
+option(FECTUN_ENGINE_ONLY "Build only what does no I/O, for testing on another architecture" OFF)
+option(FECTUN_FUZZ "Build the libFuzzer targets (needs clang)" OFF)
+option(FECTUN_SANITIZE "Build with ASan and UBSan" OFF)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+endif()
+set(CMAKE_CXX_FLAGS_RELEASE "-O2")
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+include(GNUInstallDirs)
+include_directories(${PROJECT_SOURCE_DIR})
+add_compile_definitions(FECTUN_VERSION="${PROJECT_VERSION}")
+add_compile_options(-Wall -Wextra -Wshadow)
+if(FECTUN_SANITIZE OR FECTUN_FUZZ)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+if(FECTUN_FUZZ)
+  add_compile_options(-fsanitize=fuzzer-no-link)
+endif()
+
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+pkg_check_modules(BASE REQUIRED IMPORTED_TARGET libsodium fmt)
+find_path(ROBIN_MAP_INCLUDE tsl/robin_map.h REQUIRED)
+
+# A library of every source file in the given folders. The links below are the only dependencies
+# that the folders may have on each other.
+function(fectun_library name)
+  list(TRANSFORM ARGN APPEND "/*.cpp")
+  file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
+  list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
+  add_library(${name} STATIC ${sources})
+endfunction()
+
+fectun_library(fectun_fec fec)
+fectun_library(fectun_estimator estimator)
+target_link_libraries(fectun_estimator PUBLIC fectun_fec)
+fectun_library(fectun_engine tunnel/base tunnel/crypto tunnel/wire tunnel/engine tunnel/engine/*)
+target_sources(fectun_engine PRIVATE tunnel/policy/policy.cpp)
+target_link_libraries(fectun_engine PUBLIC fectun_estimator PkgConfig::BASE)
+fectun_library(fectun_sim sim)
+target_link_libraries(fectun_sim PUBLIC fectun_engine)
+
+if(NOT FECTUN_ENGINE_ONLY)
+  pkg_check_modules(YAML REQUIRED IMPORTED_TARGET yaml-cpp)
+  pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET liburing libmnl libnftables libsystemd libmicrohttpd)
+  find_package(CLI11 REQUIRED)
+  find_package(nlohmann_json REQUIRED)
+
+  add_library(fectun_policy STATIC
+    tunnel/policy/diagnostics.cpp tunnel/policy/loader.cpp tunnel/policy/section.cpp
+    tunnel/policy/shadowing.cpp tunnel/policy/values.cpp tunnel/policy/writer.cpp
+    tunnel/policy/yaml_tree.cpp)
+  target_link_libraries(fectun_policy PUBLIC fectun_engine PkgConfig::YAML)
+  fectun_library(fectun_daemon tunnel/linux tunnel/daemon)
+  target_link_libraries(fectun_daemon
+    PUBLIC fectun_policy PkgConfig::SYSTEM Threads::Threads nlohmann_json::nlohmann_json)
+  fectun_library(fectun_cli cli)
+  target_link_libraries(fectun_cli PUBLIC fectun_daemon fectun_sim)
+  add_executable(fectun cli/main.cpp)
+  target_link_libraries(fectun PRIVATE fectun_cli CLI11::CLI11)
+  include(cmake/install.cmake OPTIONAL)
+endif()
+
+if(BUILD_TESTING)
+  enable_testing()
+  add_executable(fectun-find-seeds fec/tools/find_seeds.cpp)
+  target_link_libraries(fectun-find-seeds PRIVATE fectun_fec)
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,76 @@
+// Each command, after its arguments are parsed. They return the exit status, or throw UserError.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "sim/experiment.h"
+#include "tunnel/policy/policy.h"
+
+namespace fectun::cli {
+
+// parse(text), with the flag named in any error.
+template <typename Parse>
+auto parse_option(std::string_view flag, std::string_view text, Parse parse) {
+  try {
+    return parse(trim(text));
+  } catch (const UserError& error) {
+    throw UserError(std::string(flag) + ": " + error.what());
+  }
+}
+
+int genkey();
+int pubkey();
+int check(const std::string& policy_path);
+
+// A peer, as given on the command line. For `init` and `peer self`, it is this host.
+struct PeerArguments {
+  std::string name;
+  std::vector<std::string> public_keys;
+  std::string endpoint;
+  std::vector<std::string> networks;
+  std::string when_down = "bypass";
+};
+int init(const std::string& policy_path, const PeerArguments& self, const std::vector<std::string>& ports);
+int peer_self(const std::string& policy_path, const PeerArguments& self);
+int peer_add(const std::string& policy_path, const PeerArguments& peer);
+
+// The policy's control socket, even if the policy has other faults; the default without a policy.
+std::string find_control_socket(const std::string& policy_path);
+
+struct StatusArguments {
+  bool json = false;
+  bool watch = false;
+  bool all = false;
+};
+int status(const std::string& policy_path, const StatusArguments& arguments);
+int reload(const std::string& policy_path);
+int doctor(const std::string& policy_path);
+
+struct SimArguments {
+  std::string trace;
+  sim::ChannelOptions channel;
+  double duration_s = 600;
+  std::string scheme;
+  std::string code;
+  std::string max_overhead = "100%";
+  std::string delivery = "ordered";
+  size_t flows = 1;
+  size_t size = 300;
+  double interval_ms = 10;
+  double budget_ms = 100;
+  double rtt_ms = 20;
+  double jitter_ms = 0;
+  double rate_kbps = 0;
+  double fill = 0;
+  double queue_ms = 50;
+  double cross_traffic = 0;
+  bool ecn = false;
+  bool json = false;
+  std::string svg;
+  std::string write_losses;
+};
+int simulate(const SimArguments& arguments);
+
+}  // namespace fectun::cli

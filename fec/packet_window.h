@@ -1,0 +1,66 @@
+// The latest packets of a stream, laid out for coding.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+namespace fectun::fec {
+
+using Bytes = std::span<const uint8_t>;
+using Sequence = int64_t;
+
+inline constexpr size_t kMaxPacketSize = 2047;
+inline constexpr size_t kLengthPrefix = 2;
+
+// A packet is coded as its length and its bytes, padded with zeros to k equal symbols. Symbols
+// have at least two bytes, so that the first one gives the length and with it the symbol size.
+constexpr size_t symbol_size(size_t packet_size, int data_symbols) {
+  const auto count = static_cast<uint32_t>(data_symbols);
+  return std::max<size_t>(kLengthPrefix,
+                          (static_cast<uint32_t>(packet_size + kLengthPrefix) + count - 1) / count);
+}
+
+// A ring of equal cells. It allocates only to hold more packets, or a larger one than before.
+class PacketWindow {
+ public:
+  // The head of a cell; the coded form follows it in memory.
+  struct Packet {
+    Sequence sequence = -1;
+    uint32_t size = 0;
+    uint32_t mark = 0;  // the owner's
+
+    const uint8_t* coded() const { return reinterpret_cast<const uint8_t*>(this + 1); }
+    Bytes bytes() const { return {coded() + kLengthPrefix, size}; }
+  };
+
+  // Enough for the longest codeword.
+  static constexpr size_t kMinCapacity = 32;
+
+  // Stores `head` followed by `body`, in place of the packet that is capacity() older.
+  Packet& store(Sequence sequence, Bytes head, Bytes body);
+
+  const Packet* find(Sequence sequence) const {
+    if (cells_.empty() || sequence < 0) return nullptr;
+    const Packet& packet = cells_[index(sequence)];
+    return packet.sequence == sequence ? &packet : nullptr;
+  }
+
+  size_t capacity() const { return capacity_; }
+  void double_capacity() { rebuild(capacity_ * 2, stride_); }
+  size_t footprint() const { return cells_.capacity() * sizeof(Packet); }
+
+ private:
+  size_t index(Sequence sequence) const {
+    return (static_cast<size_t>(sequence) & (capacity_ - 1)) * stride_;
+  }
+  void rebuild(size_t capacity, size_t stride);
+
+  std::vector<Packet> cells_;
+  size_t capacity_ = kMinCapacity;
+  size_t stride_ = 0;  // a cell's size, in units of sizeof(Packet)
+};
+
+}  // namespace fectun::fec

@@ -1,0 +1,45 @@
+// Where a simulation's losses come from: a recording or a model.
+#pragma once
+
+#include <cstdint>
+#include <random>
+#include <string>
+#include <vector>
+
+#include "tunnel/base/time.h"
+
+namespace fectun::sim {
+
+inline constexpr Duration kSlot = 10ms;
+
+// One entry for each slot, 1 for lost.
+using Trace = std::vector<uint8_t>;
+
+// A byte for each slot, or text with a 0 or 1 on each line. Throws UserError.
+Trace parse_trace(std::string_view content);
+Trace read_trace(const std::string& path);
+
+// The standard's distributions differ between libraries; this gives the same numbers everywhere.
+class Dice {
+ public:
+  explicit Dice(uint64_t seed) : generator_(seed) {}
+  double uniform() { return static_cast<double>(generator_() >> 11) * 0x1p-53; }
+  bool chance(double probability) { return uniform() < probability; }
+
+ private:
+  std::mt19937_64 generator_;
+};
+
+struct ChannelOptions {
+  std::string name;
+  uint64_t seed = 1;
+  Duration duration = 600s;
+  double loss = 0.03;      // independent, gilbert-elliott
+  double burst = 3;        // gilbert-elliott: the mean slots in the bad state
+  double epsilon = 0.001;  // fritchman: loss in the good state
+};
+
+// Throws UserError for an unknown name.
+Trace generate_trace(const ChannelOptions& options);
+
+}  // namespace fectun::sim

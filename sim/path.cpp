@@ -1,0 +1,50 @@
+#include "sim/path.h"
+
+#include <cmath>
+
+namespace fectun::sim {
+namespace {
+
+constexpr size_t kCrossPacketSize = 1500;
+
+}  // namespace
+
+void Path::play(const Trace& trace, Time start) {
+  trace_ = &trace;
+  trace_start_ = start;
+}
+
+bool Path::is_lost_slot(Time time) const {
+  if (trace_ == nullptr || time < trace_start_) return false;
+  const auto slot = static_cast<size_t>((time - trace_start_) / kSlot);
+  return slot < trace_->size() && (*trace_)[slot] != 0;
+}
+
+std::optional<Path::Passage> Path::enter(size_t size, Time now) {
+  bytes_entered_ += size;
+  if (is_lost_slot(now)) return std::nullopt;
+  Passage passage{now + options_.delay};
+  if (options_.bits_per_second > 0) {
+    const double seconds = to_seconds(now.time_since_epoch());
+    if (options_.cross_traffic > 0) {
+      const double mean_gap = 8 * kCrossPacketSize / (options_.bits_per_second * options_.cross_traffic);
+      double next = next_cross_packet_.value_or(seconds);
+      for (; next <= seconds; next -= mean_gap * std::log(1 - dice_.uniform())) enqueue(kCrossPacketSize, next);
+      next_cross_packet_ = next;
+    }
+    if (!enqueue(size, seconds)) return std::nullopt;
+    const Duration wait = from_milliseconds(1000 * (drained_at_ - seconds));
+    passage.arrival += wait;
+    passage.congestion_marked = options_.marks_ecn && wait > options_.queue / 4;
+  }
+  if (options_.jitter > 0ms) passage.arrival += from_milliseconds(dice_.uniform() * to_milliseconds(options_.jitter));
+  return passage;
+}
+
+bool Path::enqueue(size_t size, double now) {
+  if (drained_at_ > now + to_seconds(options_.queue)) return false;
+  drained_at_ = std::max(drained_at_, now) + 8 * static_cast<double>(size) / options_.bits_per_second;
+  return true;
+}
+
+}  // namespace fectun::sim

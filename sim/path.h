@@ -1,0 +1,51 @@
+// One direction of a simulated path: lost slots, then a bottleneck, then delay and jitter.
+#pragma once
+
+#include <optional>
+
+#include "sim/channel.h"
+
+namespace fectun::sim {
+
+struct PathOptions {
+  Duration delay = 10ms;
+  Duration jitter{};           // each packet takes up to this much longer, and may be overtaken
+  double bits_per_second = 0;  // of the bottleneck; 0 for none
+  Duration queue = 50ms;       // a packet that would wait longer is dropped
+  double cross_traffic = 0;    // as a share of the bottleneck's rate
+  bool marks_ecn = false;      // once the queue is a quarter full
+};
+
+class Path {
+ public:
+  struct Passage {
+    Time arrival;
+    bool congestion_marked = false;
+  };
+
+  Path(const PathOptions& options, uint64_t seed) : options_(options), dice_(seed) {}
+
+  // `trace` must outlive the path. Outside it, no slot is lost.
+  void play(const Trace& trace, Time start);
+  bool is_lost_slot(Time time) const;
+
+  // Nothing if the packet is lost.
+  std::optional<Passage> enter(size_t size, Time now);
+
+  PathOptions& options() { return options_; }
+  uint64_t bytes_entered() const { return bytes_entered_; }
+
+ private:
+  bool enqueue(size_t size, double now);
+
+  PathOptions options_;
+  Dice dice_;
+  const Trace* trace_ = nullptr;
+  Time trace_start_;
+  // In seconds, since a packet can take less than a microsecond.
+  double drained_at_ = 0;
+  std::optional<double> next_cross_packet_;
+  uint64_t bytes_entered_ = 0;
+};
+
+}  // namespace fectun::sim

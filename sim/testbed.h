@@ -1,0 +1,113 @@
+// Two engines joined by a simulated path, in virtual time that jumps from event to event.
+#pragma once
+
+#include <functional>
+#include <queue>
+
+#include "sim/path.h"
+#include "tunnel/engine/engine.h"
+
+namespace fectun::sim {
+
+// Something on the path: a tunnel datagram, or an application's packet that bypasses the tunnel.
+struct Transit {
+  int from = 0;  // the sending host
+  bool bypassed = false;
+  FlowKey key;
+  uint8_t tos = 0;
+  std::vector<uint8_t> bytes;
+
+  size_t wire_size() const { return bytes.size() + key.source.address.header_size(); }
+};
+
+class Testbed {
+ public:
+  class Host : private Output {
+   public:
+    // Starts the engine anew, with nothing remembered.
+    void start();
+    void kill() { engine_.reset(); }
+    void reload() { engine().apply_policy(policy, identity, clock()); }
+    // Without an engine, the packet takes the direct path.
+    void send(const UdpPacket& packet);
+
+    Engine& engine();
+    bool is_running() const { return engine_ != nullptr; }
+    const Peer& peer() const { return *engine_->find_peer(policy.peers.front().name); }
+    PeerStatus status() { return engine().status(true, clock()).peers.front(); }
+    Time clock() const;
+
+    Policy policy;
+    KeyPair identity;
+    Endpoint endpoint;  // datagrams to any other are lost
+    Duration clock_offset{};
+    double clock_drift = 0;
+    bool frozen = false;  // it hears nothing, and its timers wait
+    std::function<void(const UdpPacket&, bool bypassed)> on_receive;
+    std::function<void(Severity, std::string_view)> on_log;
+
+   private:
+    friend class Testbed;
+
+    void poll();
+    void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
+    void deliver(const UdpPacket& packet) override;
+    void bypass(const UdpPacket& packet) override;
+    void capture_changed() override {}
+    void log(Severity severity, std::string_view line) override;
+
+    Testbed* testbed_ = nullptr;
+    int index_ = 0;
+    std::unique_ptr<Engine> engine_;
+    bool wants_poll_ = false;
+    Time deadline_ = kNever;  // by its own clock
+  };
+
+  // Each host has the other as its one peer, and one rule for all UDP. Neither has started.
+  Testbed(const PathOptions& forward, const PathOptions& reverse, const Protection& protection, uint64_t seed);
+  Testbed(const Testbed&) = delete;
+  Testbed& operator=(const Testbed&) = delete;
+  ~Testbed();
+
+  // Starts both hosts, and runs until each has the other up.
+  void connect();
+
+  // What is sent after this returns shares its instant with the arrivals and timers of `time`.
+  void run_until(Time time);
+  void run_for(Duration duration) { run_until(now_ + duration); }
+  Time now() const { return now_; }
+
+  Host& host(int index) { return hosts_[index]; }
+  Path& path_from(int index) { return paths_[index]; }
+
+  // Sees, and may alter, all that enters the path. Returning false drops it.
+  std::function<bool(Transit&)> filter;
+  // Puts something on the path, past the filter and the losses.
+  void inject(const Transit& transit, Duration delay);
+
+ private:
+  struct Scheduled {
+    Time arrival;
+    uint64_t order;
+    size_t slot;
+
+    auto operator<=>(const Scheduled&) const = default;
+  };
+
+  void transmit(int from, bool bypassed, const FlowKey& key, uint8_t tos, Bytes bytes);
+  void arrive(const Transit& transit);
+  Time next_event() const;
+
+  RandomSource random_;
+  std::array<Path, 2> paths_;
+  std::array<Host, 2> hosts_;
+  Time now_{1000s};
+  std::priority_queue<Scheduled, std::vector<Scheduled>, std::greater<>> schedule_;
+  std::vector<Transit> transits_;
+  std::vector<size_t> free_slots_;
+  Transit leaving_;
+  Transit arriving_;
+  uint64_t next_order_ = 0;
+};
+
+}  // namespace fectun::sim

@@ -1,0 +1,61 @@
+#include "tunnel/base/address.h"
+
+#include <arpa/inet.h>
+#include <fmt/core.h>
+
+namespace fectun {
+
+Address Address::from_bytes(Bytes bytes) {
+  Address address;
+  if (bytes.size() == 4) address.octets[10] = address.octets[11] = 0xff;
+  std::copy_backward(bytes.begin(), bytes.end(), address.octets.end());
+  return address;
+}
+
+std::optional<Address> Address::parse(const std::string& text) {
+  if (text.find('\0') != std::string::npos) return std::nullopt;
+  std::array<uint8_t, 16> bytes{};
+  if (inet_pton(AF_INET, text.c_str(), bytes.data()) == 1) return from_bytes(Bytes(bytes).first(4));
+  if (inet_pton(AF_INET6, text.c_str(), bytes.data()) == 1) return from_bytes(bytes);
+  return std::nullopt;
+}
+
+bool Address::is_remote_unicast() const {
+  const uint8_t first = bytes()[0];
+  if (is_v4()) return first != 0 && first != 127 && first < 224;
+  return first != 0xff && std::any_of(octets.begin(), octets.end() - 1, std::identity{});
+}
+
+std::string Address::text() const {
+  std::array<char, INET6_ADDRSTRLEN> buffer{};
+  return inet_ntop(is_v4() ? AF_INET : AF_INET6, bytes().data(), buffer.data(), buffer.size());
+}
+
+std::string Endpoint::text() const {
+  return address.is_v4() ? fmt::format("{}:{}", address.text(), port)
+                         : fmt::format("[{}]:{}", address.text(), port);
+}
+
+Network Network::masked() const {
+  Network network = *this;
+  int kept = prefix + 128 - address.bits();
+  for (uint8_t& octet : network.address.octets) {
+    octet &= 0xff00 >> std::clamp(kept, 0, 8);
+    kept -= 8;
+  }
+  return network;
+}
+
+bool Network::contains(const Address& other) const {
+  if (other.is_v4() != address.is_v4()) return false;
+  const int bits = prefix + 128 - address.bits();
+  const size_t whole = bits / 8;
+  return std::memcmp(other.octets.data(), address.octets.data(), whole) == 0 &&
+         (bits % 8 == 0 || (other.octets[whole] ^ address.octets[whole]) >> (8 - bits % 8) == 0);
+}
+
+std::string Network::text() const {
+  return fmt::format("{}/{}", address.text(), prefix);
+}
+
+}  // namespace fectun

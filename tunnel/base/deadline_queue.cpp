@@ -1,0 +1,30 @@
+#include "tunnel/base/deadline_queue.h"
+
+namespace fectun {
+
+void DeadlineQueue::set(uint32_t id, Time deadline) {
+  if (id >= positions_.size()) positions_.resize(id + 1, kAbsent);
+  if (positions_[id] == kAbsent) {
+    positions_[id] = static_cast<uint32_t>(heap_.size());
+    heap_.push_back({kNever, id});
+  }
+  size_t position = positions_[id];
+  while (position > 0 && deadline < heap_[(position - 1) / 2].deadline) {
+    place(position, heap_[(position - 1) / 2]);
+    position = (position - 1) / 2;
+  }
+  for (size_t child = 2 * position + 1; child < heap_.size(); child = 2 * position + 1) {
+    if (child + 1 < heap_.size() && heap_[child + 1].deadline < heap_[child].deadline) ++child;
+    if (heap_[child].deadline >= deadline) break;
+    place(position, heap_[child]);
+    position = child;
+  }
+  place(position, {deadline, id});
+}
+
+void DeadlineQueue::place(size_t position, Entry entry) {
+  heap_[position] = entry;
+  positions_[entry.id] = static_cast<uint32_t>(position);
+}
+
+}  // namespace fectun

@@ -1,0 +1,36 @@
+// Reading the text that people save, and showing theirs safely.
+#pragma once
+
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+
+namespace fectun {
+
+// A fault that the user can mend. Its message names the cause.
+class UserError : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+// The whole file. `what` names it in errors, such as "the policy".
+std::string read_file(const std::string& path, size_t max_size, std::string_view what);
+
+// UTF-8 with \n line ends, from UTF-8, -16 or -32 with any line ends and any byte-order mark.
+std::string decode_text(std::string_view bytes);
+
+// The offset of the first byte that is not part of valid UTF-8.
+std::optional<size_t> find_invalid_utf8(std::string_view text);
+
+// Without blanks, no-break spaces included, at either end.
+std::string_view trim(std::string_view text);
+std::string lower_case(std::string_view text);
+
+// Control characters, bidirectional overrides and invalid bytes become escapes.
+std::string printable(std::string_view text);
+
+// printable(), in double quotes.
+std::string quote(std::string_view text);
+
+}  // namespace fectun

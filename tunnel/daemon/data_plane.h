@@ -1,0 +1,76 @@
+// Joins the engine to the kernel: the TUN, the socket, and the capture that feeds them.
+#pragma once
+
+#include "tunnel/daemon/gathering.h"
+#include "tunnel/daemon/logger.h"
+#include "tunnel/daemon/snapshot.h"
+#include "tunnel/linux/capture.h"
+#include "tunnel/linux/packet_io.h"
+
+namespace fectun {
+
+class DataPlane : private Output, private PacketIo::Handler {
+ public:
+  // Opens the device and the socket, but captures nothing yet. `events` ends a step when readable.
+  DataPlane(const Policy& policy, const KeyPair& identity, int events, Logger& logger);
+
+  // Throws UserError, and then leaves the old policy in force.
+  void apply_policy(const Policy& policy, const KeyPair& identity);
+
+  // Runs the timers, waits until `limit` at most, and handles one batch. Returns whether `events`
+  // is readable.
+  bool step(Time limit);
+
+  // Renews the capture's lease, and does the rest of what is due twice a second.
+  void tick();
+  void repair_routing();
+  // Hands the calls back to the direct path, and delivers what is still on its way.
+  void stop();
+
+  Engine& engine() { return engine_; }
+  Capture& capture() { return capture_; }
+  Time now() const { return now_; }
+  Snapshot snapshot(bool with_flows) const;
+
+ private:
+  void open_io(IoBackend wanted, int events);
+  void write_packet(const UdpPacket& packet);
+
+  void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
+  void deliver(const UdpPacket& packet) override;
+  void bypass(const UdpPacket& packet) override;
+  void capture_changed() override { capture_is_stale_ = true; }
+  void log(Severity severity, std::string_view line) override { logger_.log(severity, line); }
+
+  void on_tun_packet(Bytes packet) override;
+  void on_datagram(Bytes datagram, const Route& route, uint8_t tos) override;
+  void before_output() override;
+
+  Logger& logger_;
+  Time now_;
+  Time started_;
+  Time discard_until_ = kLongAgo;
+  bool capture_is_stale_ = false;
+  bool applying_policy_ = false;
+  bool stopping_ = false;
+  size_t batch_packets_ = 0;
+  uint64_t routing_repairs_ = 0;
+  uint64_t evictions_logged_ = 0;
+  uint64_t send_errors_seen_ = 0;
+  int send_error_logged_ = 0;
+  Throttle repair_notices_{10s};
+  Throttle eviction_warnings_{10s};
+  std::string io_problem_;
+
+  TunDevice tun_;
+  FileDescriptor socket_;
+  BypassSocket bypass_;
+  Capture capture_;
+  std::unique_ptr<PacketIo> io_;
+  wire::IpParser parser_;
+  wire::IpBuilder builder_;
+  Gathering gathering_;
+  Engine engine_;
+};
+
+}  // namespace fectun

@@ -1,0 +1,33 @@
+#include "tunnel/daemon/mailbox.h"
+
+#include <sys/eventfd.h>
+
+namespace fectun {
+
+Mailbox::Mailbox() : wake_(checked(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC), "create an eventfd")) {}
+
+void Mailbox::run_tasks() {
+  eventfd_t count = 0;
+  eventfd_read(fd(), &count);
+  std::vector<std::function<void()>> tasks;
+  {
+    const std::lock_guard lock(mutex_);
+    tasks.swap(tasks_);
+  }
+  for (const auto& task : tasks) task();
+}
+
+void Mailbox::close() {
+  const std::lock_guard lock(mutex_);
+  closed_ = true;
+  tasks_.clear();
+}
+
+void Mailbox::post(std::function<void()> task) {
+  const std::lock_guard lock(mutex_);
+  if (closed_) return;
+  tasks_.push_back(std::move(task));
+  eventfd_write(fd(), 1);
+}
+
+}  // namespace fectun

@@ -1,0 +1,41 @@
+// How other threads get work done on the packet loop, which alone touches the engine.
+#pragma once
+
+#include <functional>
+#include <future>
+#include <mutex>
+#include <vector>
+
+#include "tunnel/linux/system.h"
+
+namespace fectun {
+
+class Mailbox {
+ public:
+  Mailbox();
+
+  // Readable while tasks are waiting.
+  int fd() const { return wake_.get(); }
+  void run_tasks();
+  // Drops the waiting tasks, and all later ones.
+  void close();
+
+  void post(std::function<void()> task);
+
+  // Waits for the result. Throws what the task threw, or std::future_error once closed.
+  template <typename Task>
+  auto call(Task task) {
+    auto packaged = std::make_shared<std::packaged_task<decltype(task())()>>(std::move(task));
+    auto result = packaged->get_future();
+    post([packaged = std::move(packaged)] { (*packaged)(); });
+    return result.get();
+  }
+
+ private:
+  FileDescriptor wake_;
+  std::mutex mutex_;
+  std::vector<std::function<void()>> tasks_;
+  bool closed_ = false;
+};
+
+}  // namespace fectun

@@ -1,0 +1,107 @@
+#include <nlohmann/json.hpp>
+
+#include "tunnel/daemon/snapshot.h"
+
+namespace fectun {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+double ratio(uint64_t part, uint64_t whole) {
+  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
+}
+
+Json text_or_null(const std::string& text) {
+  return text.empty() ? Json() : Json(text);
+}
+
+Json flow_json(const FlowStatus& flow, bool peer_is_up) {
+  const FlowCounters& counters = flow.counters;
+  return {
+      {"direction", flow.outbound ? "out" : "in"},
+      {"source", flow.key.source.text()},
+      {"destination", flow.key.destination.text()},
+      {"rule", flow.rule},
+      {"scheme", name_of(flow.terms.scheme)},
+      {"budget_ms", to_milliseconds(flow.terms.budget)},
+      {"delivery", name_of(flow.terms.delivery)},
+      {"protected", peer_is_up && flow.verdict == wire::Verdict::kAccepted},
+      {"disagreement", text_or_null(flow.disagreement())},
+      {"code", {{"delay", flow.code.delay}, {"burst", flow.code.burst}, {"random", flow.code.random}}},
+      {"resending", flow.resending},
+      {"packets", counters.packets},
+      {"lost_before_repair", counters.lost_before_repair},
+      {"lost_after_repair", counters.lost_after_repair},
+      {"packets_saved", counters.saved()},
+      {"loss_before_repair", ratio(counters.lost_before_repair, counters.packets)},
+      {"loss_after_repair", ratio(counters.lost_after_repair, counters.packets)},
+      {"payload_bytes", counters.payload_bytes},
+      {"repair_bytes", counters.repair_bytes},
+      {"overhead", ratio(counters.repair_bytes, counters.payload_bytes)},
+  };
+}
+
+Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
+  const bool up = peer.state == PeerState::kUp;
+  const auto dns_problem = snapshot.dns_problems.find(peer.policy.name);
+  Json counters = Json::object();
+  for (const CounterInfo& info : peer_counter_infos()) counters[info.name] = peer.counters.*info.member;
+  Json refusal;
+  if (peer.last_refusal) {
+    refusal = {{"source", peer.last_refusal->key.source.text()},
+               {"destination", peer.last_refusal->key.destination.text()},
+               {"reason", describe(peer.last_refusal->verdict)},
+               {"seconds_ago", to_seconds(snapshot.engine.now - peer.last_refusal->when)}};
+  }
+  Json flows = Json::array();
+  for (const FlowStatus& flow : peer.flows) flows.push_back(flow_json(flow, up));
+  return {
+      {"name", peer.policy.name},
+      {"state", name_of(peer.state)},
+      {"bypassed", !up && peer.policy.when_down == WhenDown::kBypass},
+      {"when_down", name_of(peer.policy.when_down)},
+      {"endpoint", peer.endpoint ? Json(peer.endpoint->text()) : Json()},
+      {"dns_problem", dns_problem == snapshot.dns_problems.end() ? Json() : Json(dns_problem->second)},
+      {"rtt_ms", peer.round_trip ? Json(to_milliseconds(*peer.round_trip)) : Json()},
+      {"path_mtu", peer.path_mtu},
+      {"congested", peer.congested},
+      {"last_refusal", refusal},
+      {"counters", counters},
+      {"flows", std::move(flows)},
+  };
+}
+
+}  // namespace
+
+std::string to_json(const Snapshot& snapshot) {
+  const EngineStatus& engine = snapshot.engine;
+  Json mismatch;
+  if (engine.key_mismatch) {
+    mismatch = {{"from", engine.key_mismatch->from.text()},
+                {"key", engine.key_mismatch->key ? Json(encode_key(*engine.key_mismatch->key)) : Json()},
+                {"seconds_ago", to_seconds(engine.now - engine.key_mismatch->when)}};
+  }
+  Json peers = Json::array();
+  for (const PeerStatus& peer : engine.peers) peers.push_back(peer_json(peer, snapshot));
+  const Json status{
+      {"version", FECTUN_VERSION},
+      {"public_key", encode_key(engine.public_key)},
+      {"interface", snapshot.interface},
+      {"listen_port", snapshot.listen_port},
+      {"uptime_s", to_seconds(snapshot.uptime)},
+      {"io", name_of(snapshot.io)},
+      {"io_problem", text_or_null(snapshot.io_problem)},
+      {"datagrams_rejected", engine.datagrams_rejected},
+      {"handshakes_throttled", engine.handshakes_throttled},
+      {"key_mismatch", mismatch},
+      {"send_errors", snapshot.send_errors},
+      {"last_send_error", text_or_null(snapshot.last_send_error)},
+      {"malformed_packets", snapshot.malformed_packets},
+      {"fragment_evictions", snapshot.fragment_evictions},
+      {"routing_repairs", snapshot.routing_repairs},
+      {"peers", std::move(peers)},
+  };
+  return status.dump(2, ' ', true, Json::error_handler_t::replace) + '\n';
+}
+
+}  // namespace fectun

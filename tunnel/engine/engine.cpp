@@ -1,0 +1,254 @@
+#include "tunnel/engine/engine.h"
+
+namespace fectun {
+namespace {
+
+constexpr int kPeerIndexBits = 24 - Sessions::kTagBits;
+
+// By family first, since an IPv6 network may surround the IPv4-mapped range.
+auto order_of(const Address& address) {
+  return std::pair(address.is_v4(), address);
+}
+
+}  // namespace
+
+Engine::Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity, Time now)
+    : context_{output, std::move(random), {}, identity, NatTable(output, random_number(context_.random))}, mac_(identity.public_key) {
+  apply_policy(policy, identity, now);
+}
+
+void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time now) {
+  const bool own_key_changed = identity.public_key != context_.identity.public_key;
+  context_.policy = policy;
+  context_.identity = identity;
+  mac_ = wire::HandshakeMac(identity.public_key);
+
+  // A key identifies a peer better than its name does, so keys claim first.
+  std::vector<std::optional<uint32_t>> ids(policy.peers.size());
+  std::set<uint32_t> kept;
+  const auto claim = [&](size_t position, const auto& lookup, const auto& wanted) {
+    const auto found = lookup.find(wanted);
+    if (!ids[position] && found != lookup.end() && kept.insert(found->second).second) ids[position] = found->second;
+  };
+  for (size_t i = 0; i < ids.size(); ++i) {
+    for (const PublicKey& key : policy.peers[i].public_keys) claim(i, by_key_, key);
+  }
+  for (size_t i = 0; i < ids.size(); ++i) claim(i, by_name_, policy.peers[i].name);
+
+  for (const auto& [name, id] : by_name_) {
+    if (kept.contains(id)) continue;
+    slots_[id].peer->say_goodbye(now);
+    slots_[id].peer->end_flows(now);
+    by_index_.erase(slots_[id].index);
+    slots_[id].peer.reset();
+    timers_.set(id, kNever);
+  }
+  for (size_t i = 0; i < ids.size(); ++i) {
+    const PeerPolicy& wanted = policy.peers[i];
+    Peer& peer = touch(ids[i] ? *ids[i] : add_peer(wanted));
+    peer.apply_policy(wanted, own_key_changed, now);
+    if (const auto address = wanted.endpoint ? Address::parse(wanted.endpoint->host) : std::nullopt) {
+      peer.set_addresses({{*address, wanted.endpoint->port}});
+    }
+  }
+  rebuild_lookups();
+  context_.output.capture_changed();
+}
+
+uint32_t Engine::add_peer(const PeerPolicy& policy) {
+  const auto id = static_cast<uint32_t>(std::ranges::find_if(slots_, std::logical_not{}, &Slot::peer) - slots_.begin());
+  if (id == slots_.size()) slots_.emplace_back();
+  uint32_t index = 0;
+  while (index == 0 || by_index_.contains(index)) index = random_number(context_.random) % (1U << kPeerIndexBits);
+  by_index_[index] = id;
+  slots_[id].index = index;
+  // Starting just short of the wrap puts it in every session's first minutes, not in its 500th day.
+  const auto first_number = static_cast<uint32_t>(-1 - random_number(context_.random) % 4096);
+  slots_[id].peer = std::make_unique<Peer>(context_, policy, id, index, first_number);
+  return id;
+}
+
+void Engine::rebuild_lookups() {
+  by_name_.clear();
+  by_key_.clear();
+  by_network_.clear();
+  for (const Slot& slot : slots_) {
+    if (!slot.peer) continue;
+    const PeerPolicy& policy = slot.peer->policy();
+    by_name_[policy.name] = slot.peer->id();
+    for (const PublicKey& key : policy.public_keys) by_key_[key] = slot.peer->id();
+    for (const Network& network : policy.networks) by_network_.emplace_back(network, slot.peer->id());
+  }
+  std::ranges::sort(by_network_, {}, [](const auto& entry) {
+    return std::pair(order_of(entry.first.address), entry.first.prefix);
+  });
+  const auto nested = std::ranges::unique(by_network_, [](const auto& outer, const auto& inner) {
+    return outer.first.contains(inner.first);
+  });
+  by_network_.erase(nested.begin(), nested.end());
+}
+
+void Engine::set_addresses(std::string_view peer, std::vector<Endpoint> addresses) {
+  const auto found = by_name_.find(peer);
+  if (found != by_name_.end()) touch(found->second).set_addresses(std::move(addresses));
+}
+
+void Engine::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
+  for (const auto& [name, id] : by_name_) touch(id).on_network_change(is_local, now);
+}
+
+void Engine::yield_port(const FlowKey& reply) {
+  if (!context_.nat.move_aside(reply)) return;
+  context_.output.log(Severity::kNotice,
+      fmt::format("a host without fectun is using {}, so a peer's flow from there moved to another port", reply.destination.text()));
+}
+
+Peer& Engine::touch(uint32_t id) {
+  if (!std::exchange(slots_[id].touched, true)) touched_.push_back(id);
+  return *slots_[id].peer;
+}
+
+std::optional<uint32_t> Engine::owner_of(const Address& address) const {
+  const auto after = std::ranges::upper_bound(by_network_, order_of(address), {},
+                                              [](const auto& entry) { return order_of(entry.first.address); });
+  if (after == by_network_.begin() || !std::prev(after)->first.contains(address)) return std::nullopt;
+  return std::prev(after)->second;
+}
+
+void Engine::handle_packet(const UdpPacket& packet, Time now) {
+  const NatTable::Mapping* mapping = context_.nat.find_reply(packet.key);
+  const std::optional<uint32_t> id = mapping != nullptr ? mapping->peer : owner_of(packet.key.destination.address);
+  if (!id) return context_.output.bypass(packet);
+  touch(*id).send(packet, mapping, now);
+}
+
+void Engine::handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now) {
+  Reader in(datagram);
+  const auto [type, index] = wire::read_preamble(in);
+  const auto receiver = by_index_.find(index >> Sessions::kTagBits);
+  bool accepted = false;
+  if (in.ok() && datagram.size() <= wire::kMaxDatagramSize) {
+    if (type == wire::MessageType::kInitiation) {
+      accepted = index == 0 && handle_initiation(datagram, route, now);
+    } else if (receiver != by_index_.end() && type == wire::MessageType::kResponse) {
+      accepted = handle_response(touch(receiver->second), index, datagram, route, now);
+    } else if (receiver != by_index_.end() && type == wire::MessageType::kTransport) {
+      accepted = touch(receiver->second).on_transport(index, datagram, route, tos, now);
+    }
+  }
+  if (!accepted) ++datagrams_rejected_;
+}
+
+bool Engine::handle_initiation(Bytes datagram, const Route& route, Time now) {
+  const std::optional<Bytes> message = mac_.unwrap(datagram);
+  if (!message) {
+    note_key_mismatch(route, std::nullopt, now);
+    return false;
+  }
+  PublicKey ephemeral;
+  Reader(*message).copy_to(ephemeral);
+  if (const PublicKey* sender = gatekeeper_.recall(ephemeral)) {
+    if (const auto found = by_key_.find(*sender); found != by_key_.end()) {
+      touch(found->second).handshaker().repeat_response(ephemeral, datagram.size(), route, now);
+    }
+    return true;
+  }
+  if (known_address_updates_.allow(now)) {
+    known_addresses_.clear();
+    for (const auto& [name, id] : by_name_) {
+      known_addresses_.insert(slots_[id].peer->route().remote.address);
+      for (const Endpoint& endpoint : slots_[id].peer->addresses()) known_addresses_.insert(endpoint.address);
+    }
+  }
+  if (!may_compute(known_addresses_.contains(route.remote.address), now)) return false;
+
+  auto state = noise::Handshake::responder(wire::kPrologue, context_.identity);
+  const auto payload = state.read_initiation(*message);
+  const auto greeting = payload ? wire::decode_greeting(*payload) : std::nullopt;
+  if (!greeting) return false;
+  const auto found = by_key_.find(state.remote_key());
+  if (found == by_key_.end()) {
+    note_key_mismatch(route, state.remote_key(), now);
+    return false;
+  }
+  gatekeeper_.remember(ephemeral, state.remote_key());
+  Initiation initiation{state, *greeting, ephemeral};
+  touch(found->second).handshaker().respond(initiation, route, now);
+  return true;
+}
+
+bool Engine::handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now) {
+  if (!peer.handshaker().awaits_response(index)) return false;
+  const std::optional<Bytes> message = mac_.unwrap(datagram);
+  return message && may_compute(true, now) && peer.handshaker().on_response(*message, route, now);
+}
+
+bool Engine::may_compute(bool from_known_address, Time now) {
+  if (gatekeeper_.may_compute(from_known_address, now)) return true;
+  ++handshakes_throttled_;
+  if (stranger_warnings_.allow(now)) {
+    context_.output.log(Severity::kWarning, "more handshakes are arriving than the limit allows; some are ignored");
+  }
+  return false;
+}
+
+void Engine::note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now) {
+  key_mismatch_ = {route.remote, key, now};
+  if (!stranger_warnings_.allow(now)) return;
+  context_.output.log(Severity::kWarning,
+      key ? fmt::format("ignored a handshake from {}: no peer has its key {}", route.remote.text(), encode_key(*key))
+          : fmt::format("ignored a handshake from {}: it is meant for another key than ours", route.remote.text()));
+}
+
+Time Engine::poll(Time now) {
+  while (const std::optional<uint32_t> id = timers_.due(now)) {
+    timers_.set(*id, kNever);
+    touch(*id);
+  }
+  for (const uint32_t id : touched_) {
+    slots_[id].touched = false;
+    if (slots_[id].peer) timers_.set(id, slots_[id].peer->poll(now));
+  }
+  touched_.clear();
+  return timers_.next();
+}
+
+Duration Engine::say_goodbye(Time now) {
+  Duration longest{};
+  for (const auto& [name, id] : by_name_) {
+    Peer& peer = touch(id);
+    if (peer.is_up()) longest = std::max(longest, peer.round_trip() + 20ms);
+    peer.say_goodbye(now);
+  }
+  return longest;
+}
+
+void Engine::end_flows(Time now) {
+  for (const auto& [name, id] : by_name_) touch(id).end_flows(now);
+}
+
+Captured Engine::captured() const {
+  Captured captured;
+  for (const auto& [name, id] : by_name_) {
+    const Peer& peer = *slots_[id].peer;
+    if (peer.is_up() || peer.policy().when_down == WhenDown::kDrop) captured.peers.insert(name);
+  }
+  context_.nat.for_each([&](const NatTable::Mapping& mapping) {
+    const std::string& name = slots_[mapping.peer].peer->policy().name;
+    if (captured.peers.contains(name)) captured.replies.emplace(name, mapping.presented.reversed());
+  });
+  return captured;
+}
+
+EngineStatus Engine::status(bool with_flows, Time now) const {
+  EngineStatus status{now, context_.identity.public_key, datagrams_rejected_, handshakes_throttled_, key_mismatch_, {}};
+  for (const PeerPolicy& peer : context_.policy.peers) status.peers.push_back(find_peer(peer.name)->status(with_flows));
+  return status;
+}
+
+const Peer* Engine::find_peer(std::string_view name) const {
+  const auto found = by_name_.find(name);
+  return found == by_name_.end() ? nullptr : slots_[found->second].peer.get();
+}
+
+}  // namespace fectun

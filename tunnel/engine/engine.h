@@ -1,0 +1,82 @@
+// The whole protocol, with no I/O and no clock: packets and the time go in, and Output is called.
+#pragma once
+
+#include <map>
+#include <set>
+
+#include "tunnel/engine/peer.h"
+
+namespace fectun {
+
+// The traffic that the kernel should hand to the engine at present.
+struct Captured {
+  std::set<std::string> peers;  // by name: those that are up, or whose traffic is to be dropped
+  std::set<std::pair<std::string, FlowKey>> replies;  // to those of them that are behind NAT
+};
+
+class Engine {
+ public:
+  Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity, Time now);
+
+  // Peers that keep their name, or a key, keep their sessions and flows.
+  void apply_policy(const Policy& policy, const KeyPair& identity, Time now);
+  // Endpoints that are addresses need no such call.
+  void set_addresses(std::string_view peer, std::vector<Endpoint> addresses);
+  void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
+  // A host without fectun is using the address and port that `reply` goes to.
+  void yield_port(const FlowKey& reply);
+
+  void handle_packet(const UdpPacket& packet, Time now);
+  void handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now);
+
+  // Call after each batch of input, which may share datagrams, and again at the time returned.
+  Time poll(Time now);
+
+  // Returns how long the peers' datagrams may still be on their way.
+  Duration say_goodbye(Time now);
+  void end_flows(Time now);
+
+  Captured captured() const;
+  EngineStatus status(bool with_flows, Time now) const;
+  const Policy& policy() const { return context_.policy; }
+  size_t peers_up() const { return context_.peers_up; }
+  // Null if there is no such peer.
+  const Peer* find_peer(std::string_view name) const;
+
+ private:
+  struct Slot {
+    std::unique_ptr<Peer> peer;
+    uint32_t index = 0;
+    bool touched = false;
+  };
+
+  uint32_t add_peer(const PeerPolicy& policy);
+  void rebuild_lookups();
+  Peer& touch(uint32_t id);
+  std::optional<uint32_t> owner_of(const Address& address) const;
+  bool handle_initiation(Bytes datagram, const Route& route, Time now);
+  bool handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now);
+  bool may_compute(bool from_known_address, Time now);
+  void note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now);
+
+  Context context_;
+  wire::HandshakeMac mac_;
+  Gatekeeper gatekeeper_;
+  std::vector<Slot> slots_;
+  std::vector<uint32_t> touched_;
+  DeadlineQueue timers_;
+
+  std::map<std::string, uint32_t, std::less<>> by_name_;
+  std::map<PublicKey, uint32_t> by_key_;
+  tsl::robin_map<uint32_t, uint32_t> by_index_;
+  std::vector<std::pair<Network, uint32_t>> by_network_;  // sorted, and disjoint
+  std::set<Address> known_addresses_;
+  Throttle known_address_updates_{1s};
+
+  uint64_t datagrams_rejected_ = 0;
+  uint64_t handshakes_throttled_ = 0;
+  std::optional<KeyMismatch> key_mismatch_;
+  Throttle stranger_warnings_{60s};
+};
+
+}  // namespace fectun

@@ -1,0 +1,99 @@
+#include "tunnel/engine/path/congestion_guard.h"
+
+namespace fectun {
+namespace {
+
+constexpr Duration kEpoch = 250ms;
+constexpr int kLeastSamples = 4;
+constexpr Duration kStandingQueue = 10ms;
+constexpr Duration kShortestHold = 1s;
+constexpr Duration kLongestHold = 32s;
+constexpr Duration kCalmToBeFree = 10s;
+constexpr Duration kCalmToRaiseBase = 30s;
+constexpr double kFirstAllowance = 0.1;
+constexpr double kLeastAllowance = 0.01;
+constexpr double kMostAllowance = 16;
+constexpr double kGrowth = 1.25;
+// At a bottleneck that we fill, each repair byte pushes out about one other.
+constexpr double kDisplacement = 0.3;
+constexpr double kLeastCredit = 3000;
+
+double share(size_t part, size_t whole) {
+  return static_cast<double>(part) / static_cast<double>(std::max<size_t>(whole, 1));
+}
+
+}  // namespace
+
+void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time now) {
+  epoch_.least_round_trip = std::min(epoch_.least_round_trip, round_trip);
+  base_ = std::min(base_, round_trip);
+  if (++epoch_.samples < kLeastSamples || now < epoch_.start + kEpoch) return;
+  judge_epoch(noise, now);
+  follow_base(now);
+  if (phase_ != Phase::kFree) {
+    credit_ = std::min(credit_, allowance_ * std::max(static_cast<double>(epoch_.payload), kLeastCredit) * 2);
+  }
+  epoch_ = {now};
+}
+
+void CongestionGuard::on_payload(size_t size) {
+  epoch_.payload += size;
+  if (phase_ != Phase::kFree) credit_ += allowance_ * static_cast<double>(size);
+}
+
+void CongestionGuard::spend(size_t size) {
+  epoch_.spent += size;
+  credit_ = std::max(0.0, credit_ - static_cast<double>(size));
+}
+
+void CongestionGuard::judge_epoch(Duration noise, Time now) {
+  const Duration threshold = kStandingQueue + 2 * noise;
+  const Duration queue = epoch_.least_round_trip - base_;
+  const double loss = share(epoch_.lost, epoch_.lost + epoch_.delivered);
+  const bool congested = epoch_.marks > 0 || (queue > threshold && loss > 0);
+  if (congested || queue > threshold) last_congested_ = now;
+
+  if (phase_ == Phase::kFree) {
+    if (congested) go_quiet(now);
+  } else if (phase_ == Phase::kQuiet) {
+    quiet_loss_ += (loss - quiet_loss_) / 2;
+    quiet_queue_ = queue;
+    if (now < quiet_until_) return;
+    phase_ = Phase::kTrial;
+    allowance_ = kFirstAllowance;
+  } else if (congested && epoch_.spent > 0 &&
+             (epoch_.marks > 0 || loss > quiet_loss_ + kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent))) {
+    go_quiet(now);
+  } else if (queue > quiet_queue_ + threshold && epoch_.spent > 0) {
+    allowance_ = std::max(std::min(allowance_, share(epoch_.spent, epoch_.payload)) / 2, kLeastAllowance);
+  } else {
+    allowance_ = std::min(allowance_ * kGrowth, kMostAllowance);
+    if (allowance_ > 1) hold_ /= 2;
+    if (now < last_congested_ + kCalmToBeFree || allowance_ < kMostAllowance) return;
+    phase_ = Phase::kFree;
+    allowance_ = kUnlimited;
+  }
+}
+
+// A longer route raises the round trip for good; a full queue does too, but it also loses packets.
+// So only time without loss can raise the base.
+void CongestionGuard::follow_base(Time now) {
+  if (epoch_.lost > 0) return;
+  calm_least_ = std::min(calm_least_, epoch_.least_round_trip);
+  calm_time_ += std::min<Duration>(now - epoch_.start, 10s);
+  if (calm_time_ < kCalmToRaiseBase) return;
+  base_ = calm_least_;
+  calm_least_ = Duration::max();
+  calm_time_ = {};
+}
+
+void CongestionGuard::go_quiet(Time now) {
+  hold_ = std::clamp(2 * hold_, kShortestHold, kLongestHold);
+  phase_ = Phase::kQuiet;
+  allowance_ = 0;
+  quiet_loss_ = 0;
+  quiet_until_ = now + hold_;
+  ++backoffs_;
+}
+
+}  // namespace fectun

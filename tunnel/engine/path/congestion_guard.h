@@ -1,0 +1,66 @@
+// Withholds parity and copies while they feed congestion.
+#pragma once
+
+#include <cstdint>
+
+#include "tunnel/policy/policy.h"
+
+namespace fectun {
+
+// Loss with a standing queue, or an ECN mark, silences our repair bytes. The queue may be someone
+// else's, though, so they then return by degrees, for as long as the path is no worse with them
+// than it was without.
+//
+//   free --congestion--> quiet --hold ends--> trial --calm--> free
+//                          ^-----worse for it----'
+class CongestionGuard {
+ public:
+  // `noise` is how much the round trip varies by itself.
+  void on_round_trip(Duration round_trip, Duration noise, Time now);
+  void on_settled(size_t size, bool lost) { (lost ? epoch_.lost : epoch_.delivered) += size; }
+  void on_congestion_marks(unsigned count) { epoch_.marks += count; }
+
+  // The most repair bytes to send for each byte of payload.
+  double allowance() const { return allowance_; }
+  void on_payload(size_t size);
+  bool may_spend(size_t size) const { return allowance_ == kUnlimited || credit_ >= static_cast<double>(size); }
+  void spend(size_t size);
+
+  bool holding_back() const { return allowance_ < 1; }
+  uint64_t backoffs() const { return backoffs_; }
+  void forget_path() { base_ = calm_least_ = Duration::max(); }
+
+ private:
+  enum class Phase : uint8_t { kFree, kQuiet, kTrial };
+  struct Epoch {
+    Time start = kLongAgo;
+    Duration least_round_trip = Duration::max();
+    int samples = 0;
+    unsigned marks = 0;
+    size_t delivered = 0;
+    size_t lost = 0;
+    size_t payload = 0;
+    size_t spent = 0;
+  };
+
+  void judge_epoch(Duration noise, Time now);
+  void follow_base(Time now);
+  void go_quiet(Time now);
+
+  Phase phase_ = Phase::kFree;
+  double allowance_ = kUnlimited;
+  double credit_ = 0;
+  Epoch epoch_;
+  Duration base_ = Duration::max();
+  Duration calm_least_ = Duration::max();
+  Duration calm_time_{};
+  Duration hold_{};
+  Time quiet_until_;
+  Time last_congested_;
+  // The path as it was without our repair bytes.
+  double quiet_loss_ = 0;
+  Duration quiet_queue_{};
+  uint64_t backoffs_ = 0;
+};
+
+}  // namespace fectun

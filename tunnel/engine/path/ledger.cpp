@@ -1,0 +1,83 @@
+#include "tunnel/engine/path/ledger.h"
+
+namespace fectun {
+namespace {
+
+constexpr Duration kMemory = 5s;
+constexpr size_t kMaxRecords = 65536;  // all that an ack's 16 bits can name
+constexpr Duration kLeastSettlingTime = 25ms;
+constexpr Duration kMaxReordering = 200ms;
+constexpr Duration kReorderingHalfLife = 10s;
+
+}  // namespace
+
+void SmoothedDelay::add(Duration sample) {
+  if (!known_) mean_ = sample * kScale;
+  known_ = true;
+  const Duration error = sample * kScale - mean_;
+  mean_ += error / kGain;
+  deviation_ += (std::chrono::abs(error) - deviation_) / kGain;
+}
+
+void Ledger::record_sent(size_t size, bool prompt, Time now) {
+  while (!records_.empty() && (records_.size() == kMaxRecords || now > records_.front().sent + kMemory)) {
+    records_.pop_front();
+    ++first_;
+  }
+  settled_ = std::max(settled_, first_);
+  records_.push_back({now, static_cast<uint16_t>(size), Fate::kUnknown, prompt});
+}
+
+std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, Time now) {
+  const int64_t largest = next_number() - 1 - static_cast<uint16_t>(next_number() - 1 - ack.largest);
+  if (largest < std::max(largest_, first_)) return std::nullopt;
+  if (now >= reordering_fades_) {
+    reordering_ /= 2;
+    reordering_fades_ = now + kReorderingHalfLife;
+  }
+
+  Time oldest_news = kNever;
+  int64_t number = largest;
+  for (size_t run = 0; run <= 2 * ack.holes; ++run) {
+    for (const int64_t lowest = std::max(first_, number - ack.runs[run] + 1); number >= lowest; --number) {
+      Record& record = records_[number - first_];
+      if (record.fate == Fate::kReceived) continue;
+      if (run % 2 == 1) {
+        record.fate = Fate::kMissing;
+        continue;
+      }
+      if (record.prompt) oldest_news = record.sent;
+      mark_received(record, now);
+    }
+  }
+  if (unbroken && oldest_news != kNever) ack_latency_.add(now - oldest_news);
+  if (largest == largest_) return std::nullopt;
+
+  largest_ = largest;
+  largest_sent_ = find(largest)->sent;
+  const Duration round_trip = std::max(now - largest_sent_ - ack.delay, Duration{});
+  round_trip_.add(round_trip);
+  return round_trip;
+}
+
+void Ledger::mark_received(Record& record, Time now) {
+  if (record.fate == Fate::kMissing) {
+    const Duration overtaken_by = std::min((largest_sent_ - record.sent) * 5 / 4 + 1ms, kMaxReordering);
+    if (overtaken_by >= reordering_) {
+      reordering_ = overtaken_by;
+      reordering_fades_ = now + kReorderingHalfLife;
+    }
+  }
+  record.fate = Fate::kReceived;
+}
+
+bool Ledger::looks_lost(int64_t number) const {
+  const Record* record = find(number);
+  return record != nullptr && record->fate == Fate::kMissing && largest_sent_ >= record->sent + reordering_;
+}
+
+Duration Ledger::settling_time() const {
+  return std::max({kLeastSettlingTime, 2 * reordering_, std::min(4 * round_trip_.deviation(), kMaxReordering)});
+}
+
+}  // namespace fectun

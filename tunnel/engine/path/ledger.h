@@ -1,0 +1,91 @@
+// What became of the datagrams that we sent, and what that says of the path's timing.
+#pragma once
+
+#include "tunnel/base/ring_queue.h"
+#include "tunnel/wire/frames.h"
+
+namespace fectun {
+
+// A mean and a mean deviation, as in RFC 6298.
+class SmoothedDelay {
+ public:
+  void add(Duration sample);
+  bool known() const { return known_; }
+  Duration mean() const { return mean_ / kScale; }
+  Duration deviation() const { return deviation_ / kScale; }
+  Duration bound() const { return mean() + 4 * deviation(); }
+
+ private:
+  static constexpr int kScale = 256;
+  static constexpr int kGain = 16;
+
+  bool known_ = false;
+  Duration mean_{};
+  Duration deviation_{};
+};
+
+class Ledger {
+ public:
+  enum class Fate : uint8_t {
+    kUnknown,  // in flight, or never reported on
+    kReceived,
+    kMissing,  // a later one has arrived
+  };
+  struct Record {
+    Time sent;
+    uint16_t size = 0;  // on the wire
+    Fate fate = Fate::kUnknown;
+    bool prompt = false;
+  };
+
+  explicit Ledger(int64_t first) : first_(first), largest_(first - 1), settled_(first) {}
+
+  int64_t next_number() const { return first_ + static_cast<int64_t>(records_.size()); }
+  void record_sent(size_t size, bool prompt, Time now);
+
+  // Returns the round trip if the ack reports a newer datagram than any before.
+  // `unbroken` says that nothing from the peer was lost just before it.
+  std::optional<Duration> apply(const wire::AckFrame& ack, bool unbroken, Time now);
+
+  // Calls visit(number, record) for each datagram whose fate has become final, in order.
+  template <typename Visit>
+  void settle(Visit&& visit) {
+    for (; settled_ <= largest_; ++settled_) {
+      const Record& record = *find(settled_);
+      if (record.fate == Fate::kMissing && largest_sent_ < record.sent + settling_time()) break;
+      if (record.fate != Fate::kUnknown) visit(settled_, record);
+    }
+  }
+
+  Fate fate(int64_t number) const {
+    const Record* record = find(number);
+    return record != nullptr ? record->fate : Fate::kUnknown;
+  }
+  bool is_settled(int64_t number) const { return number < settled_; }
+  // Missing for longer than this path has been seen to reorder: worth a copy.
+  bool looks_lost(int64_t number) const;
+
+  int64_t largest_acked() const { return largest_; }
+  const SmoothedDelay& round_trip() const { return round_trip_; }
+  // How long a prompt datagram's ack can take when nothing is lost.
+  Duration ack_wait() const { return (ack_latency_.known() ? ack_latency_ : round_trip_).bound(); }
+
+ private:
+  const Record* find(int64_t number) const {
+    return number >= first_ && number < next_number() ? &records_[number - first_] : nullptr;
+  }
+  Duration settling_time() const;
+  void mark_received(Record& record, Time now);
+
+  RingQueue<Record> records_;
+  int64_t first_;
+  int64_t largest_;
+  int64_t settled_;
+  Time largest_sent_ = kLongAgo;
+  SmoothedDelay round_trip_;
+  SmoothedDelay ack_latency_;
+  Duration reordering_{};
+  Time reordering_fades_ = kNever;
+};
+
+}  // namespace fectun

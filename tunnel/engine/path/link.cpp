@@ -1,0 +1,139 @@
+#include "tunnel/engine/path/link.h"
+
+namespace fectun {
+namespace {
+
+// On a long path that is losing packets, an ack that waits for a ride costs the chance to resend.
+constexpr Duration kLongRoundTrip = 40ms;
+constexpr Duration kLossyTime = 10s;
+
+bool is_data(Urgency urgency) {
+  return urgency == Urgency::kLazy || urgency == Urgency::kPrompt;
+}
+
+}  // namespace
+
+Link::Link(Output& output, Sessions& sessions, PeerCounters& counters, uint32_t first_number)
+    : output_(output), sessions_(sessions), counters_(counters), ledger_(first_number) {}
+
+Writer& Link::make_room(size_t size, uint8_t tos, Time now) {
+  tos &= ~kEcnMask;
+  if (is_open_ && size > frames_.room()) mtu_.want_more(now);
+  if (is_open_ && (size > frames_.room() || tos != tos_ || stamp_ != wire::to_stamp(now))) seal(now);
+  tos_ = tos;
+  if (!is_open_) open(capacity(), now);
+  return frames_;
+}
+
+void Link::ping(Time now) {
+  // Alone, so that it gets through a path that drops large datagrams.
+  if (is_open_) seal(now);
+  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  ask_for_ack(Urgency::kAtOnce);
+  liveness_.on_ping(now);
+  flush(now);
+}
+
+void Link::confirm(Session& session, const Route& route, Time now) {
+  if (is_open_) seal(now);
+  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  seal(&session, route, now);
+}
+
+void Link::flush(Time now) {
+  const bool rides = is_open_ && receipts_.wants_ride(now);
+  if (rides || now >= receipts_.ack_deadline()) {
+    const wire::AckFrame ack = receipts_.make_ack(now);
+    send_control(ack, wire::kMaxAckSize - 4 * (wire::AckFrame::kMaxHoles - ack.holes), now);
+  }
+  if (is_open_) seal(now);
+}
+
+void Link::probe_mtu(Time now) {
+  const std::optional<size_t> size = mtu_.probe_due(now);
+  if (!size) return;
+  if (is_open_) seal(now);
+  mtu_.probe_sent(number(), now);
+  open(*size - mtu_.size() + capacity(), now);
+  std::ranges::fill(frames_.reserve(frames_.room()), 0);
+  // The ack of this ping says whether the probe came before it.
+  ping(now);
+}
+
+bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
+  const bool unbroken = carrier == receipts_.newest() + 1;
+  const std::optional<Duration> round_trip = ledger_.apply(ack, unbroken, now);
+  ledger_.settle([&](int64_t number, const Ledger::Record& record) {
+    const bool lost = record.fate == Ledger::Fate::kMissing;
+    if (record.size <= mtu_.size()) guard_.on_settled(record.size, lost);
+    mtu_.on_settled(number, record.size, lost, now);
+  });
+  if (!round_trip) return false;
+  if (ack.congestion_marks) {
+    guard_.on_congestion_marks(static_cast<uint16_t>(*ack.congestion_marks - congestion_marks_));
+    congestion_marks_ = *ack.congestion_marks;
+  }
+  guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
+  counters_.congestion_backoffs = guard_.backoffs();
+  // A hole stays unsettled until something later is acknowledged, so that too is worth a ping.
+  const int64_t largest = ledger_.largest_acked();
+  liveness_.on_acked(largest >= last_wanting_ack_ && ledger_.is_settled(largest), now);
+  return true;
+}
+
+void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
+  const bool hurried = ledger_.round_trip().mean() > kLongRoundTrip && now < receipts_.last_hole() + kLossyTime;
+  const bool rides_soon = now < last_data_sent_ + Receipts::kRideWait && !hurried;
+  receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, rides_soon, now);
+  liveness_.on_heard(is_data(urgency), now);
+  if (is_data(urgency) && !is_open_) tos_ = tos & ~kEcnMask;
+}
+
+void Link::restart_receiving(uint32_t first) {
+  receipts_ = Receipts(first);
+  congestion_marks_ = 0;
+}
+
+void Link::set_route(const Route& route, Time now) {
+  if (route == route_) return;
+  if (is_open_) seal(now);
+  if (route.remote.address != route_.remote.address) {
+    mtu_ = PathMtu();
+    guard_.forget_path();
+  }
+  route_ = route;
+}
+
+void Link::open(size_t capacity, Time now) {
+  frames_ = Writer(MutableBytes(buffer_).subspan(wire::kTransportHeaderSize + wire::kStampSize, capacity));
+  stamp_ = wire::to_stamp(now);
+  is_open_ = true;
+}
+
+void Link::seal(Session* session, const Route& route, Time now) {
+  const Urgency urgency = std::exchange(urgency_, Urgency::kNone);
+  const uint8_t ecn = std::exchange(ecn_capable_, false) ? kEcnCapable : 0;
+  const auto wire_number = static_cast<uint32_t>(number());
+  const MutableBytes datagram = MutableBytes(buffer_).first(frames_.size() + wire::kTransportOverhead);
+  const size_t wire_size = datagram.size() + route.remote.address.header_size();
+  is_open_ = false;
+  if (urgency != Urgency::kNone) {
+    last_wanting_ack_ = number();
+    liveness_.on_sent_wanting_ack(now);
+  }
+  if (is_data(urgency)) last_data_sent_ = now;
+  ledger_.record_sent(wire_size, urgency == Urgency::kPrompt, now);
+  if (session == nullptr) return;
+
+  Writer header(datagram);
+  wire::write(header, {wire::MessageType::kTransport, session->remote.index});
+  header.u32(wire_number);
+  const Bytes associated = header.written();
+  header.u16(stamp_);
+  noise::seal(session->keys.send, wire_number, associated, datagram.subspan(associated.size()));
+  ++counters_.datagrams_sent;
+  counters_.wire_bytes_sent += wire_size;
+  output_.send_datagram(route, tos_ | ecn, datagram);
+}
+
+}  // namespace fectun

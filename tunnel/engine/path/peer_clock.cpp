@@ -1,0 +1,33 @@
+#include "tunnel/engine/path/peer_clock.h"
+
+namespace fectun {
+namespace {
+
+constexpr Duration kPeriod = 1s;
+constexpr Duration kStampCycle = wire::kTick * 65536;
+// No path delays by this much more: one of the clocks has jumped.
+constexpr Duration kJump = 3s;
+
+}  // namespace
+
+Duration PeerClock::lateness(wire::Stamp stamp, Time now) const {
+  Duration late = (now.time_since_epoch() - stamp * wire::kTick - least_) % kStampCycle;
+  if (late >= kStampCycle / 2) late -= kStampCycle;
+  if (late < -kStampCycle / 2) late += kStampCycle;
+  return late;
+}
+
+void PeerClock::observe(wire::Stamp stamp, Time now) {
+  const Duration late = lateness(stamp, now);
+  const Duration transit = least_ + late;
+  const bool start_over = now >= period_start_ + 3 * kPeriod || std::chrono::abs(late) > kJump;
+  if (start_over || now >= period_start_ + kPeriod) {
+    previous_ = start_over ? Extremes{transit, transit} : current_;
+    current_ = {transit, transit};
+    period_start_ = now;
+  }
+  current_ = {std::min(current_.least, transit), std::max(current_.most, transit)};
+  least_ = std::min(current_.least, previous_.least);
+}
+
+}  // namespace fectun

@@ -1,0 +1,34 @@
+// Relates the peer's stamps to our clock, which need not agree with its own in value or in rate.
+#pragma once
+
+#include "tunnel/wire/unit.h"
+
+namespace fectun {
+
+// The least (arrival - stamp) of the last one to two seconds is the clocks' offset plus the path's
+// delay. Forgetting it that quickly follows drift and changes of route.
+class PeerClock {
+ public:
+  void observe(wire::Stamp stamp, Time now);
+
+  // When a datagram with this stamp would have arrived, had nothing delayed it. Never too late.
+  Time earliest_arrival(wire::Stamp stamp, Time now) const { return now - lateness(stamp, now) - wire::kTick; }
+
+  // How much later than that a datagram has lately been.
+  Duration jitter() const { return std::max(current_.most, previous_.most) - least_; }
+
+ private:
+  struct Extremes {
+    Duration least{};
+    Duration most{};
+  };
+
+  Duration lateness(wire::Stamp stamp, Time now) const;
+
+  Extremes current_;
+  Extremes previous_;
+  Duration least_{};
+  Time period_start_ = kLongAgo;
+};
+
+}  // namespace fectun

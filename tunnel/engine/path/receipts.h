@@ -1,0 +1,52 @@
+// The datagrams that have arrived from a peer: the replay window, and what to acknowledge when.
+#pragma once
+
+#include "tunnel/base/ring_queue.h"
+#include "tunnel/base/seen_window.h"
+#include "tunnel/wire/frames.h"
+
+namespace fectun {
+
+// How soon a datagram wants its acknowledgement.
+enum class Urgency : uint8_t { kNone, kLazy, kPrompt, kAtOnce };
+
+class Receipts {
+ public:
+  // `first` is the next number that the peer announced.
+  explicit Receipts(uint32_t first = 0);
+
+  // The datagram's full number, unless it is a replay.
+  std::optional<int64_t> check(uint32_t number) const;
+
+  // `rides_soon` says that our own data will leave shortly, so that an ack can wait for it.
+  void record(int64_t number, Urgency urgency, bool congestion_marked, bool rides_soon, Time now);
+
+  // When an ack has to leave, even alone.
+  Time ack_deadline() const { return deadline_; }
+  bool wants_ride(Time now) const { return now >= ride_from_; }
+  wire::AckFrame make_ack(Time now);
+
+  int64_t newest() const { return seen_.newest(); }
+  Time last_hole() const { return last_hole_; }
+
+  static constexpr Duration kRideWait = 35ms;
+
+ private:
+  struct SentAck {
+    Time when;
+    int64_t largest;
+  };
+
+  SeenWindow<128> seen_;
+  Time newest_arrival_ = kLongAgo;
+  Time deadline_ = kNever;
+  Time ride_from_ = kNever;
+  Time last_ack_ = kLongAgo;
+  Time last_hole_ = kLongAgo;
+  Time last_mark_ = kLongAgo;
+  uint16_t marks_ = 0;
+  int64_t report_above_;
+  RingQueue<SentAck> recent_acks_;
+};
+
+}  // namespace fectun

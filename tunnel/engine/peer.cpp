@@ -1,0 +1,272 @@
+#include "tunnel/engine/peer.h"
+
+namespace fectun {
+namespace {
+
+constexpr Duration kRekeyAfter = 120s;
+// The end that follows waits longer, so that both rarely start at once.
+constexpr Duration kFollowerPatience = 15s;
+constexpr int64_t kRekeyAfterDatagrams = int64_t{1} << 28;
+constexpr Duration kDownPingInterval = 200ms;
+// A peer that the policy gives no endpoint is called only this long at its last address.
+constexpr Duration kCallingTime = 120s;
+constexpr int kGoodbyes = 3;
+
+template <typename... Handlers>
+struct Overloaded : Handlers... {
+  using Handlers::operator()...;
+};
+template <typename... Handlers>
+Overloaded(Handlers...) -> Overloaded<Handlers...>;
+
+}  // namespace
+
+Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number)
+    : policy_(std::move(policy)),
+      sessions_(index),
+      link_(context.output, sessions_, counters_, first_number),
+      context_{context, id, policy_, link_, counters_},
+      handshaker_(context, policy_, sessions_, link_),
+      sender_(context_),
+      receiver_(context_) {}
+
+void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
+  if (is_up()) return sender_.send(packet, mapping, now);
+  if (context_.engine.policy.protecting_rule(policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
+    return context_.bypass_or_drop(packet);
+  }
+  context_.engine.output.bypass(packet);
+}
+
+bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint8_t tos, Time now) {
+  const Session* session = sessions_.find(index);
+  Reader header(datagram.subspan(wire::kPreambleSize));
+  const uint32_t wire_number = header.u32();
+  if (session == nullptr || !header.ok()) return false;
+  const bool restarted = session->remote.instance != remote_instance_;
+  if (!restarted && !link_.receipts().check(wire_number)) return false;
+  std::array<uint8_t, wire::kMaxDatagramSize> buffer;
+  const std::optional<Bytes> plaintext = noise::open(session->keys.receive, wire_number,
+                                     datagram.first(wire::kTransportHeaderSize), header.rest(), buffer);
+  if (!plaintext || plaintext->size() < wire::kStampSize) return false;
+
+  if (restarted) on_restart(session->remote, now);
+  const std::optional<int64_t> number = link_.receipts().check(wire_number);
+  if (!number) return false;
+  const bool confirmed = sessions_.on_authentic(*session, follows(), now);
+  ++counters_.datagrams_received;
+  counters_.wire_bytes_received += datagram.size() + route.remote.address.header_size();
+  if (*number > link_.receipts().newest()) {
+    if (is_up() && route.remote != link_.route().remote && move_notices_.allow(now)) {
+      context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
+    }
+    link_.set_route(route, now);
+  }
+  if (confirmed) {
+    ++counters_.handshakes;
+    wants_new_keys_ = false;
+    handshaker_.cancel();
+    go_up(now);
+  }
+
+  Reader frames(*plaintext);
+  const Arrival arrival{frames.u16(), (tos & kEcnMask) == kEcnCongested, now};
+  receiver_.on_datagram(arrival);
+  link_.on_received(*number, handle_frames(frames, *number, arrival), tos, now);
+  // This confirms the keys to the other end too, and measures the round trip.
+  if (confirmed) link_.ping(now);
+  return true;
+}
+
+Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arrival) {
+  const Time now = arrival.now;
+  Urgency urgency = Urgency::kNone;
+  bool acked = false;
+  const auto wants = [&](Urgency wanted) { urgency = std::max(urgency, wanted); };
+  const Overloaded handle{
+      [&](const wire::DataFrame& frame) {
+        wants(frame.resendable ? Urgency::kPrompt : Urgency::kLazy);
+        receiver_.on_data(frame, arrival);
+      },
+      [&](const wire::ParityFrame& frame) {
+        wants(Urgency::kLazy);
+        receiver_.on_parity(frame, now);
+      },
+      [&](const wire::AckFrame& frame) {
+        if (std::exchange(acked, true)) return;
+        sender_.on_acks();
+        if (link_.on_ack(frame, number, now)) go_up(now);
+      },
+      [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
+      [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
+      [&](const wire::UnknownFlowFrame& frame) { sender_.on_unknown_flow(frame.flow); },
+      [&](wire::PingFrame) { wants(Urgency::kAtOnce); },
+      [&](wire::GoodbyeFrame) {
+        go_down("it said goodbye", now);
+        sessions_.clear();
+      },
+      [](wire::SkippedFrame) {},
+  };
+  while (!frames.empty()) {
+    const wire::Frame frame = wire::read_frame(frames);
+    if (frames.ok()) std::visit(handle, frame);
+  }
+  if (!frames.ok()) ++counters_.malformed_frames;
+  return urgency;
+}
+
+void Peer::on_restart(const wire::Greeting& greeting, Time now) {
+  remote_instance_ = greeting.instance;
+  link_.flush(now);
+  link_.restart_receiving(greeting.next_number);
+  receiver_.end_flows(now);
+  sender_.stop_resending();
+  sender_.reopen_flows();
+}
+
+void Peer::go_up(Time now) {
+  if (is_up() || leaving_ || sessions_.current() == nullptr) return;
+  state_ = PeerState::kUp;
+  ++context_.engine.peers_up;
+  handshaker_.cancel();
+  link_.liveness().on_acked(true, now);
+  sender_.reopen_flows();
+  context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
+  context_.engine.output.capture_changed();
+}
+
+void Peer::go_down(std::string_view reason, Time now) {
+  if (!is_up()) return;
+  state_ = PeerState::kDown;
+  --context_.engine.peers_up;
+  down_since_ = now;
+  sender_.stop_resending();
+  const bool drops = policy_.when_down == WhenDown::kDrop;
+  context_.log(leaving_ ? Severity::kNotice : Severity::kWarning,
+               fmt::format("down ({}); its traffic {}", reason, drops ? "is dropped" : "takes the direct path"));
+  context_.engine.output.capture_changed();
+}
+
+Time Peer::poll(Time now) {
+  sessions_.expire(link_.number(), now);
+  if (sessions_.current() == nullptr) go_down("no valid keys", now);
+  if (now >= link_.liveness().gives_up_at(round_trip())) go_down("no answer", now);
+  sender_.run_timers(now);
+  receiver_.run_timers(now);
+  if (is_up()) link_.probe_mtu(now);
+  const bool shakes_hands = now >= next_handshake();
+  // The ping goes first, so that after an outage the old keys win the race.
+  if (now >= next_ping() || (shakes_hands && !is_up() && sessions_.current() != nullptr)) link_.ping(now);
+  link_.flush(now);
+  if (shakes_hands) handshaker_.attempt(handshake_route(), now);
+
+  Time deadline = std::min({sender_.next_deadline(), receiver_.next_deadline(),
+                            link_.receipts().ack_deadline(), next_ping(), next_handshake()});
+  if (is_up()) {
+    deadline = std::min({deadline, link_.liveness().gives_up_at(round_trip()), link_.mtu().next_deadline()});
+  }
+  return deadline;
+}
+
+Time Peer::next_ping() const {
+  if (leaving_ || sessions_.current() == nullptr) return kNever;
+  if (is_up()) return link_.liveness().next_ping(round_trip(), policy_.keepalive);
+  const Time next = link_.liveness().last_ping() + kDownPingInterval;
+  return next < down_since_ + kCallingTime ? next : kNever;
+}
+
+Time Peer::next_handshake() const {
+  const Time next = handshaker_.next_attempt();
+  if (leaving_) return kNever;
+  if (!is_up()) return next < gives_up_calling() ? next : kNever;
+  const Session& session = *sessions_.current();
+  if (wants_new_keys_ || link_.number() - session.first_number > kRekeyAfterDatagrams) return next;
+  return std::max(next, session.created + kRekeyAfter + (follows() ? kFollowerPatience : 0s));
+}
+
+Time Peer::gives_up_calling() const {
+  if (!addresses_.empty()) return kNever;
+  return state_ == PeerState::kDown ? down_since_ + kCallingTime : kLongAgo;
+}
+
+Route Peer::handshake_route() {
+  if (is_up() || addresses_.empty()) return route();
+  return {addresses_[address_turn_++ % addresses_.size()], {}};
+}
+
+bool Peer::follows() const {
+  const Session* session = sessions_.current();
+  return session != nullptr && context_.engine.identity.public_key < session->remote_key;
+}
+
+void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
+  const Session* session = sessions_.current();
+  if (session != nullptr && !policy.has_key(session->remote_key)) {
+    say_goodbye(now);
+    leaving_ = false;
+    sessions_.clear();
+  }
+  if (policy.endpoint != policy_.endpoint) addresses_.clear();
+  if (own_key_changed || policy.public_keys != policy_.public_keys) handshaker_.cancel();
+  wants_new_keys_ = wants_new_keys_ || own_key_changed;
+  policy_ = policy;
+  sessions_.drop_revoked(policy_);
+  sender_.apply_policy(now);
+  receiver_.apply_policy(now);
+}
+
+void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
+  if (sessions_.current() == nullptr) return;
+  // An end that dials may move to a new uplink. One that only answers must stay where it is sought.
+  const bool dials = policy_.endpoint.has_value();
+  if (!dials && is_local(route().local)) return;
+  link_.set_route({route().remote, {}}, now);
+  link_.ping(now);
+}
+
+void Peer::say_goodbye(Time now) {
+  leaving_ = true;
+  for (int i = 0; i < kGoodbyes && sessions_.current() != nullptr; ++i) {
+    link_.flush(now);
+    link_.send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
+  }
+  link_.flush(now);
+  go_down("we said goodbye", now);
+}
+
+void Peer::end_flows(Time now) {
+  receiver_.end_flows(now);
+  sender_.end_flows();
+}
+
+fec::Code Peer::first_code() const {
+  const OutboundFlow* flow = sender_.flows().find(0);
+  return flow != nullptr ? flow->status().code : fec::Code{};
+}
+
+PeerStatus Peer::status(bool with_flows) const {
+  PeerStatus status;
+  status.policy = policy_;
+  status.state = state_ == PeerState::kConnecting && addresses_.empty() ? PeerState::kWaiting : state_;
+  if (state_ != PeerState::kConnecting) {
+    status.endpoint = route().remote;
+  } else if (!addresses_.empty()) {
+    status.endpoint = addresses_.front();
+  }
+  if (link_.ledger().round_trip().known()) status.round_trip = round_trip();
+  status.path_mtu = link_.mtu().size();
+  status.congested = link_.guard().holding_back();
+  status.last_refusal = receiver_.last_refusal();
+  status.counters = counters_;
+  status.outbound_flows = sender_.flows().size();
+  status.inbound_flows = receiver_.flows().size();
+  if (with_flows) {
+    const auto add = [&](wire::FlowId, const auto& flow) { status.flows.push_back(flow.status()); };
+    status.flows.reserve(status.outbound_flows + status.inbound_flows);
+    sender_.flows().for_each(add);
+    receiver_.flows().for_each(add);
+  }
+  return status;
+}
+
+}  // namespace fectun

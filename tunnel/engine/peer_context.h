@@ -1,0 +1,44 @@
+// What a peer lends to its flows.
+#pragma once
+
+#include <fmt/core.h>
+
+#include "tunnel/base/text.h"
+#include "tunnel/engine/context.h"
+#include "tunnel/engine/path/link.h"
+
+namespace fectun {
+
+// Past either, flows go unprotected. A voice flow takes about 10 KiB.
+inline constexpr size_t kMaxBufferedBytes = size_t{256} << 20;  // for each peer and direction
+inline constexpr size_t kMaxWindowPackets = 1024;               // for each flow
+
+struct PeerContext {
+  Context& engine;
+  uint32_t id;
+  const PeerPolicy& policy;
+  Link& link;
+  PeerCounters& counters;
+  Throttle limit_warnings{10s};
+
+  void log(Severity severity, std::string_view text) const {
+    engine.output.log(severity, fmt::format("peer {}: {}", quote(policy.name), text));
+  }
+
+  void note_over_limit(std::string_view what, Time now) {
+    ++counters.over_limit;
+    if (limit_warnings.allow(now)) log(Severity::kWarning, fmt::format("at the limit of {}", what));
+  }
+
+  // For a packet that the policy names, but that the tunnel cannot take.
+  void bypass_or_drop(const UdpPacket& packet) {
+    if (policy.when_down == WhenDown::kDrop) {
+      ++counters.packets_dropped;
+    } else {
+      ++counters.packets_bypassed;
+      engine.output.bypass(packet);
+    }
+  }
+};
+
+}  // namespace fectun

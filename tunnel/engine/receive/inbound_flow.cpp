@@ -1,0 +1,252 @@
+#include "tunnel/engine/receive/inbound_flow.h"
+
+#include "tunnel/wire/ip_packet.h"
+
+namespace fectun {
+namespace {
+
+// The last parity and the last copy leave just at the deadline.
+constexpr Duration kRepairGrace = 5ms;
+// A packet held this far past its deadline was slept on, and would only disturb the call.
+constexpr Duration kStale = 500ms;
+// With less jitter than this, a packet that is overtaken is lost.
+constexpr Duration kNoReordering = 5ms;
+// A report is sent twice, in case one is lost.
+constexpr int kReportRepeats = 2;
+constexpr uint32_t kCongestionMarked = 1;
+
+}  // namespace
+
+InboundFlow::InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
+                         NatTable::Handle mapping, const Rule& rule, Time now)
+    : context_(context),
+      first_(open.first + 65536),  // room below for what parity says of earlier packets
+      newest_(first_ - 1),
+      next_(first_),
+      last_active_(now),
+      mapping_(std::move(mapping)),
+      open_(open),
+      seen_(first_) {
+  set_rule(rule);
+  reports_owed_ = 0;
+}
+
+void InboundFlow::set_rule(const Rule& rule) {
+  rule_ = rule.name;
+  if (terms_ != wire::Terms::of(rule.protection)) reports_owed_ = kReportRepeats;
+  terms_ = wire::Terms::of(rule.protection);
+  set_peer_terms(open_.terms);
+}
+
+void InboundFlow::set_peer_terms(const wire::Terms& terms) {
+  open_.terms = terms;
+  budget_ = std::min(terms_.budget, terms.budget);
+}
+
+void InboundFlow::refuse(wire::Verdict verdict, Time now) {
+  release_all(now);
+  verdict_ = verdict;
+  decoder_ = {};
+  next_release_ = kNever;
+}
+
+void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
+  const Time now = arrival.now;
+  const fec::Sequence sequence = expand(frame.sequence, newest_);
+  PeerCounters& totals = context_.peer.counters;
+  resendable_ = frame.resendable;
+  drop_stale(now);
+  if (sequence < first_) return;
+  if (frame.copy) {
+    repair_bytes_ += frame.body.size();
+  } else {
+    ++arrived_;
+    ++totals.packets_arrived;
+  }
+  if (frame.copy || sequence != newest_ + 1) reports_owed_ = kReportRepeats;
+  if (!seen_.is_new(sequence)) return;
+  advance_to(sequence, now);
+
+  std::array<uint8_t, wire::kUnitPrefixSize> prefix_bytes;
+  Writer prefix(prefix_bytes);
+  prefix.u8(frame.unit_flags);
+  prefix.u16(frame.copy.value_or(arrival.stamp));
+  // The window must reach back to a late packet, or it could not be delivered.
+  while (newest_ - sequence >= static_cast<fec::Sequence>(decoder_.window().capacity())) {
+    if (decoder_.window().capacity() >= kMaxWindowPackets) return;
+    decoder_.window().double_capacity();
+  }
+  Packet* packet = decoder_.add_packet(sequence, prefix_bytes, frame.body);
+  if (packet == nullptr) return;
+  packet->mark = arrival.congestion_marked ? kCongestionMarked : 0;
+  if (!frame.copy) {
+    admit(*packet, now);
+  } else if (admit_repair(*packet, now)) {
+    ++totals.repaired_by_resending;
+  }
+  recover(now);
+}
+
+void InboundFlow::on_parity(const wire::ParityFrame& frame, Time now) {
+  const fec::Parity parity = frame.expanded(newest_);
+  repair_bytes_ += parity.size();
+  drop_stale(now);
+  if (parity.newest_covered() > newest_) {
+    reports_owed_ = kReportRepeats;
+    advance_to(parity.newest_covered(), now);
+  }
+  // A packet's last parity comes T later, and the first of its codewords began up to T earlier.
+  fec::PacketWindow& window = decoder_.window();
+  if (static_cast<size_t>(parity.run.code.delay) * 3 > window.capacity()) window.double_capacity();
+  outlook_.on_parity(parity);
+  decoder_.add_parity(parity);
+  recover(now);
+}
+
+// Makes sure that storing `sequence` overwrites no packet that is held or still awaited.
+void InboundFlow::advance_to(fec::Sequence sequence, Time now) {
+  const Duration silence = now - std::exchange(last_active_, now);
+  if (sequence <= newest_) return;
+  const fec::Sequence jump = sequence - newest_;
+  fec::PacketWindow& window = decoder_.window();
+  const auto capacity = [&] { return static_cast<fec::Sequence>(window.capacity()); };
+  if (sequence - next_ >= capacity()) {
+    // After a long outage, only the gap's last stretch can still come in time.
+    if (silence > 2 * budget_) release_before(sequence - 2 * jump * budget_ / silence - fec::kMaxDelay, now);
+    const bool waits = terms_.delivery != Delivery::kImmediate;
+    while (waits && sequence - next_ >= capacity() && window.capacity() < kMaxWindowPackets) window.double_capacity();
+    release_before(sequence + 1 - capacity(), now);
+  }
+  newest_ = sequence;
+  context_.peer.counters.packets_expected += jump;
+}
+
+void InboundFlow::recover(Time now) {
+  while (const Packet* packet = decoder_.recover()) {
+    if (admit_repair(*packet, now)) ++context_.peer.counters.repaired_by_parity;
+  }
+  release(now);
+}
+
+// Unlike an original, which the path itself made late, a repair must keep its deadline and order.
+bool InboundFlow::admit_repair(const Packet& packet, Time now) {
+  const bool passed_over = terms_.delivery != Delivery::kImmediate && packet.sequence < next_;
+  if (passed_over || !seen_.is_new(packet.sequence) || now > earliest_arrival(packet, now) + budget_ + kRepairGrace) {
+    return false;
+  }
+  reports_owed_ = kReportRepeats;
+  admit(packet, now);
+  return true;
+}
+
+void InboundFlow::admit(const Packet& packet, Time now) {
+  seen_.insert(packet.sequence);
+  ++admitted_;
+  ++context_.peer.counters.packets_delivered;
+  if (terms_.delivery == Delivery::kImmediate) {
+    release_before(packet.sequence, now);
+  } else if (packet.sequence > next_ || (packet.sequence == next_ && terms_.delivery == Delivery::kPaced)) {
+    return;
+  }
+  next_ = std::max(next_, packet.sequence + 1);
+  deliver(packet, now);
+}
+
+void InboundFlow::drop_stale(Time now) {
+  if (now <= next_release_ + kStale) return;
+  next_ = newest_ + 1;
+  next_release_ = kNever;
+}
+
+void InboundFlow::release(Time now) {
+  drop_stale(now);
+  while (const Packet* packet = first_held(newest_ + 1)) {
+    Time due = now;
+    if (terms_.delivery == Delivery::kPaced) {
+      due = earliest_arrival(*packet, now) + budget_;
+    } else if (packet->sequence > next_) {
+      due = gap_wait_ends(*packet, now);
+    }
+    if (now < due) {
+      next_release_ = due;
+      return;
+    }
+    release_before(packet->sequence + 1, now);
+  }
+  next_release_ = kNever;
+}
+
+const InboundFlow::Packet* InboundFlow::first_held(fec::Sequence end) const {
+  for (fec::Sequence sequence = next_; sequence < std::min(end, seen_.newest() + 1); ++sequence) {
+    if (seen_.contains(sequence)) return decoder_.window().find(sequence);
+  }
+  return nullptr;
+}
+
+Time InboundFlow::gap_wait_ends(const Packet& after, Time now) const {
+  const Time arrival = earliest_arrival(after, now);
+  const Duration jitter = context_.clock.jitter();
+  bool hope = resendable_;
+  const fec::Sequence oldest = std::max(next_, after.sequence - fec::kMaxDelay);
+  for (fec::Sequence missing = after.sequence - 1; !hope && missing >= oldest; --missing) {
+    hope = outlook_.may_repair(missing, newest_, decoder_.window(), jitter < kNoReordering);
+  }
+  return arrival + (hope ? budget_ : std::min(budget_, jitter + jitter / 2));
+}
+
+void InboundFlow::release_before(fec::Sequence end, Time now) {
+  drop_stale(now);
+  while (const Packet* packet = first_held(end)) {
+    next_ = packet->sequence + 1;
+    deliver(*packet, now);
+  }
+  next_ = std::max(next_, end);
+}
+
+void InboundFlow::deliver(const Packet& stored, Time now) {
+  PeerContext& peer = context_.peer;
+  const std::optional<wire::Unit> unit = wire::decode_unit(stored.bytes());
+  if (!unit) {
+    ++peer.counters.malformed_frames;
+    return;
+  }
+  const wire::Marks marks = unit->marks.value_or(open_.marks);
+  UdpPacket packet{key(), marks.tos, marks.ttl, unit->payload};
+  if (stored.mark == kCongestionMarked && (packet.tos & kEcnMask) != 0) packet.tos |= kEcnCongested;  // RFC 6040
+  payload_bytes_ += packet.payload.size();
+  if (const std::optional<wire::Piece>& piece = unit->piece) {
+    const uint64_t datagram = uint64_t{open_.serial} << 32 | static_cast<uint32_t>(stored.sequence - piece->index);
+    const bool last = piece->offset + packet.payload.size() == piece->total;
+    const uint64_t evictions = context_.pieces.evictions();
+    const auto whole = context_.pieces.add({open_.key, datagram, piece->offset, last, packet.payload}, now);
+    if (context_.pieces.evictions() != evictions) peer.note_over_limit("incomplete large packets", now);
+    if (!whole || whole->size() > wire::max_payload(packet.key.source.address)) return;
+    packet.payload = *whole;
+  }
+  peer.engine.output.deliver(packet);
+}
+
+Time InboundFlow::earliest_arrival(const Packet& packet, Time now) const {
+  Reader unit(packet.bytes());
+  unit.u8();
+  return context_.clock.earliest_arrival(unit.u16(), now);
+}
+
+wire::ReportFrame InboundFlow::make_report(Time now) {
+  last_report_ = now;
+  reports_owed_ = std::max(reports_owed_ - 1, 0);
+  const FlowCounters counts = counters();
+  return {open_.flow, open_.serial, verdict_, static_cast<uint16_t>(newest_ + 1), terms_,
+          static_cast<uint32_t>(counts.lost_before_repair), static_cast<uint32_t>(counts.lost_after_repair)};
+}
+
+FlowCounters InboundFlow::counters() const {
+  const auto expected = static_cast<uint64_t>(newest_ + 1 - first_);
+  return {expected, expected - std::min(arrived_, expected), expected - admitted_, payload_bytes_, repair_bytes_};
+}
+
+FlowStatus InboundFlow::status() const {
+  return {key(), false, rule_, terms_, open_.terms, verdict_, outlook_.current_code(newest_), resendable_, counters()};
+}
+
+}  // namespace fectun

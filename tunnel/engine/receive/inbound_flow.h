@@ -1,0 +1,96 @@
+// One flow from a peer: repairs it, and delivers each packet once, when its delivery mode says.
+#pragma once
+
+#include "fec/stream_decoder.h"
+#include "tunnel/base/seen_window.h"
+#include "tunnel/engine/path/peer_clock.h"
+#include "tunnel/engine/peer_context.h"
+#include "tunnel/engine/receive/repair_outlook.h"
+#include "tunnel/wire/reassembler.h"
+
+namespace fectun {
+
+// What all of a peer's inbound flows use.
+struct ReceiveContext {
+  PeerContext& peer;
+  PeerClock clock;
+  wire::Reassembler pieces;
+};
+
+// A datagram's properties that its frames need.
+struct Arrival {
+  wire::Stamp stamp = 0;
+  bool congestion_marked = false;
+  Time now;
+};
+
+class InboundFlow {
+ public:
+  InboundFlow(ReceiveContext& context, const wire::OpenFrame& open, NatTable::Handle mapping,
+              const Rule& rule, Time now);
+
+  void set_rule(const Rule& rule);
+  void set_peer_terms(const wire::Terms& terms);
+  // Delivers what is held, and nothing after it.
+  void refuse(wire::Verdict verdict, Time now);
+
+  void on_data(const wire::DataFrame& frame, const Arrival& arrival);
+  void on_parity(const wire::ParityFrame& frame, Time now);
+
+  // Delivers what is due.
+  void release(Time now);
+  void release_all(Time now) { release_before(newest_ + 1, now); }
+  Time next_release() const { return next_release_; }
+
+  // Reports go out when the counts of losses have changed.
+  Time next_report() const { return reports_owed_ > 0 ? last_report_ + 1s : kNever; }
+  wire::ReportFrame make_report(Time now);
+
+  const wire::OpenFrame& opening() const { return open_; }
+  const FlowKey& key() const { return mapping_ ? mapping_->presented : open_.key; }
+  bool is_mapped() const { return mapping_ != nullptr; }
+  bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
+  Time last_active() const { return last_active_; }
+  size_t footprint() const { return decoder_.footprint(); }
+  FlowStatus status() const;
+
+ private:
+  using Packet = fec::PacketWindow::Packet;
+
+  void advance_to(fec::Sequence sequence, Time now);
+  void recover(Time now);
+  bool admit_repair(const Packet& packet, Time now);
+  void admit(const Packet& packet, Time now);
+  const Packet* first_held(fec::Sequence end) const;
+  Time gap_wait_ends(const Packet& after, Time now) const;
+  void release_before(fec::Sequence end, Time now);
+  void drop_stale(Time now);
+  void deliver(const Packet& stored, Time now);
+  Time earliest_arrival(const Packet& packet, Time now) const;
+  FlowCounters counters() const;
+
+  ReceiveContext& context_;
+  fec::Sequence first_;
+  fec::Sequence newest_;  // that the peer is known to have sent
+  fec::Sequence next_;    // to release; admitted packets from here on are held
+  Time next_release_ = kNever;
+  Time last_active_;
+  Duration budget_{};  // the smaller of the two ends'
+  wire::Terms terms_;
+  wire::Verdict verdict_ = wire::Verdict::kAccepted;
+  bool resendable_ = false;
+  int reports_owed_ = 0;
+  uint64_t arrived_ = 0;
+  uint64_t admitted_ = 0;
+  uint64_t payload_bytes_ = 0;
+  uint64_t repair_bytes_ = 0;
+  NatTable::Handle mapping_;
+  wire::OpenFrame open_;
+  fec::StreamDecoder decoder_;
+  SeenWindow<32> seen_;
+  RepairOutlook outlook_;
+  Time last_report_ = kLongAgo;
+  std::string rule_;
+};
+
+}  // namespace fectun

@@ -1,0 +1,29 @@
+// Whether parity can still bring back a missing packet, and so whether it is worth waiting for.
+#pragma once
+
+#include "fec/parity.h"
+
+namespace fectun {
+
+class RepairOutlook {
+ public:
+  void on_parity(const fec::Parity& parity);
+
+  // With `gaps_are_losses`, it rules out patterns that the code cannot repair even if everything
+  // after `newest` arrives. Otherwise any missing packet may be merely late.
+  bool may_repair(fec::Sequence missing, fec::Sequence newest, const fec::PacketWindow& window,
+                  bool gaps_are_losses) const;
+
+  // The code that protects the packet after `newest`, as far as is known.
+  fec::Code current_code(fec::Sequence newest) const;
+
+ private:
+  struct Coverage {
+    fec::Run run;
+    fec::Sequence position = -1;  // the latest seen
+  };
+
+  std::array<Coverage, 3> recent_;
+};
+
+}  // namespace fectun

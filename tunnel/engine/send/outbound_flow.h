@@ -1,0 +1,99 @@
+// One flow towards a peer: numbers its packets, codes them, and learns from their fates.
+#pragma once
+
+#include "fec/stream_encoder.h"
+#include "tunnel/engine/peer_context.h"
+#include "tunnel/engine/send/code_chooser.h"
+#include "tunnel/engine/send/overhead_meter.h"
+#include "tunnel/engine/send/resender.h"
+
+namespace fectun {
+
+// What all of a peer's outbound flows use.
+struct SendContext {
+  PeerContext& peer;
+  Resender resender;
+  PathMemory memory;
+};
+
+class OutboundFlow {
+ public:
+  OutboundFlow(SendContext& context, wire::FlowId id, uint32_t serial, const UdpPacket& first,
+               NatTable::Handle mapping, const Rule& rule, Time now);
+
+  // `rule` is null once the policy no longer names the flow.
+  void set_rule(const Rule* rule, Time now);
+  void send(const UdpPacket& packet, Time now);
+
+  // Sends a copy if the caps allow it. A spare copy is one that is not sure to be needed.
+  bool resend(fec::Sequence sequence, bool spare, Time now);
+  void on_copy_arrived(fec::Sequence sequence);
+
+  void on_report(const wire::ReportFrame& report, Time now);
+  // The peer may not know this flow: describe it again until it answers.
+  void reopen();
+  void on_unknown_to_peer() {
+    if (acknowledged_) reopen();
+  }
+
+  // When parity is owed although no packet has come.
+  Time parity_deadline() const;
+  void flush_parity(Time now);
+
+  Time last_active() const { return last_active_; }
+  uint32_t serial() const { return open_.serial; }
+  const FlowKey& key() const { return key_; }
+  FlowKey key_for_rules() const { return NatTable::key_for_rules(key_, mapping_.get()); }
+  uint8_t tos() const { return tos_; }
+  size_t footprint() const { return encoder_.window().footprint(); }
+  FlowStatus status() const;
+
+ private:
+  // A packet whose fate the estimator has yet to hear.
+  struct Unjudged {
+    int64_t datagram;
+    Time resending_ends;
+    bool copy_arrived;
+  };
+
+  void send_unit(const wire::Unit& unit, Time now);
+  void learn(Time now);
+  void choose_code(Time now);
+  void send_parity(const fec::Parity& parity, Time now);
+  void send_data(const fec::PacketWindow::Packet& packet, bool copy, Time now);
+  bool spend(size_t size, double reserve_share, Time now);
+  Writer& make_room(size_t size, Time now);
+  void bypass_refused(fec::Sequence from, Time now);
+  Time parity_due(const fec::Run& run, fec::Sequence position) const;
+  Time sent_time(const fec::PacketWindow::Packet& packet) const;
+  void apply_budget();
+  bool backs_off() const { return protection_.scheme == Scheme::kAdaptive || protection_.scheme == Scheme::kAuto; }
+
+  SendContext& context_;
+  Protection protection_;
+  Duration budget_;  // the smaller of the two ends'
+  Time last_active_;
+  bool in_policy_ = true;
+  bool acknowledged_ = false;
+  bool resending_ = false;
+  bool clamp_logged_ = false;
+  uint8_t tos_;
+  wire::Verdict verdict_ = wire::Verdict::kAccepted;
+  uint32_t last_parity_size_ = 0;
+  wire::OpenFrame open_;
+  FlowCounters counters_;
+  fec::StreamEncoder encoder_;
+  RingQueue<Unjudged> unjudged_;
+  Cadence cadence_;
+  OverheadMeter meter_;
+  CodeChooser chooser_;
+
+  int64_t described_in_ = -1;  // the last datagram to hold open_
+  Throttle retries_{1s};
+  FlowKey key_;
+  NatTable::Handle mapping_;
+  std::string rule_;
+  std::optional<wire::Terms> peer_terms_;
+};
+
+}  // namespace fectun

@@ -1,0 +1,107 @@
+#include "tunnel/engine/send/sender.h"
+
+namespace fectun {
+namespace {
+
+// Shorter than the receiver's, so that a flow which resumes is never one that it has forgotten.
+constexpr Duration kIdleTimeout = 30s;
+
+}  // namespace
+
+Sender::Sender(PeerContext& peer)
+    : context_{peer, Resender(peer.link, *this), {}},
+      flows_(peer, kIdleTimeout),
+      ids_(0, FlowKeyHash{random_number(peer.engine.random)}) {}
+
+void Sender::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
+  const auto known = ids_.find(packet.key);
+  const std::optional<wire::FlowId> id = known != ids_.end() ? known->second : open_flow(packet, mapping, now);
+  if (!id) return;
+  OutboundFlow& flow = *flows_.find(*id);
+  const size_t footprint = flow.footprint();
+  flow.send(packet, now);
+  flows_.update(*id, flow.parity_deadline());
+  if (flows_.is_over_memory() && flow.footprint() > footprint) {
+    context_.peer.note_over_limit("memory for outbound flows", now);
+    end_flow(*id, flow);
+  }
+}
+
+std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
+  PeerContext& peer = context_.peer;
+  const Rule* rule = peer.engine.policy.protecting_rule(peer.policy.name, NatTable::key_for_rules(packet.key, mapping), packet.tos);
+  if (rule == nullptr) {
+    peer.engine.output.bypass(packet);
+    return std::nullopt;
+  }
+  if (flows_.is_full()) {
+    peer.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
+    peer.bypass_or_drop(packet);
+    return std::nullopt;
+  }
+  if (free_ids_.empty()) free_ids_.push(static_cast<wire::FlowId>(flows_.size()));
+  const wire::FlowId id = free_ids_.top();
+  free_ids_.pop();
+  flows_.insert(id, std::make_unique<OutboundFlow>(context_, id, next_serial_++, packet,
+                                                   mapping != nullptr ? mapping->shared_from_this() : nullptr, *rule, now));
+  ids_[packet.key] = id;
+  return id;
+}
+
+void Sender::end_flow(wire::FlowId id, const OutboundFlow& flow) {
+  ids_.erase(flow.key());
+  flows_.erase(id);
+  free_ids_.push(id);
+}
+
+void Sender::on_report(const wire::ReportFrame& report, Time now) {
+  if (OutboundFlow* flow = flows_.find(report.flow)) flow->on_report(report, now);
+}
+
+void Sender::on_unknown_flow(wire::FlowId id) {
+  if (OutboundFlow* flow = flows_.find(id)) flow->on_unknown_to_peer();
+}
+
+void Sender::run_timers(Time now) {
+  Resender& resender = context_.resender;
+  if (std::exchange(has_new_acks_, false) || now >= resender.next_deadline()) resender.run(now);
+  flows_.run_timers(
+      now,
+      [&](OutboundFlow& flow) {
+        flow.flush_parity(now);
+        return flow.parity_deadline();
+      },
+      [&](wire::FlowId id, const OutboundFlow& flow) { end_flow(id, flow); });
+}
+
+void Sender::apply_policy(Time now) {
+  const PeerContext& peer = context_.peer;
+  flows_.for_each([&](wire::FlowId id, OutboundFlow& flow) {
+    flow.set_rule(peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(), flow.tos()), now);
+    flows_.update(id, flow.parity_deadline());
+  });
+}
+
+void Sender::reopen_flows() {
+  flows_.for_each([](wire::FlowId, OutboundFlow& flow) { flow.reopen(); });
+}
+
+void Sender::end_flows() {
+  flows_.for_each([&](wire::FlowId id, const OutboundFlow& flow) { end_flow(id, flow); });
+}
+
+OutboundFlow* Sender::flow_of(const Resender::Packet& packet) const {
+  OutboundFlow* flow = flows_.find(packet.flow);
+  return flow != nullptr && flow->serial() == packet.serial ? flow : nullptr;
+}
+
+bool Sender::resend(const Resender::Packet& packet, bool spare, Time now) {
+  OutboundFlow* flow = flow_of(packet);
+  return flow != nullptr && flow->resend(packet.sequence, spare, now);
+}
+
+void Sender::on_copy_arrived(const Resender::Packet& packet) {
+  if (OutboundFlow* flow = flow_of(packet)) flow->on_copy_arrived(packet.sequence);
+}
+
+}  // namespace fectun

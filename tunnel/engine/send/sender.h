@@ -1,0 +1,49 @@
+// All flows towards one peer.
+#pragma once
+
+#include <tsl/robin_map.h>
+
+#include <queue>
+
+#include "tunnel/engine/flow_table.h"
+#include "tunnel/engine/send/outbound_flow.h"
+
+namespace fectun {
+
+class Sender : private Resender::Flows {
+ public:
+  explicit Sender(PeerContext& peer);
+
+  // `mapping` is set for a reply to a peer behind NAT.
+  void send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now);
+  void on_acks() { has_new_acks_ = true; }
+  void on_report(const wire::ReportFrame& report, Time now);
+  void on_unknown_flow(wire::FlowId id);
+
+  void run_timers(Time now);
+  Time next_deadline() const { return std::min(flows_.next_deadline(), context_.resender.next_deadline()); }
+
+  void apply_policy(Time now);
+  void stop_resending() { context_.resender.clear(); }
+  void reopen_flows();
+  void end_flows();
+
+  const FlowTable<OutboundFlow>& flows() const { return flows_; }
+
+ private:
+  std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now);
+  void end_flow(wire::FlowId id, const OutboundFlow& flow);
+  OutboundFlow* flow_of(const Resender::Packet& packet) const;
+  bool resend(const Resender::Packet& packet, bool spare, Time now) override;
+  void on_copy_arrived(const Resender::Packet& packet) override;
+
+  SendContext context_;
+  FlowTable<OutboundFlow> flows_;
+  tsl::robin_map<FlowKey, wire::FlowId, FlowKeyHash> ids_;
+  // Lowest first, since those are the shortest on the wire.
+  std::priority_queue<wire::FlowId, std::vector<wire::FlowId>, std::greater<>> free_ids_;
+  uint32_t next_serial_ = 0;
+  bool has_new_acks_ = false;
+};
+
+}  // namespace fectun

@@ -1,0 +1,52 @@
+// Runs the handshakes with one peer, and hands their keys to Sessions.
+#pragma once
+
+#include "tunnel/engine/context.h"
+#include "tunnel/engine/path/link.h"
+#include "tunnel/engine/session/gatekeeper.h"
+
+namespace fectun {
+
+class Handshaker {
+ public:
+  Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Link& link);
+
+  // Starts or repeats a handshake. Call it again at next_attempt() until it is confirmed.
+  void attempt(const Route& route, Time now);
+  Time next_attempt() const { return next_attempt_; }
+  void cancel();
+
+  void respond(Initiation& initiation, const Route& route, Time now);
+  // Repeats our response if `ephemeral` is that of the handshake which awaits confirmation.
+  void repeat_response(const PublicKey& ephemeral, size_t initiation_size, const Route& route, Time now);
+
+  bool awaits_response(uint32_t index) const { return initiated_ && initiated_->index == index; }
+  bool on_response(Bytes noise_message, const Route& route, Time now);
+
+ private:
+  struct Initiated {
+    noise::Handshake state;
+    uint32_t index;
+    int64_t first_number;
+    Time created;
+    std::vector<uint8_t> datagram;
+  };
+
+  void start(Time now);
+  wire::Greeting greeting();
+
+  Context& context_;
+  const PeerPolicy& policy_;
+  Sessions& sessions_;
+  Link& link_;
+  uint64_t instance_;
+  size_t key_turn_ = 0;
+  Time next_attempt_ = kLongAgo;
+  std::optional<Initiated> initiated_;
+  Route answered_route_;
+  PublicKey offered_to_{};
+  std::vector<uint8_t> response_;
+  Throttle repeats_{100ms};
+};
+
+}  // namespace fectun

@@ -1,0 +1,67 @@
+// The keys that we share with one peer: those in use, the last ones, and those not yet confirmed.
+#pragma once
+
+#include <optional>
+
+#include "tunnel/base/time.h"
+#include "tunnel/policy/policy.h"
+#include "tunnel/wire/messages.h"
+
+namespace fectun {
+
+struct Session {
+  noise::TransportKeys keys;
+  uint32_t index = 0;  // ours
+  PublicKey remote_key{};
+  wire::Greeting remote;
+  int64_t first_number = 0;  // our next datagram when the handshake began
+  Time created;
+};
+
+class Sessions {
+ public:
+  // A receiver index is a number for the peer, above a tag for the session.
+  static constexpr int kTagBits = 4;
+
+  explicit Sessions(uint32_t peer_index) : peer_index_(peer_index) {}
+
+  // One that no session has, and that is not `reserved`.
+  uint32_t fresh_index(uint32_t reserved);
+  Session* find(uint32_t index);
+
+  Session* current() { return get(kCurrent); }
+  const Session* current() const { return slots_[kCurrent] ? &*slots_[kCurrent] : nullptr; }
+  // From our response, and from the peer's. A datagram under its keys puts either to use.
+  Session* offered() { return get(kOffered); }
+  Session* answered() { return get(kAnswered); }
+  void offer(const Session& session) { slots_[kOffered] = session; }
+  void set_answered(const std::optional<Session>& session) { slots_[kAnswered] = session; }
+
+  // Notes a fresh, authentic datagram, and returns whether it confirmed a handshake. Where the two
+  // ends disagree on the current session, the one that `follows` gives way.
+  bool on_authentic(const Session& session, bool follows, Time now);
+
+  // Drops sessions that are out of use, or near the end of their nonces.
+  void expire(int64_t next_number, Time now);
+  void drop_revoked(const PeerPolicy& policy);
+  void clear() { slots_ = {}; }
+
+ private:
+  enum Slot : uint8_t { kCurrent, kPrevious, kOffered, kAnswered };
+
+  Session* get(Slot slot) { return slots_[slot] ? &*slots_[slot] : nullptr; }
+  template <typename Test>
+  void drop_if(Test test) {
+    for (std::optional<Session>& slot : slots_) {
+      if (slot && test(*slot)) slot.reset();
+    }
+  }
+
+  std::array<std::optional<Session>, 4> slots_;
+  uint32_t peer_index_;
+  uint32_t last_tag_ = 0;
+  Time switched_ = kLongAgo;
+  Time previous_used_ = kLongAgo;
+};
+
+}  // namespace fectun

@@ -1,0 +1,50 @@
+#include "tunnel/engine/status.h"
+
+#include <fmt/format.h>
+
+#include "tunnel/base/text.h"
+
+namespace fectun {
+
+std::string_view name_of(PeerState state) {
+  constexpr auto kNames = std::to_array<std::string_view>({"waiting", "connecting", "up", "down"});
+  return kNames[static_cast<size_t>(state)];
+}
+
+std::string_view describe(wire::Verdict verdict) {
+  switch (verdict) {
+    case wire::Verdict::kAccepted:
+      return "accepted";
+    case wire::Verdict::kNotInPolicy:
+      return "no rule at the receiving end protects it";
+    case wire::Verdict::kWrongSource:
+      return "its source is outside the sender's networks at the receiving end";
+    case wire::Verdict::kOverLimit:
+      return "the receiving end is at its limit of flows or memory";
+  }
+  return "for a reason that this version does not know";
+}
+
+std::string FlowStatus::disagreement() const {
+  if (verdict != wire::Verdict::kAccepted) return fmt::format("refused: {}", describe(verdict));
+  if (!peer_terms) return "";
+  std::vector<std::string> differences;
+  const auto compare = [&](std::string_view what, const auto& here, const auto& there) {
+    if (here != there) differences.push_back(fmt::format("{} is {} here, {} there", what, here, there));
+  };
+  const auto budget = [](const wire::Terms& of) { return fmt::format("{}ms", to_milliseconds(of.budget)); };
+  compare("scheme", name_of(terms.scheme), name_of(peer_terms->scheme));
+  compare("budget", budget(terms), budget(*peer_terms));
+  compare("delivery", name_of(terms.delivery), name_of(peer_terms->delivery));
+  return fmt::format("{}", fmt::join(differences, "; "));
+}
+
+std::string FlowStatus::summary() const {
+  return fmt::format("{} flow {} > {} (rule {}) ended: {} packets, {} lost, {} saved, {:.1f}% overhead",
+      outbound ? "outbound" : "inbound", key.source.text(), key.destination.text(), quote(rule),
+      counters.packets, counters.lost_before_repair, counters.saved(),
+      100.0 * static_cast<double>(counters.repair_bytes) /
+          static_cast<double>(std::max<uint64_t>(counters.payload_bytes, 1)));
+}
+
+}  // namespace fectun

@@ -1,0 +1,112 @@
+// A snapshot of the engine, for people and for metrics.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "fec/code.h"
+#include "tunnel/wire/frames.h"
+
+namespace fectun {
+
+enum class PeerState : uint8_t {
+  kWaiting,     // we have no address for it
+  kConnecting,  // it has never answered
+  kUp,
+  kDown,
+};
+std::string_view name_of(PeerState state);
+
+// Why the far end refused a flow, or we did.
+std::string_view describe(wire::Verdict verdict);
+
+// Losses count units: a packet that was cut into pieces counts once for each.
+struct FlowCounters {
+  uint64_t packets = 0;
+  uint64_t lost_before_repair = 0;
+  uint64_t lost_after_repair = 0;
+  uint64_t payload_bytes = 0;
+  uint64_t repair_bytes = 0;  // parity and copies
+
+  uint64_t saved() const { return lost_before_repair - std::min(lost_before_repair, lost_after_repair); }
+};
+
+struct FlowStatus {
+  FlowKey key;
+  bool outbound = false;
+  std::string rule;
+  wire::Terms terms;
+  std::optional<wire::Terms> peer_terms;
+  wire::Verdict verdict = wire::Verdict::kAccepted;
+  fec::Code code;
+  bool resending = false;
+  FlowCounters counters;
+
+  // How the two ends' policies differ on this flow; empty if they agree.
+  std::string disagreement() const;
+  std::string summary() const;
+};
+
+// None of these ever falls.
+struct PeerCounters {
+  uint64_t handshakes = 0;
+  uint64_t datagrams_sent = 0;
+  uint64_t datagrams_received = 0;
+  uint64_t wire_bytes_sent = 0;  // with IP and UDP headers
+  uint64_t wire_bytes_received = 0;
+  uint64_t packets_sent = 0;
+  uint64_t payload_bytes_sent = 0;
+  uint64_t parity_bytes_sent = 0;
+  uint64_t resent_bytes = 0;
+  double redundancy_sum = 0;  // of one minus the coding rate, over packets sent
+  uint64_t packets_bypassed = 0;
+  uint64_t packets_dropped = 0;
+  uint64_t packets_expected = 0;  // what the peer is known to have sent
+  uint64_t packets_arrived = 0;   // at the first attempt
+  uint64_t packets_delivered = 0;
+  uint64_t repaired_by_parity = 0;
+  uint64_t repaired_by_resending = 0;
+  uint64_t flows_refused = 0;
+  uint64_t over_limit = 0;
+  uint64_t malformed_frames = 0;
+  uint64_t congestion_backoffs = 0;
+};
+
+struct Refusal {
+  FlowKey key;
+  wire::Verdict verdict{};
+  Time when;
+};
+
+struct PeerStatus {
+  PeerPolicy policy;
+  PeerState state{};
+  std::optional<Endpoint> endpoint;
+  std::optional<Duration> round_trip;
+  size_t path_mtu = 0;
+  bool congested = false;
+  std::optional<Refusal> last_refusal;
+  PeerCounters counters;
+  size_t outbound_flows = 0;
+  size_t inbound_flows = 0;
+  std::vector<FlowStatus> flows;
+};
+
+// A handshake that failed for a key. With no `key`, its sender holds a wrong key for us.
+struct KeyMismatch {
+  Endpoint from;
+  std::optional<PublicKey> key;
+  Time when;
+};
+
+struct EngineStatus {
+  Time now;
+  PublicKey public_key{};
+  uint64_t datagrams_rejected = 0;
+  uint64_t handshakes_throttled = 0;
+  std::optional<KeyMismatch> key_mismatch;
+  std::vector<PeerStatus> peers;
+};
+
+}  // namespace fectun

@@ -1,0 +1,40 @@
+// Keeps the kernel diverting exactly the traffic that the engine wants.
+#pragma once
+
+#include "tunnel/linux/nftables.h"
+#include "tunnel/linux/routing.h"
+#include "tunnel/linux/ruleset.h"
+
+namespace fectun {
+
+// Everything that it sets up goes when it does.
+class Capture {
+ public:
+  explicit Capture(const TunDevice& tun) : routing_(tun) {}
+
+  // In one transaction, so that no packet slips between two policies. Throws UserError, and then
+  // leaves the old one in force.
+  void apply_policy(const Policy& policy, const Captured& captured);
+  void update(const Policy& policy, const Captured& captured);
+
+  // Returns whether it had to undo another program's change.
+  bool repair(const Policy& policy, const Captured& captured);
+  int monitor_fd() const { return routing_.monitor_fd(); }
+  bool read_changes() { return routing_.read_changes(); }
+
+  // Mapped replies whose flow has also kept arriving outside the tunnel since the last call.
+  std::vector<FlowKey> contested_replies();
+
+ private:
+  void route(const Policy& policy, const Captured& captured);
+
+  Routing routing_;
+  Nftables nftables_;
+  std::optional<Ruleset> ruleset_;
+  std::set<Ruleset::Element> elements_;
+  bool reassembles_ = false;
+  bool has_replies_ = false;
+  std::map<FlowKey, uint64_t> contested_;
+};
+
+}  // namespace fectun

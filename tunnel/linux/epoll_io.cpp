@@ -1,0 +1,95 @@
+// The back end for hosts without io_uring.
+#include <poll.h>
+#include <sys/epoll.h>
+#include <unistd.h>
+
+#include <thread>
+
+#include "tunnel/linux/packet_io.h"
+
+namespace fectun {
+namespace {
+
+class EpollIo : public PacketIo {
+ public:
+  EpollIo(const Descriptors& descriptors, Handler& handler)
+      : PacketIo(descriptors, handler), epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "create an epoll instance")) {
+    for (const int fd : {descriptors.tun, descriptors.socket, descriptors.events}) {
+      epoll_event event{EPOLLIN, {.fd = fd}};
+      checked(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
+    }
+  }
+
+  IoBackend backend() const override { return IoBackend::kEpoll; }
+
+  void wait(Duration timeout, bool gather) override {
+    flush();
+    if (gather) return std::this_thread::sleep_for(timeout);
+    // epoll_wait counts in milliseconds, and older container profiles forbid epoll_pwait2.
+    pollfd ready{epoll_.get(), POLLIN, 0};
+    const timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
+    ppoll(&ready, 1, &limit, nullptr);
+  }
+
+  bool dispatch() override {
+    std::array<epoll_event, 3> ready{};
+    const int count = epoll_wait(epoll_.get(), ready.data(), ready.size(), 0);
+    bool events = false;
+    for (const epoll_event& event : std::span(ready).first(std::max(count, 0))) {
+      if (event.data.fd == descriptors_.tun) read_tun_until_empty();
+      if (event.data.fd == descriptors_.socket) receive_datagrams();
+      events = events || event.data.fd == descriptors_.events;
+    }
+    return events;
+  }
+
+ private:
+  static constexpr size_t kReceiveBatch = 16;
+
+  struct Incoming {
+    // One byte more than the largest, so that a longer datagram is seen to be too long.
+    std::array<uint8_t, wire::kMaxDatagramSize + 1> bytes;
+    iovec part;
+    SocketAddress address;
+    ControlData control;
+  };
+
+  void submit(std::span<Queued> queue) override {
+    for (const Queued& queued : queue) {
+      if (queued.to_tun) {
+        // It fails only while the device is down, and the packet is then lost like any other.
+        std::ignore = write(descriptors_.tun, queued.bytes.iov_base, queued.bytes.iov_len);
+      } else if (sendmsg(descriptors_.socket, &queued.message, 0) < 0) {
+        note_send_error(errno);
+      }
+    }
+  }
+
+  void receive_datagrams() {
+    for (size_t total = 0; total < kMaxBatch; total += kReceiveBatch) {
+      std::array<mmsghdr, kReceiveBatch> messages;
+      for (size_t i = 0; i < kReceiveBatch; ++i) {
+        Incoming& each = incoming_[i];
+        each.part = {each.bytes.data(), each.bytes.size()};
+        messages[i].msg_hdr = {&each.address, sizeof each.address, &each.part, 1, &each.control, sizeof each.control, 0};
+      }
+      const int count = recvmmsg(descriptors_.socket, messages.data(), kReceiveBatch, 0, nullptr);
+      for (int i = 0; i < count; ++i) {
+        const auto [route, tos] = read_control(messages[i].msg_hdr);
+        handler_.on_datagram(Bytes(incoming_[i].bytes).first(messages[i].msg_len), route, tos);
+      }
+      if (count < static_cast<int>(kReceiveBatch)) return;
+    }
+  }
+
+  FileDescriptor epoll_;
+  std::array<Incoming, kReceiveBatch> incoming_{};
+};
+
+}  // namespace
+
+std::unique_ptr<PacketIo> make_epoll_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler) {
+  return std::make_unique<EpollIo>(descriptors, handler);
+}
+
+}  // namespace fectun

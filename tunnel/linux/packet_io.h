@@ -1,0 +1,91 @@
+// Moves packets between the engine, the TUN and the tunnel's socket, in batches.
+#pragma once
+
+#include <memory>
+
+#include "tunnel/linux/sockets.h"
+#include "tunnel/policy/policy.h"
+#include "tunnel/wire/messages.h"
+
+namespace fectun {
+
+class PacketIo {
+ public:
+  struct Descriptors {
+    int tun;
+    int socket;
+    int events;  // anything else that should end a wait by becoming readable
+  };
+
+  class Handler {
+   public:
+    virtual ~Handler() = default;
+    virtual void on_tun_packet(Bytes packet) = 0;
+    virtual void on_datagram(Bytes datagram, const Route& route, uint8_t tos) = 0;
+    // Called before queued output leaves.
+    virtual void before_output() = 0;
+  };
+
+  PacketIo(const Descriptors& descriptors, Handler& handler);
+  PacketIo(const PacketIo&) = delete;
+  PacketIo& operator=(const PacketIo&) = delete;
+  virtual ~PacketIo() = default;
+
+  virtual IoBackend backend() const = 0;
+
+  // Both copy their bytes into the queue.
+  void write_tun(Bytes head, Bytes body);
+  void send_datagram(const Route& route, uint8_t tos, Bytes datagram);
+  void flush();
+
+  // Sends what is queued, then waits. With `gather`, it sleeps through arrivals until the timeout.
+  virtual void wait(Duration timeout, bool gather) = 0;
+  // Hands what has arrived to the handler. Returns whether `events` is readable.
+  virtual bool dispatch() = 0;
+
+  uint64_t send_errors() const { return send_errors_; }
+  int last_send_error() const { return last_send_error_; }
+
+ protected:
+  static constexpr size_t kMaxQueued = 512;
+  static constexpr size_t kTunBufferSize = 65536;
+  // So that a flood on one side cannot starve the other, or the timers.
+  static constexpr size_t kMaxBatch = 256;
+
+  struct Queued {
+    bool to_tun = false;
+    iovec bytes{};
+    msghdr message{};
+    SocketAddress address{};
+    ControlData control{};
+  };
+
+  // Must be done with the queue's memory when it returns.
+  virtual void submit(std::span<Queued> queue) = 0;
+  // Empties the queue. Its memory stays valid until more is queued.
+  std::span<Queued> take_queue();
+  void read_tun_until_empty();
+  void note_send_error(int error);
+  [[noreturn]] static void tun_failed(int error);
+
+  Descriptors descriptors_;
+  Handler& handler_;
+
+ private:
+  Queued& enqueue(Bytes head, Bytes body);
+
+  std::vector<Queued> queue_;
+  size_t queued_ = 0;
+  std::vector<uint8_t> arena_;
+  size_t arena_used_ = 0;
+  std::vector<uint8_t> tun_buffer_;
+  uint64_t send_errors_ = 0;
+  int last_send_error_ = 0;
+};
+
+std::unique_ptr<PacketIo> make_epoll_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler);
+// With `compat`, it uses nothing newer than Linux 6.1, as it does by itself on such a kernel.
+// Throws UserError if io_uring is missing, forbidden or too old.
+std::unique_ptr<PacketIo> make_uring_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler, bool compat);
+
+}  // namespace fectun

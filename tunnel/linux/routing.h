@@ -1,0 +1,45 @@
+// The TUN's settings, and the rules and routes that lead marked packets into it.
+#pragma once
+
+#include <set>
+
+#include "tunnel/base/address.h"
+#include "tunnel/linux/netlink.h"
+#include "tunnel/linux/tun_device.h"
+
+namespace fectun {
+
+// Removes the rules of fectun devices that no longer exist. Their routes went with them.
+void remove_stale_rules();
+
+class Routing {
+ public:
+  explicit Routing(const TunDevice& tun);
+  Routing(const Routing&) = delete;
+  Routing& operator=(const Routing&) = delete;
+  ~Routing();
+
+  // Compares the kernel's state with ours, and returns whether it had to change any.
+  bool repair();
+  void set_destinations(const std::set<Network>& destinations);
+
+  // Readable when another program has changed links, addresses, rules or routes.
+  int monitor_fd() const { return monitor_.fd(); }
+  bool read_changes();
+
+ private:
+  bool repair_link();
+  bool repair_address();
+  bool repair_rules(uint8_t family);
+  int change_route(uint16_t type, const Network& destination);
+  bool sync_routes();
+
+  const TunDevice& tun_;
+  uint32_t table_;
+  Netlink netlink_;
+  Netlink monitor_;
+  std::set<Network> wanted_;
+  std::set<Network> installed_;
+};
+
+}  // namespace fectun

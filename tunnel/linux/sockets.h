@@ -1,0 +1,57 @@
+// The tunnel's UDP socket, the socket for bypassed packets, and their addresses.
+#pragma once
+
+#include <netinet/in.h>
+#include <sys/socket.h>
+
+#include <vector>
+
+#include "tunnel/linux/system.h"
+#include "tunnel/wire/ip_packet.h"
+
+namespace fectun {
+
+union SocketAddress {
+  sockaddr any;
+  sockaddr_in v4;
+  sockaddr_in6 v6;
+};
+
+// Returns the address's length. Dual-stack sockets take IPv4 addresses in this form too.
+socklen_t to_socket_address(const Endpoint& endpoint, SocketAddress& out);
+std::optional<Endpoint> from_socket_address(const sockaddr* address);
+
+struct LocalAddress {
+  std::string interface;
+  Address address;
+};
+// Of the interfaces that are up.
+std::vector<LocalAddress> local_addresses();
+
+// For both families, where the kernel has both. It never fragments.
+FileDescriptor open_tunnel_socket(uint16_t port, uint32_t mark);
+
+// Room for a datagram's local address and TOS.
+struct alignas(cmsghdr) ControlData {
+  std::array<uint8_t, 96> bytes;
+};
+void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& message);
+// `message` needs only its name and control data.
+std::pair<Route, uint8_t> read_control(msghdr& message);
+
+// Sends captured packets on their way after all, with their own source.
+class BypassSocket {
+ public:
+  explicit BypassSocket(uint32_t mark);
+
+  // False without CAP_NET_RAW.
+  bool usable() const { return v4_.valid(); }
+  void send(const UdpPacket& packet);
+
+ private:
+  FileDescriptor v4_;
+  FileDescriptor v6_;
+  wire::IpBuilder builder_;
+};
+
+}  // namespace fectun

@@ -1,0 +1,45 @@
+// File descriptors, errors and the clock.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "tunnel/base/time.h"
+
+namespace fectun {
+
+class FileDescriptor {
+ public:
+  explicit FileDescriptor(int fd = -1) : fd_(fd) {}
+  FileDescriptor(FileDescriptor&& other) noexcept : fd_(other.release()) {}
+  FileDescriptor& operator=(FileDescriptor&& other) noexcept {
+    std::swap(fd_, other.fd_);
+    return *this;
+  }
+  ~FileDescriptor();
+
+  int get() const { return fd_; }
+  bool valid() const { return fd_ >= 0; }
+  int release() { return std::exchange(fd_, -1); }
+
+ private:
+  int fd_;
+};
+
+std::string error_text(int error);
+
+// Throws UserError("cannot <action>: <the error>").
+[[noreturn]] void fail(std::string_view action, int error);
+
+// Passes on a system call's result, or fails with errno.
+int checked(int result, std::string_view action);
+
+// Counts time asleep too, and is never set.
+Time boot_clock();
+
+// A number under /proc/sys; 0 if there is none such.
+int read_sysctl(const std::string& name);
+bool forwards_packets(bool v4);
+
+}  // namespace fectun

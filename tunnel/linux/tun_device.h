@@ -1,0 +1,17 @@
+// A TUN device that exists only while we hold it, so that a crash takes its routes along.
+#pragma once
+
+#include "tunnel/linux/system.h"
+
+namespace fectun {
+
+struct TunDevice {
+  // Throws UserError with the cause and the remedy.
+  explicit TunDevice(const std::string& device_name);
+
+  std::string name;
+  FileDescriptor fd;
+  unsigned index = 0;
+};
+
+}  // namespace fectun

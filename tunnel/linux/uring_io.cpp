@@ -1,0 +1,209 @@
+// The io_uring back end: one system call sends a batch, sleeps, and collects the next.
+#include <liburing.h>
+#include <poll.h>
+#include <sys/mman.h>
+
+#include "tunnel/linux/packet_io.h"
+
+namespace fectun {
+namespace {
+
+// IORING_OP_READ_MULTISHOT, from Linux 6.7. liburing 2.3 has no name for it.
+constexpr int kReadMultishot = 49;
+constexpr unsigned kSubmissions = 1024;
+constexpr unsigned kCompletions = 4096;
+
+// Also the order of the registered files, and the groups of the buffers.
+enum Tag : uint8_t { kTun, kSocket, kEvents, kSent, kWritten };
+
+// Buffers that the kernel picks from as packets arrive. Only the pages that packets reach use memory.
+class BufferRing {
+ public:
+  BufferRing(unsigned count, size_t size)
+      : count_(count), size_(size), length_(kRingBytes + count * size),
+        memory_(static_cast<uint8_t*>(mmap(nullptr, length_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0))) {
+    if (memory_ == MAP_FAILED) fail("allocate packet buffers", errno);
+    madvise(memory_, length_, MADV_NOHUGEPAGE);
+  }
+  BufferRing(const BufferRing&) = delete;
+  BufferRing& operator=(const BufferRing&) = delete;
+  ~BufferRing() { munmap(memory_, length_); }
+
+  void attach(io_uring& ring, Tag group) {
+    io_uring_buf_reg registration{};
+    registration.ring_addr = reinterpret_cast<uintptr_t>(memory_);
+    registration.ring_entries = count_;
+    registration.bgid = group;
+    if (const int result = io_uring_register_buf_ring(&ring, &registration, 0); result < 0) fail("register io_uring buffers", -result);
+    for (unsigned id = 0; id < count_; ++id) give_back(id);
+  }
+
+  uint8_t* buffer(unsigned id) const { return memory_ + kRingBytes + id * size_; }
+
+  // Not io_uring_buf_ring_add: in C++, some kernel headers put its flexible array 8 bytes late.
+  void give_back(unsigned id) {
+    auto* entries = reinterpret_cast<io_uring_buf*>(memory_);
+    io_uring_buf& entry = entries[tail_++ & (count_ - 1)];
+    entry.addr = reinterpret_cast<uintptr_t>(buffer(id));
+    entry.len = static_cast<uint32_t>(size_);
+    entry.bid = static_cast<uint16_t>(id);
+    io_uring_smp_store_release(&entries[0].resv, tail_);  // the ring's tail overlays this field
+  }
+
+ private:
+  static constexpr size_t kRingBytes = 65536;
+
+  unsigned count_;
+  size_t size_;
+  size_t length_;
+  uint8_t* memory_;
+  uint16_t tail_ = 0;
+};
+
+struct Ring : io_uring {
+  Ring() : io_uring{} {
+    io_uring_params parameters{};
+    // Deferred task running, from Linux 6.1, is what lets a gathering wait sleep undisturbed.
+    parameters.flags = IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_SUBMIT_ALL | IORING_SETUP_CQSIZE;
+    parameters.cq_entries = kCompletions;
+    if (const int result = io_uring_queue_init_params(kSubmissions, this, &parameters); result < 0) fail("set up io_uring", -result);
+  }
+  Ring(const Ring&) = delete;
+  Ring& operator=(const Ring&) = delete;
+  // The kernel ends a ring in the background. Our port and device must be free before that.
+  ~Ring() {
+    io_uring_sync_cancel_reg everything{};
+    everything.flags = IORING_ASYNC_CANCEL_ANY;
+    everything.timeout.tv_sec = 1;
+    io_uring_register_sync_cancel(this, &everything);
+    io_uring_get_events(this);
+    io_uring_queue_exit(this);
+  }
+};
+
+class UringIo : public PacketIo {
+ public:
+  UringIo(const Descriptors& descriptors, Handler& handler, bool compat) : PacketIo(descriptors, handler) {
+    tun_buffers_.attach(ring_, kTun);
+    socket_buffers_.attach(ring_, kSocket);
+    if (io_uring_probe* probe = io_uring_get_probe_ring(&ring_)) {
+      multishot_read_ = !compat && io_uring_opcode_supported(probe, kReadMultishot) != 0;
+      io_uring_free_probe(probe);
+    }
+    // A sandbox may allow a ring, yet forbid entering it.
+    if (const int result = io_uring_get_events(&ring_); result < 0) fail("enter io_uring", -result);
+    receive_layout_.msg_namelen = kNameRoom;
+    receive_layout_.msg_controllen = sizeof(ControlData);
+  }
+
+  IoBackend backend() const override { return multishot_read_ ? IoBackend::kIoUring : IoBackend::kIoUringCompat; }
+
+  void wait(Duration timeout, bool gather) override {
+    prepare(take_queue());
+    for (const Tag tag : {kTun, kSocket, kEvents}) {
+      if (!std::exchange(armed_[tag], true)) arm(tag);
+    }
+    __kernel_timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
+    io_uring_cqe* first = nullptr;
+    const int result = io_uring_submit_and_wait_timeout(&ring_, &first, gather ? kMaxBatch : 1, &limit, nullptr);
+    if (result < 0 && result != -ETIME && result != -EINTR && result != -EBUSY && result != -EAGAIN) fail("wait on io_uring", -result);
+    if (io_uring_sq_ready(&ring_) > 0) io_uring_submit(&ring_);
+  }
+
+  bool dispatch() override {
+    bool events = false;
+    for (unsigned left = io_uring_cq_ready(&ring_); left > 0; --left) {
+      io_uring_cqe* next = nullptr;
+      if (io_uring_peek_cqe(&ring_, &next) != 0) break;
+      const auto tag = static_cast<Tag>(next->user_data);
+      const int result = next->res;
+      const unsigned flags = next->flags;
+      io_uring_cqe_seen(&ring_, next);
+      if (tag <= kEvents && (flags & IORING_CQE_F_MORE) == 0) armed_[tag] = false;
+      if ((flags & IORING_CQE_F_BUFFER) != 0) {
+        consume(tag, flags >> IORING_CQE_BUFFER_SHIFT, std::max(result, 0));
+      } else if (tag == kSent) {
+        note_send_error(-result);
+      } else if (tag == kTun && result != -ENOBUFS && result != -EINTR && result != -ECANCELED) {
+        read_tun_until_empty();  // tells a passing error from a device that is gone
+      }
+      events = events || tag == kEvents;
+    }
+    return events;
+  }
+
+ private:
+  // Rounded up, so that the control data after it is aligned.
+  static constexpr size_t kNameRoom = 32;
+  static constexpr size_t kPayloadOffset = sizeof(io_uring_recvmsg_out) + kNameRoom + sizeof(ControlData);
+
+  void submit(std::span<Queued> queue) override {
+    prepare(queue);
+    io_uring_submit(&ring_);
+  }
+
+  // Neither kind can block, so both are done by the time that they have been submitted.
+  void prepare(std::span<Queued> queue) {
+    for (const Queued& queued : queue) {
+      io_uring_sqe* entry = io_uring_get_sqe(&ring_);
+      if (queued.to_tun) {
+        io_uring_prep_write(entry, descriptors_.tun, queued.bytes.iov_base, static_cast<unsigned>(queued.bytes.iov_len), 0);
+      } else {
+        io_uring_prep_sendmsg(entry, descriptors_.socket, &queued.message, MSG_DONTWAIT);
+      }
+      entry->flags = IOSQE_CQE_SKIP_SUCCESS;
+      entry->user_data = queued.to_tun ? kWritten : kSent;
+    }
+  }
+
+  void arm(Tag tag) {
+    io_uring_sqe* entry = io_uring_get_sqe(&ring_);
+    if (tag == kEvents) {
+      io_uring_prep_poll_add(entry, descriptors_.events, POLLIN);
+    } else {
+      if (tag == kSocket) {
+        io_uring_prep_recvmsg_multishot(entry, descriptors_.socket, &receive_layout_, 0);
+      } else {
+        io_uring_prep_rw(multishot_read_ ? kReadMultishot : int{IORING_OP_READ}, entry, descriptors_.tun, nullptr, 0, 0);
+      }
+      entry->flags = IOSQE_BUFFER_SELECT;
+      entry->buf_group = tag;
+    }
+    entry->user_data = tag;
+  }
+
+  void consume(Tag tag, unsigned id, size_t size) {
+    BufferRing& buffers = tag == kTun ? tun_buffers_ : socket_buffers_;
+    uint8_t* buffer = buffers.buffer(id);
+    if (tag == kTun) {
+      handler_.on_tun_packet({buffer, size});
+      // Several reads in flight could complete out of order, so the rest are read directly.
+      if (!multishot_read_) read_tun_until_empty();
+    } else if (size >= kPayloadOffset) {
+      const auto* header = reinterpret_cast<const io_uring_recvmsg_out*>(buffer);
+      msghdr message{};
+      message.msg_name = buffer + sizeof *header;
+      message.msg_control = buffer + sizeof *header + kNameRoom;
+      message.msg_controllen = header->controllen;
+      const auto [route, tos] = read_control(message);
+      handler_.on_datagram({buffer + kPayloadOffset, size - kPayloadOffset}, route, tos);
+    }
+    buffers.give_back(id);
+  }
+
+  // The odd size keeps the buffers' first bytes out of each other's cache sets.
+  BufferRing tun_buffers_{kMaxBatch, kTunBufferSize + 320};
+  BufferRing socket_buffers_{kMaxBatch, 1728};
+  Ring ring_;
+  msghdr receive_layout_{};
+  bool multishot_read_ = false;
+  std::array<bool, 3> armed_{};
+};
+
+}  // namespace
+
+std::unique_ptr<PacketIo> make_uring_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler, bool compat) {
+  return std::make_unique<UringIo>(descriptors, handler, compat);
+}
+
+}  // namespace fectun

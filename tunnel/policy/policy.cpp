@@ -1,0 +1,73 @@
+#include "tunnel/policy/policy.h"
+
+#include <fmt/core.h>
+
+namespace fectun {
+namespace {
+
+template <typename List, typename Test>
+bool empty_or_any(const List& list, Test test) {
+  return list.empty() || std::ranges::any_of(list, test);
+}
+
+}  // namespace
+
+// A newer peer may announce values that have no name here.
+std::string_view name_of(Scheme scheme) {
+  const auto index = static_cast<size_t>(scheme);
+  return index < kSchemeNames.size() ? kSchemeNames[index] : "unknown";
+}
+
+std::string_view name_of(Delivery delivery) {
+  const auto index = static_cast<size_t>(delivery);
+  return index < kDeliveryNames.size() ? kDeliveryNames[index] : "unknown";
+}
+
+std::string_view name_of(WhenDown when_down) {
+  return kWhenDownNames[static_cast<size_t>(when_down)];
+}
+
+std::string_view name_of(IoBackend backend) {
+  return kIoBackendNames[static_cast<size_t>(backend)];
+}
+
+std::string PortRange::text() const {
+  return first == last ? fmt::format("{}", first) : fmt::format("{}-{}", first, last);
+}
+
+bool Rule::applies_to(std::string_view peer) const {
+  return empty_or_any(peers, [&](const std::string& each) { return each == peer; });
+}
+
+bool Rule::matches(std::string_view peer, const FlowKey& key, uint8_t tos) const {
+  const auto has_port = [&](PortRange range) {
+    return range.contains(key.source.port) || range.contains(key.destination.port);
+  };
+  const auto has_address = [&](const Network& network) {
+    return network.contains(key.source.address) || network.contains(key.destination.address);
+  };
+  return applies_to(peer) && empty_or_any(ports, has_port) && empty_or_any(networks, has_address) &&
+         empty_or_any(dscp, [&](uint8_t value) { return value == tos >> 2; });
+}
+
+std::string HostPort::text() const {
+  return host.find(':') == std::string::npos ? fmt::format("{}:{}", host, port)
+                                             : fmt::format("[{}]:{}", host, port);
+}
+
+bool PeerPolicy::owns(const Address& address) const {
+  return std::ranges::any_of(networks, [&](const Network& each) { return each.contains(address); });
+}
+
+bool PeerPolicy::has_key(const PublicKey& key) const {
+  return std::ranges::find(public_keys, key) != public_keys.end();
+}
+
+const Rule* Policy::protecting_rule(std::string_view peer, const FlowKey& key, uint8_t tos) const {
+  for (const Rule& rule : rules) {
+    if (rule.matches(peer, key, tos)) return rule.exclude ? nullptr : &rule;
+  }
+  return nullptr;
+}
+
+}  // namespace fectun

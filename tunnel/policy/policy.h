@@ -1,0 +1,118 @@
+// What the user asked for, with defaults filled in.
+#pragma once
+
+#include <array>
+#include <limits>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "tunnel/base/address.h"
+#include "tunnel/base/time.h"
+#include "tunnel/crypto/keys.h"
+
+namespace fectun {
+
+// The values of Scheme and Delivery are part of the wire format.
+enum class Scheme : uint8_t { kNone, kFixed, kConservative, kMds, kAdaptive, kAuto };
+enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced };
+enum class WhenDown : uint8_t { kBypass, kDrop };
+enum class IoBackend : uint8_t { kAuto, kIoUring, kIoUringCompat, kEpoll };
+
+inline constexpr auto kSchemeNames = std::to_array<std::string_view>(
+    {"none", "fixed", "conservative", "mds", "adaptive", "auto"});
+inline constexpr auto kDeliveryNames = std::to_array<std::string_view>({"ordered", "immediate", "paced"});
+inline constexpr auto kWhenDownNames = std::to_array<std::string_view>({"bypass", "drop"});
+inline constexpr auto kIoBackendNames =
+    std::to_array<std::string_view>({"auto", "io_uring", "io_uring_compat", "epoll"});
+
+std::string_view name_of(Scheme scheme);
+std::string_view name_of(Delivery delivery);
+std::string_view name_of(WhenDown when_down);
+std::string_view name_of(IoBackend backend);
+
+inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
+inline constexpr Duration kMinBudget = 1ms;
+inline constexpr Duration kMaxBudget = 2s;
+inline constexpr uint16_t kDefaultPort = 51900;
+inline constexpr size_t kMaxPeers = 4096;
+inline constexpr size_t kMaxRules = 1024;
+inline constexpr size_t kMaxFlowIds = 65536;
+inline constexpr const char* kDefaultPolicyPath = "/etc/fectun/fectun.yaml";
+inline constexpr const char* kDefaultControlSocket = "/run/fectun/control.sock";
+
+struct Protection {
+  Scheme scheme = Scheme::kAuto;
+  Delivery delivery = Delivery::kOrdered;
+  Duration budget = 100ms;
+  double max_overhead = 1;
+  int burst = 0;  // B and N, for Scheme::kFixed
+  int random = 0;
+
+  bool operator==(const Protection&) const = default;
+};
+
+struct PortRange {
+  uint16_t first = 0;
+  uint16_t last = 0;
+
+  bool contains(int port) const { return first <= port && port <= last; }
+  std::string text() const;
+  auto operator<=>(const PortRange&) const = default;
+};
+
+// An empty list matches anything.
+struct Rule {
+  std::string name;
+  std::vector<PortRange> ports;
+  std::vector<std::string> peers;
+  std::vector<Network> networks;
+  std::vector<uint8_t> dscp;
+  bool exclude = false;
+  Protection protection;
+
+  bool applies_to(std::string_view peer) const;
+  bool matches(std::string_view peer, const FlowKey& key, uint8_t tos) const;
+  bool operator==(const Rule&) const = default;
+};
+
+// A host name or address, not yet resolved.
+struct HostPort {
+  std::string host;
+  uint16_t port = kDefaultPort;
+
+  std::string text() const;
+  bool operator==(const HostPort&) const = default;
+};
+
+struct PeerPolicy {
+  std::string name;
+  std::vector<PublicKey> public_keys;
+  std::optional<HostPort> endpoint;
+  std::vector<Network> networks;
+  bool behind_nat = false;  // `networks: endpoint`
+  WhenDown when_down = WhenDown::kBypass;
+  Duration keepalive = 2s;
+
+  bool owns(const Address& address) const;
+  bool has_key(const PublicKey& key) const;
+  bool operator==(const PeerPolicy&) const = default;
+};
+
+struct Policy {
+  std::string private_key_file = "/etc/fectun/private.key";
+  uint16_t listen_port = kDefaultPort;
+  std::string control_socket = kDefaultControlSocket;
+  std::string interface = "fectun0";
+  IoBackend io = IoBackend::kAuto;
+  std::optional<Endpoint> metrics;
+  size_t max_flows = 16384;  // for each peer and direction
+  std::vector<PeerPolicy> peers;
+  std::vector<Rule> rules;
+
+  // The rule that protects this traffic; null if none matches, or the first match excludes it.
+  const Rule* protecting_rule(std::string_view peer, const FlowKey& key, uint8_t tos) const;
+  bool operator==(const Policy&) const = default;
+};
+
+}  // namespace fectun

@@ -1,0 +1,32 @@
+// The values of a policy, from text as people write it. Each throws UserError with the cause.
+#pragma once
+
+#include <span>
+
+#include "tunnel/base/text.h"
+#include "tunnel/policy/policy.h"
+
+namespace fectun {
+
+int64_t parse_integer(std::string_view text, int64_t least, int64_t most);
+bool parse_boolean(std::string_view text);
+Duration parse_duration(std::string_view text, Duration least, Duration most);
+// "50%" is 0.5, and "unlimited" is kUnlimited.
+double parse_overhead(std::string_view text);
+PortRange parse_port_range(std::string_view text);
+uint8_t parse_dscp(std::string_view text);
+// An address alone is a network of one. Host bits are kept.
+Network parse_network(std::string_view text);
+HostPort parse_host_port(std::string_view text, uint16_t default_port);
+PublicKey parse_public_key(std::string_view text);
+
+// The position of `text` among `names`, in any letter case.
+size_t parse_choice(std::string_view text, std::span<const std::string_view> names);
+
+// `; did you mean "x"?` if a name is close to `text`, else the list of names.
+std::string suggest(std::string_view text, std::span<const std::string_view> names);
+
+std::string format_duration(Duration duration);
+std::string format_overhead(double overhead);
+
+}  // namespace fectun

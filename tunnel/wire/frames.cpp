@@ -1,0 +1,228 @@
+#include "tunnel/wire/frames.h"
+
+namespace fectun::wire {
+namespace {
+
+// The first byte of a frame: its highest set bit gives the kind, and the bits below are fields.
+constexpr uint8_t kData = 0x80;
+constexpr uint8_t kDataIsCopy = 0x40;
+constexpr uint8_t kDataResendable = 0x20;
+constexpr uint8_t kParity = 0x40;
+constexpr uint8_t kParityUniform = 0x20;
+constexpr uint8_t kParityBounded = 0x10;
+constexpr uint8_t kAck = 0x20;
+constexpr uint8_t kAckHasMarks = 0x10;
+
+// Below kAck, a frame gives its length, so that it can be skipped or grow.
+enum Tagged : uint8_t { kPadding, kOpen, kReport, kUnknownFlow, kPing, kGoodbye };
+
+// A run that began this far back is, to any codeword, one that has no beginning.
+constexpr fec::Sequence kFarBack = 255;
+
+FlowId read_flow(Reader& in) {
+  const FlowId flow = in.varint();
+  if (flow >= kMaxFlowIds) in.fail();
+  return flow;
+}
+
+DataFrame read_data(Reader& in, uint8_t type) {
+  const size_t size = (type & 7) << 8 | in.u8();
+  DataFrame frame{read_flow(in), in.u16(), (type & kDataResendable) != 0, std::nullopt,
+                  static_cast<uint8_t>(type & (kHasMarks | kIsPiece)), {}};
+  if ((type & kDataIsCopy) != 0) frame.copy = in.u16();
+  frame.body = in.take(size);
+  if (size + kUnitPrefixSize > fec::kMaxPacketSize) in.fail();
+  return frame;
+}
+
+void read_parity(Reader& in, uint8_t type, ParityFrame& frame) {
+  frame.flow = read_flow(in);
+  fec::Parity& parity = frame.parity;
+  parity.position = in.u16();
+  const int nibbles = in.u16();
+  parity.run.code = {nibbles >> 12, nibbles >> 8 & 15, nibbles >> 4 & 15};
+  parity.run.first = parity.position - kFarBack;
+  if ((type & kParityBounded) != 0) {
+    parity.run.first = parity.position - in.u8();
+    if (const int ended = in.u8(); ended != 0) parity.run.last = parity.position - ended;
+  }
+  const int first = nibbles & 15;
+  const int end = first + (type & 15);
+  if (!parity.run.code.valid() || end > parity.run.code.burst) return in.fail();
+  size_t size = 0;
+  for (int column = first; column < end; ++column) {
+    if (column == first || (type & kParityUniform) == 0) size = in.varint();
+    parity.symbols[column] = in.take(size);
+  }
+}
+
+void read_ack(Reader& in, uint8_t type, AckFrame& frame) {
+  frame.largest = in.u16();
+  frame.delay = in.varint() * kTick;
+  if ((type & kAckHasMarks) != 0) frame.congestion_marks = in.u16();
+  frame.holes = type & 15;
+  for (size_t i = 0; i <= 2 * frame.holes; ++i) frame.runs[i] = in.varint();
+  if (frame.runs[0] == 0) in.fail();
+}
+
+Terms read_terms(Reader& in) {
+  return {static_cast<Scheme>(in.u8()), static_cast<Delivery>(in.u8()), Duration(in.u24())};
+}
+
+void write_terms(Writer& out, const Terms& terms) {
+  out.u8(static_cast<uint8_t>(terms.scheme));
+  out.u8(static_cast<uint8_t>(terms.delivery));
+  out.u24(terms.budget.count());
+}
+
+OpenFrame read_open(Reader& in) {
+  OpenFrame frame;
+  frame.flow = read_flow(in);
+  frame.serial = in.varint();
+  frame.first = in.u16();
+  const size_t address_size = in.u8();
+  for (Endpoint* end : {&frame.key.source, &frame.key.destination}) {
+    end->address = Address::from_bytes(in.take(address_size == 4 ? 4 : 16));
+    end->port = in.u16();
+    if (end->address.bytes().size() != address_size) in.fail();
+  }
+  frame.marks = {in.u8(), in.u8()};
+  frame.terms = read_terms(in);
+  return frame;
+}
+
+Frame read_tagged(Reader& in, uint8_t type) {
+  switch (type) {
+    case kOpen:
+      return read_open(in);
+    case kReport:
+      return ReportFrame{read_flow(in),  in.varint(), static_cast<Verdict>(in.u8()), in.u16(),
+                         read_terms(in), in.varint(), in.varint()};
+    case kUnknownFlow:
+      return UnknownFlowFrame{read_flow(in)};
+    case kPing:
+      return PingFrame{};
+    case kGoodbye:
+      return GoodbyeFrame{};
+    default:
+      return SkippedFrame{};
+  }
+}
+
+// All of today's bodies are short enough for a length of one byte.
+template <typename WriteBody>
+void write_tagged(Writer& out, Tagged type, WriteBody write_body) {
+  out.u8(type);
+  uint8_t& length = out.reserve(1)[0];
+  const size_t start = out.size();
+  write_body();
+  length = static_cast<uint8_t>(out.size() - start);
+}
+
+}  // namespace
+
+fec::Parity ParityFrame::expanded(fec::Sequence reference) const {
+  fec::Parity moved = parity;
+  moved.position = expand(static_cast<uint16_t>(parity.position), reference);
+  moved.run.first += moved.position - parity.position;
+  if (moved.run.last != fec::kOpenEnd) moved.run.last += moved.position - parity.position;
+  return moved;
+}
+
+Frame read_frame(Reader& in) {
+  const uint8_t type = in.u8();
+  if (type >= kData) return read_data(in, type);
+  Frame frame;
+  if (type >= kParity) {
+    read_parity(in, type, frame.emplace<ParityFrame>());
+  } else if (type >= kAck) {
+    read_ack(in, type, frame.emplace<AckFrame>());
+  } else if (type == kPadding) {
+    in.take(in.rest().size());
+  } else {
+    Reader body(in.take(in.varint()));
+    frame = read_tagged(body, type);
+    if (!body.ok()) in.fail();
+  }
+  return frame;
+}
+
+void write(Writer& out, const DataFrame& frame) {
+  out.u8(kData | (frame.copy ? kDataIsCopy : 0) | (frame.resendable ? kDataResendable : 0) |
+         frame.unit_flags | frame.body.size() >> 8);
+  out.u8(frame.body.size());
+  out.varint(frame.flow);
+  out.u16(frame.sequence);
+  if (frame.copy) out.u16(*frame.copy);
+  out.bytes(frame.body);
+}
+
+void write(Writer& out, FlowId flow, const fec::Parity& parity, int first, int end) {
+  const fec::Run& run = parity.run;
+  const auto symbols = std::span(parity.symbols).subspan(first, end - first);
+  const bool uniform = std::ranges::all_of(symbols, [&](Bytes each) { return each.size() == symbols[0].size(); });
+  const bool ended = run.last != fec::kOpenEnd;
+  const bool bounded = ended || parity.position - run.first < run.code.length();
+  out.u8(kParity | (uniform ? kParityUniform : 0) | (bounded ? kParityBounded : 0) | symbols.size());
+  out.varint(flow);
+  out.u16(parity.position);
+  out.u16(run.code.delay << 12 | run.code.burst << 8 | run.code.random << 4 | first);
+  if (bounded) {
+    out.u8(std::min(parity.position - run.first, kFarBack));
+    out.u8(ended ? parity.position - run.last : 0);
+  }
+  for (const Bytes& symbol : symbols) {
+    if (!uniform || &symbol == symbols.data()) out.varint(static_cast<uint32_t>(symbol.size()));
+    out.bytes(symbol);
+  }
+}
+
+void write(Writer& out, const AckFrame& frame) {
+  out.u8(kAck | (frame.congestion_marks ? kAckHasMarks : 0) | frame.holes);
+  out.u16(frame.largest);
+  out.varint(static_cast<uint32_t>(frame.delay / kTick));
+  if (frame.congestion_marks) out.u16(*frame.congestion_marks);
+  for (size_t i = 0; i <= 2 * frame.holes; ++i) out.varint(frame.runs[i]);
+}
+
+void write(Writer& out, const OpenFrame& frame) {
+  write_tagged(out, kOpen, [&] {
+    out.varint(frame.flow);
+    out.varint(frame.serial);
+    out.u16(frame.first);
+    out.u8(frame.key.source.address.bytes().size());
+    for (const Endpoint& end : {frame.key.source, frame.key.destination}) {
+      out.bytes(end.address.bytes());
+      out.u16(end.port);
+    }
+    out.u8(frame.marks.tos);
+    out.u8(frame.marks.ttl);
+    write_terms(out, frame.terms);
+  });
+}
+
+void write(Writer& out, const ReportFrame& frame) {
+  write_tagged(out, kReport, [&] {
+    out.varint(frame.flow);
+    out.varint(frame.serial);
+    out.u8(static_cast<uint8_t>(frame.verdict));
+    out.u16(frame.refused_from);
+    write_terms(out, frame.terms);
+    out.varint(frame.lost_before_repair);
+    out.varint(frame.lost_after_repair);
+  });
+}
+
+void write(Writer& out, const UnknownFlowFrame& frame) {
+  write_tagged(out, kUnknownFlow, [&] { out.varint(frame.flow); });
+}
+
+void write(Writer& out, PingFrame /*frame*/) {
+  write_tagged(out, kPing, [] {});
+}
+
+void write(Writer& out, GoodbyeFrame /*frame*/) {
+  write_tagged(out, kGoodbye, [] {});
+}
+
+}  // namespace fectun::wire

@@ -1,0 +1,109 @@
+// The frames inside a transport datagram. See docs/protocol.md.
+#pragma once
+
+#include <variant>
+
+#include "fec/parity.h"
+#include "tunnel/base/address.h"
+#include "tunnel/policy/policy.h"
+#include "tunnel/wire/unit.h"
+
+namespace fectun::wire {
+
+using FlowId = uint32_t;
+
+struct DataFrame {
+  FlowId flow = 0;
+  uint16_t sequence = 0;
+  bool resendable = false;    // the sender resends what is lost, so acknowledge promptly
+  std::optional<Stamp> copy;  // set on a resent unit: when it was first sent
+  uint8_t unit_flags = 0;
+  Bytes body;  // the unit, after its prefix
+};
+inline constexpr size_t kMaxDataHeadSize = 9;
+
+// Sequence numbers in `parity` are relative to a position of which only 16 bits are known.
+struct ParityFrame {
+  FlowId flow = 0;
+  fec::Parity parity;
+
+  // With the position that is nearest to `reference`.
+  fec::Parity expanded(fec::Sequence reference) const;
+};
+inline constexpr size_t kMaxParityHeadSize = 10;
+inline constexpr size_t kMaxSymbolHeadSize = 2;
+
+struct AckFrame {
+  static constexpr size_t kMaxHoles = 15;
+
+  uint16_t largest = 0;
+  Duration delay{};
+  std::optional<uint16_t> congestion_marks;  // a running count
+  // Lengths going down from `largest`: received, then missing and received for each hole.
+  size_t holes = 0;
+  std::array<uint32_t, 2 * kMaxHoles + 1> runs{};
+};
+inline constexpr size_t kMaxAckSize = 10 + 2 * (2 * AckFrame::kMaxHoles + 1);
+
+// What one end's policy says of a flow.
+struct Terms {
+  Scheme scheme{};
+  Delivery delivery{};
+  Duration budget{};
+
+  static Terms of(const Protection& protection) {
+    return {protection.scheme, protection.delivery, protection.budget};
+  }
+  bool operator==(const Terms&) const = default;
+};
+
+struct OpenFrame {
+  FlowId flow = 0;
+  uint32_t serial = 0;  // tells apart the flows that have had this id
+  uint16_t first = 0;
+  FlowKey key;
+  Marks marks;
+  Terms terms;
+};
+inline constexpr size_t kMaxOpenSize = 58;
+
+enum class Verdict : uint8_t { kAccepted, kNotInPolicy, kWrongSource, kOverLimit };
+
+struct ReportFrame {
+  FlowId flow = 0;
+  uint32_t serial = 0;
+  Verdict verdict{};
+  uint16_t refused_from = 0;
+  Terms terms;
+  uint32_t lost_before_repair = 0;
+  uint32_t lost_after_repair = 0;
+};
+inline constexpr size_t kMaxReportSize = 28;
+
+struct UnknownFlowFrame {
+  FlowId flow = 0;
+};
+struct PingFrame {};
+struct GoodbyeFrame {};
+inline constexpr size_t kMaxSignalSize = 5;
+
+// Padding, and frames from a later version.
+struct SkippedFrame {};
+
+using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
+                           UnknownFlowFrame, PingFrame, GoodbyeFrame>;
+
+// Clears in.ok() if the frame is malformed.
+Frame read_frame(Reader& in);
+
+void write(Writer& out, const DataFrame& frame);
+// Columns `first` up to but not including `end`.
+void write(Writer& out, FlowId flow, const fec::Parity& parity, int first, int end);
+void write(Writer& out, const AckFrame& frame);
+void write(Writer& out, const OpenFrame& frame);
+void write(Writer& out, const ReportFrame& frame);
+void write(Writer& out, const UnknownFlowFrame& frame);
+void write(Writer& out, PingFrame frame);
+void write(Writer& out, GoodbyeFrame frame);
+
+}  // namespace fectun::wire

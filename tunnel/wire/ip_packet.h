@@ -1,0 +1,58 @@
+// The applications' packets as a TUN device has them: UDP in IPv4 or IPv6.
+#pragma once
+
+#include <vector>
+
+#include "tunnel/wire/reassembler.h"
+
+namespace fectun::wire {
+
+class IpParser {
+ public:
+  // The UDP datagram that `packet` holds or completes, valid until the next call. IP options and
+  // extension headers are skipped.
+  std::optional<UdpPacket> parse(Bytes packet, Time now);
+
+  uint64_t malformed() const { return malformed_; }
+  uint64_t evictions() const { return fragments_.evictions(); }
+
+ private:
+  Reassembler fragments_;
+  uint64_t malformed_ = 0;
+};
+
+class IpBuilder {
+ public:
+  // What every link carries.
+  static constexpr size_t kSafeV4Size = 576;
+  static constexpr size_t kSafeV6Size = 1280;
+  static constexpr size_t kLargest = 65535;
+
+  // Calls emit(head, body) for each IP packet of at most `max_size` bytes. IPv4 packets may be
+  // fragmented further on their way.
+  template <typename Emit>
+  void build(const UdpPacket& packet, size_t max_size, Emit&& emit) {
+    ++identification_;
+    size_t offset = 0;
+    do {
+      Writer head(head_);
+      const Bytes body = write_head(head, packet, max_size, offset);
+      emit(Bytes(head.written()), body);
+      offset += body.size();
+    } while (offset < packet.payload.size());
+  }
+
+ private:
+  // Returns the part of the payload, from `offset`, that follows the head.
+  Bytes write_head(Writer& out, const UdpPacket& packet, size_t max_size, size_t offset) const;
+
+  std::array<uint8_t, 56> head_{};
+  uint32_t identification_ = 0;
+};
+
+// The largest payload that UDP can carry to this address.
+inline size_t max_payload(const Address& address) {
+  return address.is_v4() ? 65507 : 65527;
+}
+
+}  // namespace fectun::wire

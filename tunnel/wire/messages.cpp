@@ -1,0 +1,63 @@
+#include "tunnel/wire/messages.h"
+
+#include <sodium.h>
+
+namespace fectun::wire {
+
+void write(Writer& out, Preamble preamble) {
+  out.u8(static_cast<unsigned>(preamble.type) << 4);
+  out.u24(preamble.receiver);
+}
+
+Preamble read_preamble(Reader& in) {
+  const auto type = static_cast<MessageType>(in.u8() >> 4);  // the path number is not yet used
+  return {type, in.u24()};
+}
+
+std::vector<uint8_t> encode(const Greeting& greeting) {
+  std::vector<uint8_t> payload(20);
+  Writer out(payload);
+  out.u8(greeting.version);
+  out.u32(greeting.features);
+  out.u24(greeting.index);
+  out.u64(greeting.instance);
+  out.u32(greeting.next_number);
+  return payload;
+}
+
+std::optional<Greeting> decode_greeting(Bytes payload) {
+  Reader in(payload);
+  const Greeting greeting{in.u8(), in.u32(), in.u24(), in.u64(), in.u32()};
+  if (!in.ok() || greeting.version == 0) return std::nullopt;
+  return greeting;
+}
+
+HandshakeMac::HandshakeMac(const PublicKey& receiver) {
+  crypto_generichash(key_.data(), key_.size(), kPrologue.data(), kPrologue.size(), receiver.data(),
+                     receiver.size());
+}
+
+std::vector<uint8_t> HandshakeMac::wrap(Preamble preamble, Bytes noise_message) const {
+  std::vector<uint8_t> datagram(kPreambleSize + noise_message.size() + sizeof(Tag));
+  Writer out(datagram);
+  write(out, preamble);
+  out.bytes(noise_message);
+  out.bytes(tag(out.written()));
+  return datagram;
+}
+
+std::optional<Bytes> HandshakeMac::unwrap(Bytes datagram) const {
+  constexpr size_t kShortest = kPreambleSize + sizeof(PublicKey) + noise::kTagSize + sizeof(Tag);
+  if (datagram.size() < kShortest) return std::nullopt;
+  const Bytes covered = datagram.first(datagram.size() - sizeof(Tag));
+  if (crypto_verify_16(tag(covered).data(), datagram.last(sizeof(Tag)).data()) != 0) return std::nullopt;
+  return covered.subspan(kPreambleSize);
+}
+
+HandshakeMac::Tag HandshakeMac::tag(Bytes covered) const {
+  Tag out{};
+  crypto_generichash(out.data(), out.size(), covered.data(), covered.size(), key_.data(), key_.size());
+  return out;
+}
+
+}  // namespace fectun::wire
