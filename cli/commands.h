@@ -32,7 +32,8 @@ struct PeerArguments {
   std::vector<std::string> networks;
   std::string when_down = "bypass";
 };
-int init(const std::string& policy_path, const PeerArguments& self, const std::vector<std::string>& ports);
+int init(const std::string& policy_path, const PeerArguments& self,
+         const std::vector<std::string>& ports);
 int peer_self(const std::string& policy_path, const PeerArguments& self);
 int peer_add(const std::string& policy_path, const PeerArguments& peer);
 

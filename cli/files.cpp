@@ -39,7 +39,8 @@ void fill_or_remove(const std::string& made, Fill fill) {
 
 void create_file(const std::string& path, std::string_view content, mode_t mode) {
   const std::string action = writing(path);
-  const FileDescriptor file(checked(open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode), action));
+  const FileDescriptor file(
+      checked(open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode), action));
   fill_or_remove(path, [&] {
     write_all(file, content, path);
     checked(fsync(file.get()), action);
@@ -64,7 +65,9 @@ void replace_file(const std::string& path, std::string_view content) {
 
 void write_output(const std::string& path, std::string_view content) {
   const std::string action = writing(path);
-  write_all(FileDescriptor(checked(open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666), action)), content, path);
+  write_all(FileDescriptor(checked(
+                open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666), action)),
+            content, path);
 }
 
 }  // namespace fectun::cli

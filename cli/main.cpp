@@ -16,54 +16,76 @@ constexpr int kUsageError = 2;
 CLI::Validator between(double least, double most) {
   return {[=](const std::string& text) {
             const double value = std::strtod(text.c_str(), nullptr);
-            return value >= least && value <= most ? "" : fmt::format("{} is not a number from {} to {}", quote(text), least, most);
+            return value >= least && value <= most
+                       ? ""
+                       : fmt::format("{} is not a number from {} to {}", quote(text), least, most);
           },
           ""};
 }
 
 void add_sim_options(CLI::App& command, SimArguments& sim) {
-  const auto number = [&](const char* flag, auto& value, const char* help, double least, double most) {
-    return command.add_option(flag, value, help)->check(between(least, most))->capture_default_str();
+  const auto number = [&](const char* flag, auto& value, const char* help, double least,
+                          double most) {
+    return command.add_option(flag, value, help)
+        ->check(between(least, most))
+        ->capture_default_str();
   };
-  auto* trace = command.add_option("--trace", sim.trace, "Losses for each 10 ms slot: bytes, or lines of 0 and 1");
-  command.add_option("--channel", sim.channel.name, "clean, independent, gilbert-elliott or fritchman")->excludes(trace);
-  command.add_option("--seed", sim.channel.seed, "For the channel, jitter and cross traffic")->capture_default_str();
+  auto* trace = command.add_option("--trace", sim.trace,
+                                   "Losses for each 10 ms slot: bytes, or lines of 0 and 1");
+  command
+      .add_option("--channel", sim.channel.name, "clean, independent, gilbert-elliott or fritchman")
+      ->excludes(trace);
+  command.add_option("--seed", sim.channel.seed, "For the channel, jitter and cross traffic")
+      ->capture_default_str();
   number("--duration-s", sim.duration_s, "How long a channel runs", 0.01, 1e6)->excludes(trace);
-  number("--loss", sim.channel.loss, "Mean loss of independent and gilbert-elliott", 0, 1)->excludes(trace);
-  number("--burst", sim.channel.burst, "Mean burst of gilbert-elliott, in slots", 1, 1e6)->excludes(trace);
+  number("--loss", sim.channel.loss, "Mean loss of independent and gilbert-elliott", 0, 1)
+      ->excludes(trace);
+  number("--burst", sim.channel.burst, "Mean burst of gilbert-elliott, in slots", 1, 1e6)
+      ->excludes(trace);
   number("--epsilon", sim.channel.epsilon, "Loss in fritchman's good state", 0, 1)->excludes(trace);
-  command.add_option("--scheme", sim.scheme, "none, fixed, conservative, mds, adaptive or auto; all if omitted");
+  command.add_option("--scheme", sim.scheme,
+                     "none, fixed, conservative, mds, adaptive or auto; all if omitted");
   command.add_option("--code", sim.code, "B,N for the scheme fixed");
-  command.add_option("--max-overhead", sim.max_overhead, "A percentage, or unlimited")->capture_default_str();
-  command.add_option("--delivery", sim.delivery, "ordered, immediate or paced")->capture_default_str();
+  command.add_option("--max-overhead", sim.max_overhead, "A percentage, or unlimited")
+      ->capture_default_str();
+  command.add_option("--delivery", sim.delivery, "ordered, immediate or paced")
+      ->capture_default_str();
   number("--flows", sim.flows, "Calls that share the path", 1, 40000);
   number("--size", sim.size, "Bytes in a frame", 4, 65507);
   number("--interval-ms", sim.interval_ms, "Time between a flow's frames", 0.1, 10000);
-  number("--budget-ms", sim.budget_ms, "The most delay to add", to_milliseconds(kMinBudget), to_milliseconds(kMaxBudget));
+  number("--budget-ms", sim.budget_ms, "The most delay to add", to_milliseconds(kMinBudget),
+         to_milliseconds(kMaxBudget));
   number("--rtt-ms", sim.rtt_ms, "The path's round trip", 0, 1500);
   number("--jitter-ms", sim.jitter_ms, "Extra delay, from 0 to this, which reorders", 0, 500);
   auto* rate = number("--rate-kbps", sim.rate_kbps, "A bottleneck of this rate", 16, 1e7);
-  number("--fill", sim.fill, "A bottleneck that unprotected flows fill to this share", 0.01, 10)->excludes(rate);
+  number("--fill", sim.fill, "A bottleneck that unprotected flows fill to this share", 0.01, 10)
+      ->excludes(rate);
   number("--queue-ms", sim.queue_ms, "The bottleneck's queue", 0, 5000);
-  number("--cross-traffic", sim.cross_traffic, "Other traffic, as a share of the bottleneck", 0, 10);
+  number("--cross-traffic", sim.cross_traffic, "Other traffic, as a share of the bottleneck", 0,
+         10);
   command.add_flag("--ecn", sim.ecn, "The bottleneck marks ECN");
   command.add_flag("--json", sim.json, "Print one JSON object, for --scheme or else for auto");
   command.add_option("--svg", sim.svg, "Plot losses, repairs and the code to this file");
-  command.add_option("--write-losses", sim.write_losses, "Write the first flow's lost frames to this file, a byte each");
+  command.add_option("--write-losses", sim.write_losses,
+                     "Write the first flow's lost frames to this file, a byte each");
 }
 
 void add_address_options(CLI::App& command, PeerArguments& peer) {
   command.add_option("--endpoint", peer.endpoint, "HOST[:PORT] at which it listens");
-  command.add_option("--networks", peer.networks, "Its phones' addresses, or `endpoint` behind NAT")->delimiter(',');
+  command
+      .add_option("--networks", peer.networks, "Its phones' addresses, or `endpoint` behind NAT")
+      ->delimiter(',');
 }
 
 int run(int argc, char** argv) {
-  CLI::App app("Protects voice calls from packet loss. See fectun(8) and fectun.yaml(5).", "fectun");
+  CLI::App app("Protects voice calls from packet loss. See fectun(8) and fectun.yaml(5).",
+               "fectun");
   app.set_version_flag("--version", "fectun " FECTUN_VERSION);
   app.require_subcommand(0, 1);
   std::string config = kDefaultPolicyPath;
   std::function<int()> action;
-  const auto add = [&](CLI::App& parent, const char* name, const char* help, const std::function<int()>& body) -> CLI::App& {
+  const auto add = [&](CLI::App& parent, const char* name, const char* help,
+                       const std::function<int()>& body) -> CLI::App& {
     return *parent.add_subcommand(name, help)->callback([&action, body] { action = body; });
   };
   const auto with_config = [&](CLI::App& command) -> CLI::App& {
@@ -73,34 +95,50 @@ int run(int argc, char** argv) {
 
   PeerArguments peer;
   std::vector<std::string> ports{"10000-32768"};
-  CLI::App& init_command = with_config(add(app, "init", "Write a key and a policy, and print what the other end needs", [&] { return init(config, peer, ports); }));
-  init_command.add_option("--ports", ports, "The RTP ports to protect")->delimiter(',')->capture_default_str();
-  CLI::App& peer_command = *app.add_subcommand("peer", "Add a peer, or describe this host as one")->require_subcommand(1);
-  CLI::App& add_command = with_config(add(peer_command, "add", "Add a peer to the policy, keeping its comments", [&] { return peer_add(config, peer); }));
+  CLI::App& init_command =
+      with_config(add(app, "init", "Write a key and a policy, and print what the other end needs",
+                      [&] { return init(config, peer, ports); }));
+  init_command.add_option("--ports", ports, "The RTP ports to protect")
+      ->delimiter(',')
+      ->capture_default_str();
+  CLI::App& peer_command = *app.add_subcommand("peer", "Add a peer, or describe this host as one")
+                                ->require_subcommand(1);
+  CLI::App& add_command =
+      with_config(add(peer_command, "add", "Add a peer to the policy, keeping its comments",
+                      [&] { return peer_add(config, peer); }));
   add_command.add_option("name,--name", peer.name, "What to call it")->required();
-  add_command.add_option("--public-key", peer.public_keys, "Its key")->required()->allow_extra_args(false);
+  add_command.add_option("--public-key", peer.public_keys, "Its key")
+      ->required()
+      ->allow_extra_args(false);
   add_command.add_option("--when-down", peer.when_down, "bypass or drop")->capture_default_str();
   add_address_options(add_command, peer);
-  CLI::App& self_command = with_config(add(peer_command, "self", "Print again what the other end needs", [&] { return peer_self(config, peer); }));
+  CLI::App& self_command =
+      with_config(add(peer_command, "self", "Print again what the other end needs",
+                      [&] { return peer_self(config, peer); }));
   for (CLI::App* command : {&init_command, &self_command}) {
     command->add_option("--name", peer.name, "What the other end should call this host");
     add_address_options(*command, peer);
   }
 
-  with_config(add(app, "check", "Validate a policy, and print it with its defaults", [&] { return check(config); }));
+  with_config(add(app, "check", "Validate a policy, and print it with its defaults",
+                  [&] { return check(config); }));
   with_config(add(app, "run", "Run the daemon in the foreground", [&] {
     run_daemon(config);
     return 0;
   }));
-  with_config(add(app, "reload", "Make the daemon read its policy again", [&] { return reload(config); }));
+  with_config(
+      add(app, "reload", "Make the daemon read its policy again", [&] { return reload(config); }));
   StatusArguments shown;
-  CLI::App& status_command = with_config(add(app, "status", "Show the daemon's peers and flows", [&] { return status(config, shown); }));
+  CLI::App& status_command = with_config(add(app, "status", "Show the daemon's peers and flows",
+                                             [&] { return status(config, shown); }));
   status_command.add_flag("--json", shown.json, "Print everything as JSON");
   status_command.add_flag("--watch", shown.watch, "Refresh every second, with a history of loss");
   status_command.add_flag("--all", shown.all, "List every flow, not only the worst");
-  with_config(add(app, "doctor", "Find why a call is not protected", [&] { return doctor(config); }));
+  with_config(
+      add(app, "doctor", "Find why a call is not protected", [&] { return doctor(config); }));
   SimArguments sim;
-  add_sim_options(add(app, "sim", "Run the engine over a simulated path", [&] { return simulate(sim); }), sim);
+  add_sim_options(
+      add(app, "sim", "Run the engine over a simulated path", [&] { return simulate(sim); }), sim);
   add(app, "genkey", "Print a new private key", genkey);
   add(app, "pubkey", "Print the public key of the private key on standard input", pubkey);
   add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] {

@@ -19,7 +19,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr std::string_view kStarterPolicy = R"(# fectun's policy; fectun.yaml(5) describes every key.
+constexpr std::string_view kStarterPolicy =
+    R"(# fectun's policy; fectun.yaml(5) describes every key.
 # After a change, run `fectun check` and then `systemctl reload fectun`.
 
 private_key_file: {}
@@ -44,30 +45,43 @@ protect:
 )";
 
 std::string shell_word(const std::string& text) {
-  const bool plain = lower_case(text).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789_./+=:,-") == std::string::npos;
+  const bool plain = lower_case(text).find_first_not_of(
+                         "abcdefghijklmnopqrstuvwxyz0123456789_./+=:,-") == std::string::npos;
   if (plain) return text;
   std::string quoted = "'";
-  for (const char character : text) quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);
+  for (const char character : text)
+    quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);
   return quoted + "'";
 }
-
 
 // Without networks, a peer stands for its endpoint's address.
 PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   PeerPolicy peer;
   peer.name = trim(arguments.name);
-  if (peer.name.empty() || find_invalid_utf8(peer.name)) throw UserError("the peer's name must be UTF-8 text, and not empty");
-  for (const std::string& key : arguments.public_keys) peer.public_keys.push_back(parse_option("--public-key", key, parse_public_key));
+  if (peer.name.empty() || find_invalid_utf8(peer.name))
+    throw UserError("the peer's name must be UTF-8 text, and not empty");
+  for (const std::string& key : arguments.public_keys)
+    peer.public_keys.push_back(parse_option("--public-key", key, parse_public_key));
   if (!arguments.endpoint.empty()) {
-    peer.endpoint = parse_option("--endpoint", arguments.endpoint, [&](auto text) { return parse_host_port(text, default_port); });
+    peer.endpoint = parse_option("--endpoint", arguments.endpoint,
+                                 [&](auto text) { return parse_host_port(text, default_port); });
   }
-  peer.when_down = static_cast<WhenDown>(parse_option("--when-down", arguments.when_down, [](auto text) { return parse_choice(text, kWhenDownNames); }));
-  peer.behind_nat = arguments.networks.size() == 1 && lower_case(arguments.networks[0]) == "endpoint";
+  peer.when_down =
+      static_cast<WhenDown>(parse_option("--when-down", arguments.when_down, [](auto text) {
+        return parse_choice(text, kWhenDownNames);
+      }));
+  peer.behind_nat =
+      arguments.networks.size() == 1 && lower_case(arguments.networks[0]) == "endpoint";
   if (peer.behind_nat) return peer;
-  for (const std::string& network : arguments.networks) peer.networks.push_back(parse_option("--networks", network, parse_network).masked());
+  for (const std::string& network : arguments.networks)
+    peer.networks.push_back(parse_option("--networks", network, parse_network).masked());
   if (peer.networks.empty()) {
-    const std::optional<Address> address = peer.endpoint ? Address::parse(peer.endpoint->host) : std::nullopt;
-    if (!address) throw UserError("--networks is needed: the addresses that calls go to there, or `endpoint` for a host behind NAT");
+    const std::optional<Address> address =
+        peer.endpoint ? Address::parse(peer.endpoint->host) : std::nullopt;
+    if (!address)
+      throw UserError(
+          "--networks is needed: the addresses that calls go to there, or `endpoint` for a host "
+          "behind NAT");
     peer.networks = {Network::host(*address)};
   }
   return peer;
@@ -77,7 +91,8 @@ PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
 std::string guess_own_address() {
   const Network link_local = parse_network("fe80::/10");
   for (const LocalAddress& local : local_addresses()) {
-    if (local.address.is_remote_unicast() && !link_local.contains(local.address)) return local.address.text();
+    if (local.address.is_remote_unicast() && !link_local.contains(local.address))
+      return local.address.text();
   }
   return "";
 }
@@ -85,12 +100,17 @@ std::string guess_own_address() {
 // This host as the other end should list it, but for its key.
 PeerPolicy describe_self(PeerArguments self, uint16_t port) {
   std::array<char, 256> host_name{};
-  if (self.name.empty()) self.name = gethostname(host_name.data(), host_name.size() - 1) == 0 && host_name[0] != 0 ? host_name.data() : "peer";
+  if (self.name.empty())
+    self.name = gethostname(host_name.data(), host_name.size() - 1) == 0 && host_name[0] != 0
+                    ? host_name.data()
+                    : "peer";
   const bool behind_nat = !self.networks.empty() && lower_case(self.networks[0]) == "endpoint";
   const std::string own_address = guess_own_address();
   if (self.endpoint.empty() && !behind_nat) self.endpoint = own_address;
   if (self.networks.empty() && self.endpoint.empty()) self.networks = {"endpoint"};
-  if (self.networks.empty() && !own_address.empty() && !Address::parse(parse_host_port(self.endpoint, port).host)) self.networks = {own_address};
+  if (self.networks.empty() && !own_address.empty() &&
+      !Address::parse(parse_host_port(self.endpoint, port).host))
+    self.networks = {own_address};
   return make_peer(self, port);
 }
 
@@ -99,9 +119,12 @@ void print_introduction(PeerPolicy self, const PublicKey& key) {
   std::vector<std::string> networks;
   for (const Network& network : self.networks) networks.push_back(network.text());
   if (self.behind_nat) networks.emplace_back("endpoint");
-  fmt::print("At the other end, run as root:\n\n  fectun peer add {}{} --public-key {}{} --networks {}\n\n",
-             self.name.starts_with('-') ? "--name=" : "", shell_word(self.name), encode_key(key),
-             self.endpoint ? " --endpoint " + shell_word(self.endpoint->text()) : "", fmt::join(networks, ","));
+  fmt::print(
+      "At the other end, run as root:\n\n  fectun peer add {}{} --public-key {}{} --networks "
+      "{}\n\n",
+      self.name.starts_with('-') ? "--name=" : "", shell_word(self.name), encode_key(key),
+      self.endpoint ? " --endpoint " + shell_word(self.endpoint->text()) : "",
+      fmt::join(networks, ","));
   fmt::print("or add this under `peers:` in its policy:\n\n{}", format_peer(self, 2));
 }
 
@@ -109,8 +132,11 @@ void print_introduction(PeerPolicy self, const PublicKey& key) {
 
 int genkey() {
   struct stat output {};
-  if (fstat(STDOUT_FILENO, &output) == 0 && S_ISREG(output.st_mode) && (output.st_mode & S_IROTH) != 0) {
-    fmt::print(stderr, "fectun: warning: others can read the file that this key goes to; run `chmod 600` on it\n");
+  if (fstat(STDOUT_FILENO, &output) == 0 && S_ISREG(output.st_mode) &&
+      (output.st_mode & S_IROTH) != 0) {
+    fmt::print(
+        stderr,
+        "fectun: warning: others can read the file that this key goes to; run `chmod 600` on it\n");
   }
   fmt::print("{}\n", encode_key(generate_key_pair(system_random).secret));
   return 0;
@@ -120,7 +146,10 @@ int pubkey() {
   std::string input(4096, '\0');
   input.resize(std::cin.read(input.data(), std::ssize(input)).gcount());
   const std::optional<Secret> secret = decode_key(decode_text(input));
-  if (!secret) throw UserError("standard input does not hold a key: that is 44 characters of Base64, as `fectun genkey` prints");
+  if (!secret)
+    throw UserError(
+        "standard input does not hold a key: that is 44 characters of Base64, as `fectun genkey` "
+        "prints");
   fmt::print("{}\n", encode_key(KeyPair::from_secret(*secret).public_key));
   return 0;
 }
@@ -140,34 +169,46 @@ int check(const std::string& policy_path) {
   return 0;
 }
 
-int init(const std::string& policy_path, const PeerArguments& self, const std::vector<std::string>& ports) {
+int init(const std::string& policy_path, const PeerArguments& self,
+         const std::vector<std::string>& ports) {
   std::error_code error;
   if (fs::exists(fs::symlink_status(policy_path, error))) {
-    throw UserError(fmt::format("{} already exists, and is left as it is; `fectun peer self` prints what the other end needs", printable(policy_path)));
+    throw UserError(
+        fmt::format("{} already exists, and is left as it is; `fectun peer self` prints what the "
+                    "other end needs",
+                    printable(policy_path)));
   }
   const PeerPolicy introduction = describe_self(self, kDefaultPort);
   std::vector<std::string> ranges;
   ranges.reserve(ports.size());
-  for (const std::string& range : ports) ranges.push_back(parse_option("--ports", range, parse_port_range).text());
+  for (const std::string& range : ports)
+    ranges.push_back(parse_option("--ports", range, parse_port_range).text());
 
   const fs::path directory = fs::absolute(policy_path).lexically_normal().parent_path();
   const std::string key_path = directory / "private.key";
   fs::create_directories(directory, error);
   if (access(directory.c_str(), W_OK) != 0) {
-    throw UserError(fmt::format("cannot write in {}; run this with sudo, or name another place with --config", printable(directory.string())));
+    throw UserError(
+        fmt::format("cannot write in {}; run this with sudo, or name another place with --config",
+                    printable(directory.string())));
   }
   const bool has_key = fs::exists(key_path, error);
-  if (!has_key) create_file(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
+  if (!has_key)
+    create_file(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
   const KeyPair identity = load_private_key(key_path);
-  create_file(policy_path, fmt::format(kStarterPolicy, quote(key_path), kDefaultPort, fmt::join(ranges, ", ")), 0644);
-  fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote", printable(key_path), printable(policy_path));
+  create_file(policy_path,
+              fmt::format(kStarterPolicy, quote(key_path), kDefaultPort, fmt::join(ranges, ", ")),
+              0644);
+  fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
+             printable(key_path), printable(policy_path));
   print_introduction(introduction, identity.public_key);
   return 0;
 }
 
 int peer_self(const std::string& policy_path, const PeerArguments& self) {
   const Policy policy = load_policy(policy_path).policy;
-  print_introduction(describe_self(self, policy.listen_port), load_private_key(policy.private_key_file).public_key);
+  print_introduction(describe_self(self, policy.listen_port),
+                     load_private_key(policy.private_key_file).public_key);
   return 0;
 }
 
@@ -178,15 +219,20 @@ int peer_add(const std::string& policy_path, const PeerArguments& peer) {
   const std::string edited = with_peer_added(content, added);
   try {
     Policy after = load_policy(policy_path, edited).policy;
-    if (std::erase(after.peers, added) != 1 || after != before) throw UserError("the policy's layout is unusual; add the peer by hand");
-    if (access(before.private_key_file.c_str(), R_OK) == 0 && added.has_key(load_private_key(before.private_key_file).public_key)) {
+    if (std::erase(after.peers, added) != 1 || after != before)
+      throw UserError("the policy's layout is unusual; add the peer by hand");
+    if (access(before.private_key_file.c_str(), R_OK) == 0 &&
+        added.has_key(load_private_key(before.private_key_file).public_key)) {
       throw UserError("that is this host's own key; run this line at the other end");
     }
   } catch (const UserError& error) {
-    throw UserError(fmt::format("{}\nthe peer was not added, and {} is unchanged", error.what(), printable(policy_path)));
+    throw UserError(fmt::format("{}\nthe peer was not added, and {} is unchanged", error.what(),
+                                printable(policy_path)));
   }
   replace_file(policy_path, edited);
-  fmt::print("Added the peer {} to {}\nIf fectun is running, apply it with: systemctl reload fectun\n", quote(added.name), printable(policy_path));
+  fmt::print(
+      "Added the peer {} to {}\nIf fectun is running, apply it with: systemctl reload fectun\n",
+      quote(added.name), printable(policy_path));
   return 0;
 }
 

@@ -27,7 +27,8 @@ class Progress {
     if (now < next_) return;
     next_ = now + (terminal_ ? 200ms : 5s);
     shown_ = true;
-    fmt::print(stderr, "{}simulating {}: {:.0f}%{}", terminal_ ? "\r" : "", scheme, 100 * done, terminal_ ? "\033[K" : "\n");
+    fmt::print(stderr, "{}simulating {}: {:.0f}%{}", terminal_ ? "\r" : "", scheme, 100 * done,
+               terminal_ ? "\033[K" : "\n");
   }
 
  private:
@@ -39,25 +40,36 @@ class Progress {
 void parse_code(std::string_view text, Protection& protection) {
   const size_t comma = text.find(',');
   if (comma == std::string_view::npos) throw UserError(quote(text) + " is not B,N, such as 3,1");
-  protection.burst = static_cast<int>(parse_integer(trim(text.substr(0, comma)), 1, fec::kMaxDelay));
-  protection.random = static_cast<int>(parse_integer(trim(text.substr(comma + 1)), 1, fec::kMaxDelay));
+  protection.burst =
+      static_cast<int>(parse_integer(trim(text.substr(0, comma)), 1, fec::kMaxDelay));
+  protection.random =
+      static_cast<int>(parse_integer(trim(text.substr(comma + 1)), 1, fec::kMaxDelay));
   if (protection.random > protection.burst) throw UserError("N may not exceed B");
 }
 
 sim::Experiment make_experiment(const SimArguments& arguments) {
   sim::Experiment experiment;
   Protection& protection = experiment.protection;
-  if (!arguments.code.empty()) parse_option("--code", arguments.code, [&](auto text) { parse_code(text, protection); });
+  if (!arguments.code.empty())
+    parse_option("--code", arguments.code, [&](auto text) { parse_code(text, protection); });
   protection.max_overhead = parse_option("--max-overhead", arguments.max_overhead, parse_overhead);
-  protection.delivery = static_cast<Delivery>(parse_option("--delivery", arguments.delivery, [](auto text) { return parse_choice(text, kDeliveryNames); }));
+  protection.delivery =
+      static_cast<Delivery>(parse_option("--delivery", arguments.delivery, [](auto text) {
+        return parse_choice(text, kDeliveryNames);
+      }));
   protection.budget = from_milliseconds(arguments.budget_ms);
   experiment.flows = arguments.flows;
   experiment.size = arguments.size;
   experiment.interval = from_milliseconds(arguments.interval_ms);
   experiment.seed = arguments.channel.seed;
-  experiment.path = {from_milliseconds(arguments.rtt_ms / 2), from_milliseconds(arguments.jitter_ms), 1000 * arguments.rate_kbps,
-                     from_milliseconds(arguments.queue_ms), arguments.cross_traffic, arguments.ecn};
-  if (arguments.fill > 0) experiment.path.bits_per_second = sim::unprotected_rate(experiment) / arguments.fill;
+  experiment.path = {from_milliseconds(arguments.rtt_ms / 2),
+                     from_milliseconds(arguments.jitter_ms),
+                     1000 * arguments.rate_kbps,
+                     from_milliseconds(arguments.queue_ms),
+                     arguments.cross_traffic,
+                     arguments.ecn};
+  if (arguments.fill > 0)
+    experiment.path.bits_per_second = sim::unprotected_rate(experiment) / arguments.fill;
   if (experiment.path.bits_per_second == 0 && (arguments.cross_traffic > 0 || arguments.ecn)) {
     throw UserError("--cross-traffic and --ecn need a bottleneck: give --rate-kbps or --fill");
   }
@@ -67,17 +79,23 @@ sim::Experiment make_experiment(const SimArguments& arguments) {
 std::vector<Scheme> choose_schemes(const SimArguments& arguments) {
   const bool has_code = !arguments.code.empty();
   if (!arguments.scheme.empty()) {
-    const auto scheme = static_cast<Scheme>(parse_option("--scheme", arguments.scheme, [](auto text) { return parse_choice(text, kSchemeNames); }));
-    if (has_code != (scheme == Scheme::kFixed)) throw UserError("--scheme fixed and --code B,N go together");
+    const auto scheme = static_cast<Scheme>(parse_option(
+        "--scheme", arguments.scheme, [](auto text) { return parse_choice(text, kSchemeNames); }));
+    if (has_code != (scheme == Scheme::kFixed))
+      throw UserError("--scheme fixed and --code B,N go together");
     return {scheme};
   }
-  if (arguments.json || !arguments.write_losses.empty()) return {has_code ? Scheme::kFixed : Scheme::kAuto};
-  return {Scheme::kNone, Scheme::kFixed, Scheme::kConservative, Scheme::kMds, Scheme::kAdaptive, Scheme::kAuto};
+  if (arguments.json || !arguments.write_losses.empty())
+    return {has_code ? Scheme::kFixed : Scheme::kAuto};
+  return {Scheme::kNone, Scheme::kFixed,    Scheme::kConservative,
+          Scheme::kMds,  Scheme::kAdaptive, Scheme::kAuto};
 }
 
 sim::Trace load_trace(const SimArguments& arguments) {
   if (!arguments.trace.empty()) return sim::read_trace(arguments.trace);
-  if (arguments.channel.name.empty()) throw UserError("give --trace FILE, or --channel with clean, independent, gilbert-elliott or fritchman");
+  if (arguments.channel.name.empty())
+    throw UserError(
+        "give --trace FILE, or --channel with clean, independent, gilbert-elliott or fritchman");
   sim::ChannelOptions channel = arguments.channel;
   channel.duration = from_milliseconds(1000 * arguments.duration_s);
   return sim::generate_trace(channel);
@@ -104,12 +122,18 @@ void print_json(const sim::NamedResult& named) {
 
 void print_table(std::span<const sim::NamedResult> results, const Protection& protection) {
   const sim::Result& first = results.front().result;
-  fmt::print("{} frames. Without protection {:.3f}% are lost; no scheme can lose under {:.3f}%.\n\n", first.frames, 100 * first.raw_loss, 100 * first.floor);
-  fmt::print("{:<13}{:>9}{:>14}{:>12}{:>10}{:>10}{:>10}\n", "scheme", "loss", "low fidelity", "redundancy", "overhead", "on wire", "feedback");
+  fmt::print(
+      "{} frames. Without protection {:.3f}% are lost; no scheme can lose under {:.3f}%.\n\n",
+      first.frames, 100 * first.raw_loss, 100 * first.floor);
+  fmt::print("{:<13}{:>9}{:>14}{:>12}{:>10}{:>10}{:>10}\n", "scheme", "loss", "low fidelity",
+             "redundancy", "overhead", "on wire", "feedback");
   for (const auto& [scheme, result] : results) {
-    const std::string label = scheme == name_of(Scheme::kFixed) ? fmt::format("fixed {},{}", protection.burst, protection.random) : std::string(scheme);
-    fmt::print("{:<13}{:>8.3f}%{:>13.1f}%{:>11.1f}%{:>9.1f}%{:>9.1f}%{:>9.1f}%\n", label, 100 * result.loss, 100 * result.low_fidelity,
-               100 * result.redundancy, 100 * result.overhead, 100 * result.wire_overhead, 100 * result.feedback_overhead);
+    const std::string label = scheme == name_of(Scheme::kFixed)
+                                  ? fmt::format("fixed {},{}", protection.burst, protection.random)
+                                  : std::string(scheme);
+    fmt::print("{:<13}{:>8.3f}%{:>13.1f}%{:>11.1f}%{:>9.1f}%{:>9.1f}%{:>9.1f}%\n", label,
+               100 * result.loss, 100 * result.low_fidelity, 100 * result.redundancy,
+               100 * result.overhead, 100 * result.wire_overhead, 100 * result.feedback_overhead);
   }
 }
 
@@ -126,7 +150,9 @@ int simulate(const SimArguments& arguments) {
     Progress progress;
     for (const Scheme scheme : schemes) {
       experiment.protection.scheme = scheme;
-      results.push_back({name_of(scheme), sim::run(experiment, trace, [&](double done) { progress.show(name_of(scheme), done); })});
+      results.push_back({name_of(scheme), sim::run(experiment, trace, [&](double done) {
+                           progress.show(name_of(scheme), done);
+                         })});
     }
   }
   if (arguments.json) {
@@ -136,7 +162,8 @@ int simulate(const SimArguments& arguments) {
   }
   if (!arguments.svg.empty()) write_output(arguments.svg, sim::plot_svg(results));
   const sim::Trace& residual = results.front().result.residual;
-  if (!arguments.write_losses.empty()) write_output(arguments.write_losses, std::string(residual.begin(), residual.end()));
+  if (!arguments.write_losses.empty())
+    write_output(arguments.write_losses, std::string(residual.begin(), residual.end()));
   return 0;
 }
 

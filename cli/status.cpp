@@ -23,7 +23,8 @@ bool is_terminal() {
 bool wants_colour() {
   const char* no_colour = secure_getenv("NO_COLOR");
   const char* terminal = secure_getenv("TERM");
-  return is_terminal() && (no_colour == nullptr || *no_colour == 0) && (terminal == nullptr || std::string_view(terminal) != "dumb");
+  return is_terminal() && (no_colour == nullptr || *no_colour == 0) &&
+         (terminal == nullptr || std::string_view(terminal) != "dumb");
 }
 
 size_t terminal_rows() {
@@ -47,7 +48,8 @@ void repaint(const std::string& page, size_t rows) {
     std::string page;
     try {
       page = request_status(socket_path);
-      if (!arguments.json) page = view.render(page, {wants_colour(), true, arguments.all ? SIZE_MAX : rows});
+      if (!arguments.json)
+        page = view.render(page, {wants_colour(), true, arguments.all ? SIZE_MAX : rows});
     } catch (const UserError& error) {
       if (arguments.json) throw;
       page = fmt::format("{}\n", error.what());
@@ -65,12 +67,16 @@ void repaint(const std::string& page, size_t rows) {
 }  // namespace
 
 std::string find_control_socket(const std::string& policy_path) {
-  if (policy_path == kDefaultPolicyPath && access(policy_path.c_str(), R_OK) != 0) return kDefaultControlSocket;
+  if (policy_path == kDefaultPolicyPath && access(policy_path.c_str(), R_OK) != 0)
+    return kDefaultControlSocket;
   Diagnostics diagnostics;
   const std::string directory = std::filesystem::absolute(policy_path).parent_path();
-  std::string path = parse_policy(read_file(policy_path, kMaxPolicySize, "the policy"), directory, diagnostics).control_socket;
+  std::string path =
+      parse_policy(read_file(policy_path, kMaxPolicySize, "the policy"), directory, diagnostics)
+          .control_socket;
   // A broken policy may have hidden its socket, and the default one may be another daemon's.
-  if (diagnostics.failed() && path == kDefaultControlSocket && policy_path != kDefaultPolicyPath) load_policy(policy_path);
+  if (diagnostics.failed() && path == kDefaultControlSocket && policy_path != kDefaultPolicyPath)
+    load_policy(policy_path);
   return path;
 }
 

@@ -43,7 +43,8 @@ std::string wrap(std::string_view text, size_t indent) {
   std::string lines;
   while (!text.empty()) {
     const size_t room = kColumns - indent;
-    const size_t end = text.size() <= room ? text.size() : std::min(text.rfind(' ', room), text.size());
+    const size_t end =
+        text.size() <= room ? text.size() : std::min(text.rfind(' ', room), text.size());
     lines += std::string(indent, ' ') + fit(std::string(text.substr(0, end)), room) + '\n';
     text.remove_prefix(std::min(end + 1, text.size()));
   }
@@ -61,7 +62,8 @@ std::string percent(double part, double whole, int decimals = 2) {
 std::string duration(double seconds) {
   if (seconds < 120) return fmt::format("{:.0f} s", seconds);
   if (seconds < 7200) return fmt::format("{:.0f} min", seconds / 60);
-  return seconds < 172800 ? fmt::format("{:.0f} h", seconds / 3600) : fmt::format("{:.0f} days", seconds / 86400);
+  return seconds < 172800 ? fmt::format("{:.0f} h", seconds / 3600)
+                          : fmt::format("{:.0f} days", seconds / 86400);
 }
 
 // Each step up doubles the loss, from 1% or less to over 64%.
@@ -69,7 +71,9 @@ std::string sparkline(const std::deque<double>& losses) {
   constexpr auto kBars = std::to_array<std::string_view>({"▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"});
   std::string line;
   for (const double loss : losses) {
-    line += loss > 0 ? kBars[static_cast<size_t>(std::clamp(std::ceil(std::log2(100 * loss)), 0.0, 7.0))] : "·";
+    line += loss > 0
+                ? kBars[static_cast<size_t>(std::clamp(std::ceil(std::log2(100 * loss)), 0.0, 7.0))]
+                : "·";
   }
   return line;
 }
@@ -79,59 +83,86 @@ std::string history_lines(const Json& peer, StatusView::LossHistory& history) {
   auto last_counts = std::exchange(history.last_counts, {});
   for (const Json& flow : peer.at("flows")) {
     const std::string key = text_of(flow, "source") + text_of(flow, "destination");
-    const std::array counts{number_of(flow, "packets"), number_of(flow, "lost_before_repair"), number_of(flow, "lost_after_repair")};
+    const std::array counts{number_of(flow, "packets"), number_of(flow, "lost_before_repair"),
+                            number_of(flow, "lost_after_repair")};
     history.last_counts[key] = counts;
     for (size_t i = 0; i < counts.size(); ++i) added[i] += counts[i] - last_counts[key][i];
   }
-  for (auto [losses, lost] : {std::pair(&history.before, added[1]), std::pair(&history.after, added[2])}) {
+  for (auto [losses, lost] :
+       {std::pair(&history.before, added[1]), std::pair(&history.after, added[2])}) {
     losses->push_back(added[0] > 0 ? lost / added[0] : 0);
     if (losses->size() > kHistoryLength) losses->pop_front();
   }
-  return fmt::format("  loss on path   {}\n  after repair   {}\n", sparkline(history.before), sparkline(history.after));
+  return fmt::format("  loss on path   {}\n  after repair   {}\n", sparkline(history.before),
+                     sparkline(history.after));
 }
 
 std::string peer_lines(const Json& peer, bool colour) {
   const std::string state = text_of(peer, "state");
   const bool up = state == "up";
-  const char* consequence = peer.at("bypassed").get<bool>() ? ", bypassed: calls take the direct path" : ", its calls are dropped";
-  std::string lines = fmt::format("\npeer {}: {}\n", paint(fit(text_of(peer, "name"), up ? 68 : 24), 1, colour),
-                                  paint(up ? state : state + consequence, up ? 32 : 31, colour));
+  const char* consequence = peer.at("bypassed").get<bool>()
+                                ? ", bypassed: calls take the direct path"
+                                : ", its calls are dropped";
+  std::string lines =
+      fmt::format("\npeer {}: {}\n", paint(fit(text_of(peer, "name"), up ? 68 : 24), 1, colour),
+                  paint(up ? state : state + consequence, up ? 32 : 31, colour));
   std::vector<std::string> facts;
   if (!peer.at("endpoint").is_null()) facts.push_back(text_of(peer, "endpoint"));
   if (!peer.at("dns_problem").is_null()) facts.push_back(text_of(peer, "dns_problem"));
-  if (up && !peer.at("rtt_ms").is_null()) facts.push_back(fmt::format("round trip {:.1f} ms", number_of(peer, "rtt_ms")));
+  if (up && !peer.at("rtt_ms").is_null())
+    facts.push_back(fmt::format("round trip {:.1f} ms", number_of(peer, "rtt_ms")));
   if (up) facts.push_back(fmt::format("path MTU {:.0f}", number_of(peer, "path_mtu")));
-  if (up && peer.at("congested").get<bool>()) facts.emplace_back("congested, so repair is held back");
+  if (up && peer.at("congested").get<bool>())
+    facts.emplace_back("congested, so repair is held back");
   lines += wrap(fmt::format("{}", fmt::join(facts, ", ")), 2);
 
   const Json& counters = peer.at("counters");
   if (const double expected = number_of(counters, "packets_expected"); expected > 0) {
     const double arrived = number_of(counters, "packets_arrived");
     const double delivered = number_of(counters, "packets_delivered");
-    lines += wrap(fmt::format("received: {} lost on the path, {} after repair; {:.0f} packets saved", percent(expected - arrived, expected),
-                              percent(expected - delivered, expected), std::max(delivered - arrived, 0.0)), 2);
+    lines += wrap(
+        fmt::format("received: {} lost on the path, {} after repair; {:.0f} packets saved",
+                    percent(expected - arrived, expected), percent(expected - delivered, expected),
+                    std::max(delivered - arrived, 0.0)),
+        2);
   }
   if (const double payload = number_of(counters, "payload_sent_bytes"); payload > 0) {
-    lines += wrap(fmt::format("sent: {:.0f} packets, with {} added in parity and {} in copies", number_of(counters, "packets_sent"),
-                              percent(number_of(counters, "parity_sent_bytes"), payload, 1), percent(number_of(counters, "resent_bytes"), payload, 1)), 2);
+    lines += wrap(fmt::format("sent: {:.0f} packets, with {} added in parity and {} in copies",
+                              number_of(counters, "packets_sent"),
+                              percent(number_of(counters, "parity_sent_bytes"), payload, 1),
+                              percent(number_of(counters, "resent_bytes"), payload, 1)),
+                  2);
   }
-  if (const Json& refusal = peer.at("last_refusal"); !refusal.is_null() && number_of(refusal, "seconds_ago") < kRecentSeconds) {
-    lines += paint(wrap(fmt::format("policies disagree: refused {} > {}: {}", text_of(refusal, "source"), text_of(refusal, "destination"), text_of(refusal, "reason")), 2), 33, colour);
+  if (const Json& refusal = peer.at("last_refusal");
+      !refusal.is_null() && number_of(refusal, "seconds_ago") < kRecentSeconds) {
+    lines +=
+        paint(wrap(fmt::format("policies disagree: refused {} > {}: {}", text_of(refusal, "source"),
+                               text_of(refusal, "destination"), text_of(refusal, "reason")),
+                   2),
+              33, colour);
   }
   return lines;
 }
 
 std::string flow_lines(const Json& flow, bool colour) {
   const Json& code = flow.at("code");
-  std::string repair = number_of(code, "burst") > 0 ? fmt::format("B{:.0f} N{:.0f}", number_of(code, "burst"), number_of(code, "random")) : "";
+  std::string repair =
+      number_of(code, "burst") > 0
+          ? fmt::format("B{:.0f} N{:.0f}", number_of(code, "burst"), number_of(code, "random"))
+          : "";
   if (flow.at("resending").get<bool>()) repair += repair.empty() ? "resend" : "+resend";
   if (repair.empty()) repair = "none";
   if (!flow.at("protected").get<bool>()) repair = "unprotected";
-  std::string lines = wrap(fmt::format("{:<3} {} > {}", text_of(flow, "direction"), text_of(flow, "source"), text_of(flow, "destination")), 2);
-  lines += fmt::format("      {:<15} {:<14}{:>9.0f}{:>8}{:>8}{:>9.0f}{:>10}\n", fit(text_of(flow, "rule"), 15), repair, number_of(flow, "packets"),
-                       percent(number_of(flow, "loss_before_repair"), 1), percent(number_of(flow, "loss_after_repair"), 1),
-                       number_of(flow, "packets_saved"), percent(number_of(flow, "overhead"), 1, 1));
-  if (!flow.at("disagreement").is_null()) lines += paint(wrap("policies disagree: " + text_of(flow, "disagreement"), 6), 33, colour);
+  std::string lines = wrap(fmt::format("{:<3} {} > {}", text_of(flow, "direction"),
+                                       text_of(flow, "source"), text_of(flow, "destination")),
+                           2);
+  lines += fmt::format(
+      "      {:<15} {:<14}{:>9.0f}{:>8}{:>8}{:>9.0f}{:>10}\n", fit(text_of(flow, "rule"), 15),
+      repair, number_of(flow, "packets"), percent(number_of(flow, "loss_before_repair"), 1),
+      percent(number_of(flow, "loss_after_repair"), 1), number_of(flow, "packets_saved"),
+      percent(number_of(flow, "overhead"), 1, 1));
+  if (!flow.at("disagreement").is_null())
+    lines += paint(wrap("policies disagree: " + text_of(flow, "disagreement"), 6), 33, colour);
   return lines;
 }
 
@@ -142,13 +173,19 @@ std::string flow_table(const Json& peer, size_t most, bool colour) {
   const size_t total = flows.size();
   if (total > most) {
     std::ranges::stable_sort(flows, std::greater{}, [](const Json* flow) {
-      return std::tuple(!flow->at("disagreement").is_null(), number_of(*flow, "loss_after_repair"), number_of(*flow, "loss_before_repair"));
+      return std::tuple(!flow->at("disagreement").is_null(), number_of(*flow, "loss_after_repair"),
+                        number_of(*flow, "loss_before_repair"));
     });
     flows.resize(most);
   }
-  std::string lines = paint(fmt::format("      {:<15} {:<14}{:>9}{:>8}{:>8}{:>9}{:>10}", "RULE", "CODE", "PACKETS", "LOSS", "AFTER", "SAVED", "OVERHEAD"), 2, colour) + '\n';
+  std::string lines = paint(fmt::format("      {:<15} {:<14}{:>9}{:>8}{:>8}{:>9}{:>10}", "RULE",
+                                        "CODE", "PACKETS", "LOSS", "AFTER", "SAVED", "OVERHEAD"),
+                            2, colour) +
+                      '\n';
   for (const Json* flow : flows) lines += flow_lines(*flow, colour);
-  if (total > most) lines += fmt::format("  These are the worst {} of {} flows; --all lists them all.\n", most, total);
+  if (total > most)
+    lines +=
+        fmt::format("  These are the worst {} of {} flows; --all lists them all.\n", most, total);
   return lines;
 }
 
@@ -157,26 +194,33 @@ std::string flow_table(const Json& peer, size_t most, bool colour) {
 std::string StatusView::render(const std::string& json, const Options& options) {
   try {
     const Json status = Json::parse(json);
-    const std::string heading = wrap(fmt::format("fectun {} on UDP port {:.0f}, with {}, running for {}", text_of(status, "version"),
-                                        number_of(status, "listen_port"), text_of(status, "io"), duration(number_of(status, "uptime_s"))), 0);
+    const std::string heading =
+        wrap(fmt::format("fectun {} on UDP port {:.0f}, with {}, running for {}",
+                         text_of(status, "version"), number_of(status, "listen_port"),
+                         text_of(status, "io"), duration(number_of(status, "uptime_s"))),
+             0);
     const Json& peers = status.at("peers");
-    if (peers.empty()) return heading + "\nThere are no peers yet; add one with `fectun peer add`.\n";
+    if (peers.empty())
+      return heading + "\nThere are no peers yet; add one with `fectun peer add`.\n";
 
     std::vector<std::string> summaries;
     size_t lines = 1;
     size_t busy_peers = 0;
     for (const Json& peer : peers) {
       summaries.push_back(peer_lines(peer, options.colour));
-      if (options.history) summaries.back() += history_lines(peer, histories_[text_of(peer, "name")]);
+      if (options.history)
+        summaries.back() += history_lines(peer, histories_[text_of(peer, "name")]);
       lines += std::ranges::count(summaries.back(), '\n');
       busy_peers += peer.at("flows").empty() ? 0 : 1;
     }
     lines += 2 * busy_peers;
     const size_t spare = options.max_lines - std::min(lines, options.max_lines);
-    const size_t flows_each = std::max<size_t>(spare / kLinesPerFlow / std::max<size_t>(busy_peers, 1), 2);
+    const size_t flows_each =
+        std::max<size_t>(spare / kLinesPerFlow / std::max<size_t>(busy_peers, 1), 2);
     std::string page = heading;
     auto summary = summaries.begin();
-    for (const Json& peer : peers) page += *summary++ + flow_table(peer, flows_each, options.colour);
+    for (const Json& peer : peers)
+      page += *summary++ + flow_table(peer, flows_each, options.colour);
     return page;
   } catch (const Json::exception& error) {
     throw UserError("cannot read the daemon's status: " + printable(error.what()));

@@ -2,19 +2,18 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdlib>
 
 namespace fectun::estimator {
 namespace {
 
-double tune(const char* n, double d) { const char* v = getenv(n); return v ? atof(v) : d; }
 // Doubling a flow's bytes must save this share of its packets.
-const double kPriceOfOverhead = tune("PRICE", 0.008);
-const double kSwitchMargin = tune("MARGIN", 0.0005);
-const std::array<double, 3> kMemorySeconds{tune("S0", 0.5), tune("S1", 5), tune("S2", 300)};
-const std::array<double, 3> kMemoryWeight{tune("W0", 0.2), tune("W1", 0.4), tune("W2", 0.4)};
+constexpr double kPriceOfOverhead = 0.008;
+constexpr double kSwitchMargin = 0.0005;
+// The burst at hand, the bad stretch at hand, and the path's habits.
+constexpr std::array<double, 3> kMemorySeconds{0.5, 5, 300};
+constexpr std::array<double, 3> kMemoryWeight{0.25, 0.25, 0.5};
 // A young flow's few losses are spread over at least this long, lest one of them pass for a trend.
-const double kLeastHistorySeconds = tune("LEAST", 20);
+constexpr double kLeastHistorySeconds = 20;
 
 }  // namespace
 

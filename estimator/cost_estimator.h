@@ -14,9 +14,9 @@ enum class Fate : uint8_t {
   kLost,
 };
 
-// Each code's worth is the share of packets that it would have repaired, averaged over a short and
-// a long memory, less the price of its bytes. No parity is worth 0. A rival must beat the code in
-// use by a margin, because each change sends two codes' parity for T packets.
+// Each code's worth is the share of packets that it would have repaired, averaged over three
+// lengths of memory, less the price of its bytes. No parity is worth 0. A rival must beat the code
+// in use by a margin, because each change sends two codes' parity for T packets.
 //
 // A clean packet costs a shift and a count: the averages decay only when they are next read.
 class CostEstimator {

@@ -16,9 +16,11 @@ struct Code {
   int random = 0;  // N
 
   bool protects() const { return burst > 0; }
-  bool valid() const { return 1 <= random && random <= burst && burst <= delay && delay <= kMaxDelay; }
-  int data_symbols() const { return delay - random + 1; }      // k
-  int length() const { return data_symbols() + burst; }        // n
+  bool valid() const {
+    return 1 <= random && random <= burst && burst <= delay && delay <= kMaxDelay;
+  }
+  int data_symbols() const { return delay - random + 1; }  // k
+  int length() const { return data_symbols() + burst; }    // n
   double rate() const { return static_cast<double>(data_symbols()) / length(); }
   double overhead() const { return static_cast<double>(burst) / data_symbols(); }
 

@@ -14,7 +14,8 @@ constexpr size_t kMaxEquations = 512;
 uint32_t rows_in_run(const Run& run, Sequence codeword) {
   const Sequence rows = run.code.data_symbols();
   const auto begin = std::clamp<Sequence>(run.first - codeword, 0, rows);
-  const auto end = run.last >= codeword + rows ? rows : std::max<Sequence>(run.last - codeword + 1, 0);
+  const auto end =
+      run.last >= codeword + rows ? rows : std::max<Sequence>(run.last - codeword + 1, 0);
   return low_bits(static_cast<int>(end)) & ~low_bits(static_cast<int>(begin));
 }
 

@@ -46,7 +46,9 @@ Trace generate_trace(const ChannelOptions& options) {
   } else if (name == "fritchman") {
     fritchman(options, dice, trace);
   } else if (name != "clean") {
-    throw UserError(fmt::format("there is no channel {}; choose clean, independent, gilbert-elliott or fritchman", quote(options.name)));
+    throw UserError(fmt::format(
+        "there is no channel {}; choose clean, independent, gilbert-elliott or fritchman",
+        quote(options.name)));
   }
   return trace;
 }

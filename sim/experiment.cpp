@@ -18,7 +18,9 @@ double ratio(uint64_t part, uint64_t whole) {
 // A frame is its round's number, then a stretch of noise that depends on its round and flow.
 class Frames {
  public:
-  Frames(size_t size, uint64_t seed) : frame_(size), noise_(size + kOffsets) { seeded_random(seed)(noise_); }
+  Frames(size_t size, uint64_t seed) : frame_(size), noise_(size + kOffsets) {
+    seeded_random(seed)(noise_);
+  }
 
   Bytes make(size_t flow, uint32_t round) {
     Writer out(frame_);
@@ -32,7 +34,8 @@ class Frames {
     Reader in(frame);
     const uint32_t round = in.u32();
     const Bytes expected = noise(flow, round);
-    const bool intact = frame.size() == frame_.size() && std::equal(expected.begin(), expected.end(), in.rest().begin());
+    const bool intact = frame.size() == frame_.size() &&
+                        std::equal(expected.begin(), expected.end(), in.rest().begin());
     return intact ? std::optional(round) : std::nullopt;
   }
 
@@ -58,7 +61,8 @@ class Run {
   Run(const Experiment& experiment, const Trace& trace)
       : experiment_(experiment),
         trace_(trace),
-        testbed_(experiment.path, reverse_of(experiment.path), experiment.protection, experiment.seed),
+        testbed_(experiment.path, reverse_of(experiment.path), experiment.protection,
+                 experiment.seed),
         frames_(experiment.size, experiment.seed),
         rounds_((kSlot * std::ssize(trace) - kSlot / 2 - 1us) / experiment.interval + 1),
         rounds_per_sample_((rounds_ + kSamples - 1) / kSamples) {
@@ -77,41 +81,49 @@ class Run {
     start_ = testbed_.now();
     for (int side = 0; side < 2; ++side) testbed_.path_from(side).play(trace_, start_);
     testbed_.host(1).on_receive = [this](const UdpPacket& packet, bool) { on_receive(packet); };
-    const std::array before{testbed_.path_from(0).bytes_entered(), testbed_.path_from(1).bytes_entered()};
+    const std::array before{testbed_.path_from(0).bytes_entered(),
+                            testbed_.path_from(1).bytes_entered()};
 
     // The calls outlast the trace by one budget, so that its last frames are like any others.
     const size_t all_rounds = rounds_ + experiment_.protection.budget / experiment_.interval;
     for (size_t round = 0; round < all_rounds; ++round) {
       testbed_.run_until(sent_time(round));
       send_round(round);
+      testbed_.run_for(1us);
+      delays_.push_back(testbed_.path_from(0).one_way_delay(testbed_.now()));
       if (round < rounds_ && (round + 1) % rounds_per_sample_ == 0) {
         result_.timeline[round / rounds_per_sample_].code = testbed_.host(0).peer().first_code();
         if (progress) progress(ratio(round + 1, rounds_));
       }
     }
-    testbed_.run_for(1us);
-
     const uint64_t sent = all_rounds * experiment_.flows;
     const uint64_t plain_bytes = sent * plain_size();
     const PeerCounters& counters = testbed_.host(0).peer().counters();
-    result_.redundancy = counters.redundancy_sum / static_cast<double>(std::max(sent, counters.packets_sent));
-    result_.overhead = ratio(counters.parity_bytes_sent + counters.resent_bytes, sent * experiment_.size);
-    result_.wire_overhead = ratio(testbed_.path_from(0).bytes_entered() - before[0], plain_bytes) - 1;
-    result_.feedback_overhead = ratio(testbed_.path_from(1).bytes_entered() - before[1], plain_bytes);
-    testbed_.run_until(deadline(rounds_));
+    result_.redundancy =
+        counters.redundancy_sum / static_cast<double>(std::max(sent, counters.packets_sent));
+    result_.overhead =
+        ratio(counters.parity_bytes_sent + counters.resent_bytes, sent * experiment_.size);
+    result_.wire_overhead =
+        ratio(testbed_.path_from(0).bytes_entered() - before[0], plain_bytes) - 1;
+    result_.feedback_overhead =
+        ratio(testbed_.path_from(1).bytes_entered() - before[1], plain_bytes);
+    testbed_.run_until(deadline(rounds_ - 1) + experiment_.path.queue);
     count_losses();
     count_unprotected_losses();
     return std::move(result_);
   }
 
  private:
-  Time sent_time(size_t round) const { return start_ + kSlot / 2 + experiment_.interval * static_cast<int64_t>(round); }
-  Time deadline(size_t round) const { return sent_time(round) + experiment_.path.delay + experiment_.protection.budget; }
+  Time sent_time(size_t round) const {
+    return start_ + kSlot / 2 + experiment_.interval * static_cast<int64_t>(round);
+  }
+  Time deadline(size_t round) const { return sent_time(round) + delays_[round] + experiment_.protection.budget; }
   size_t plain_size() { return experiment_.size + testbed_.host(0).endpoint.address.header_size(); }
 
   void send_round(size_t round) {
     UdpPacket packet;
-    packet.key = {{testbed_.host(0).endpoint.address}, {testbed_.host(1).endpoint.address, kFirstPort}};
+    packet.key = {{testbed_.host(0).endpoint.address},
+                  {testbed_.host(1).endpoint.address, kFirstPort}};
     for (size_t flow = 0; flow < experiment_.flows; ++flow) {
       packet.key.source.port = static_cast<uint16_t>(kFirstPort + flow);
       packet.payload = frames_.make(flow, static_cast<uint32_t>(round));
@@ -130,7 +142,7 @@ class Run {
     auto seen = seen_[*round * experiment_.flows + flow];
     if (seen) {
       ++result_.duplicates;
-    } else if (testbed_.now() <= deadline(*round)) {
+    } else if (*round >= delays_.size() || testbed_.now() <= deadline(*round)) {
       ++on_time_[*round];
       if (flow == 0) result_.residual[*round] = 0;
     }
@@ -145,14 +157,17 @@ class Run {
       const Duration elapsed = sent_time(round) - start_;
       const uint64_t missing = experiment_.flows - on_time_[round];
       lost += missing;
-      for (Sample* sample : {&result_.timeline[round / rounds_per_sample_], &stretches[elapsed / kStretch]}) {
+      for (Sample* sample :
+           {&result_.timeline[round / rounds_per_sample_], &stretches[elapsed / kStretch]}) {
         if (sample->frames == 0) sample->start = elapsed;
         sample->frames += experiment_.flows;
         sample->lost += missing;
       }
     }
     result_.loss = ratio(lost, result_.frames);
-    const auto is_poor = [](const Sample& each) { return ratio(each.lost, each.frames) > kLowFidelityLoss; };
+    const auto is_poor = [](const Sample& each) {
+      return ratio(each.lost, each.frames) > kLowFidelityLoss;
+    };
     result_.low_fidelity = ratio(std::ranges::count_if(stretches, is_poor), stretches.size());
   }
 
@@ -165,13 +180,14 @@ class Run {
       const Time sent = sent_time(round);
       for (size_t flow = 0; flow < experiment_.flows; ++flow) {
         const std::optional<Path::Passage> passage = path.enter(plain_size(), sent);
-        if (passage && passage->arrival <= deadline(round)) continue;
+        if (passage && passage->arrival <= sent + path.one_way_delay(sent) + experiment_.protection.budget) continue;
         ++lost;
         ++result_.timeline[round / rounds_per_sample_].lost_raw;
       }
       const Time last_chance = sent + experiment_.protection.budget;
       bool hopeless = path.is_lost_slot(last_chance);
-      for (Time time = sent; hopeless && time < last_chance; time += kSlot) hopeless = path.is_lost_slot(time);
+      for (Time time = sent; hopeless && time < last_chance; time += kSlot)
+        hopeless = path.is_lost_slot(time);
       hopeless_rounds += hopeless ? 1 : 0;
     }
     result_.raw_loss = ratio(lost, result_.frames);
@@ -185,6 +201,7 @@ class Run {
   size_t rounds_;
   size_t rounds_per_sample_;
   Time start_;
+  std::vector<Duration> delays_;  // one way, as each round found it
   std::vector<bool> seen_;
   std::vector<uint32_t> on_time_;
   Result result_;
@@ -192,7 +209,8 @@ class Run {
 
 }  // namespace
 
-Result run(const Experiment& experiment, const Trace& trace, const std::function<void(double)>& progress) {
+Result run(const Experiment& experiment, const Trace& trace,
+           const std::function<void(double)>& progress) {
   return Run(experiment, trace).play(progress);
 }
 

@@ -41,7 +41,8 @@ struct Result {
 };
 
 // `progress` is called now and then with the share that is done.
-Result run(const Experiment& experiment, const Trace& trace, const std::function<void(double)>& progress = {});
+Result run(const Experiment& experiment, const Trace& trace,
+           const std::function<void(double)>& progress = {});
 
 // The bits a second that the experiment's flows put on a clean path under the scheme `none`.
 double unprotected_rate(Experiment experiment);

@@ -27,9 +27,11 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
   if (options_.bits_per_second > 0) {
     const double seconds = to_seconds(now.time_since_epoch());
     if (options_.cross_traffic > 0) {
-      const double mean_gap = 8 * kCrossPacketSize / (options_.bits_per_second * options_.cross_traffic);
+      const double mean_gap =
+          8 * kCrossPacketSize / (options_.bits_per_second * options_.cross_traffic);
       double next = next_cross_packet_.value_or(seconds);
-      for (; next <= seconds; next -= mean_gap * std::log(1 - dice_.uniform())) enqueue(kCrossPacketSize, next);
+      for (; next <= seconds; next -= mean_gap * std::log(1 - dice_.uniform()))
+        enqueue(kCrossPacketSize, next);
       next_cross_packet_ = next;
     }
     if (!enqueue(size, seconds)) return std::nullopt;
@@ -37,13 +39,19 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
     passage.arrival += wait;
     passage.congestion_marked = options_.marks_ecn && wait > options_.queue / 4;
   }
-  if (options_.jitter > 0ms) passage.arrival += from_milliseconds(dice_.uniform() * to_milliseconds(options_.jitter));
+  if (options_.jitter > 0ms)
+    passage.arrival += from_milliseconds(dice_.uniform() * to_milliseconds(options_.jitter));
   return passage;
+}
+
+Duration Path::one_way_delay(Time now) const {
+  return options_.delay + from_milliseconds(1000 * std::max(drained_at_ - to_seconds(now.time_since_epoch()), 0.0));
 }
 
 bool Path::enqueue(size_t size, double now) {
   if (drained_at_ > now + to_seconds(options_.queue)) return false;
-  drained_at_ = std::max(drained_at_, now) + 8 * static_cast<double>(size) / options_.bits_per_second;
+  drained_at_ =
+      std::max(drained_at_, now) + 8 * static_cast<double>(size) / options_.bits_per_second;
   return true;
 }
 

@@ -32,6 +32,9 @@ class Path {
   // Nothing if the packet is lost.
   std::optional<Passage> enter(size_t size, Time now);
 
+  // The delay, and the wait in the queue as it now stands.
+  Duration one_way_delay(Time now) const;
+
   PathOptions& options() { return options_; }
   uint64_t bytes_entered() const { return bytes_entered_; }
 

@@ -18,8 +18,11 @@ constexpr const char* kLost = "#d55e00";
 constexpr const char* kBurst = "#009e73";
 constexpr const char* kRandom = "#7b3294";
 
-std::string text(double x, double y, std::string_view anchor, std::string_view content, std::string_view colour = "#222") {
-  return fmt::format(R"(<text x="{:.0f}" y="{:.0f}" text-anchor="{}" fill="{}">{}</text>)" "\n", x, y, anchor, colour, content);
+std::string text(double x, double y, std::string_view anchor, std::string_view content,
+                 std::string_view colour = "#222") {
+  return fmt::format(R"(<text x="{:.0f}" y="{:.0f}" text-anchor="{}" fill="{}">{}</text>)"
+                     "\n",
+                     x, y, anchor, colour, content);
 }
 
 double share(uint64_t part, const Sample& sample) {
@@ -32,19 +35,25 @@ struct Chart {
   double most;  // the value at the top
 
   std::string frame(std::string_view top_label) const {
-    return fmt::format(R"(<rect x="{}" y="{}" width="{}" height="{}" fill="none" stroke="#bbb"/>)" "\n", kLeft, bottom - height, kWidth, height) +
-           text(kLeft - 6, bottom - height + 10, "end", top_label) + text(kLeft - 6, bottom, "end", "0");
+    return fmt::format(R"(<rect x="{}" y="{}" width="{}" height="{}" fill="none" stroke="#bbb"/>)"
+                       "\n",
+                       kLeft, bottom - height, kWidth, height) +
+           text(kLeft - 6, bottom - height + 10, "end", top_label) +
+           text(kLeft - 6, bottom, "end", "0");
   }
 
   template <typename Value>
-  std::string steps(const std::vector<Sample>& samples, std::string_view fill, std::string_view stroke, Value value) const {
+  std::string steps(const std::vector<Sample>& samples, std::string_view fill,
+                    std::string_view stroke, Value value) const {
     std::string path = fmt::format("M{} {}", kLeft, bottom);
     double done = 0;
     for (const Sample& sample : samples) {
       path += fmt::format("V{:.1f}H{:.1f}", bottom - height * value(sample) / most,
                           kLeft + kWidth * ++done / static_cast<double>(samples.size()));
     }
-    return fmt::format(R"(<path d="{}V{}" fill="{}" stroke="{}"/>)" "\n", path, bottom, fill, stroke);
+    return fmt::format(R"(<path d="{}V{}" fill="{}" stroke="{}"/>)"
+                       "\n",
+                       path, bottom, fill, stroke);
   }
 };
 
@@ -53,18 +62,23 @@ std::string panel(const NamedResult& named, double top, double worst_loss) {
   const std::vector<Sample>& samples = result.timeline;
   const Chart losses{top + 22 + kLossHeight, kLossHeight, worst_loss};
   const Chart codes{losses.bottom + 12 + kCodeHeight, kCodeHeight, fec::kMaxDelay};
-  std::string svg = text(kLeft, top + 14, "start",
-      fmt::format("{}: {:.3f}% lost of {:.3f}%, for {:.1f}% overhead", named.scheme, 100 * result.loss, 100 * result.raw_loss, 100 * result.overhead));
+  std::string svg =
+      text(kLeft, top + 14, "start",
+           fmt::format("{}: {:.3f}% lost of {:.3f}%, for {:.1f}% overhead", named.scheme,
+                       100 * result.loss, 100 * result.raw_loss, 100 * result.overhead));
   svg += losses.frame(fmt::format("{:.0f}%", 100 * worst_loss));
-  svg += losses.steps(samples, kRepaired, "none", [](const Sample& each) { return share(each.lost_raw, each); });
-  svg += losses.steps(samples, kLost, "none", [](const Sample& each) { return share(each.lost, each); });
+  svg += losses.steps(samples, kRepaired, "none",
+                      [](const Sample& each) { return share(each.lost_raw, each); });
+  svg += losses.steps(samples, kLost, "none",
+                      [](const Sample& each) { return share(each.lost, each); });
   svg += codes.frame(fmt::format("{}", fec::kMaxDelay));
   svg += codes.steps(samples, "none", kBurst, [](const Sample& each) { return each.code.burst; });
   svg += codes.steps(samples, "none", kRandom, [](const Sample& each) { return each.code.random; });
   constexpr size_t kTicks = 6;
   for (size_t tick = 0; tick < kTicks; ++tick) {
     const size_t index = samples.size() * tick / kTicks;
-    svg += text(kLeft + kWidth * static_cast<double>(index) / static_cast<double>(samples.size()), codes.bottom + 16, "middle",
+    svg += text(kLeft + kWidth * static_cast<double>(index) / static_cast<double>(samples.size()),
+                codes.bottom + 16, "middle",
                 fmt::format("{:.4g} s", std::floor(10 * to_seconds(samples[index].start)) / 10));
   }
   return svg;
@@ -76,15 +90,20 @@ std::string plot_svg(std::span<const NamedResult> results) {
   double worst_loss = 0.01;
   for (const NamedResult& named : results) {
     for (const Sample& sample : named.result.timeline) {
-      worst_loss = std::max(worst_loss, std::ceil(100 * share(std::max(sample.lost, sample.lost_raw), sample)) / 100);
+      worst_loss = std::max(
+          worst_loss, std::ceil(100 * share(std::max(sample.lost, sample.lost_raw), sample)) / 100);
     }
   }
   std::string svg = fmt::format(
       R"(<svg xmlns="http://www.w3.org/2000/svg" width="{}" height="{}" font-family="sans-serif" font-size="13">)"
-      "\n" R"(<rect width="100%" height="100%" fill="white"/>)" "\n",
+      "\n"
+      R"(<rect width="100%" height="100%" fill="white"/>)"
+      "\n",
       kLeft + kWidth + 20, kHeader + kPanelHeight * static_cast<double>(results.size()));
-  svg += text(kLeft, 22, "start", "■ repaired", kRepaired) + text(kLeft + 110, 22, "start", "■ lost", kLost) +
-         text(kLeft + 190, 22, "start", "— code's burst B", kBurst) + text(kLeft + 340, 22, "start", "— code's random N", kRandom);
+  svg += text(kLeft, 22, "start", "■ repaired", kRepaired) +
+         text(kLeft + 110, 22, "start", "■ lost", kLost) +
+         text(kLeft + 190, 22, "start", "— code's burst B", kBurst) +
+         text(kLeft + 340, 22, "start", "— code's random N", kRandom);
   double top = kHeader;
   for (const NamedResult& named : results) {
     svg += panel(named, top, worst_loss);

@@ -5,7 +5,8 @@
 namespace fectun::sim {
 
 void Testbed::Host::start() {
-  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), std::ref(testbed_->random_), policy, identity, clock());
+  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), std::ref(testbed_->random_),
+                                     policy, identity, clock());
   wants_poll_ = true;
 }
 
@@ -22,7 +23,8 @@ Engine& Testbed::Host::engine() {
 Time Testbed::Host::clock() const {
   const Time now = testbed_->now_;
   if (clock_drift == 0) return now + clock_offset;
-  return now + clock_offset + Duration(std::llround(clock_drift * static_cast<double>(now.time_since_epoch().count())));
+  return now + clock_offset +
+         Duration(std::llround(clock_drift * static_cast<double>(now.time_since_epoch().count())));
 }
 
 void Testbed::Host::poll() {
@@ -47,7 +49,8 @@ void Testbed::Host::log(Severity severity, std::string_view line) {
   if (on_log) on_log(severity, line);
 }
 
-Testbed::Testbed(const PathOptions& forward, const PathOptions& reverse, const Protection& protection, uint64_t seed)
+Testbed::Testbed(const PathOptions& forward, const PathOptions& reverse,
+                 const Protection& protection, uint64_t seed)
     : random_(seeded_random(seed)), paths_{Path(forward, 2 * seed), Path(reverse, 2 * seed + 1)} {
   for (int index = 0; index < 2; ++index) {
     Host& each = hosts_[index];
@@ -101,7 +104,8 @@ Time Testbed::next_event() const {
   for (const Host& each : hosts_) {
     if (!each.is_running() || each.frozen) continue;
     Duration wait = std::min<Duration>(each.deadline_ - each.clock(), 1h);
-    if (each.clock_drift > 0) wait -= Duration(std::llround(each.clock_drift * static_cast<double>(wait.count())));
+    if (each.clock_drift > 0)
+      wait -= Duration(std::llround(each.clock_drift * static_cast<double>(wait.count())));
     next = std::min(next, now_ + std::max(wait, 1us));
   }
   return next;
@@ -137,7 +141,8 @@ void Testbed::arrive(const Transit& transit) {
   if (transit.bypassed) {
     if (to.on_receive) to.on_receive({transit.key, transit.tos, 64, transit.bytes}, true);
   } else if (to.is_running() && !to.frozen && transit.key.destination == to.endpoint) {
-    to.engine().handle_datagram(transit.bytes, {transit.key.source, to.endpoint.address}, transit.tos, to.clock());
+    to.engine().handle_datagram(transit.bytes, {transit.key.source, to.endpoint.address},
+                                transit.tos, to.clock());
   }
 }
 

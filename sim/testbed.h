@@ -64,7 +64,8 @@ class Testbed {
   };
 
   // Each host has the other as its one peer, and one rule for all UDP. Neither has started.
-  Testbed(const PathOptions& forward, const PathOptions& reverse, const Protection& protection, uint64_t seed);
+  Testbed(const PathOptions& forward, const PathOptions& reverse, const Protection& protection,
+          uint64_t seed);
   Testbed(const Testbed&) = delete;
   Testbed& operator=(const Testbed&) = delete;
   ~Testbed();

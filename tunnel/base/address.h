@@ -48,7 +48,9 @@ struct Network {
   // The same network with the host bits cleared.
   Network masked() const;
   bool contains(const Address& other) const;
-  bool contains(const Network& other) const { return prefix <= other.prefix && contains(other.address); }
+  bool contains(const Network& other) const {
+    return prefix <= other.prefix && contains(other.address);
+  }
   bool overlaps(const Network& other) const { return contains(other) || other.contains(*this); }
   std::string text() const;
 
@@ -60,7 +62,9 @@ struct FlowKey {
   Endpoint destination;
 
   FlowKey reversed() const { return {destination, source}; }
-  bool operator==(const FlowKey& other) const { return std::memcmp(this, &other, sizeof other) == 0; }
+  bool operator==(const FlowKey& other) const {
+    return std::memcmp(this, &other, sizeof other) == 0;
+  }
   auto operator<=>(const FlowKey&) const = default;
 };
 

@@ -12,7 +12,8 @@ class RingQueue {
  public:
   T& push_back(const T& item) {
     if (size_ == items_.size()) {
-      std::rotate(items_.begin(), items_.begin() + static_cast<std::ptrdiff_t>(head_), items_.end());
+      std::rotate(items_.begin(), items_.begin() + static_cast<std::ptrdiff_t>(head_),
+                  items_.end());
       items_.resize(std::max<size_t>(16, size_ * 2));
       head_ = 0;
       mask_ = items_.size() - 1;

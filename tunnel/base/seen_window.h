@@ -19,7 +19,8 @@ class SeenWindow {
   bool is_new(int64_t number) const { return number >= oldest() && !contains(number); }
 
   bool contains(int64_t number) const {
-    return number <= newest_ && number >= oldest() && (words_[word(number)] >> (number & 63) & 1) != 0;
+    return number <= newest_ && number >= oldest() &&
+           (words_[word(number)] >> (number & 63) & 1) != 0;
   }
 
   // `number` must be new.

@@ -57,7 +57,8 @@ std::string convert_to_utf8(std::string input, const char* encoding) {
     iconv_close(converter);
   }
   if (in_left != 0) {
-    throw UserError(fmt::format("it starts as {} text but cannot be read as such; save it as UTF-8", encoding));
+    throw UserError(
+        fmt::format("it starts as {} text but cannot be read as such; save it as UTF-8", encoding));
   }
   output.resize(output.size() - out_left);
   return output;
@@ -75,7 +76,8 @@ std::string read_file(const std::string& path, size_t max_size, std::string_view
   std::array<char, 16384> chunk{};
   while (const size_t size = std::fread(chunk.data(), 1, chunk.size(), file.get())) {
     content.append(chunk.data(), size);
-    if (content.size() > max_size) throw failure(fmt::format("it is larger than the limit of {} bytes", max_size));
+    if (content.size() > max_size)
+      throw failure(fmt::format("it is larger than the limit of {} bytes", max_size));
   }
   if (std::ferror(file.get()) != 0) throw failure(std::generic_category().message(errno));
   return content;
@@ -83,7 +85,8 @@ std::string read_file(const std::string& path, size_t max_size, std::string_view
 
 std::string decode_text(std::string_view bytes) {
   const char* encoding = wide_encoding(bytes);
-  const std::string utf8 = encoding != nullptr ? convert_to_utf8(std::string(bytes), encoding) : std::string(bytes);
+  const std::string utf8 =
+      encoding != nullptr ? convert_to_utf8(std::string(bytes), encoding) : std::string(bytes);
   std::string text;
   for (size_t i = utf8.starts_with("\xef\xbb\xbf") ? 3 : 0; i < utf8.size(); ++i) {
     if (utf8[i] == '\r' && utf8[i + 1] == '\n') continue;

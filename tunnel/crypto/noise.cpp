@@ -35,18 +35,17 @@ std::pair<Secret, Secret> hkdf(const Secret& chaining_key, Bytes input) {
 }  // namespace
 
 void seal(const Secret& key, uint64_t nonce, Bytes associated, MutableBytes message) {
-  crypto_aead_chacha20poly1305_ietf_encrypt(message.data(), nullptr, message.data(),
-                                            message.size() - kTagSize, associated.data(),
-                                            associated.size(), nullptr, encode_nonce(nonce).data(),
-                                            key.data());
+  crypto_aead_chacha20poly1305_ietf_encrypt(
+      message.data(), nullptr, message.data(), message.size() - kTagSize, associated.data(),
+      associated.size(), nullptr, encode_nonce(nonce).data(), key.data());
 }
 
 std::optional<Bytes> open(const Secret& key, uint64_t nonce, Bytes associated, Bytes message,
                           MutableBytes out) {
   if (message.size() < kTagSize || message.size() - kTagSize > out.size() ||
-      crypto_aead_chacha20poly1305_ietf_decrypt(out.data(), nullptr, nullptr, message.data(),
-                                                message.size(), associated.data(), associated.size(),
-                                                encode_nonce(nonce).data(), key.data()) != 0) {
+      crypto_aead_chacha20poly1305_ietf_decrypt(
+          out.data(), nullptr, nullptr, message.data(), message.size(), associated.data(),
+          associated.size(), encode_nonce(nonce).data(), key.data()) != 0) {
     return std::nullopt;
   }
   return out.first(message.size() - kTagSize);
@@ -69,7 +68,8 @@ Handshake Handshake::responder(Bytes prologue, const KeyPair& own) {
   return {prologue, own, own.public_key, false};
 }
 
-std::optional<Handshake::Message> Handshake::write_initiation(const KeyPair& ephemeral, Bytes payload) {
+std::optional<Handshake::Message> Handshake::write_initiation(const KeyPair& ephemeral,
+                                                              Bytes payload) {
   Message message = write_ephemeral(ephemeral);
   if (!mix_shared_secret(ephemeral_, remote_)) return std::nullopt;
   encrypt_and_hash(own_public_, message);
@@ -90,9 +90,11 @@ std::optional<Handshake::Message> Handshake::read_initiation(Bytes message) {
   return decrypt_and_hash(reader.rest());
 }
 
-std::optional<Handshake::Message> Handshake::write_response(const KeyPair& ephemeral, Bytes payload) {
+std::optional<Handshake::Message> Handshake::write_response(const KeyPair& ephemeral,
+                                                            Bytes payload) {
   Message message = write_ephemeral(ephemeral);
-  if (!mix_shared_secret(ephemeral_, remote_ephemeral_) || !mix_shared_secret(ephemeral_, remote_)) {
+  if (!mix_shared_secret(ephemeral_, remote_ephemeral_) ||
+      !mix_shared_secret(ephemeral_, remote_)) {
     return std::nullopt;
   }
   encrypt_and_hash(payload, message);

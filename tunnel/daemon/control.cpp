@@ -11,10 +11,15 @@ namespace {
 std::string request(const std::string& socket_path, std::string_view line) {
   const FileDescriptor connection = connect_unix_socket(socket_path);
   if (!connection.valid() && errno == EACCES) {
-    throw UserError(fmt::format("no permission to use {}; run this with sudo, or join the group fectun", printable(socket_path)));
+    throw UserError(
+        fmt::format("no permission to use {}; run this with sudo, or join the group fectun",
+                    printable(socket_path)));
   }
   if (!connection.valid()) {
-    throw UserError(fmt::format("fectun is not running: nothing answers on {}; start it with `systemctl start fectun` or `fectun run`", printable(socket_path)));
+    throw UserError(
+        fmt::format("fectun is not running: nothing answers on {}; start it with `systemctl start "
+                    "fectun` or `fectun run`",
+                    printable(socket_path)));
   }
   const std::string message = fmt::format("{} HTTP/1.0\r\n\r\n", line);
   send(connection.get(), message.data(), message.size(), MSG_NOSIGNAL);
@@ -22,7 +27,9 @@ std::string request(const std::string& socket_path, std::string_view line) {
   std::array<char, 65536> chunk{};
   while (const ssize_t size = recv(connection.get(), chunk.data(), chunk.size(), 0)) {
     if (size < 0 && errno == EINTR) continue;
-    if (size < 0) throw UserError(fmt::format("the daemon does not answer on {}; it may be frozen", printable(socket_path)));
+    if (size < 0)
+      throw UserError(fmt::format("the daemon does not answer on {}; it may be frozen",
+                                  printable(socket_path)));
     response.append(chunk.data(), size);
   }
   return response_body(response);
@@ -30,14 +37,18 @@ std::string request(const std::string& socket_path, std::string_view line) {
 
 }  // namespace
 
-HttpResponse answer_control(const ControlActions& actions, std::string_view method, std::string_view path) {
-  if (method == "GET" && path == "/status") return {200, to_json(actions.snapshot(true)), "application/json"};
+HttpResponse answer_control(const ControlActions& actions, std::string_view method,
+                            std::string_view path) {
+  if (method == "GET" && path == "/status")
+    return {200, to_json(actions.snapshot(true)), "application/json"};
   if (method == "POST" && path == "/reload") return {200, actions.reload()};
   return answer_metrics(actions, method, path);
 }
 
-HttpResponse answer_metrics(const ControlActions& actions, std::string_view method, std::string_view path) {
-  if ((method != "GET" && method != "HEAD") || path != "/metrics") return {404, "not found; try GET /metrics\n"};
+HttpResponse answer_metrics(const ControlActions& actions, std::string_view method,
+                            std::string_view path) {
+  if ((method != "GET" && method != "HEAD") || path != "/metrics")
+    return {404, "not found; try GET /metrics\n"};
   return {200, to_prometheus(actions.snapshot(false)), "text/plain; version=0.0.4; charset=utf-8"};
 }
 

@@ -12,8 +12,10 @@ struct ControlActions {
   std::function<std::string()> reload;
 };
 
-HttpResponse answer_control(const ControlActions& actions, std::string_view method, std::string_view path);
-HttpResponse answer_metrics(const ControlActions& actions, std::string_view method, std::string_view path);
+HttpResponse answer_control(const ControlActions& actions, std::string_view method,
+                            std::string_view path);
+HttpResponse answer_metrics(const ControlActions& actions, std::string_view method,
+                            std::string_view path);
 
 // Each throws UserError if the daemon cannot be reached, or refuses.
 std::string request_status(const std::string& socket_path);

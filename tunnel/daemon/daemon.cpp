@@ -31,7 +31,9 @@ Settings load_settings(const std::string& path) {
   settings.identity = load_private_key(settings.loaded.policy.private_key_file);
   for (const PeerPolicy& peer : settings.loaded.policy.peers) {
     if (peer.has_key(settings.identity.public_key)) {
-      throw UserError(fmt::format("{}: peer {} has this host's own public key; give it the other end's", printable(path), quote(peer.name)));
+      throw UserError(
+          fmt::format("{}: peer {} has this host's own public key; give it the other end's",
+                      printable(path), quote(peer.name)));
     }
   }
   return settings;
@@ -43,7 +45,8 @@ FileDescriptor take_signals() {
   sigemptyset(&signals);
   for (const int number : {SIGTERM, SIGINT, SIGHUP, SIGPIPE}) sigaddset(&signals, number);
   pthread_sigmask(SIG_BLOCK, &signals, nullptr);
-  return FileDescriptor(checked(signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC), "watch signals"));
+  return FileDescriptor(
+      checked(signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC), "watch signals"));
 }
 
 class Daemon {
@@ -52,7 +55,8 @@ class Daemon {
       : policy_path_(std::move(policy_path)),
         plane_(settings.loaded.policy, settings.identity, events_.get(), logger_),
         resolver_(plane_.engine(), mailbox_, logger_),
-        control_(settings.loaded.policy.control_socket, std::bind_front(answer_control, std::cref(actions_))) {
+        control_(settings.loaded.policy.control_socket,
+                 std::bind_front(answer_control, std::cref(actions_))) {
     for (const int fd : {signals_.get(), mailbox_->fd(), plane_.capture().monitor_fd()}) {
       epoll_event event{EPOLLIN, {}};
       checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
@@ -66,11 +70,16 @@ class Daemon {
   void run(const Settings& settings) {
     apply(settings);
     const Snapshot first = plane_.snapshot(false);
-    logger_.log(Severity::kNotice, fmt::format("version {} is listening on UDP port {}, with {} on {}; its public key is {}", FECTUN_VERSION,
-                                               first.listen_port, name_of(first.io), first.interface, encode_key(first.engine.public_key)));
+    logger_.log(
+        Severity::kNotice,
+        fmt::format("version {} is listening on UDP port {}, with {} on {}; its public key is {}",
+                    FECTUN_VERSION, first.listen_port, name_of(first.io), first.interface,
+                    encode_key(first.engine.public_key)));
     for (const PeerPolicy& peer : policy().peers) {
-      logger_.log(Severity::kInfo, fmt::format("peer {}: waiting for {}", quote(peer.name),
-                                               peer.endpoint ? "an answer from " + peer.endpoint->text() : "it to connect"));
+      logger_.log(
+          Severity::kInfo,
+          fmt::format("peer {}: waiting for {}", quote(peer.name),
+                      peer.endpoint ? "an answer from " + peer.endpoint->text() : "it to connect"));
     }
     sd_notify(0, "READY=1");
     while (!stopping_) {
@@ -94,7 +103,8 @@ class Daemon {
     next_tick_ = plane_.now() + kTick;
     plane_.tick();
     resolver_.poll(plane_.now());
-    sd_notifyf(0, "WATCHDOG=1\nSTATUS=%zu of %zu peers up", plane_.engine().peers_up(), policy().peers.size());
+    sd_notifyf(0, "WATCHDOG=1\nSTATUS=%zu of %zu peers up", plane_.engine().peers_up(),
+               policy().peers.size());
   }
 
   void handle_events() {
@@ -103,7 +113,8 @@ class Daemon {
       if (signal.ssi_signo == SIGHUP) reload_wanted_ = true;
       if (signal.ssi_signo == SIGTERM || signal.ssi_signo == SIGINT) stopping_ = true;
     }
-    if (plane_.capture().read_changes()) next_repair_ = std::min(next_repair_, plane_.now() + kRepairDelay);
+    if (plane_.capture().read_changes())
+      next_repair_ = std::min(next_repair_, plane_.now() + kRepairDelay);
     mailbox_->run_tasks();
     if (reload_wanted_ && !reloading_) start_reload();
   }
@@ -135,7 +146,8 @@ class Daemon {
     try {
       apply(settings.get());
     } catch (const UserError& error) {
-      const std::string message = fmt::format("{}\nthe reload was refused, and the old policy stays in force", error.what());
+      const std::string message = fmt::format(
+          "{}\nthe reload was refused, and the old policy stays in force", error.what());
       logger_.log(Severity::kError, message);
       throw UserError(message);
     }
@@ -146,7 +158,8 @@ class Daemon {
   void apply(const Settings& settings) {
     const Policy& wanted = settings.loaded.policy;
     const auto keep = [&](auto member, std::string_view key) {
-      if (wanted.*member != policy().*member) throw UserError(fmt::format("{} cannot change in a reload; restart fectun instead", key));
+      if (wanted.*member != policy().*member)
+        throw UserError(fmt::format("{} cannot change in a reload; restart fectun instead", key));
     };
     keep(&Policy::listen_port, "listen_port");
     keep(&Policy::interface, "interface");
@@ -156,7 +169,8 @@ class Daemon {
     const bool moves_metrics = !metrics_ || wanted.metrics != policy().metrics;
     std::unique_ptr<HttpServer> metrics;
     if (moves_metrics && wanted.metrics) {
-      metrics = std::make_unique<HttpServer>(*wanted.metrics, std::bind_front(answer_metrics, std::cref(actions_)));
+      metrics = std::make_unique<HttpServer>(*wanted.metrics,
+                                             std::bind_front(answer_metrics, std::cref(actions_)));
     }
     try {
       plane_.apply_policy(wanted, settings.identity);
@@ -167,19 +181,25 @@ class Daemon {
     if (moves_metrics) retire(std::exchange(metrics_, std::move(metrics)));
     resolver_.apply_policy();
     next_tick_ = kLongAgo;
-    for (const std::string& warning : settings.loaded.warnings) logger_.log(Severity::kNotice, warning);
+    for (const std::string& warning : settings.loaded.warnings)
+      logger_.log(Severity::kNotice, warning);
   }
 
   // Its thread may be waiting for this one to answer a request, so another has to stop it.
   void retire(std::unique_ptr<HttpServer> server) {
-    std::erase_if(retiring_, [](const std::future<void>& each) { return each.wait_for(0s) == std::future_status::ready; });
-    if (server) retiring_.push_back(std::async(std::launch::async, [old = std::move(server)]() mutable { old.reset(); }));
+    std::erase_if(retiring_, [](const std::future<void>& each) {
+      return each.wait_for(0s) == std::future_status::ready;
+    });
+    if (server)
+      retiring_.push_back(
+          std::async(std::launch::async, [old = std::move(server)]() mutable { old.reset(); }));
   }
 
   Snapshot snapshot(bool with_flows) {
     Snapshot snapshot = plane_.snapshot(with_flows);
     for (const PeerPolicy& peer : policy().peers) {
-      if (std::string problem = resolver_.problem(peer.name); !problem.empty()) snapshot.dns_problems[peer.name] = std::move(problem);
+      if (std::string problem = resolver_.problem(peer.name); !problem.empty())
+        snapshot.dns_problems[peer.name] = std::move(problem);
     }
     return snapshot;
   }
@@ -193,8 +213,13 @@ class Daemon {
   Resolver resolver_;
   // These run on the servers' threads.
   const ControlActions actions_{
-      [this](bool with_flows) { return mailbox_->call([this, with_flows] { return snapshot(with_flows); }); },
-      [this] { return mailbox_->call([this, settings = load_now(policy_path_)] { return finish_reload(settings); }); }};
+      [this](bool with_flows) {
+        return mailbox_->call([this, with_flows] { return snapshot(with_flows); });
+      },
+      [this] {
+        return mailbox_->call(
+            [this, settings = load_now(policy_path_)] { return finish_reload(settings); });
+      }};
   HttpServer control_;
   std::unique_ptr<HttpServer> metrics_;
   std::vector<std::future<void>> retiring_;

@@ -27,9 +27,11 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
 void DataPlane::open_io(IoBackend wanted, int events) {
   const PacketIo::Descriptors descriptors{tun_.fd.get(), socket_.get(), events};
   try {
-    if (wanted != IoBackend::kEpoll) io_ = make_uring_io(descriptors, *this, wanted == IoBackend::kIoUringCompat);
+    if (wanted != IoBackend::kEpoll)
+      io_ = make_uring_io(descriptors, *this, wanted == IoBackend::kIoUringCompat);
   } catch (const UserError& error) {
-    if (wanted != IoBackend::kAuto) throw UserError(fmt::format("{}; set `io: auto` to fall back to epoll", error.what()));
+    if (wanted != IoBackend::kAuto)
+      throw UserError(fmt::format("{}; set `io: auto` to fall back to epoll", error.what()));
     io_problem_ = error.what();
     log(Severity::kNotice, fmt::format("{}; falling back to epoll", io_problem_));
   }
@@ -41,11 +43,13 @@ void DataPlane::apply_policy(const Policy& policy, const KeyPair& identity) {
   const Captured before = engine_.captured();
   std::set<PublicKey> captured_keys;
   for (const PeerPolicy& peer : engine_.policy().peers) {
-    if (before.peers.contains(peer.name)) captured_keys.insert(peer.public_keys.begin(), peer.public_keys.end());
+    if (before.peers.contains(peer.name))
+      captured_keys.insert(peer.public_keys.begin(), peer.public_keys.end());
   }
   Captured captured = before;
   for (const PeerPolicy& peer : policy.peers) {
-    const bool kept = std::ranges::any_of(peer.public_keys, [&](const PublicKey& key) { return captured_keys.contains(key); });
+    const bool kept = std::ranges::any_of(
+        peer.public_keys, [&](const PublicKey& key) { return captured_keys.contains(key); });
     if (kept || peer.when_down == WhenDown::kDrop) captured.peers.insert(peer.name);
   }
   capture_.apply_policy(policy, captured);
@@ -53,7 +57,9 @@ void DataPlane::apply_policy(const Policy& policy, const KeyPair& identity) {
   applying_policy_ = true;
   engine_.apply_policy(policy, identity, now_);
   applying_policy_ = false;
-  if (!bypass_.usable()) log(Severity::kWarning, "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
+  if (!bypass_.usable())
+    log(Severity::kWarning,
+        "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
 }
 
 bool DataPlane::step(Time limit) {
@@ -77,23 +83,30 @@ void DataPlane::tick() {
   for (const FlowKey& reply : capture_.contested_replies()) engine_.yield_port(reply);
 
   const bool failing = io_->send_errors() != std::exchange(send_errors_seen_, io_->send_errors());
-  if (failing && std::exchange(send_error_logged_, io_->last_send_error()) != io_->last_send_error()) {
-    log(Severity::kWarning, fmt::format("waiting for the network: cannot send to a peer ({})", error_text(send_error_logged_)));
+  if (failing &&
+      std::exchange(send_error_logged_, io_->last_send_error()) != io_->last_send_error()) {
+    log(Severity::kWarning, fmt::format("waiting for the network: cannot send to a peer ({})",
+                                        error_text(send_error_logged_)));
   }
   if (parser_.evictions() != evictions_logged_ && eviction_warnings_.allow(now_)) {
     evictions_logged_ = parser_.evictions();
-    log(Severity::kWarning, "at the limit of incomplete fragmented packets; the oldest were dropped");
+    log(Severity::kWarning,
+        "at the limit of incomplete fragmented packets; the oldest were dropped");
   }
 }
 
 void DataPlane::repair_routing() {
   if (capture_.repair(engine_.policy(), engine_.captured())) {
     ++routing_repairs_;
-    if (repair_notices_.allow(now_)) log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
+    if (repair_notices_.allow(now_))
+      log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
   }
   const std::vector<LocalAddress> addresses = local_addresses();
   engine_.on_network_change(
-      [&](const Address& address) { return std::ranges::count(addresses, address, &LocalAddress::address) > 0; }, now_);
+      [&](const Address& address) {
+        return std::ranges::count(addresses, address, &LocalAddress::address) > 0;
+      },
+      now_);
 }
 
 void DataPlane::stop() {
@@ -108,8 +121,18 @@ void DataPlane::stop() {
 
 Snapshot DataPlane::snapshot(bool with_flows) const {
   const uint64_t errors = io_->send_errors();
-  return {engine_.status(with_flows, now_), now_ - started_, tun_.name, engine_.policy().listen_port, io_->backend(), io_problem_,
-          errors, errors > 0 ? error_text(io_->last_send_error()) : "", parser_.malformed(), parser_.evictions(), routing_repairs_, {}};
+  return {engine_.status(with_flows, now_),
+          now_ - started_,
+          tun_.name,
+          engine_.policy().listen_port,
+          io_->backend(),
+          io_problem_,
+          errors,
+          errors > 0 ? error_text(io_->last_send_error()) : "",
+          parser_.malformed(),
+          parser_.evictions(),
+          routing_repairs_,
+          {}};
 }
 
 void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
@@ -123,7 +146,8 @@ void DataPlane::deliver(const UdpPacket& packet) {
 
 // A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.
 void DataPlane::write_packet(const UdpPacket& packet) {
-  const size_t largest = packet.key.source.address.is_v4() ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size;
+  const size_t largest =
+      packet.key.source.address.is_v4() ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size;
   builder_.build(packet, largest, [&](Bytes head, Bytes body) { io_->write_tun(head, body); });
 }
 
@@ -134,7 +158,8 @@ void DataPlane::bypass(const UdpPacket& packet) {
 void DataPlane::on_tun_packet(Bytes packet) {
   ++batch_packets_;
   if (now_ < discard_until_) return;
-  if (const std::optional<UdpPacket> udp = parser_.parse(packet, now_)) engine_.handle_packet(*udp, now_);
+  if (const std::optional<UdpPacket> udp = parser_.parse(packet, now_))
+    engine_.handle_packet(*udp, now_);
 }
 
 void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
@@ -146,8 +171,11 @@ void DataPlane::before_output() {
   if (applying_policy_ || !std::exchange(capture_is_stale_, false)) return;
   Captured captured = engine_.captured();
   if (stopping_) {
-    std::erase_if(captured.peers, [&](const std::string& name) { return engine_.find_peer(name)->policy().when_down == WhenDown::kBypass; });
-    std::erase_if(captured.replies, [&](const auto& reply) { return !captured.peers.contains(reply.first); });
+    std::erase_if(captured.peers, [&](const std::string& name) {
+      return engine_.find_peer(name)->policy().when_down == WhenDown::kBypass;
+    });
+    std::erase_if(captured.replies,
+                  [&](const auto& reply) { return !captured.peers.contains(reply.first); });
   }
   capture_.update(engine_.policy(), captured);
 }

@@ -14,7 +14,8 @@ class Gathering {
   void on_batch(size_t packets, Time now) {
     packets_ += packets;
     if (now < period_start_ + kPeriod) return;
-    const double per_window = static_cast<double>(packets_) * to_seconds(kWindow) / to_seconds(now - period_start_);
+    const double per_window =
+        static_cast<double>(packets_) * to_seconds(kWindow) / to_seconds(now - period_start_);
     active_ = per_window >= (active_ ? kWorthKeeping : kWorthStarting);
     packets_ = 0;
     period_start_ = now;

@@ -24,7 +24,8 @@ sockaddr_un unix_address(const std::string& path) {
 }
 
 MHD_Result answer(void* handler, MHD_Connection* connection, const char* path, const char* method,
-                  const char* /*version*/, const char* /*body*/, size_t* /*body_size*/, void** /*state*/) {
+                  const char* /*version*/, const char* /*body*/, size_t* /*body_size*/,
+                  void** /*state*/) {
   HttpResponse response;
   try {
     response = (*static_cast<HttpServer::Handler*>(handler))(method, path);
@@ -33,7 +34,8 @@ MHD_Result answer(void* handler, MHD_Connection* connection, const char* path, c
   } catch (const std::exception&) {
     response = {503, "the daemon is stopping"};
   }
-  MHD_Response* reply = MHD_create_response_from_buffer(response.body.size(), response.body.data(), MHD_RESPMEM_MUST_COPY);
+  MHD_Response* reply = MHD_create_response_from_buffer(response.body.size(), response.body.data(),
+                                                        MHD_RESPMEM_MUST_COPY);
   if (reply == nullptr) return MHD_NO;
   MHD_add_response_header(reply, MHD_HTTP_HEADER_CONTENT_TYPE, response.content_type);
   const MHD_Result queued = MHD_queue_response(connection, response.status, reply);
@@ -43,10 +45,13 @@ MHD_Result answer(void* handler, MHD_Connection* connection, const char* path, c
 
 }  // namespace
 
-HttpServer::HttpServer(const std::string& socket_path, Handler handler) : handler_(std::move(handler)) {
+HttpServer::HttpServer(const std::string& socket_path, Handler handler)
+    : handler_(std::move(handler)) {
   namespace fs = std::filesystem;
   if (connect_unix_socket(socket_path).valid()) {
-    throw UserError(fmt::format("another fectun is already running on {}; stop it, or set another control_socket", printable(socket_path)));
+    throw UserError(fmt::format(
+        "another fectun is already running on {}; stop it, or set another control_socket",
+        printable(socket_path)));
   }
   std::error_code ignored;
   fs::create_directories(fs::path(socket_path).parent_path(), ignored);
@@ -54,8 +59,10 @@ HttpServer::HttpServer(const std::string& socket_path, Handler handler) : handle
   FileDescriptor listener(checked(socket(AF_UNIX, kListenerType, 0), "open the control socket"));
   const sockaddr_un address = unix_address(socket_path);
   if (bind(listener.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
-    throw UserError(fmt::format("cannot create the control socket {}: {}; set control_socket to a free path that fectun may write",
-                                printable(socket_path), error_text(errno)));
+    throw UserError(
+        fmt::format("cannot create the control socket {}: {}; set control_socket to a free path "
+                    "that fectun may write",
+                    printable(socket_path), error_text(errno)));
   }
   socket_path_ = socket_path;
   chmod(socket_path.c_str(), 0660);
@@ -65,13 +72,15 @@ HttpServer::HttpServer(const std::string& socket_path, Handler handler) : handle
 HttpServer::HttpServer(const Endpoint& address, Handler handler) : handler_(std::move(handler)) {
   SocketAddress raw{};
   const socklen_t length = to_socket_address(address, raw);
-  FileDescriptor listener(checked(socket(raw.any.sa_family, kListenerType, 0), "open the metrics socket"));
+  FileDescriptor listener(
+      checked(socket(raw.any.sa_family, kListenerType, 0), "open the metrics socket"));
   const int on = 1;
   setsockopt(listener.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
   // The daemon may start before the host has this address.
   setsockopt(listener.get(), IPPROTO_IP, IP_FREEBIND, &on, sizeof on);
   if (bind(listener.get(), &raw.any, length) != 0) {
-    throw UserError(fmt::format("cannot serve metrics on {}: {}; set another address in `metrics`", address.text(), error_text(errno)));
+    throw UserError(fmt::format("cannot serve metrics on {}: {}; set another address in `metrics`",
+                                address.text(), error_text(errno)));
   }
   start(std::move(listener));
 }
@@ -83,8 +92,9 @@ HttpServer::~HttpServer() {
 
 void HttpServer::start(FileDescriptor listener) {
   checked(listen(listener.get(), SOMAXCONN), "listen for connections");
-  daemon_ = MHD_start_daemon(MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr, answer, &handler_,
-                             MHD_OPTION_LISTEN_SOCKET, listener.release(), MHD_OPTION_CONNECTION_LIMIT, kMaxConnections,
+  daemon_ = MHD_start_daemon(MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr,
+                             answer, &handler_, MHD_OPTION_LISTEN_SOCKET, listener.release(),
+                             MHD_OPTION_CONNECTION_LIMIT, kMaxConnections,
                              MHD_OPTION_CONNECTION_TIMEOUT, kIdleSeconds, MHD_OPTION_END);
   if (daemon_ == nullptr) fail("start a server thread", errno);
 }
@@ -92,9 +102,11 @@ void HttpServer::start(FileDescriptor listener) {
 FileDescriptor connect_unix_socket(const std::string& path) {
   FileDescriptor connection(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   const timeval limit{10, 0};
-  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) setsockopt(connection.get(), SOL_SOCKET, option, &limit, sizeof limit);
+  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO})
+    setsockopt(connection.get(), SOL_SOCKET, option, &limit, sizeof limit);
   const sockaddr_un address = unix_address(path);
-  if (connect(connection.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0) return connection;
+  if (connect(connection.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0)
+    return connection;
   return FileDescriptor();
 }
 

@@ -14,7 +14,8 @@ constexpr size_t kMaxQueuedLines = 40000;
 bool writes_to_journal() {
   const char* stream = secure_getenv("JOURNAL_STREAM");
   struct stat status {};
-  return stream != nullptr && fstat(STDERR_FILENO, &status) == 0 && stream == fmt::format("{}:{}", status.st_dev, status.st_ino);
+  return stream != nullptr && fstat(STDERR_FILENO, &status) == 0 &&
+         stream == fmt::format("{}:{}", status.st_dev, status.st_ino);
 }
 
 }  // namespace
@@ -58,7 +59,8 @@ void Logger::write_lines(const std::shared_ptr<Queue>& queue) {
     std::string line = std::move(queue->lines.front());
     queue->lines.pop_front();
     if (queue->lines.empty() && queue->dropped > 0) {
-      line += fmt::format("{}{} lines were dropped, as the log was not being read\n", log_prefix(Severity::kWarning), std::exchange(queue->dropped, 0));
+      line += fmt::format("{}{} lines were dropped, as the log was not being read\n",
+                          log_prefix(Severity::kWarning), std::exchange(queue->dropped, 0));
     }
     lock.unlock();
     std::ignore = write(STDERR_FILENO, line.data(), line.size());

@@ -17,7 +17,8 @@ void Resolver::apply_policy() {
   for (const PeerPolicy& peer : engine_.policy().peers) {
     if (!peer.endpoint || Address::parse(peer.endpoint->host)) continue;
     const Lookup& known = old[peer.name];
-    lookups_[peer.name] = known.endpoint == *peer.endpoint ? known : Lookup{*peer.endpoint, false, kLongAgo, ""};
+    lookups_[peer.name] =
+        known.endpoint == *peer.endpoint ? known : Lookup{*peer.endpoint, false, kLongAgo, ""};
   }
 }
 
@@ -29,7 +30,8 @@ void Resolver::poll(Time now) {
     ++running_;
     // A lookup cannot be cancelled. If the daemon ends first, the closed mailbox drops its answer.
     std::thread([this, mailbox = mailbox_, peer = name, endpoint = lookup.endpoint] {
-      mailbox->post([this, peer, endpoint, answer = resolve(endpoint)] { finish(peer, endpoint, answer); });
+      mailbox->post(
+          [this, peer, endpoint, answer = resolve(endpoint)] { finish(peer, endpoint, answer); });
     }).detach();
   }
 }
@@ -48,7 +50,8 @@ Resolver::Answer Resolver::resolve(const HostPort& endpoint) {
   }
   Answer answer;
   for (const addrinfo* each = list; each != nullptr; each = each->ai_next) {
-    if (const auto found = from_socket_address(each->ai_addr)) answer.addresses.push_back({found->address, endpoint.port});
+    if (const auto found = from_socket_address(each->ai_addr))
+      answer.addresses.push_back({found->address, endpoint.port});
   }
   freeaddrinfo(list);
   return answer;
@@ -60,7 +63,8 @@ void Resolver::finish(const std::string& peer, const HostPort& endpoint, const A
   if (found == lookups_.end() || found->second.endpoint != endpoint) return;
   Lookup& lookup = found->second;
   if (!answer.problem.empty() && lookup.problem.empty()) {
-    logger_.log(Severity::kWarning, fmt::format("peer {}: waiting for DNS: {}", quote(peer), answer.problem));
+    logger_.log(Severity::kWarning,
+                fmt::format("peer {}: waiting for DNS: {}", quote(peer), answer.problem));
   }
   lookup = {endpoint, false, boot_clock() + kRetryInterval, answer.problem};
   // While DNS is out, the last known addresses are the best guess.

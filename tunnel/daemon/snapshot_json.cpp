@@ -27,7 +27,8 @@ Json flow_json(const FlowStatus& flow, bool peer_is_up) {
       {"delivery", name_of(flow.terms.delivery)},
       {"protected", peer_is_up && flow.verdict == wire::Verdict::kAccepted},
       {"disagreement", text_or_null(flow.disagreement())},
-      {"code", {{"delay", flow.code.delay}, {"burst", flow.code.burst}, {"random", flow.code.random}}},
+      {"code",
+       {{"delay", flow.code.delay}, {"burst", flow.code.burst}, {"random", flow.code.random}}},
       {"resending", flow.resending},
       {"packets", counters.packets},
       {"lost_before_repair", counters.lost_before_repair},
@@ -45,7 +46,8 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
   const bool up = peer.state == PeerState::kUp;
   const auto dns_problem = snapshot.dns_problems.find(peer.policy.name);
   Json counters = Json::object();
-  for (const CounterInfo& info : peer_counter_infos()) counters[info.name] = peer.counters.*info.member;
+  for (const CounterInfo& info : peer_counter_infos())
+    counters[info.name] = peer.counters.*info.member;
   Json refusal;
   if (peer.last_refusal) {
     refusal = {{"source", peer.last_refusal->key.source.text()},
@@ -61,7 +63,8 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
       {"bypassed", !up && peer.policy.when_down == WhenDown::kBypass},
       {"when_down", name_of(peer.policy.when_down)},
       {"endpoint", peer.endpoint ? Json(peer.endpoint->text()) : Json()},
-      {"dns_problem", dns_problem == snapshot.dns_problems.end() ? Json() : Json(dns_problem->second)},
+      {"dns_problem",
+       dns_problem == snapshot.dns_problems.end() ? Json() : Json(dns_problem->second)},
       {"rtt_ms", peer.round_trip ? Json(to_milliseconds(*peer.round_trip)) : Json()},
       {"path_mtu", peer.path_mtu},
       {"congested", peer.congested},
@@ -77,9 +80,10 @@ std::string to_json(const Snapshot& snapshot) {
   const EngineStatus& engine = snapshot.engine;
   Json mismatch;
   if (engine.key_mismatch) {
-    mismatch = {{"from", engine.key_mismatch->from.text()},
-                {"key", engine.key_mismatch->key ? Json(encode_key(*engine.key_mismatch->key)) : Json()},
-                {"seconds_ago", to_seconds(engine.now - engine.key_mismatch->when)}};
+    mismatch = {
+        {"from", engine.key_mismatch->from.text()},
+        {"key", engine.key_mismatch->key ? Json(encode_key(*engine.key_mismatch->key)) : Json()},
+        {"seconds_ago", to_seconds(engine.now - engine.key_mismatch->when)}};
   }
   Json peers = Json::array();
   for (const PeerStatus& peer : engine.peers) peers.push_back(peer_json(peer, snapshot));

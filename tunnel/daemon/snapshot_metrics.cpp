@@ -12,22 +12,27 @@ constexpr auto kPeerCounters = std::to_array<CounterInfo>({
     {"datagrams_sent", &Counters::datagrams_sent, "Tunnel datagrams sent"},
     {"datagrams_received", &Counters::datagrams_received, "Authentic tunnel datagrams received"},
     {"wire_sent_bytes", &Counters::wire_bytes_sent, "Bytes sent, with IP and UDP headers"},
-    {"wire_received_bytes", &Counters::wire_bytes_received, "Bytes received, with IP and UDP headers"},
+    {"wire_received_bytes", &Counters::wire_bytes_received,
+     "Bytes received, with IP and UDP headers"},
     {"packets_sent", &Counters::packets_sent, "Application packets sent through the tunnel"},
-    {"payload_sent_bytes", &Counters::payload_bytes_sent, "Application bytes sent through the tunnel"},
+    {"payload_sent_bytes", &Counters::payload_bytes_sent,
+     "Application bytes sent through the tunnel"},
     {"parity_sent_bytes", &Counters::parity_bytes_sent, "Parity bytes sent"},
     {"resent_bytes", &Counters::resent_bytes, "Application bytes sent again"},
     {"packets_bypassed", &Counters::packets_bypassed, "Captured packets sent on the direct path"},
     {"packets_dropped", &Counters::packets_dropped, "Packets dropped under when_down: drop"},
-    {"packets_expected", &Counters::packets_expected, "Packets that the peer is known to have sent"},
+    {"packets_expected", &Counters::packets_expected,
+     "Packets that the peer is known to have sent"},
     {"packets_arrived", &Counters::packets_arrived, "Packets that arrived at the first attempt"},
-    {"packets_delivered", &Counters::packets_delivered, "Packets delivered, repaired ones included"},
+    {"packets_delivered", &Counters::packets_delivered,
+     "Packets delivered, repaired ones included"},
     {"repaired_by_parity", &Counters::repaired_by_parity, "Packets rebuilt from parity"},
     {"repaired_by_resending", &Counters::repaired_by_resending, "Packets saved by a copy"},
     {"flows_refused", &Counters::flows_refused, "Refusals of flows from the peer"},
     {"over_limit", &Counters::over_limit, "Refusals at a limit of flows, memory or fragments"},
     {"malformed_frames", &Counters::malformed_frames, "Authentic frames that could not be read"},
-    {"congestion_backoffs", &Counters::congestion_backoffs, "Times that repair bytes were withheld"},
+    {"congestion_backoffs", &Counters::congestion_backoffs,
+     "Times that repair bytes were withheld"},
 });
 
 std::string label_value(std::string_view text) {
@@ -40,7 +45,8 @@ std::string label_value(std::string_view text) {
 }
 
 std::string heading(std::string_view name, std::string_view help) {
-  return fmt::format("# HELP fectun_{0} {1}.\n# TYPE fectun_{0} {2}\n", name, help, name.ends_with("_total") ? "counter" : "gauge");
+  return fmt::format("# HELP fectun_{0} {1}.\n# TYPE fectun_{0} {2}\n", name, help,
+                     name.ends_with("_total") ? "counter" : "gauge");
 }
 
 }  // namespace
@@ -51,31 +57,43 @@ std::span<const CounterInfo> peer_counter_infos() {
 
 std::string to_prometheus(const Snapshot& snapshot) {
   std::string text = heading("info", "The version and the I/O back end");
-  text += fmt::format("fectun_info{{version=\"{}\",io=\"{}\"}} 1\n", FECTUN_VERSION, name_of(snapshot.io));
+  text += fmt::format("fectun_info{{version=\"{}\",io=\"{}\"}} 1\n", FECTUN_VERSION,
+                      name_of(snapshot.io));
   const auto for_daemon = [&](std::string_view name, std::string_view help, uint64_t value) {
     text += heading(name, help) + fmt::format("fectun_{} {}\n", name, value);
   };
-  for_daemon("datagrams_rejected_total", "Datagrams that were forged, replayed or malformed", snapshot.engine.datagrams_rejected);
-  for_daemon("handshakes_throttled_total", "Handshakes ignored at the rate limit", snapshot.engine.handshakes_throttled);
-  for_daemon("send_errors_total", "Datagrams that the kernel refused to send", snapshot.send_errors);
-  for_daemon("malformed_packets_total", "Captured packets with a bad length or checksum", snapshot.malformed_packets);
-  for_daemon("fragment_evictions_total", "Incomplete captured packets dropped at the limit", snapshot.fragment_evictions);
-  for_daemon("routing_repairs_total", "Times that rules or routes were put back", snapshot.routing_repairs);
+  for_daemon("datagrams_rejected_total", "Datagrams that were forged, replayed or malformed",
+             snapshot.engine.datagrams_rejected);
+  for_daemon("handshakes_throttled_total", "Handshakes ignored at the rate limit",
+             snapshot.engine.handshakes_throttled);
+  for_daemon("send_errors_total", "Datagrams that the kernel refused to send",
+             snapshot.send_errors);
+  for_daemon("malformed_packets_total", "Captured packets with a bad length or checksum",
+             snapshot.malformed_packets);
+  for_daemon("fragment_evictions_total", "Incomplete captured packets dropped at the limit",
+             snapshot.fragment_evictions);
+  for_daemon("routing_repairs_total", "Times that rules or routes were put back",
+             snapshot.routing_repairs);
 
   const auto for_peers = [&](const std::string& name, std::string_view help, auto value) {
     text += heading("peer_" + name, help);
     for (const PeerStatus& peer : snapshot.engine.peers) {
-      text += fmt::format("fectun_peer_{}{{peer=\"{}\"}} {}\n", name, label_value(peer.policy.name), std::invoke(value, peer));
+      text += fmt::format("fectun_peer_{}{{peer=\"{}\"}} {}\n", name, label_value(peer.policy.name),
+                          std::invoke(value, peer));
     }
   };
-  for_peers("up", "Whether the peer answers", [](const PeerStatus& peer) { return int{peer.state == PeerState::kUp}; });
-  for_peers("congested", "Whether repair bytes are being withheld", [](const PeerStatus& peer) { return int{peer.congested}; });
-  for_peers("round_trip_seconds", "The smoothed round trip", [](const PeerStatus& peer) { return to_seconds(peer.round_trip.value_or(0s)); });
+  for_peers("up", "Whether the peer answers",
+            [](const PeerStatus& peer) { return int{peer.state == PeerState::kUp}; });
+  for_peers("congested", "Whether repair bytes are being withheld",
+            [](const PeerStatus& peer) { return int{peer.congested}; });
+  for_peers("round_trip_seconds", "The smoothed round trip",
+            [](const PeerStatus& peer) { return to_seconds(peer.round_trip.value_or(0s)); });
   for_peers("path_mtu_bytes", "The largest datagram in use", &PeerStatus::path_mtu);
   for_peers("outbound_flows", "Flows to the peer", &PeerStatus::outbound_flows);
   for_peers("inbound_flows", "Flows from the peer", &PeerStatus::inbound_flows);
   for (const CounterInfo& info : kPeerCounters) {
-    for_peers(std::string(info.name) + "_total", info.help, [&](const PeerStatus& peer) { return peer.counters.*info.member; });
+    for_peers(std::string(info.name) + "_total", info.help,
+              [&](const PeerStatus& peer) { return peer.counters.*info.member; });
   }
   return text;
 }

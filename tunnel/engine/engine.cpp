@@ -12,8 +12,14 @@ auto order_of(const Address& address) {
 
 }  // namespace
 
-Engine::Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity, Time now)
-    : context_{output, std::move(random), {}, identity, NatTable(output, random_number(context_.random))}, mac_(identity.public_key) {
+Engine::Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity,
+               Time now)
+    : context_{output,
+               std::move(random),
+               {},
+               identity,
+               NatTable(output, random_number(context_.random))},
+      mac_(identity.public_key) {
   apply_policy(policy, identity, now);
 }
 
@@ -28,7 +34,8 @@ void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time no
   std::set<uint32_t> kept;
   const auto claim = [&](size_t position, const auto& lookup, const auto& wanted) {
     const auto found = lookup.find(wanted);
-    if (!ids[position] && found != lookup.end() && kept.insert(found->second).second) ids[position] = found->second;
+    if (!ids[position] && found != lookup.end() && kept.insert(found->second).second)
+      ids[position] = found->second;
   };
   for (size_t i = 0; i < ids.size(); ++i) {
     for (const PublicKey& key : policy.peers[i].public_keys) claim(i, by_key_, key);
@@ -47,7 +54,8 @@ void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time no
     const PeerPolicy& wanted = policy.peers[i];
     Peer& peer = touch(ids[i] ? *ids[i] : add_peer(wanted));
     peer.apply_policy(wanted, own_key_changed, now);
-    if (const auto address = wanted.endpoint ? Address::parse(wanted.endpoint->host) : std::nullopt) {
+    if (const auto address =
+            wanted.endpoint ? Address::parse(wanted.endpoint->host) : std::nullopt) {
       peer.set_addresses({{*address, wanted.endpoint->port}});
     }
   }
@@ -56,10 +64,12 @@ void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time no
 }
 
 uint32_t Engine::add_peer(const PeerPolicy& policy) {
-  const auto id = static_cast<uint32_t>(std::ranges::find_if(slots_, std::logical_not{}, &Slot::peer) - slots_.begin());
+  const auto id = static_cast<uint32_t>(
+      std::ranges::find_if(slots_, std::logical_not{}, &Slot::peer) - slots_.begin());
   if (id == slots_.size()) slots_.emplace_back();
   uint32_t index = 0;
-  while (index == 0 || by_index_.contains(index)) index = random_number(context_.random) % (1U << kPeerIndexBits);
+  while (index == 0 || by_index_.contains(index))
+    index = random_number(context_.random) % (1U << kPeerIndexBits);
   by_index_[index] = id;
   slots_[id].index = index;
   // Starting just short of the wrap puts it in every session's first minutes, not in its 500th day.
@@ -77,7 +87,8 @@ void Engine::rebuild_lookups() {
     const PeerPolicy& policy = slot.peer->policy();
     by_name_[policy.name] = slot.peer->id();
     for (const PublicKey& key : policy.public_keys) by_key_[key] = slot.peer->id();
-    for (const Network& network : policy.networks) by_network_.emplace_back(network, slot.peer->id());
+    for (const Network& network : policy.networks)
+      by_network_.emplace_back(network, slot.peer->id());
   }
   std::ranges::sort(by_network_, {}, [](const auto& entry) {
     return std::pair(order_of(entry.first.address), entry.first.prefix);
@@ -99,8 +110,11 @@ void Engine::on_network_change(const std::function<bool(const Address&)>& is_loc
 
 void Engine::yield_port(const FlowKey& reply) {
   if (!context_.nat.move_aside(reply)) return;
-  context_.output.log(Severity::kNotice,
-      fmt::format("a host without fectun is using {}, so a peer's flow from there moved to another port", reply.destination.text()));
+  context_.output.log(
+      Severity::kNotice,
+      fmt::format(
+          "a host without fectun is using {}, so a peer's flow from there moved to another port",
+          reply.destination.text()));
 }
 
 Peer& Engine::touch(uint32_t id) {
@@ -109,15 +123,18 @@ Peer& Engine::touch(uint32_t id) {
 }
 
 std::optional<uint32_t> Engine::owner_of(const Address& address) const {
-  const auto after = std::ranges::upper_bound(by_network_, order_of(address), {},
-                                              [](const auto& entry) { return order_of(entry.first.address); });
-  if (after == by_network_.begin() || !std::prev(after)->first.contains(address)) return std::nullopt;
+  const auto after =
+      std::ranges::upper_bound(by_network_, order_of(address), {},
+                               [](const auto& entry) { return order_of(entry.first.address); });
+  if (after == by_network_.begin() || !std::prev(after)->first.contains(address))
+    return std::nullopt;
   return std::prev(after)->second;
 }
 
 void Engine::handle_packet(const UdpPacket& packet, Time now) {
   const NatTable::Mapping* mapping = context_.nat.find_reply(packet.key);
-  const std::optional<uint32_t> id = mapping != nullptr ? mapping->peer : owner_of(packet.key.destination.address);
+  const std::optional<uint32_t> id =
+      mapping != nullptr ? mapping->peer : owner_of(packet.key.destination.address);
   if (!id) return context_.output.bypass(packet);
   touch(*id).send(packet, mapping, now);
 }
@@ -157,7 +174,8 @@ bool Engine::handle_initiation(Bytes datagram, const Route& route, Time now) {
     known_addresses_.clear();
     for (const auto& [name, id] : by_name_) {
       known_addresses_.insert(slots_[id].peer->route().remote.address);
-      for (const Endpoint& endpoint : slots_[id].peer->addresses()) known_addresses_.insert(endpoint.address);
+      for (const Endpoint& endpoint : slots_[id].peer->addresses())
+        known_addresses_.insert(endpoint.address);
     }
   }
   if (!may_compute(known_addresses_.contains(route.remote.address), now)) return false;
@@ -171,13 +189,15 @@ bool Engine::handle_initiation(Bytes datagram, const Route& route, Time now) {
     note_key_mismatch(route, state.remote_key(), now);
     return false;
   }
+  if (slots_[found->second].peer->is_leaving()) return true;
   gatekeeper_.remember(ephemeral, state.remote_key());
   Initiation initiation{state, *greeting, ephemeral};
   touch(found->second).handshaker().respond(initiation, route, now);
   return true;
 }
 
-bool Engine::handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now) {
+bool Engine::handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route,
+                             Time now) {
   if (!peer.handshaker().awaits_response(index)) return false;
   const std::optional<Bytes> message = mac_.unwrap(datagram);
   return message && may_compute(true, now) && peer.handshaker().on_response(*message, route, now);
@@ -187,7 +207,8 @@ bool Engine::may_compute(bool from_known_address, Time now) {
   if (gatekeeper_.may_compute(from_known_address, now)) return true;
   ++handshakes_throttled_;
   if (stranger_warnings_.allow(now)) {
-    context_.output.log(Severity::kWarning, "more handshakes are arriving than the limit allows; some are ignored");
+    context_.output.log(Severity::kWarning,
+                        "more handshakes are arriving than the limit allows; some are ignored");
   }
   return false;
 }
@@ -195,9 +216,12 @@ bool Engine::may_compute(bool from_known_address, Time now) {
 void Engine::note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now) {
   key_mismatch_ = {route.remote, key, now};
   if (!stranger_warnings_.allow(now)) return;
-  context_.output.log(Severity::kWarning,
-      key ? fmt::format("ignored a handshake from {}: no peer has its key {}", route.remote.text(), encode_key(*key))
-          : fmt::format("ignored a handshake from {}: it is meant for another key than ours", route.remote.text()));
+  context_.output.log(
+      Severity::kWarning,
+      key ? fmt::format("ignored a handshake from {}: no peer has its key {}", route.remote.text(),
+                        encode_key(*key))
+          : fmt::format("ignored a handshake from {}: it is meant for another key than ours",
+                        route.remote.text()));
 }
 
 Time Engine::poll(Time now) {
@@ -241,8 +265,11 @@ Captured Engine::captured() const {
 }
 
 EngineStatus Engine::status(bool with_flows, Time now) const {
-  EngineStatus status{now, context_.identity.public_key, datagrams_rejected_, handshakes_throttled_, key_mismatch_, {}};
-  for (const PeerPolicy& peer : context_.policy.peers) status.peers.push_back(find_peer(peer.name)->status(with_flows));
+  EngineStatus status{
+      now, context_.identity.public_key, datagrams_rejected_, handshakes_throttled_, key_mismatch_,
+      {}};
+  for (const PeerPolicy& peer : context_.policy.peers)
+    status.peers.push_back(find_peer(peer.name)->status(with_flows));
   return status;
 }
 

@@ -16,7 +16,8 @@ struct Captured {
 
 class Engine {
  public:
-  Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity, Time now);
+  Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity,
+         Time now);
 
   // Peers that keep their name, or a key, keep their sessions and flows.
   void apply_policy(const Policy& policy, const KeyPair& identity, Time now);

@@ -12,7 +12,8 @@ namespace fectun {
 template <typename Flow>
 class FlowTable {
  public:
-  FlowTable(const PeerContext& peer, Duration idle_timeout) : peer_(peer), idle_timeout_(idle_timeout) {}
+  FlowTable(const PeerContext& peer, Duration idle_timeout)
+      : peer_(peer), idle_timeout_(idle_timeout) {}
 
   Flow* find(wire::FlowId id) const { return id < slots_.size() ? slots_[id].flow.get() : nullptr; }
 

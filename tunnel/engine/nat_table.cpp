@@ -46,7 +46,8 @@ bool NatTable::move_aside(const FlowKey& reply) {
 
 bool NatTable::bind(Mapping& mapping, Endpoint wanted) {
   for (int attempt = 0; attempt < kAttempts; ++attempt, wanted.port = next_port(wanted.port)) {
-    Binding& binding = bindings_.try_emplace(wanted, mapping.peer, mapping.original.source, 0).first->second;
+    Binding& binding =
+        bindings_.try_emplace(wanted, mapping.peer, mapping.original.source, 0).first->second;
     if (binding.peer != mapping.peer || binding.source != mapping.original.source) continue;
     ++binding.users;
     mapping.presented = {wanted, mapping.original.destination};

@@ -26,7 +26,8 @@ class NatTable {
     return reply;
   }
 
-  NatTable(Output& output, uint64_t hash_seed) : output_(output), by_reply_(0, FlowKeyHash{hash_seed}) {}
+  NatTable(Output& output, uint64_t hash_seed)
+      : output_(output), by_reply_(0, FlowKeyHash{hash_seed}) {}
 
   // Keeps the source port unless another has it. Null if no port is free.
   Handle map(uint32_t peer, const FlowKey& original, const Address& outer);

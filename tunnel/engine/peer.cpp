@@ -32,7 +32,8 @@ Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uin
 
 void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
   if (is_up()) return sender_.send(packet, mapping, now);
-  if (context_.engine.policy.protecting_rule(policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
+  if (context_.engine.policy.protecting_rule(
+          policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
     return context_.bypass_or_drop(packet);
   }
   context_.engine.output.bypass(packet);
@@ -46,8 +47,9 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
   const bool restarted = session->remote.instance != remote_instance_;
   if (!restarted && !link_.receipts().check(wire_number)) return false;
   std::array<uint8_t, wire::kMaxDatagramSize> buffer;
-  const std::optional<Bytes> plaintext = noise::open(session->keys.receive, wire_number,
-                                     datagram.first(wire::kTransportHeaderSize), header.rest(), buffer);
+  const std::optional<Bytes> plaintext =
+      noise::open(session->keys.receive, wire_number, datagram.first(wire::kTransportHeaderSize),
+                  header.rest(), buffer);
   if (!plaintext || plaintext->size() < wire::kStampSize) return false;
 
   if (restarted) on_restart(session->remote, now);
@@ -143,7 +145,8 @@ void Peer::go_down(std::string_view reason, Time now) {
   sender_.stop_resending();
   const bool drops = policy_.when_down == WhenDown::kDrop;
   context_.log(leaving_ ? Severity::kNotice : Severity::kWarning,
-               fmt::format("down ({}); its traffic {}", reason, drops ? "is dropped" : "takes the direct path"));
+               fmt::format("down ({}); its traffic {}", reason,
+                           drops ? "is dropped" : "takes the direct path"));
   context_.engine.output.capture_changed();
 }
 
@@ -156,14 +159,16 @@ Time Peer::poll(Time now) {
   if (is_up()) link_.probe_mtu(now);
   const bool shakes_hands = now >= next_handshake();
   // The ping goes first, so that after an outage the old keys win the race.
-  if (now >= next_ping() || (shakes_hands && !is_up() && sessions_.current() != nullptr)) link_.ping(now);
+  if (now >= next_ping() || (shakes_hands && !is_up() && sessions_.current() != nullptr))
+    link_.ping(now);
   link_.flush(now);
   if (shakes_hands) handshaker_.attempt(handshake_route(), now);
 
   Time deadline = std::min({sender_.next_deadline(), receiver_.next_deadline(),
                             link_.receipts().ack_deadline(), next_ping(), next_handshake()});
   if (is_up()) {
-    deadline = std::min({deadline, link_.liveness().gives_up_at(round_trip()), link_.mtu().next_deadline()});
+    deadline = std::min(
+        {deadline, link_.liveness().gives_up_at(round_trip()), link_.mtu().next_deadline()});
   }
   return deadline;
 }
@@ -226,6 +231,7 @@ void Peer::on_network_change(const std::function<bool(const Address&)>& is_local
 
 void Peer::say_goodbye(Time now) {
   leaving_ = true;
+  handshaker_.cancel();
   for (int i = 0; i < kGoodbyes && sessions_.current() != nullptr; ++i) {
     link_.flush(now);
     link_.send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
@@ -247,7 +253,8 @@ fec::Code Peer::first_code() const {
 PeerStatus Peer::status(bool with_flows) const {
   PeerStatus status;
   status.policy = policy_;
-  status.state = state_ == PeerState::kConnecting && addresses_.empty() ? PeerState::kWaiting : state_;
+  status.state =
+      state_ == PeerState::kConnecting && addresses_.empty() ? PeerState::kWaiting : state_;
   if (state_ != PeerState::kConnecting) {
     status.endpoint = route().remote;
   } else if (!addresses_.empty()) {

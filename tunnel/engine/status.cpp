@@ -30,9 +30,12 @@ std::string FlowStatus::disagreement() const {
   if (!peer_terms) return "";
   std::vector<std::string> differences;
   const auto compare = [&](std::string_view what, const auto& here, const auto& there) {
-    if (here != there) differences.push_back(fmt::format("{} is {} here, {} there", what, here, there));
+    if (here != there)
+      differences.push_back(fmt::format("{} is {} here, {} there", what, here, there));
   };
-  const auto budget = [](const wire::Terms& of) { return fmt::format("{}ms", to_milliseconds(of.budget)); };
+  const auto budget = [](const wire::Terms& of) {
+    return fmt::format("{}ms", to_milliseconds(of.budget));
+  };
   compare("scheme", name_of(terms.scheme), name_of(peer_terms->scheme));
   compare("budget", budget(terms), budget(*peer_terms));
   compare("delivery", name_of(terms.delivery), name_of(peer_terms->delivery));
@@ -40,7 +43,8 @@ std::string FlowStatus::disagreement() const {
 }
 
 std::string FlowStatus::summary() const {
-  return fmt::format("{} flow {} > {} (rule {}) ended: {} packets, {} lost, {} saved, {:.1f}% overhead",
+  return fmt::format(
+      "{} flow {} > {} (rule {}) ended: {} packets, {} lost, {} saved, {:.1f}% overhead",
       outbound ? "outbound" : "inbound", key.source.text(), key.destination.text(), quote(rule),
       counters.packets, counters.lost_before_repair, counters.saved(),
       100.0 * static_cast<double>(counters.repair_bytes) /

@@ -29,7 +29,9 @@ struct FlowCounters {
   uint64_t payload_bytes = 0;
   uint64_t repair_bytes = 0;  // parity and copies
 
-  uint64_t saved() const { return lost_before_repair - std::min(lost_before_repair, lost_after_repair); }
+  uint64_t saved() const {
+    return lost_before_repair - std::min(lost_before_repair, lost_after_repair);
+  }
 };
 
 struct FlowStatus {

@@ -16,7 +16,8 @@ void Capture::apply_policy(const Policy& policy, const Captured& captured) {
   std::set<Ruleset::Element> elements = ruleset.elements(captured);
   std::string commands = ruleset_ ? fmt::format("delete table inet {}\n", ruleset_->table()) : "";
   commands += ruleset.definition();
-  commands += fmt::format("add element inet {} lease {{ 17 timeout {}ms }}\n", ruleset.table(), kLease / 1ms);
+  commands += fmt::format("add element inet {} lease {{ 17 timeout {}ms }}\n", ruleset.table(),
+                          kLease / 1ms);
   for (const Ruleset::Element& element : elements) commands += ruleset.add(element);
   if (!ruleset_) routing_.repair();
   nftables_.run(commands);
@@ -53,9 +54,11 @@ bool Capture::repair(const Policy& policy, const Captured& captured) {
 void Capture::route(const Policy& policy, const Captured& captured) {
   std::set<Network> destinations;
   for (const PeerPolicy& peer : policy.peers) {
-    if (captured.peers.contains(peer.name)) destinations.insert(peer.networks.begin(), peer.networks.end());
+    if (captured.peers.contains(peer.name))
+      destinations.insert(peer.networks.begin(), peer.networks.end());
   }
-  for (const auto& [name, reply] : captured.replies) destinations.insert(Network::host(reply.destination.address));
+  for (const auto& [name, reply] : captured.replies)
+    destinations.insert(Network::host(reply.destination.address));
   routing_.set_destinations(destinations);
   has_replies_ = !captured.replies.empty();
 }
@@ -66,7 +69,8 @@ std::vector<FlowKey> Capture::contested_replies() {
   std::vector<FlowKey> replies;
   if (!has_replies_) return replies;
   for (const NftFamily& family : kNftFamilies) {
-    contested_.merge(nftables_.list_flows(ruleset_->table(), std::string("contested") + family.suffix));
+    contested_.merge(
+        nftables_.list_flows(ruleset_->table(), std::string("contested") + family.suffix));
   }
   for (const auto& [flow, packets] : contested_) {
     if (before.contains(flow)) replies.push_back(flow.reversed());

@@ -13,7 +13,8 @@ namespace {
 class EpollIo : public PacketIo {
  public:
   EpollIo(const Descriptors& descriptors, Handler& handler)
-      : PacketIo(descriptors, handler), epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "create an epoll instance")) {
+      : PacketIo(descriptors, handler),
+        epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "create an epoll instance")) {
     for (const int fd : {descriptors.tun, descriptors.socket, descriptors.events}) {
       epoll_event event{EPOLLIN, {.fd = fd}};
       checked(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
@@ -71,7 +72,8 @@ class EpollIo : public PacketIo {
       for (size_t i = 0; i < kReceiveBatch; ++i) {
         Incoming& each = incoming_[i];
         each.part = {each.bytes.data(), each.bytes.size()};
-        messages[i].msg_hdr = {&each.address, sizeof each.address, &each.part, 1, &each.control, sizeof each.control, 0};
+        messages[i].msg_hdr = {&each.address, sizeof each.address, &each.part, 1,
+                               &each.control, sizeof each.control, 0};
       }
       const int count = recvmmsg(descriptors_.socket, messages.data(), kReceiveBatch, 0, nullptr);
       for (int i = 0; i < count; ++i) {
@@ -88,7 +90,8 @@ class EpollIo : public PacketIo {
 
 }  // namespace
 
-std::unique_ptr<PacketIo> make_epoll_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler) {
+std::unique_ptr<PacketIo> make_epoll_io(const PacketIo::Descriptors& descriptors,
+                                        PacketIo::Handler& handler) {
   return std::make_unique<EpollIo>(descriptors, handler);
 }
 

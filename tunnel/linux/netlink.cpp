@@ -17,19 +17,23 @@ int visit_message(const nlmsghdr* message, void* visitor) {
 }  // namespace
 
 Netlink::Netlink(int bus, std::initializer_list<int> groups)
-    : socket_(mnl_socket_open2(bus, SOCK_CLOEXEC | (groups.size() > 0 ? SOCK_NONBLOCK : 0)), mnl_socket_close),
+    : socket_(mnl_socket_open2(bus, SOCK_CLOEXEC | (groups.size() > 0 ? SOCK_NONBLOCK : 0)),
+              mnl_socket_close),
       buffer_(kBufferSize) {
-  if (!socket_ || mnl_socket_bind(socket_.get(), 0, MNL_SOCKET_AUTOPID) < 0) fail("open a netlink socket", errno);
+  if (!socket_ || mnl_socket_bind(socket_.get(), 0, MNL_SOCKET_AUTOPID) < 0)
+    fail("open a netlink socket", errno);
   // Lets the kernel filter dumps, which matters on a router with a full table.
   int on = 1;
   mnl_socket_setsockopt(socket_.get(), NETLINK_GET_STRICT_CHK, &on, sizeof on);
-  for (int group : groups) mnl_socket_setsockopt(socket_.get(), NETLINK_ADD_MEMBERSHIP, &group, sizeof group);
+  for (int group : groups)
+    mnl_socket_setsockopt(socket_.get(), NETLINK_ADD_MEMBERSHIP, &group, sizeof group);
 }
 
 nlmsghdr* Netlink::begin(uint16_t type, uint16_t flags) {
   nlmsghdr* message = mnl_nlmsg_put_header(buffer_.data());
   message->nlmsg_type = type;
-  message->nlmsg_flags = NLM_F_REQUEST | flags | ((flags & NLM_F_DUMP) == NLM_F_DUMP ? 0 : NLM_F_ACK);
+  message->nlmsg_flags =
+      NLM_F_REQUEST | flags | ((flags & NLM_F_DUMP) == NLM_F_DUMP ? 0 : NLM_F_ACK);
   message->nlmsg_seq = ++sequence_;
   return message;
 }
@@ -39,11 +43,14 @@ int Netlink::call(const Visitor& visit) {
   if (mnl_socket_sendto(socket_.get(), request, request->nlmsg_len) < 0) return errno;
   // Not mnl_cb_run, which abandons a dump that a change interrupts, and leaves its rest unread.
   while (true) {
-    auto left = static_cast<int>(mnl_socket_recvfrom(socket_.get(), buffer_.data(), buffer_.size()));
+    auto left =
+        static_cast<int>(mnl_socket_recvfrom(socket_.get(), buffer_.data(), buffer_.size()));
     if (left < 0) return errno;
-    for (const auto* message = request; mnl_nlmsg_ok(message, left); message = mnl_nlmsg_next(message, &left)) {
+    for (const auto* message = request; mnl_nlmsg_ok(message, left);
+         message = mnl_nlmsg_next(message, &left)) {
       if (message->nlmsg_seq != sequence_) continue;
-      if (message->nlmsg_type == NLMSG_ERROR || message->nlmsg_type == NLMSG_DONE) return -header_of<int>(*message);
+      if (message->nlmsg_type == NLMSG_ERROR || message->nlmsg_type == NLMSG_DONE)
+        return -header_of<int>(*message);
       if (visit) visit(*message);
     }
   }
@@ -54,14 +61,18 @@ bool Netlink::drain(const Visitor& visit) {
   while (true) {
     const ssize_t size = mnl_socket_recvfrom(socket_.get(), buffer_.data(), buffer_.size());
     if (size < 0 && errno != ENOBUFS) return complete;
-    complete = complete && size >= 0 && mnl_cb_run(buffer_.data(), size, 0, 0, visit_message, const_cast<Visitor*>(&visit)) >= 0;
+    complete =
+        complete && size >= 0 &&
+        mnl_cb_run(buffer_.data(), size, 0, 0, visit_message, const_cast<Visitor*>(&visit)) >= 0;
   }
 }
 
 const nlattr* find_attribute(const nlmsghdr& message, size_t header_size, uint16_t type) {
   const auto* end = static_cast<const char*>(mnl_nlmsg_get_payload_tail(&message));
-  for (const auto* each = static_cast<const nlattr*>(mnl_nlmsg_get_payload_offset(&message, header_size));
-       mnl_attr_ok(each, static_cast<int>(end - reinterpret_cast<const char*>(each))); each = mnl_attr_next(each)) {
+  for (const auto* each =
+           static_cast<const nlattr*>(mnl_nlmsg_get_payload_offset(&message, header_size));
+       mnl_attr_ok(each, static_cast<int>(end - reinterpret_cast<const char*>(each)));
+       each = mnl_attr_next(each)) {
     if (mnl_attr_get_type(each) == type) return each;
   }
   return nullptr;

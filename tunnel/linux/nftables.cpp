@@ -12,7 +12,8 @@
 namespace fectun {
 
 Nftables::Nftables() : context_(nft_ctx_new(NFT_CTX_DEFAULT), nft_ctx_free) {
-  if (!context_ || nft_ctx_buffer_output(context_.get()) != 0 || nft_ctx_buffer_error(context_.get()) != 0) {
+  if (!context_ || nft_ctx_buffer_output(context_.get()) != 0 ||
+      nft_ctx_buffer_error(context_.get()) != 0) {
     throw UserError("cannot start libnftables");
   }
 }
@@ -34,9 +35,11 @@ std::map<FlowKey, uint64_t> Nftables::list_flows(const std::string& table, const
   // An element reads: address . port . address . port [counter packets N ...]
   for (size_t at = 0; at + 1 < words.size(); ++at) {
     const std::optional<Address> source = Address::parse(words[at]);
-    const auto destination = source && at + 6 < words.size() ? Address::parse(words[at + 4]) : std::nullopt;
+    const auto destination =
+        source && at + 6 < words.size() ? Address::parse(words[at + 4]) : std::nullopt;
     if (destination) {
-      const FlowKey key{{*source, static_cast<uint16_t>(number(at + 2))}, {*destination, static_cast<uint16_t>(number(at + 6))}};
+      const FlowKey key{{*source, static_cast<uint16_t>(number(at + 2))},
+                        {*destination, static_cast<uint16_t>(number(at + 6))}};
       latest = flows.emplace(key, 0).first;
       at += 6;
     } else if (words[at] == "packets" && latest != flows.end()) {
@@ -55,7 +58,8 @@ std::string NftFamily::flow_of_packet() const {
 }
 
 std::string nft_element(const FlowKey& key) {
-  return fmt::format("{} . {} . {} . {}", key.source.address.text(), key.source.port, key.destination.address.text(), key.destination.port);
+  return fmt::format("{} . {} . {} . {}", key.source.address.text(), key.source.port,
+                     key.destination.address.text(), key.destination.port);
 }
 
 }  // namespace fectun

@@ -38,7 +38,8 @@ struct NftFamily {
   // A packet's flow, as flow_type().
   std::string flow_of_packet() const;
 };
-inline constexpr std::array<NftFamily, 2> kNftFamilies{{{true, "4", "ip", "ipv4_addr"}, {false, "6", "ip6", "ipv6_addr"}}};
+inline constexpr std::array<NftFamily, 2> kNftFamilies{
+    {{true, "4", "ip", "ipv4_addr"}, {false, "6", "ip6", "ipv6_addr"}}};
 
 std::string nft_element(const FlowKey& key);
 

@@ -10,7 +10,11 @@ constexpr size_t kArenaSize = size_t{256} << 10;
 }  // namespace
 
 PacketIo::PacketIo(const Descriptors& descriptors, Handler& handler)
-    : descriptors_(descriptors), handler_(handler), queue_(kMaxQueued), arena_(kArenaSize), tun_buffer_(kTunBufferSize) {}
+    : descriptors_(descriptors),
+      handler_(handler),
+      queue_(kMaxQueued),
+      arena_(kArenaSize),
+      tun_buffer_(kTunBufferSize) {}
 
 void PacketIo::write_tun(Bytes head, Bytes body) {
   enqueue(head, body).to_tun = true;

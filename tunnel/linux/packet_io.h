@@ -83,9 +83,11 @@ class PacketIo {
   int last_send_error_ = 0;
 };
 
-std::unique_ptr<PacketIo> make_epoll_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler);
+std::unique_ptr<PacketIo> make_epoll_io(const PacketIo::Descriptors& descriptors,
+                                        PacketIo::Handler& handler);
 // With `compat`, it uses nothing newer than Linux 6.1, as it does by itself on such a kernel.
 // Throws UserError if io_uring is missing, forbidden or too old.
-std::unique_ptr<PacketIo> make_uring_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler, bool compat);
+std::unique_ptr<PacketIo> make_uring_io(const PacketIo::Descriptors& descriptors,
+                                        PacketIo::Handler& handler, bool compat);
 
 }  // namespace fectun

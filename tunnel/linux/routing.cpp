@@ -48,8 +48,10 @@ std::vector<RuleEntry> list_rules(Netlink& netlink, uint8_t family) {
   netlink.call([&](const nlmsghdr& message) {
     const nlattr* protocol = find_attribute(message, sizeof header, FRA_PROTOCOL);
     const uint32_t table = u32_or_zero(message, sizeof header, FRA_TABLE);
-    rules.push_back({header_of<fib_rule_hdr>(message).family, u32_or_zero(message, sizeof header, FRA_PRIORITY), table,
-                     protocol != nullptr && mnl_attr_get_u8(protocol) == kProtocol && table > kFirstTable});
+    rules.push_back(
+        {header_of<fib_rule_hdr>(message).family, u32_or_zero(message, sizeof header, FRA_PRIORITY),
+         table,
+         protocol != nullptr && mnl_attr_get_u8(protocol) == kProtocol && table > kFirstTable});
   });
   return rules;
 }
@@ -103,8 +105,9 @@ Routing::Routing(const TunDevice& tun)
     : tun_(tun),
       table_(kFirstTable + tun.index),
       netlink_(NETLINK_ROUTE),
-      monitor_(NETLINK_ROUTE, {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE,
-                               RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_RULE, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV6_NETCONF}) {
+      monitor_(NETLINK_ROUTE, {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR,
+                               RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV4_RULE,
+                               RTNLGRP_IPV6_RULE, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV6_NETCONF}) {
   remove_stale_rules();
 }
 
@@ -128,7 +131,8 @@ bool Routing::repair() {
       if (const nlattr* destination = find_attribute(message, sizeof filter, RTA_DST)) {
         std::memcpy(bytes.data(), mnl_attr_get_payload(destination), size);
       }
-      installed_.insert({Address::from_bytes(Bytes(bytes).first(size)), header_of<rtmsg>(message).rtm_dst_len});
+      installed_.insert(
+          {Address::from_bytes(Bytes(bytes).first(size)), header_of<rtmsg>(message).rtm_dst_len});
     });
   }
   return sync_routes() || changed;
@@ -140,10 +144,12 @@ bool Routing::repair_link() {
   bool right = false;
   netlink_.begin(RTM_GETLINK, 0, link);
   int error = netlink_.call([&](const nlmsghdr& message) {
-    right = (header_of<ifinfomsg>(message).ifi_flags & IFF_UP) != 0 && u32_or_zero(message, sizeof link, IFLA_MTU) == kMtu;
+    right = (header_of<ifinfomsg>(message).ifi_flags & IFF_UP) != 0 &&
+            u32_or_zero(message, sizeof link, IFLA_MTU) == kMtu;
   });
   if (error != 0) fail("find the device " + tun_.name, error);
-  if (right && read_sysctl(fmt::format("net/ipv4/conf/{}/rp_filter", tun_.name)) == kLooseFilter) return false;
+  if (right && read_sysctl(fmt::format("net/ipv4/conf/{}/rp_filter", tun_.name)) == kLooseFilter)
+    return false;
 
   // No link-local address, and so no neighbour discovery. This fails where IPv6 is off.
   nlmsghdr* message = netlink_.begin(RTM_SETLINK, 0, link);
@@ -183,7 +189,8 @@ bool Routing::repair_rules(uint8_t family) {
   // A VPN's rule may take all traffic, so ours goes before every other that it can.
   uint32_t first_other = kLastResortPriority;
   for (const RuleEntry& rule : rules) {
-    if (!rule.ours && rule.priority > 0 && rule.table != RT_TABLE_LOCAL) first_other = std::min(first_other, rule.priority);
+    if (!rule.ours && rule.priority > 0 && rule.table != RT_TABLE_LOCAL)
+      first_other = std::min(first_other, rule.priority);
   }
   const uint32_t priority = std::min(kUsualPriority, first_other - 1);
   std::set<uint32_t> missing{priority, kLastResortPriority};
@@ -222,8 +229,10 @@ int Routing::change_route(uint16_t type, const Network& destination) {
   route.rtm_dst_len = static_cast<uint8_t>(destination.prefix);
   route.rtm_protocol = kProtocol;
   route.rtm_type = RTN_UNICAST;
-  nlmsghdr* message = netlink_.begin(type, type == RTM_NEWROUTE ? NLM_F_CREATE | NLM_F_REPLACE : 0, route);
-  mnl_attr_put(message, RTA_DST, destination.address.bytes().size(), destination.address.bytes().data());
+  nlmsghdr* message =
+      netlink_.begin(type, type == RTM_NEWROUTE ? NLM_F_CREATE | NLM_F_REPLACE : 0, route);
+  mnl_attr_put(message, RTA_DST, destination.address.bytes().size(),
+               destination.address.bytes().data());
   mnl_attr_put_u32(message, RTA_OIF, tun_.index);
   mnl_attr_put_u32(message, RTA_TABLE, table_);
   return netlink_.call();
@@ -231,7 +240,8 @@ int Routing::change_route(uint16_t type, const Network& destination) {
 
 bool Routing::read_changes() {
   bool foreign = false;
-  const bool complete = monitor_.drain([&](const nlmsghdr& message) { foreign = foreign || message.nlmsg_pid != netlink_.port(); });
+  const bool complete = monitor_.drain(
+      [&](const nlmsghdr& message) { foreign = foreign || message.nlmsg_pid != netlink_.port(); });
   return foreign || !complete;
 }
 

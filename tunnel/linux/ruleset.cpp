@@ -80,7 +80,9 @@ Texts address_and_dscp_matches(const Rule& rule) {
     Texts addresses;
     if (rule.networks.empty()) addresses.emplace_back();
     for (const char* field : {"saddr", "daddr"}) {
-      if (!networks.empty()) addresses.push_back(fmt::format("{} {} {} ", family.header, field, set_of(networks, &Network::text)));
+      if (!networks.empty())
+        addresses.push_back(
+            fmt::format("{} {} {} ", family.header, field, set_of(networks, &Network::text)));
     }
     for (const std::string& address : addresses) {
       if (rule.dscp.empty()) matches.push_back(address);
@@ -95,11 +97,13 @@ Texts address_and_dscp_matches(const Rule& rule) {
 
 std::string rule_lines(const Rule& rule, const std::string& take_chain) {
   const std::string ports = set_of(merge_ranges(rule.ports), &PortRange::text);
-  const Texts port_matches = rule.ports.empty() ? Texts{""} : Texts{"udp sport " + ports, "udp dport " + ports};
+  const Texts port_matches =
+      rule.ports.empty() ? Texts{""} : Texts{"udp sport " + ports, "udp dport " + ports};
   std::string lines;
   for (const std::string& match : address_and_dscp_matches(rule)) {
     for (const std::string& port : port_matches) {
-      lines += fmt::format("    {}{} {}\n", match, port, rule.exclude ? "accept" : "goto " + take_chain);
+      lines +=
+          fmt::format("    {}{} {}\n", match, port, rule.exclude ? "accept" : "goto " + take_chain);
     }
   }
   return lines;
@@ -121,13 +125,16 @@ Ruleset::Ruleset(const Policy& policy, bool reassembles) : table_("fectun_" + po
     sets += fmt::format(kSets, family.suffix, family.address_type, family.flow_type());
     if (maps) {
       // A direct packet that looks like a mapped flow comes from another host behind that NAT.
-      lookups += fmt::format("{0} @mapped{1} update @contested{1} {{ {0} timeout 400ms }}\n{0} vmap @replies{1}\n",
-                             family.flow_of_packet(), family.suffix);
+      lookups += fmt::format(
+          "{0} @mapped{1} update @contested{1} {{ {0} timeout 400ms }}\n{0} vmap @replies{1}\n",
+          family.flow_of_packet(), family.suffix);
     }
     lookups += fmt::format("{} daddr vmap @peers{}\n", family.header, family.suffix);
   }
-  definition_ = fmt::format(kTable, fmt::arg("table", table_), fmt::arg("interface", policy.interface), fmt::arg("port", policy.listen_port),
-      fmt::arg("capture", kCaptureMark), fmt::arg("guarded", kCaptureMark | kGuardMark), fmt::arg("bypass", kBypassMark),
+  definition_ = fmt::format(
+      kTable, fmt::arg("table", table_), fmt::arg("interface", policy.interface),
+      fmt::arg("port", policy.listen_port), fmt::arg("capture", kCaptureMark),
+      fmt::arg("guarded", kCaptureMark | kGuardMark), fmt::arg("bypass", kBypassMark),
       fmt::arg("lease", kLease / 1ms), fmt::arg("sets", sets), fmt::arg("lookups", lookups),
       fmt::arg("peer_chains", define_peer_chains(policy)),
       // The mere presence of a `ct` match turns reassembly on.
@@ -144,8 +151,10 @@ std::string Ruleset::define_peer_chains(const Policy& policy) {
     for (const Rule& rule : policy.rules) {
       if (rule.applies_to(peer.name)) rules.push_back(&rule);
     }
-    const std::string take_chain = peer.when_down == WhenDown::kDrop ? "take_guarded" : "take_leased";
-    const auto [chain, added] = chains.try_emplace({peer.when_down, rules}, fmt::format("rules{}", chains.size()));
+    const std::string take_chain =
+        peer.when_down == WhenDown::kDrop ? "take_guarded" : "take_leased";
+    const auto [chain, added] =
+        chains.try_emplace({peer.when_down, rules}, fmt::format("rules{}", chains.size()));
     peers_[peer.name] = {outermost_networks(peer.networks), take_chain, chain->second};
     if (!added) continue;
     text += fmt::format("chain {} {{\n", chain->second);
@@ -156,18 +165,22 @@ std::string Ruleset::define_peer_chains(const Policy& policy) {
 }
 
 std::set<Ruleset::Element> Ruleset::elements(const Captured& captured) const {
-  const auto suffix = [](const Address& address) { return std::string(kNftFamilies[address.is_v4() ? 0 : 1].suffix); };
+  const auto suffix = [](const Address& address) {
+    return std::string(kNftFamilies[address.is_v4() ? 0 : 1].suffix);
+  };
   std::set<Element> elements;
   for (const auto& [name, peer] : peers_) {
     if (!captured.peers.contains(name)) continue;
     for (const Network& network : peer.networks) {
-      elements.insert({"peers" + suffix(network.address), network.text(), "goto " + peer.rules_chain});
+      elements.insert(
+          {"peers" + suffix(network.address), network.text(), "goto " + peer.rules_chain});
     }
   }
   for (const auto& [name, reply] : captured.replies) {
     const auto peer = peers_.find(name);
     if (peer == peers_.end()) continue;
-    elements.insert({"replies" + suffix(reply.source.address), nft_element(reply), "goto " + peer->second.take_chain});
+    elements.insert({"replies" + suffix(reply.source.address), nft_element(reply),
+                     "goto " + peer->second.take_chain});
     elements.insert({"mapped" + suffix(reply.source.address), nft_element(reply.reversed()), ""});
   }
   return elements;

@@ -30,7 +30,8 @@ Raw raw_from(const Address& address) {
 
 template <typename Value>
 void append_control(msghdr& message, int level, int type, const Value& value) {
-  auto* header = reinterpret_cast<cmsghdr*>(static_cast<uint8_t*>(message.msg_control) + message.msg_controllen);
+  auto* header = reinterpret_cast<cmsghdr*>(static_cast<uint8_t*>(message.msg_control) +
+                                            message.msg_controllen);
   *header = {CMSG_LEN(sizeof value), level, type};
   std::memcpy(CMSG_DATA(header), &value, sizeof value);
   message.msg_controllen += CMSG_SPACE(sizeof value);
@@ -46,7 +47,8 @@ Value control_value(const cmsghdr* header) {
 FileDescriptor open_raw_socket(int family, uint32_t mark) {
   FileDescriptor raw(socket(family, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, IPPROTO_RAW));
   // Unmarked, its packets would be captured again, without end.
-  if (!raw.valid() || !set_option(raw, SOL_SOCKET, SO_MARK, static_cast<int>(mark))) return FileDescriptor();
+  if (!raw.valid() || !set_option(raw, SOL_SOCKET, SO_MARK, static_cast<int>(mark)))
+    return FileDescriptor();
   set_option(raw, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer);
   return raw;
 }
@@ -63,7 +65,8 @@ socklen_t to_socket_address(const Endpoint& endpoint, SocketAddress& out) {
 }
 
 std::optional<Endpoint> from_socket_address(const sockaddr* address) {
-  if (address == nullptr || (address->sa_family != AF_INET && address->sa_family != AF_INET6)) return std::nullopt;
+  if (address == nullptr || (address->sa_family != AF_INET && address->sa_family != AF_INET6))
+    return std::nullopt;
   SocketAddress copy{};
   if (address->sa_family == AF_INET) {
     std::memcpy(&copy.v4, address, sizeof copy.v4);
@@ -79,7 +82,8 @@ std::vector<LocalAddress> local_addresses() {
   if (getifaddrs(&list) != 0) return addresses;
   for (const ifaddrs* each = list; each != nullptr; each = each->ifa_next) {
     const std::optional<Endpoint> endpoint = from_socket_address(each->ifa_addr);
-    if (endpoint && (each->ifa_flags & IFF_UP) != 0) addresses.push_back({each->ifa_name, endpoint->address});
+    if (endpoint && (each->ifa_flags & IFF_UP) != 0)
+      addresses.push_back({each->ifa_name, endpoint->address});
   }
   freeifaddrs(list);
   return addresses;
@@ -103,35 +107,46 @@ FileDescriptor open_tunnel_socket(uint16_t port, uint32_t mark) {
   set_option(udp, SOL_SOCKET, SO_MARK, static_cast<int>(mark));
   set_option(udp, IPPROTO_IP, IP_RECVTOS, 1);
   set_option(udp, IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_PROBE);
-  if (!set_option(udp, SOL_SOCKET, SO_RCVBUFFORCE, kSocketBuffer)) set_option(udp, SOL_SOCKET, SO_RCVBUF, kSocketBuffer);
-  if (!set_option(udp, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer)) set_option(udp, SOL_SOCKET, SO_SNDBUF, kSocketBuffer);
+  if (!set_option(udp, SOL_SOCKET, SO_RCVBUFFORCE, kSocketBuffer))
+    set_option(udp, SOL_SOCKET, SO_RCVBUF, kSocketBuffer);
+  if (!set_option(udp, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer))
+    set_option(udp, SOL_SOCKET, SO_SNDBUF, kSocketBuffer);
 
   SocketAddress address{};
   const socklen_t length = to_socket_address(any, address);
   if (bind(udp.get(), &address.any, length) == 0) return udp;
   if (errno == EADDRINUSE) {
-    throw UserError(fmt::format("UDP port {} is already in use; stop what holds it (see `ss -ulpn`), or set another listen_port", port));
+    throw UserError(
+        fmt::format("UDP port {} is already in use; stop what holds it (see `ss -ulpn`), or set "
+                    "another listen_port",
+                    port));
   }
-  throw UserError(fmt::format("cannot listen on UDP port {}: {}; set a listen_port above 1023", port, error_text(errno)));
+  throw UserError(fmt::format("cannot listen on UDP port {}: {}; set a listen_port above 1023",
+                              port, error_text(errno)));
 }
 
 void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& message) {
   message.msg_control = data.bytes.data();
   message.msg_controllen = 0;
   const bool v4 = route.remote.address.is_v4();
-  if (tos != 0) append_control(message, v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_TOS : IPV6_TCLASS, int{tos});
+  if (tos != 0)
+    append_control(message, v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_TOS : IPV6_TCLASS, int{tos});
   if (route.local == Address{} || route.local.is_v4() != v4) return;
   if (v4) {
-    append_control(message, IPPROTO_IP, IP_PKTINFO, in_pktinfo{0, raw_from<in_addr>(route.local), {}});
+    append_control(message, IPPROTO_IP, IP_PKTINFO,
+                   in_pktinfo{0, raw_from<in_addr>(route.local), {}});
   } else {
-    append_control(message, IPPROTO_IPV6, IPV6_PKTINFO, in6_pktinfo{raw_from<in6_addr>(route.local), 0});
+    append_control(message, IPPROTO_IPV6, IPV6_PKTINFO,
+                   in6_pktinfo{raw_from<in6_addr>(route.local), 0});
   }
 }
 
 std::pair<Route, uint8_t> read_control(msghdr& message) {
-  Route route{from_socket_address(static_cast<const sockaddr*>(message.msg_name)).value_or(Endpoint{}), {}};
+  Route route{
+      from_socket_address(static_cast<const sockaddr*>(message.msg_name)).value_or(Endpoint{}), {}};
   uint8_t tos = 0;
-  for (cmsghdr* header = CMSG_FIRSTHDR(&message); header != nullptr; header = CMSG_NXTHDR(&message, header)) {
+  for (cmsghdr* header = CMSG_FIRSTHDR(&message); header != nullptr;
+       header = CMSG_NXTHDR(&message, header)) {
     const bool v4 = header->cmsg_level == IPPROTO_IP;
     if (header->cmsg_type == (v4 ? IP_TOS : IPV6_TCLASS)) {
       tos = v4 ? control_value<uint8_t>(header) : static_cast<uint8_t>(control_value<int>(header));
@@ -143,7 +158,8 @@ std::pair<Route, uint8_t> read_control(msghdr& message) {
   return {route, tos};
 }
 
-BypassSocket::BypassSocket(uint32_t mark) : v4_(open_raw_socket(AF_INET, mark)), v6_(open_raw_socket(AF_INET6, mark)) {}
+BypassSocket::BypassSocket(uint32_t mark)
+    : v4_(open_raw_socket(AF_INET, mark)), v6_(open_raw_socket(AF_INET6, mark)) {}
 
 void BypassSocket::send(const UdpPacket& packet) {
   const bool v4 = packet.key.destination.address.is_v4();
@@ -153,14 +169,17 @@ void BypassSocket::send(const UdpPacket& packet) {
   message.msg_namelen = to_socket_address({packet.key.destination.address, 0}, address);
   bool too_large = false;
   const auto send_one = [&](Bytes head, Bytes body) {
-    std::array<iovec, 2> parts{{{const_cast<uint8_t*>(head.data()), head.size()}, {const_cast<uint8_t*>(body.data()), body.size()}}};
+    std::array<iovec, 2> parts{{{const_cast<uint8_t*>(head.data()), head.size()},
+                                {const_cast<uint8_t*>(body.data()), body.size()}}};
     message.msg_iov = parts.data();
     message.msg_iovlen = parts.size();
     too_large = sendmsg((v4 ? v4_ : v6_).get(), &message, 0) < 0 && errno == EMSGSIZE;
   };
   // A raw socket does not fragment for us.
   builder_.build(packet, wire::IpBuilder::kLargest, send_one);
-  if (too_large) builder_.build(packet, v4 ? wire::IpBuilder::kSafeV4Size : wire::IpBuilder::kSafeV6Size, send_one);
+  if (too_large)
+    builder_.build(packet, v4 ? wire::IpBuilder::kSafeV4Size : wire::IpBuilder::kSafeV6Size,
+                   send_one);
 }
 
 }  // namespace fectun

@@ -15,8 +15,8 @@ struct Funnel {
 };
 
 struct Observation {
-  Funnel tunnel;     // datagrams to the tunnel's port
-  Funnel delivered;  // packets that the daemon wrote to its device
+  Funnel tunnel;                       // datagrams to the tunnel's port
+  Funnel delivered;                    // packets that the daemon wrote to its device
   std::map<FlowKey, uint64_t> direct;  // other UDP, outside the tunnel, with its packets
 };
 

@@ -16,12 +16,16 @@ constexpr unsigned kCompletions = 4096;
 // Also the order of the registered files, and the groups of the buffers.
 enum Tag : uint8_t { kTun, kSocket, kEvents, kSent, kWritten };
 
-// Buffers that the kernel picks from as packets arrive. Only the pages that packets reach use memory.
+// Buffers that the kernel picks from as packets arrive. Only the pages that packets reach use
+// memory.
 class BufferRing {
  public:
   BufferRing(unsigned count, size_t size)
-      : count_(count), size_(size), length_(kRingBytes + count * size),
-        memory_(static_cast<uint8_t*>(mmap(nullptr, length_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0))) {
+      : count_(count),
+        size_(size),
+        length_(kRingBytes + count * size),
+        memory_(static_cast<uint8_t*>(
+            mmap(nullptr, length_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0))) {
     if (memory_ == MAP_FAILED) fail("allocate packet buffers", errno);
     madvise(memory_, length_, MADV_NOHUGEPAGE);
   }
@@ -34,7 +38,8 @@ class BufferRing {
     registration.ring_addr = reinterpret_cast<uintptr_t>(memory_);
     registration.ring_entries = count_;
     registration.bgid = group;
-    if (const int result = io_uring_register_buf_ring(&ring, &registration, 0); result < 0) fail("register io_uring buffers", -result);
+    if (const int result = io_uring_register_buf_ring(&ring, &registration, 0); result < 0)
+      fail("register io_uring buffers", -result);
     for (unsigned id = 0; id < count_; ++id) give_back(id);
   }
 
@@ -64,9 +69,11 @@ struct Ring : io_uring {
   Ring() : io_uring{} {
     io_uring_params parameters{};
     // Deferred task running, from Linux 6.1, is what lets a gathering wait sleep undisturbed.
-    parameters.flags = IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN | IORING_SETUP_SUBMIT_ALL | IORING_SETUP_CQSIZE;
+    parameters.flags = IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN |
+                       IORING_SETUP_SUBMIT_ALL | IORING_SETUP_CQSIZE;
     parameters.cq_entries = kCompletions;
-    if (const int result = io_uring_queue_init_params(kSubmissions, this, &parameters); result < 0) fail("set up io_uring", -result);
+    if (const int result = io_uring_queue_init_params(kSubmissions, this, &parameters); result < 0)
+      fail("set up io_uring", -result);
   }
   Ring(const Ring&) = delete;
   Ring& operator=(const Ring&) = delete;
@@ -83,7 +90,8 @@ struct Ring : io_uring {
 
 class UringIo : public PacketIo {
  public:
-  UringIo(const Descriptors& descriptors, Handler& handler, bool compat) : PacketIo(descriptors, handler) {
+  UringIo(const Descriptors& descriptors, Handler& handler, bool compat)
+      : PacketIo(descriptors, handler) {
     tun_buffers_.attach(ring_, kTun);
     socket_buffers_.attach(ring_, kSocket);
     if (io_uring_probe* probe = io_uring_get_probe_ring(&ring_)) {
@@ -96,7 +104,9 @@ class UringIo : public PacketIo {
     receive_layout_.msg_controllen = sizeof(ControlData);
   }
 
-  IoBackend backend() const override { return multishot_read_ ? IoBackend::kIoUring : IoBackend::kIoUringCompat; }
+  IoBackend backend() const override {
+    return multishot_read_ ? IoBackend::kIoUring : IoBackend::kIoUringCompat;
+  }
 
   void wait(Duration timeout, bool gather) override {
     prepare(take_queue());
@@ -105,8 +115,10 @@ class UringIo : public PacketIo {
     }
     __kernel_timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
     io_uring_cqe* first = nullptr;
-    const int result = io_uring_submit_and_wait_timeout(&ring_, &first, gather ? kMaxBatch : 1, &limit, nullptr);
-    if (result < 0 && result != -ETIME && result != -EINTR && result != -EBUSY && result != -EAGAIN) fail("wait on io_uring", -result);
+    const int result =
+        io_uring_submit_and_wait_timeout(&ring_, &first, gather ? kMaxBatch : 1, &limit, nullptr);
+    if (result < 0 && result != -ETIME && result != -EINTR && result != -EBUSY && result != -EAGAIN)
+      fail("wait on io_uring", -result);
     if (io_uring_sq_ready(&ring_) > 0) io_uring_submit(&ring_);
   }
 
@@ -135,7 +147,8 @@ class UringIo : public PacketIo {
  private:
   // Rounded up, so that the control data after it is aligned.
   static constexpr size_t kNameRoom = 32;
-  static constexpr size_t kPayloadOffset = sizeof(io_uring_recvmsg_out) + kNameRoom + sizeof(ControlData);
+  static constexpr size_t kPayloadOffset =
+      sizeof(io_uring_recvmsg_out) + kNameRoom + sizeof(ControlData);
 
   void submit(std::span<Queued> queue) override {
     prepare(queue);
@@ -147,7 +160,8 @@ class UringIo : public PacketIo {
     for (const Queued& queued : queue) {
       io_uring_sqe* entry = io_uring_get_sqe(&ring_);
       if (queued.to_tun) {
-        io_uring_prep_write(entry, descriptors_.tun, queued.bytes.iov_base, static_cast<unsigned>(queued.bytes.iov_len), 0);
+        io_uring_prep_write(entry, descriptors_.tun, queued.bytes.iov_base,
+                            static_cast<unsigned>(queued.bytes.iov_len), 0);
       } else {
         io_uring_prep_sendmsg(entry, descriptors_.socket, &queued.message, MSG_DONTWAIT);
       }
@@ -164,7 +178,8 @@ class UringIo : public PacketIo {
       if (tag == kSocket) {
         io_uring_prep_recvmsg_multishot(entry, descriptors_.socket, &receive_layout_, 0);
       } else {
-        io_uring_prep_rw(multishot_read_ ? kReadMultishot : int{IORING_OP_READ}, entry, descriptors_.tun, nullptr, 0, 0);
+        io_uring_prep_rw(multishot_read_ ? kReadMultishot : int{IORING_OP_READ}, entry,
+                         descriptors_.tun, nullptr, 0, 0);
       }
       entry->flags = IOSQE_BUFFER_SELECT;
       entry->buf_group = tag;
@@ -202,7 +217,8 @@ class UringIo : public PacketIo {
 
 }  // namespace
 
-std::unique_ptr<PacketIo> make_uring_io(const PacketIo::Descriptors& descriptors, PacketIo::Handler& handler, bool compat) {
+std::unique_ptr<PacketIo> make_uring_io(const PacketIo::Descriptors& descriptors,
+                                        PacketIo::Handler& handler, bool compat) {
   return std::make_unique<UringIo>(descriptors, handler, compat);
 }
 

@@ -27,9 +27,11 @@ std::vector<std::string> Diagnostics::lines(const std::string& path) const {
   std::vector<std::string> lines;
   lines.reserve(sorted.size() + 1);
   for (const auto& [place, message] : sorted) {
-    lines.push_back(fmt::format("{}:{}:{}: {}", printable(path), place.line, place.column, message));
+    lines.push_back(
+        fmt::format("{}:{}:{}: {}", printable(path), place.line, place.column, message));
   }
-  if (errors_ > kMaxListed) lines.push_back(fmt::format("{}: and {} more errors", printable(path), errors_ - kMaxListed));
+  if (errors_ > kMaxListed)
+    lines.push_back(fmt::format("{}: and {} more errors", printable(path), errors_ - kMaxListed));
   return lines;
 }
 

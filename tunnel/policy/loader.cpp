@@ -19,33 +19,45 @@ constexpr uint16_t kDefaultMetricsPort = 9519;
 constexpr Duration kVoiceInterval = 20ms;
 
 std::string parse_name(std::string_view text) {
-  if (text.size() > kMaxNameSize) throw UserError(fmt::format("it is longer than the limit of {} bytes", kMaxNameSize));
+  if (text.size() > kMaxNameSize)
+    throw UserError(fmt::format("it is longer than the limit of {} bytes", kMaxNameSize));
   return std::string(text);
 }
 
 std::string parse_interface(std::string_view text) {
-  if (text.size() > 15 || text[0] == '-' || lower_case(text).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789_-") != std::string::npos) {
-    throw UserError(quote(text.substr(0, 80)) + " is not a device name: up to 15 letters, digits, - and _");
+  if (text.size() > 15 || text[0] == '-' ||
+      lower_case(text).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789_-") !=
+          std::string::npos) {
+    throw UserError(quote(text.substr(0, 80)) +
+                    " is not a device name: up to 15 letters, digits, - and _");
   }
   return std::string(text);
 }
 
 Endpoint parse_listen_address(std::string_view text) {
   const HostPort parsed = parse_host_port(text, kDefaultMetricsPort);
-  const std::optional<Address> address = Address::parse(parsed.host == "localhost" ? "127.0.0.1" : parsed.host);
-  if (!address) throw UserError(quote(text) + " is not an address and a port, such as 127.0.0.1:9519");
+  const std::optional<Address> address =
+      Address::parse(parsed.host == "localhost" ? "127.0.0.1" : parsed.host);
+  if (!address)
+    throw UserError(quote(text) + " is not an address and a port, such as 127.0.0.1:9519");
   return {*address, parsed.port};
 }
 
 class PolicyReader {
  public:
-  PolicyReader(std::string directory, Diagnostics& diagnostics) : directory_(std::move(directory)), diagnostics_(diagnostics) {}
+  PolicyReader(std::string directory, Diagnostics& diagnostics)
+      : directory_(std::move(directory)), diagnostics_(diagnostics) {}
 
   Policy read(const YamlNode& root) {
     Section top(root, "the policy",
-                {"private_key_file", "listen_port", "control_socket", "interface", "io", "metrics", "max_flows", "peers", "protect"}, diagnostics_);
-    top.value("private_key_file", [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
-    top.value("listen_port", [&](auto text, Place) { policy_.listen_port = static_cast<uint16_t>(parse_integer(text, 1, 65535)); });
+                {"private_key_file", "listen_port", "control_socket", "interface", "io", "metrics",
+                 "max_flows", "peers", "protect"},
+                diagnostics_);
+    top.value("private_key_file",
+              [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
+    top.value("listen_port", [&](auto text, Place) {
+      policy_.listen_port = static_cast<uint16_t>(parse_integer(text, 1, 65535));
+    });
     top.value("control_socket", [&](auto text, Place) {
       policy_.control_socket = parse_path(text);
       if (policy_.control_socket.size() > kMaxSocketPath) {
@@ -53,17 +65,24 @@ class PolicyReader {
       }
     });
     top.value("interface", [&](auto text, Place) { policy_.interface = parse_interface(text); });
-    top.value("io", [&](auto text, Place) { policy_.io = static_cast<IoBackend>(parse_choice(text, kIoBackendNames)); });
+    top.value("io", [&](auto text, Place) {
+      policy_.io = static_cast<IoBackend>(parse_choice(text, kIoBackendNames));
+    });
     top.value("metrics", [&](auto text, Place) {
       if (lower_case(text) != "off") policy_.metrics = parse_listen_address(text);
     });
-    top.value("max_flows", [&](auto text, Place) { policy_.max_flows = parse_integer(text, 1, kMaxFlowIds); });
+    top.value("max_flows",
+              [&](auto text, Place) { policy_.max_flows = parse_integer(text, 1, kMaxFlowIds); });
     top.sections("peers", kMaxPeers, [&](const YamlNode& node) { read_peer(node); });
     check_overlaps();
     top.sections("protect", kMaxRules, [&](const YamlNode& node) { read_rule(node); });
     if (diagnostics_.failed()) return policy_;
-    if (policy_.peers.empty()) diagnostics_.warn(top.place("peers"), "there are no peers yet; add one with `fectun peer add`");
-    if (policy_.rules.empty()) diagnostics_.warn(top.place("protect"), "there are no rules under `protect`, so nothing is protected");
+    if (policy_.peers.empty())
+      diagnostics_.warn(top.place("peers"),
+                        "there are no peers yet; add one with `fectun peer add`");
+    if (policy_.rules.empty())
+      diagnostics_.warn(top.place("protect"),
+                        "there are no rules under `protect`, so nothing is protected");
     return policy_;
   }
 
@@ -75,37 +94,47 @@ class PolicyReader {
   };
 
   std::string parse_path(std::string_view text) const {
-    if (text.find('\0') != std::string_view::npos) throw UserError("a path cannot hold a zero byte");
+    if (text.find('\0') != std::string_view::npos)
+      throw UserError("a path cannot hold a zero byte");
     return (std::filesystem::path(directory_) / text).lexically_normal();
   }
 
   Network read_network(std::string_view text, Place place) {
-    if (++network_count_ > kMaxNetworks) throw UserError(fmt::format("the policy is over the limit of {} networks", kMaxNetworks));
+    if (++network_count_ > kMaxNetworks)
+      throw UserError(fmt::format("the policy is over the limit of {} networks", kMaxNetworks));
     const Network network = parse_network(text);
     if (network != network.masked()) {
-      diagnostics_.warn(place, fmt::format("{} has host bits set, and is taken as {}", network.text(), network.masked().text()));
+      diagnostics_.warn(place, fmt::format("{} has host bits set, and is taken as {}",
+                                           network.text(), network.masked().text()));
     }
     return network.masked();
   }
 
   void read_peer(const YamlNode& node) {
-    Section section(node, "a peer", {"name", "public_key", "endpoint", "networks", "when_down", "keepalive"}, diagnostics_);
+    Section section(node, "a peer",
+                    {"name", "public_key", "endpoint", "networks", "when_down", "keepalive"},
+                    diagnostics_);
     for (const char* key : {"name", "public_key", "networks"}) section.require(key);
     PeerPolicy& peer = policy_.peers.emplace_back();
     section.value("name", [&](auto text, Place place) {
       peer.name = parse_name(text);
       if (const auto [first, added] = peer_lines_.emplace(peer.name, place.line); !added) {
-        throw UserError(fmt::format("the peer on line {} is also called {}", first->second, quote(text)));
+        throw UserError(
+            fmt::format("the peer on line {} is also called {}", first->second, quote(text)));
       }
     });
     section.values("public_key", [&](auto text, Place place) {
-      if (peer.public_keys.size() == 2) throw UserError("a peer has one key, or two while one replaces the other");
+      if (peer.public_keys.size() == 2)
+        throw UserError("a peer has one key, or two while one replaces the other");
       peer.public_keys.push_back(parse_public_key(text));
-      if (const auto [first, added] = key_lines_.emplace(peer.public_keys.back(), place.line); !added) {
-        throw UserError(fmt::format("the same key is on line {}; each peer needs its own", first->second));
+      if (const auto [first, added] = key_lines_.emplace(peer.public_keys.back(), place.line);
+          !added) {
+        throw UserError(
+            fmt::format("the same key is on line {}; each peer needs its own", first->second));
       }
     });
-    section.value("endpoint", [&](auto text, Place) { peer.endpoint = parse_host_port(text, kDefaultPort); });
+    section.value("endpoint",
+                  [&](auto text, Place) { peer.endpoint = parse_host_port(text, kDefaultPort); });
     section.values("networks", [&](auto text, Place place) {
       if (lower_case(text) == "endpoint") {
         peer.behind_nat = true;
@@ -113,23 +142,31 @@ class PolicyReader {
         peer.networks.push_back(read_network(text, place));
         networks_.push_back({peer.networks.back(), policy_.peers.size() - 1, place});
       }
-      if (peer.behind_nat && !peer.networks.empty()) throw UserError("`endpoint` cannot be mixed with addresses");
+      if (peer.behind_nat && !peer.networks.empty())
+        throw UserError("`endpoint` cannot be mixed with addresses");
     });
-    section.value("when_down", [&](auto text, Place) { peer.when_down = static_cast<WhenDown>(parse_choice(text, kWhenDownNames)); });
-    section.value("keepalive", [&](auto text, Place) { peer.keepalive = parse_duration(text, 500ms, 120s); });
+    section.value("when_down", [&](auto text, Place) {
+      peer.when_down = static_cast<WhenDown>(parse_choice(text, kWhenDownNames));
+    });
+    section.value("keepalive",
+                  [&](auto text, Place) { peer.keepalive = parse_duration(text, 500ms, 120s); });
   }
 
   // Once sorted, a network that overlaps an earlier one lies within the latest outermost.
   void check_overlaps() {
-    std::ranges::stable_sort(networks_, {}, [](const OwnedNetwork& each) { return std::pair(each.network.address.is_v4(), each.network); });
+    std::ranges::stable_sort(networks_, {}, [](const OwnedNetwork& each) {
+      return std::pair(each.network.address.is_v4(), each.network);
+    });
     const OwnedNetwork* outer = nullptr;
     for (const OwnedNetwork& each : networks_) {
       if (outer == nullptr || !outer->network.contains(each.network)) {
         outer = &each;
       } else if (outer->peer != each.peer) {
-        diagnostics_.error(std::max(each.place, outer->place),
-            fmt::format("networks: {} of peer {} overlaps {} of peer {}", each.network.text(), quote(policy_.peers[each.peer].name),
-                        outer->network.text(), quote(policy_.peers[outer->peer].name)));
+        diagnostics_.error(
+            std::max(each.place, outer->place),
+            fmt::format("networks: {} of peer {} overlaps {} of peer {}", each.network.text(),
+                        quote(policy_.peers[each.peer].name), outer->network.text(),
+                        quote(policy_.peers[outer->peer].name)));
       }
     }
   }
@@ -137,21 +174,30 @@ class PolicyReader {
   void read_rule(const YamlNode& node) {
     const size_t errors = diagnostics_.errors();
     Section section(node, "a rule",
-                    {"name", "ports", "peers", "networks", "dscp", "exclude", "scheme", "budget", "max_overhead", "delivery", "code"}, diagnostics_);
+                    {"name", "ports", "peers", "networks", "dscp", "exclude", "scheme", "budget",
+                     "max_overhead", "delivery", "code"},
+                    diagnostics_);
     Rule rule;
     rule.name = fmt::format("rule {}", policy_.rules.size() + 1);
     section.value("name", [&](auto text, Place) { rule.name = parse_name(text); });
-    section.values("ports", [&](auto text, Place) { rule.ports.push_back(parse_port_range(text)); });
-    section.values("peers", [&](auto text, Place) { rule.peers.push_back(known_peer(text)); }, false);
-    section.values("networks", [&](auto text, Place place) { rule.networks.push_back(read_network(text, place)); });
+    section.values("ports",
+                   [&](auto text, Place) { rule.ports.push_back(parse_port_range(text)); });
+    section.values(
+        "peers", [&](auto text, Place) { rule.peers.push_back(known_peer(text)); }, false);
+    section.values("networks", [&](auto text, Place place) {
+      rule.networks.push_back(read_network(text, place));
+    });
     section.values("dscp", [&](auto text, Place) { rule.dscp.push_back(parse_dscp(text)); });
     section.value("exclude", [&](auto text, Place) { rule.exclude = parse_boolean(text); });
     read_protection(section, rule.protection);
     if (rule.exclude) rule.protection = {};
     if (diagnostics_.errors() == errors) {
       if (const Rule* earlier = shadowing_.find_shadow(policy_.rules, rule)) {
-        diagnostics_.warn(node.place, fmt::format("rule {} can never match: {} and any rules before it take all of its traffic",
-                                                  quote(rule.name), quote(earlier->name)));
+        diagnostics_.warn(
+            node.place,
+            fmt::format(
+                "rule {} can never match: {} and any rules before it take all of its traffic",
+                quote(rule.name), quote(earlier->name)));
       }
       policy_.rules.push_back(std::move(rule));
     }
@@ -163,28 +209,39 @@ class PolicyReader {
     for (const auto& [each, line] : peer_lines_) {
       if (diagnostics_.errors() < 10) names.push_back(each);  // suggestions are costly
     }
-    throw UserError(fmt::format("no peer is called {}{}", quote(name.substr(0, kMaxNameSize)), suggest(name, names)));
+    throw UserError(fmt::format("no peer is called {}{}", quote(name.substr(0, kMaxNameSize)),
+                                suggest(name, names)));
   }
 
   void read_protection(Section& section, Protection& protection) {
-    section.value("scheme", [&](auto text, Place) { protection.scheme = static_cast<Scheme>(parse_choice(text, kSchemeNames)); });
-    section.value("budget", [&](auto text, Place) { protection.budget = parse_duration(text, kMinBudget, kMaxBudget); });
-    section.value("max_overhead", [&](auto text, Place) { protection.max_overhead = parse_overhead(text); });
-    section.value("delivery", [&](auto text, Place) { protection.delivery = static_cast<Delivery>(parse_choice(text, kDeliveryNames)); });
+    section.value("scheme", [&](auto text, Place) {
+      protection.scheme = static_cast<Scheme>(parse_choice(text, kSchemeNames));
+    });
+    section.value("budget", [&](auto text, Place) {
+      protection.budget = parse_duration(text, kMinBudget, kMaxBudget);
+    });
+    section.value("max_overhead",
+                  [&](auto text, Place) { protection.max_overhead = parse_overhead(text); });
+    section.value("delivery", [&](auto text, Place) {
+      protection.delivery = static_cast<Delivery>(parse_choice(text, kDeliveryNames));
+    });
     bool has_code = false;
     section.sections("code", 1, [&](const YamlNode& node) {
       has_code = true;
       read_code(node, protection);
     });
     if (protection.scheme != Scheme::kFixed) {
-      if (has_code) diagnostics_.warn(section.place("code"), "`code` has no effect without `scheme: fixed`");
+      if (has_code)
+        diagnostics_.warn(section.place("code"), "`code` has no effect without `scheme: fixed`");
       protection.burst = protection.random = 0;
     } else if (!has_code) {
-      diagnostics_.error(section.place("scheme"), "`scheme: fixed` needs a code, such as `code: {burst: 3, random: 1}`");
+      diagnostics_.error(section.place("scheme"),
+                         "`scheme: fixed` needs a code, such as `code: {burst: 3, random: 1}`");
     } else if (protection.burst * kVoiceInterval > protection.budget) {
       diagnostics_.warn(section.place("code"),
-          fmt::format("a burst of {} packets of 20ms exceeds the budget of {}, so for such calls the code is clamped",
-                      protection.burst, format_duration(protection.budget)));
+                        fmt::format("a burst of {} packets of 20ms exceeds the budget of {}, so "
+                                    "for such calls the code is clamped",
+                                    protection.burst, format_duration(protection.budget)));
     }
   }
 
@@ -192,11 +249,14 @@ class PolicyReader {
     Section code(node, "a code", {"burst", "random"}, diagnostics_);
     code.require("burst");
     protection.random = 1;
-    code.value("burst", [&](auto text, Place) { protection.burst = static_cast<int>(parse_integer(text, 1, fec::kMaxDelay)); });
+    code.value("burst", [&](auto text, Place) {
+      protection.burst = static_cast<int>(parse_integer(text, 1, fec::kMaxDelay));
+    });
     code.value("random", [&](auto text, Place) {
       protection.random = static_cast<int>(parse_integer(text, 1, fec::kMaxDelay));
       if (protection.burst > 0 && protection.random > protection.burst) {
-        throw UserError(fmt::format("N = {} may not exceed the burst, B = {}", protection.random, protection.burst));
+        throw UserError(fmt::format("N = {} may not exceed the burst, B = {}", protection.random,
+                                    protection.burst));
       }
     });
   }
@@ -213,7 +273,8 @@ class PolicyReader {
 
 }  // namespace
 
-Policy parse_policy(std::string_view content, const std::string& directory, Diagnostics& diagnostics) {
+Policy parse_policy(std::string_view content, const std::string& directory,
+                    Diagnostics& diagnostics) {
   std::string text;
   try {
     text = decode_text(content);
@@ -232,7 +293,8 @@ LoadedPolicy load_policy(const std::string& path) {
 LoadedPolicy load_policy(const std::string& path, std::string_view content) {
   Diagnostics diagnostics;
   Policy policy = parse_policy(content, std::filesystem::absolute(path).parent_path(), diagnostics);
-  if (diagnostics.failed()) throw UserError(fmt::format("{}", fmt::join(diagnostics.lines(path), "\n")));
+  if (diagnostics.failed())
+    throw UserError(fmt::format("{}", fmt::join(diagnostics.lines(path), "\n")));
   return {std::move(policy), diagnostics.lines(path)};
 }
 
@@ -241,14 +303,22 @@ KeyPair load_private_key(const std::string& path) {
   std::error_code error;
   const fs::file_status status = fs::status(path, error);
   if (status.type() == fs::file_type::not_found) {
-    throw UserError(fmt::format("the private key {} does not exist; `fectun init` or `fectun genkey` makes one", printable(path)));
+    throw UserError(
+        fmt::format("the private key {} does not exist; `fectun init` or `fectun genkey` makes one",
+                    printable(path)));
   }
-  const std::optional<Secret> secret = decode_key(decode_text(read_file(path, 4096, "the private key")));
+  const std::optional<Secret> secret =
+      decode_key(decode_text(read_file(path, 4096, "the private key")));
   if (!secret) {
-    throw UserError(fmt::format("{} does not hold a key: that is 44 characters of Base64, as `fectun genkey` prints", printable(path)));
+    throw UserError(fmt::format(
+        "{} does not hold a key: that is 44 characters of Base64, as `fectun genkey` prints",
+        printable(path)));
   }
-  if ((status.permissions() & (fs::perms::others_read | fs::perms::others_write)) != fs::perms::none) {
-    throw UserError(fmt::format("the private key {0} has permissions that let others read or change it; run: chmod 600 {0}", printable(path)));
+  if ((status.permissions() & (fs::perms::others_read | fs::perms::others_write)) !=
+      fs::perms::none) {
+    throw UserError(fmt::format(
+        "the private key {0} has permissions that let others read or change it; run: chmod 600 {0}",
+        printable(path)));
   }
   return KeyPair::from_secret(*secret);
 }

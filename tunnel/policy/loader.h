@@ -7,7 +7,8 @@
 namespace fectun {
 
 // The result means nothing if diagnostics.failed(). Relative paths start from `directory`.
-Policy parse_policy(std::string_view content, const std::string& directory, Diagnostics& diagnostics);
+Policy parse_policy(std::string_view content, const std::string& directory,
+                    Diagnostics& diagnostics);
 
 struct LoadedPolicy {
   Policy policy;

@@ -19,9 +19,10 @@ enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced };
 enum class WhenDown : uint8_t { kBypass, kDrop };
 enum class IoBackend : uint8_t { kAuto, kIoUring, kIoUringCompat, kEpoll };
 
-inline constexpr auto kSchemeNames = std::to_array<std::string_view>(
-    {"none", "fixed", "conservative", "mds", "adaptive", "auto"});
-inline constexpr auto kDeliveryNames = std::to_array<std::string_view>({"ordered", "immediate", "paced"});
+inline constexpr auto kSchemeNames =
+    std::to_array<std::string_view>({"none", "fixed", "conservative", "mds", "adaptive", "auto"});
+inline constexpr auto kDeliveryNames =
+    std::to_array<std::string_view>({"ordered", "immediate", "paced"});
 inline constexpr auto kWhenDownNames = std::to_array<std::string_view>({"bypass", "drop"});
 inline constexpr auto kIoBackendNames =
     std::to_array<std::string_view>({"auto", "io_uring", "io_uring_compat", "epoll"});

@@ -15,7 +15,8 @@ class Section {
   using Consumer = std::function<void(std::string_view text, Place place)>;
 
   // Reports unknown and duplicate keys. `what` names the section in messages, such as "a peer".
-  Section(const YamlNode& node, std::string_view what, std::initializer_list<std::string_view> keys, Diagnostics& diagnostics);
+  Section(const YamlNode& node, std::string_view what, std::initializer_list<std::string_view> keys,
+          Diagnostics& diagnostics);
 
   bool has(std::string_view key) const { return entries_.contains(key); }
   // Of the key, or of the section if it has none such.
@@ -27,7 +28,8 @@ class Section {
   // A list, one value, or values with commas between them.
   void values(std::string_view key, const Consumer& consume, bool split_at_commas = true);
   // A list of maps, or one map.
-  void sections(std::string_view key, size_t most, const std::function<void(const YamlNode&)>& consume);
+  void sections(std::string_view key, size_t most,
+                const std::function<void(const YamlNode&)>& consume);
 
  private:
   struct Entry {
@@ -36,7 +38,8 @@ class Section {
   };
 
   void add_entries(const YamlNode& map, std::span<const std::string_view> keys, bool merged);
-  void consume_scalar(std::string_view key, const YamlNode& node, const Consumer& consume, bool split_at_commas);
+  void consume_scalar(std::string_view key, const YamlNode& node, const Consumer& consume,
+                      bool split_at_commas);
 
   const YamlNode& node_;
   std::string_view what_;

@@ -13,7 +13,8 @@ bool includes(const std::vector<Item>& wide, const std::vector<Item>& narrow, Co
 }
 
 int64_t size_of(const Rule& rule) {
-  return 1 + std::ssize(rule.ports) + std::ssize(rule.peers) + std::ssize(rule.networks) + std::ssize(rule.dscp);
+  return 1 + std::ssize(rule.ports) + std::ssize(rule.peers) + std::ssize(rule.networks) +
+         std::ssize(rule.dscp);
 }
 
 }  // namespace
@@ -29,7 +30,8 @@ std::vector<PortRange> merge_ranges(std::vector<PortRange> ranges) {
 }
 
 std::vector<Network> outermost_networks(std::vector<Network> networks) {
-  std::ranges::sort(networks, {}, [](const Network& each) { return std::pair(each.address.is_v4(), each); });
+  std::ranges::sort(networks, {},
+                    [](const Network& each) { return std::pair(each.address.is_v4(), each); });
   std::vector<Network> outermost;
   for (const Network& network : networks) {
     if (outermost.empty() || !outermost.back().contains(network)) outermost.push_back(network);
@@ -39,13 +41,18 @@ std::vector<Network> outermost_networks(std::vector<Network> networks) {
 
 const Rule* ShadowFinder::find_shadow(std::span<const Rule> earlier, const Rule& rule) {
   const std::vector<PortRange> all_ports{{1, 65535}};
-  const auto contains_network = [](const Network& outer, const Network& inner) { return outer.contains(inner); };
-  const auto contains_range = [](PortRange outer, PortRange inner) { return outer.contains(inner.first) && outer.contains(inner.last); };
+  const auto contains_network = [](const Network& outer, const Network& inner) {
+    return outer.contains(inner);
+  };
+  const auto contains_range = [](PortRange outer, PortRange inner) {
+    return outer.contains(inner.first) && outer.contains(inner.last);
+  };
   std::vector<PortRange> taken;
   for (const Rule& other : earlier) {
     steps_left_ -= (size_of(other) + std::ssize(taken)) * size_of(rule);
     if (steps_left_ < 0) break;
-    if (!includes(other.peers, rule.peers, std::equal_to{}) || !includes(other.dscp, rule.dscp, std::equal_to{}) ||
+    if (!includes(other.peers, rule.peers, std::equal_to{}) ||
+        !includes(other.dscp, rule.dscp, std::equal_to{}) ||
         !includes(other.networks, rule.networks, contains_network)) {
       continue;
     }

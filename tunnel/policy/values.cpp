@@ -22,11 +22,14 @@ struct Quantity {
 
 Quantity parse_quantity(std::string_view text, std::string_view example) {
   Quantity quantity;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), quantity.number, std::chars_format::fixed);
-  if (error != std::errc() || !std::isfinite(quantity.number)) reject(text, fmt::format("is not a value such as {}", example));
+  const auto [end, error] =
+      std::from_chars(text.begin(), text.end(), quantity.number, std::chars_format::fixed);
+  if (error != std::errc() || !std::isfinite(quantity.number))
+    reject(text, fmt::format("is not a value such as {}", example));
   quantity.unit = lower_case(trim({end, text.end()}));
   if (quantity.unit.empty()) reject(text, fmt::format("needs a unit, as in {}", example));
-  if (quantity.unit.starts_with(',')) reject(text, "has a comma, which is ambiguous; write decimals with a point");
+  if (quantity.unit.starts_with(','))
+    reject(text, "has a comma, which is ambiguous; write decimals with a point");
   return quantity;
 }
 
@@ -72,7 +75,8 @@ Duration parse_duration(std::string_view text, Duration least, Duration most) {
   if (unit != "ms" && unit != "s") reject(text, "has an unknown unit; use ms or s");
   const double milliseconds = unit == "s" ? 1000 * number : number;
   if (milliseconds < to_milliseconds(least) || milliseconds > to_milliseconds(most)) {
-    reject(text, fmt::format("is not from {} to {}", format_duration(least), format_duration(most)));
+    reject(text,
+           fmt::format("is not from {} to {}", format_duration(least), format_duration(most)));
   }
   return from_milliseconds(milliseconds);
 }
@@ -80,12 +84,15 @@ Duration parse_duration(std::string_view text, Duration least, Duration most) {
 double parse_overhead(std::string_view text) {
   if (lower_case(text) == "unlimited") return kUnlimited;
   const auto [number, unit] = parse_quantity(text, "100%, or unlimited");
-  if (unit != "%" || number < 0 || number > 10000) reject(text, "is not from 0% to 10000%, or unlimited");
+  if (unit != "%" || number < 0 || number > 10000)
+    reject(text, "is not from 0% to 10000%, or unlimited");
   return std::round(std::abs(number) * 1000) / 100000;
 }
 
 PortRange parse_port_range(std::string_view text) {
-  const auto port = [](std::string_view part) { return static_cast<uint16_t>(parse_integer(trim(part), 1, 65535)); };
+  const auto port = [](std::string_view part) {
+    return static_cast<uint16_t>(parse_integer(trim(part), 1, 65535));
+  };
   for (const std::string_view dash : {"-", "\u2013", "\u2014"}) {
     const size_t at = text.find(dash);
     if (at == kNowhere || at == 0) continue;
@@ -98,13 +105,16 @@ PortRange parse_port_range(std::string_view text) {
 
 uint8_t parse_dscp(std::string_view text) {
   const std::string name = lower_case(text);
-  const auto digit = [&](size_t at, int least, int most) { return name[at] >= '0' + least && name[at] <= '0' + most; };
+  const auto digit = [&](size_t at, int least, int most) {
+    return name[at] >= '0' + least && name[at] <= '0' + most;
+  };
   if (name == "ef") return 46;
   if (name.size() == 3 && name.starts_with("cs") && digit(2, 0, 7)) return 8 * (name[2] - '0');
   if (name.size() == 4 && name.starts_with("af") && digit(2, 1, 4) && digit(3, 1, 3)) {
     return 8 * (name[2] - '0') + 2 * (name[3] - '0');
   }
-  if (name.find_first_not_of("0123456789") != kNowhere) reject(text, "is not 0 to 63, EF, CS0 to CS7 or AF11 to AF43");
+  if (name.find_first_not_of("0123456789") != kNowhere)
+    reject(text, "is not 0 to 63, EF, CS0 to CS7 or AF11 to AF43");
   return static_cast<uint8_t>(parse_integer(text, 0, 63));
 }
 
@@ -113,9 +123,11 @@ Network parse_network(std::string_view text) {
   const std::string host(trim(text.substr(0, slash)));
   const std::optional<Address> address = Address::parse(host);
   if (!address) reject(text, "is not an address or a network, such as 192.0.2.0/24");
-  if (address->is_v4() && host.find(':') != kNowhere) reject(text, "is an IPv4 address in IPv6 form; write it as IPv4");
+  if (address->is_v4() && host.find(':') != kNowhere)
+    reject(text, "is an IPv4 address in IPv6 form; write it as IPv4");
   if (slash == kNowhere) return Network::host(*address);
-  return {*address, static_cast<int>(parse_integer(trim(text.substr(slash + 1)), 0, address->bits()))};
+  return {*address,
+          static_cast<int>(parse_integer(trim(text.substr(slash + 1)), 0, address->bits()))};
 }
 
 HostPort parse_host_port(std::string_view text, uint16_t default_port) {
@@ -128,7 +140,8 @@ HostPort parse_host_port(std::string_view text, uint16_t default_port) {
       reject(text, "needs brackets around its IPv6 address, as in \"[2001:db8::1]:51900\"");
     }
   }
-  if (parsed.host.starts_with('[') && parsed.host.ends_with(']')) parsed.host = parsed.host.substr(1, parsed.host.size() - 2);
+  if (parsed.host.starts_with('[') && parsed.host.ends_with(']'))
+    parsed.host = parsed.host.substr(1, parsed.host.size() - 2);
   if (const std::optional<Address> address = Address::parse(parsed.host)) {
     parsed.host = address->text();
   } else if (!is_host_name(parsed.host)) {
@@ -139,7 +152,8 @@ HostPort parse_host_port(std::string_view text, uint16_t default_port) {
 
 PublicKey parse_public_key(std::string_view text) {
   const std::optional<Secret> key = decode_key(text);
-  if (!key) reject(text, "is not a key: that is 44 characters of Base64, as `fectun pubkey` prints");
+  if (!key)
+    reject(text, "is not a key: that is 44 characters of Base64, as `fectun pubkey` prints");
   return *key;
 }
 
@@ -158,8 +172,10 @@ std::string suggest(std::string_view text, std::span<const std::string_view> nam
   };
   const auto nearest = std::ranges::min_element(names, {}, distance);
   if (nearest == names.end()) return "";
-  if (distance(*nearest) <= std::max<size_t>(2, lower.size() / 3)) return fmt::format("; did you mean {}?", quote(*nearest));
-  return names.size() > 12 ? "" : printable(fmt::format("; choose from {}", fmt::join(names, ", ")));
+  if (distance(*nearest) <= std::max<size_t>(2, lower.size() / 3))
+    return fmt::format("; did you mean {}?", quote(*nearest));
+  return names.size() > 12 ? ""
+                           : printable(fmt::format("; choose from {}", fmt::join(names, ", ")));
 }
 
 std::string format_duration(Duration duration) {

@@ -15,10 +15,13 @@ using Fields = std::vector<std::string>;
 // Quoted, unless YAML is sure to read it back as the same string.
 std::string scalar(std::string_view text, bool in_list = false) {
   const std::string lower = lower_case(text);
-  const std::string plain = std::string("abcdefghijklmnopqrstuvwxyz0123456789_./+=-") + (in_list ? "" : ":");
-  constexpr auto kReserved = std::to_array<std::string_view>({"null", "true", "false", "yes", "no", "on", "off"});
-  const bool safe = !text.empty() && lower.find_first_not_of(plain) == std::string::npos && text.front() != '-' &&
-                    text.back() != ':' && std::ranges::find(kReserved, lower) == kReserved.end();
+  const std::string plain =
+      std::string("abcdefghijklmnopqrstuvwxyz0123456789_./+=-") + (in_list ? "" : ":");
+  constexpr auto kReserved =
+      std::to_array<std::string_view>({"null", "true", "false", "yes", "no", "on", "off"});
+  const bool safe = !text.empty() && lower.find_first_not_of(plain) == std::string::npos &&
+                    text.front() != '-' && text.back() != ':' &&
+                    std::ranges::find(kReserved, lower) == kReserved.end();
   return safe ? std::string(text) : quote(text);
 }
 
@@ -36,12 +39,17 @@ std::string block(const Fields& fields, size_t indent) {
 
 Fields peer_fields(const PeerPolicy& peer, bool with_defaults, bool in_list = false) {
   Fields fields{"name: " + scalar(peer.name, in_list)};
-  fields.push_back("public_key: " + (peer.public_keys.size() == 1 ? encode_key(peer.public_keys[0]) : list(peer.public_keys, encode_key)));
+  fields.push_back("public_key: " + (peer.public_keys.size() == 1
+                                         ? encode_key(peer.public_keys[0])
+                                         : list(peer.public_keys, encode_key)));
   if (peer.endpoint) fields.push_back("endpoint: " + scalar(peer.endpoint->text(), in_list));
-  fields.push_back("networks: " + (peer.behind_nat ? "endpoint" : list(peer.networks, &Network::text)));
+  fields.push_back("networks: " +
+                   (peer.behind_nat ? "endpoint" : list(peer.networks, &Network::text)));
   const PeerPolicy defaults;
-  if (with_defaults || peer.when_down != defaults.when_down) fields.push_back(fmt::format("when_down: {}", name_of(peer.when_down)));
-  if (with_defaults || peer.keepalive != defaults.keepalive) fields.push_back("keepalive: " + format_duration(peer.keepalive));
+  if (with_defaults || peer.when_down != defaults.when_down)
+    fields.push_back(fmt::format("when_down: {}", name_of(peer.when_down)));
+  if (with_defaults || peer.keepalive != defaults.keepalive)
+    fields.push_back("keepalive: " + format_duration(peer.keepalive));
   return fields;
 }
 
@@ -58,7 +66,8 @@ Fields rule_fields(const Rule& rule) {
   const Protection& protection = rule.protection;
   fields.push_back(fmt::format("scheme: {}", name_of(protection.scheme)));
   if (protection.scheme == Scheme::kFixed) {
-    fields.push_back(fmt::format("code: {{burst: {}, random: {}}}", protection.burst, protection.random));
+    fields.push_back(
+        fmt::format("code: {{burst: {}, random: {}}}", protection.burst, protection.random));
   }
   fields.push_back("budget: " + format_duration(protection.budget));
   fields.push_back("max_overhead: " + format_overhead(protection.max_overhead));
@@ -67,19 +76,23 @@ Fields rule_fields(const Rule& rule) {
 }
 
 // `lines` each end in a newline. `next_key` is the line, from 0, of the key after `peers`.
-void insert_peer(Fields& lines, const YamlNode& key, const YamlNode& peers, size_t next_key, const PeerPolicy& peer) {
+void insert_peer(Fields& lines, const YamlNode& key, const YamlNode& peers, size_t next_key,
+                 const PeerPolicy& peer) {
   const size_t key_line = key.place.line - 1;
   const size_t column = peers.place.column - 1;
   if (peers.kind == YamlNode::Kind::kNull) {
     std::string& line = lines[key_line];
-    if (peers.place.line == key.place.line) line.erase(column, line.find_first_of(" \n", column) - column);
+    if (peers.place.line == key.place.line)
+      line.erase(column, line.find_first_of(" \n", column) - column);
     line += format_peer(peer, key.place.column + 1);
   } else if (peers.kind != YamlNode::Kind::kList) {
     throw UserError("`peers` is not written as a list; start its entry with \"- \", and try again");
   } else if (!peers.inline_style) {
     // After the list's last line, and so before the comments that introduce the next key.
     size_t last = next_key - 1;
-    while (trim(lines[last]).empty() || lines[last].starts_with('#') || lines[last].starts_with("...")) --last;
+    while (trim(lines[last]).empty() || lines[last].starts_with('#') ||
+           lines[last].starts_with("..."))
+      --last;
     lines[last] += format_peer(peer, column);
   } else if (std::string& line = lines[peers.place.line - 1]; line.compare(column, 2, "[]") == 0) {
     const size_t start = line.find_last_not_of(' ', column - 1) + 1;
@@ -87,7 +100,8 @@ void insert_peer(Fields& lines, const YamlNode& key, const YamlNode& peers, size
     line += format_peer(peer, key.place.column + 1);
   } else {
     line.insert(line.find('[', column) + 1,
-                fmt::format("{{{}}}{}", fmt::join(peer_fields(peer, false, true), ", "), peers.children.empty() ? "" : ", "));
+                fmt::format("{{{}}}{}", fmt::join(peer_fields(peer, false, true), ", "),
+                            peers.children.empty() ? "" : ", "));
   }
 }
 
@@ -95,9 +109,11 @@ void insert_peer(Fields& lines, const YamlNode& key, const YamlNode& peers, size
 
 std::string format_policy(const Policy& policy) {
   std::string text = fmt::format(
-      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\nio: {}\nmetrics: {}\nmax_flows: {}\n",
-      scalar(policy.private_key_file), policy.listen_port, scalar(policy.control_socket), scalar(policy.interface),
-      name_of(policy.io), policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
+      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\nio: {}\nmetrics: "
+      "{}\nmax_flows: {}\n",
+      scalar(policy.private_key_file), policy.listen_port, scalar(policy.control_socket),
+      scalar(policy.interface), name_of(policy.io),
+      policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
   text += policy.peers.empty() ? "peers: []\n" : "peers:\n";
   for (const PeerPolicy& peer : policy.peers) text += block(peer_fields(peer, true), 2);
   text += policy.rules.empty() ? "protect: []\n" : "protect:\n";
@@ -127,7 +143,8 @@ std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
     const size_t margin = root->place.column - 1;
     lines.push_back(std::string(margin, ' ') + "peers:\n" + format_peer(peer, margin + 2));
   } else {
-    insert_peer(lines, *nodes[at], *nodes[at + 1], at + 2 < nodes.size() ? nodes[at + 2]->place.line - 1 : lines.size(), peer);
+    insert_peer(lines, *nodes[at], *nodes[at + 1],
+                at + 2 < nodes.size() ? nodes[at + 2]->place.line - 1 : lines.size(), peer);
   }
 
   std::string edited = content.starts_with("\xef\xbb\xbf") ? "\xef\xbb\xbf" : "";

@@ -34,7 +34,8 @@ class TreeBuilder : public YAML::EventHandler {
     open(Kind::kNull, mark, anchor);
     close();
   }
-  void OnScalar(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor, const std::string& value) override {
+  void OnScalar(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
+                const std::string& value) override {
     YamlNode& node = open(Kind::kScalar, mark, anchor);
     node.text = value;
     node.weight += value.size() / kBytesPerWeight;
@@ -47,10 +48,12 @@ class TreeBuilder : public YAML::EventHandler {
     count(found->second->weight, mark);
     attach(found->second);
   }
-  void OnSequenceStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor, YAML::EmitterStyle::value style) override {
+  void OnSequenceStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
+                       YAML::EmitterStyle::value style) override {
     open(Kind::kList, mark, anchor).inline_style = style == YAML::EmitterStyle::Flow;
   }
-  void OnMapStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor, YAML::EmitterStyle::value style) override {
+  void OnMapStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
+                  YAML::EmitterStyle::value style) override {
     open(Kind::kMap, mark, anchor).inline_style = style == YAML::EmitterStyle::Flow;
   }
   void OnSequenceEnd() override { close(); }
@@ -60,12 +63,15 @@ class TreeBuilder : public YAML::EventHandler {
   void count(size_t weight, const YAML::Mark& mark) {
     total_weight_ += weight;
     if (total_weight_ <= kMaxWeight) return;
-    throw YAML::ParserException(mark, fmt::format("with its aliases expanded, the policy is over the limit of {} values", kMaxWeight));
+    throw YAML::ParserException(
+        mark, fmt::format("with its aliases expanded, the policy is over the limit of {} values",
+                          kMaxWeight));
   }
 
   YamlNode& open(Kind kind, const YAML::Mark& mark, YAML::anchor_t anchor) {
     if (stack_.size() == kMaxDepth) {
-      throw YAML::ParserException(mark, fmt::format("the nesting is deeper than the limit of {}", kMaxDepth));
+      throw YAML::ParserException(
+          mark, fmt::format("the nesting is deeper than the limit of {}", kMaxDepth));
     }
     count(1, mark);
     YamlNode& node = *stack_.emplace_back(std::make_shared<YamlNode>(), anchor).first;
@@ -97,11 +103,16 @@ class TreeBuilder : public YAML::EventHandler {
 
 // Reports what YAML would misread, or would refuse without naming the cause.
 void check_line(std::string_view line, int number, Diagnostics& diagnostics) {
-  const auto error = [&](size_t at, const char* message) { diagnostics.error({number, static_cast<int>(at) + 1}, message); };
-  const auto* control = std::ranges::find_if(line, [](unsigned char each) { return each < ' ' && each != '\t'; });
-  if (control != line.end()) return error(control - line.begin(), "a control character: this is not a text file");
+  const auto error = [&](size_t at, const char* message) {
+    diagnostics.error({number, static_cast<int>(at) + 1}, message);
+  };
+  const auto* control =
+      std::ranges::find_if(line, [](unsigned char each) { return each < ' ' && each != '\t'; });
+  if (control != line.end())
+    return error(control - line.begin(), "a control character: this is not a text file");
   const size_t indent = line.find_first_not_of(' ');
-  if (line[indent] == '\t') return error(indent, "a tab is used for indentation, which YAML forbids; use spaces");
+  if (line[indent] == '\t')
+    return error(indent, "a tab is used for indentation, which YAML forbids; use spaces");
   if (line.substr(indent).starts_with("\u00a0")) {
     return error(indent, "a no-break space is used for indentation; use ordinary spaces");
   }
@@ -111,7 +122,9 @@ void check_line(std::string_view line, int number, Diagnostics& diagnostics) {
     if (at == std::string_view::npos) continue;
     // Within a word, or within real quotes, it is part of a name.
     const size_t before = content.substr(0, at).find_last_not_of(' ');
-    const bool starts_value = before == std::string_view::npos || std::string_view(":-[{,").find(content[before]) != std::string_view::npos;
+    const bool starts_value =
+        before == std::string_view::npos ||
+        std::string_view(":-[{,").find(content[before]) != std::string_view::npos;
     if (starts_value && content.substr(0, at).find_first_of("\"'") == std::string_view::npos) {
       return error(at, "curly quotes are not quotes to YAML; use straight ones (\")");
     }
@@ -145,14 +158,18 @@ std::shared_ptr<const YamlNode> parse_yaml(const std::string& text, Diagnostics&
       return nullptr;
     }
     if (parser.HandleNextDocument(second) && (second.root->kind != Kind::kNull || parser)) {
-      diagnostics.error(second.root->place, "a second YAML document starts here, but a policy is one");
+      diagnostics.error(second.root->place,
+                        "a second YAML document starts here, but a policy is one");
       return nullptr;
     }
     return first.root;
   } catch (const YAML::Exception& error) {
-    const bool bracket = error.msg == YAML::ErrorMsg::END_OF_MAP && text.find("]:") != std::string::npos;
-    diagnostics.error(place_of(error.mark), "invalid YAML: " + printable(error.msg) +
-                                                (bracket ? " (an IPv6 endpoint needs quotes: \"[2001:db8::1]:51900\")" : ""));
+    const bool bracket =
+        error.msg == YAML::ErrorMsg::END_OF_MAP && text.find("]:") != std::string::npos;
+    diagnostics.error(
+        place_of(error.mark),
+        "invalid YAML: " + printable(error.msg) +
+            (bracket ? " (an IPv6 endpoint needs quotes: \"[2001:db8::1]:51900\")" : ""));
     return nullptr;
   }
 }

@@ -27,8 +27,12 @@ FlowId read_flow(Reader& in) {
 
 DataFrame read_data(Reader& in, uint8_t type) {
   const size_t size = (type & 7) << 8 | in.u8();
-  DataFrame frame{read_flow(in), in.u16(), (type & kDataResendable) != 0, std::nullopt,
-                  static_cast<uint8_t>(type & (kHasMarks | kIsPiece)), {}};
+  DataFrame frame{read_flow(in),
+                  in.u16(),
+                  (type & kDataResendable) != 0,
+                  std::nullopt,
+                  static_cast<uint8_t>(type & (kHasMarks | kIsPiece)),
+                  {}};
   if ((type & kDataIsCopy) != 0) frame.copy = in.u16();
   frame.body = in.take(size);
   if (size + kUnitPrefixSize > fec::kMaxPacketSize) in.fail();
@@ -96,8 +100,9 @@ Frame read_tagged(Reader& in, uint8_t type) {
     case kOpen:
       return read_open(in);
     case kReport:
-      return ReportFrame{read_flow(in),  in.varint(), static_cast<Verdict>(in.u8()), in.u16(),
-                         read_terms(in), in.varint(), in.varint()};
+      return ReportFrame{read_flow(in), in.varint(),    static_cast<Verdict>(in.u8()),
+                         in.u16(),      read_terms(in), in.varint(),
+                         in.varint()};
     case kUnknownFlow:
       return UnknownFlowFrame{read_flow(in)};
     case kPing:
@@ -160,10 +165,12 @@ void write(Writer& out, const DataFrame& frame) {
 void write(Writer& out, FlowId flow, const fec::Parity& parity, int first, int end) {
   const fec::Run& run = parity.run;
   const auto symbols = std::span(parity.symbols).subspan(first, end - first);
-  const bool uniform = std::ranges::all_of(symbols, [&](Bytes each) { return each.size() == symbols[0].size(); });
+  const bool uniform =
+      std::ranges::all_of(symbols, [&](Bytes each) { return each.size() == symbols[0].size(); });
   const bool ended = run.last != fec::kOpenEnd;
   const bool bounded = ended || parity.position - run.first < run.code.length();
-  out.u8(kParity | (uniform ? kParityUniform : 0) | (bounded ? kParityBounded : 0) | symbols.size());
+  out.u8(kParity | (uniform ? kParityUniform : 0) | (bounded ? kParityBounded : 0) |
+         symbols.size());
   out.varint(flow);
   out.u16(parity.position);
   out.u16(run.code.delay << 12 | run.code.burst << 8 | run.code.random << 4 | first);

@@ -31,7 +31,8 @@ class Checksum {
   void add_pseudo_header(const FlowKey& key, size_t udp_size) {
     add(key.source.address.bytes());
     add(key.destination.address.bytes());
-    add(std::array<uint8_t, 4>{0, kUdp, static_cast<uint8_t>(udp_size >> 8), static_cast<uint8_t>(udp_size)});
+    add(std::array<uint8_t, 4>{0, kUdp, static_cast<uint8_t>(udp_size >> 8),
+                               static_cast<uint8_t>(udp_size)});
   }
 
   uint16_t folded() const {
@@ -72,7 +73,9 @@ bool read_v4(Bytes bytes, Envelope& out) {
   in.u16();
   out.packet.key.source.address = Address::from_bytes(in.take(4));
   out.packet.key.destination.address = Address::from_bytes(in.take(4));
-  if (!in.ok() || protocol != kUdp || header_size < 20 || total < header_size || total > bytes.size()) return false;
+  if (!in.ok() || protocol != kUdp || header_size < 20 || total < header_size ||
+      total > bytes.size())
+    return false;
   out.packet.payload = bytes.subspan(header_size, total - header_size);
   return true;
 }
@@ -139,7 +142,8 @@ void write_udp_header(Writer& out, const UdpPacket& packet) {
 std::optional<UdpPacket> IpParser::parse(Bytes packet, Time now) {
   Envelope envelope;
   const int version = packet.empty() ? 0 : packet[0] >> 4;
-  const bool is_udp = version == 4 ? read_v4(packet, envelope) : version == 6 && read_v6(packet, envelope);
+  const bool is_udp =
+      version == 4 ? read_v4(packet, envelope) : version == 6 && read_v6(packet, envelope);
   if (!is_udp) return std::nullopt;
   UdpPacket& udp = envelope.packet;
   if (envelope.more || envelope.offset != 0) {
@@ -153,7 +157,8 @@ std::optional<UdpPacket> IpParser::parse(Bytes packet, Time now) {
   return std::nullopt;
 }
 
-Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, size_t max_size, size_t offset) const {
+Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, size_t max_size,
+                            size_t offset) const {
   const Address& source = packet.key.source.address;
   const bool whole = source.header_size() + packet.payload.size() <= max_size;
   const size_t udp_header = offset == 0 ? kUdpHeaderSize : 0;

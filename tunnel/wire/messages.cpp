@@ -50,13 +50,15 @@ std::optional<Bytes> HandshakeMac::unwrap(Bytes datagram) const {
   constexpr size_t kShortest = kPreambleSize + sizeof(PublicKey) + noise::kTagSize + sizeof(Tag);
   if (datagram.size() < kShortest) return std::nullopt;
   const Bytes covered = datagram.first(datagram.size() - sizeof(Tag));
-  if (crypto_verify_16(tag(covered).data(), datagram.last(sizeof(Tag)).data()) != 0) return std::nullopt;
+  if (crypto_verify_16(tag(covered).data(), datagram.last(sizeof(Tag)).data()) != 0)
+    return std::nullopt;
   return covered.subspan(kPreambleSize);
 }
 
 HandshakeMac::Tag HandshakeMac::tag(Bytes covered) const {
   Tag out{};
-  crypto_generichash(out.data(), out.size(), covered.data(), covered.size(), key_.data(), key_.size());
+  crypto_generichash(out.data(), out.size(), covered.data(), covered.size(), key_.data(),
+                     key_.size());
   return out;
 }
 

@@ -16,7 +16,8 @@ std::optional<Bytes> Reassembler::add(const Fragment& fragment, Time now) {
   if (end > pending.bytes.size()) pending.bytes.resize(end);
   std::ranges::copy(fragment.bytes, &pending.bytes[fragment.offset]);
   if (fragment.last) pending.total = end;
-  if (pending.total != pending.received || pending.total != pending.bytes.size()) return std::nullopt;
+  if (pending.total != pending.received || pending.total != pending.bytes.size())
+    return std::nullopt;
   pending.started = kLongAgo;
   return pending.bytes;
 }
@@ -24,7 +25,8 @@ std::optional<Bytes> Reassembler::add(const Fragment& fragment, Time now) {
 Reassembler::Pending& Reassembler::find_or_start(const Fragment& fragment, Time now) {
   const auto is_live = [&](const Pending& pending) { return now < pending.started + kTimeout; };
   for (Pending& pending : pending_) {
-    if (is_live(pending) && pending.datagram == fragment.datagram && pending.flow == fragment.flow) return pending;
+    if (is_live(pending) && pending.datagram == fragment.datagram && pending.flow == fragment.flow)
+      return pending;
   }
   auto slot = std::ranges::min_element(pending_, {}, &Pending::started);
   if (pending_.size() < kMaxPending && (slot == pending_.end() || is_live(*slot))) {

@@ -31,7 +31,8 @@ void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time no
   judge_epoch(noise, now);
   follow_base(now);
   if (phase_ != Phase::kFree) {
-    credit_ = std::min(credit_, allowance_ * std::max(static_cast<double>(epoch_.payload), kLeastCredit) * 2);
+    credit_ = std::min(
+        credit_, allowance_ * std::max(static_cast<double>(epoch_.payload), kLeastCredit) * 2);
   }
   epoch_ = {now};
 }
@@ -62,10 +63,13 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
     phase_ = Phase::kTrial;
     allowance_ = kFirstAllowance;
   } else if (congested && epoch_.spent > 0 &&
-             (epoch_.marks > 0 || loss > quiet_loss_ + kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent))) {
+             (epoch_.marks > 0 ||
+              loss > quiet_loss_ +
+                         kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent))) {
     go_quiet(now);
   } else if (queue > quiet_queue_ + threshold && epoch_.spent > 0) {
-    allowance_ = std::max(std::min(allowance_, share(epoch_.spent, epoch_.payload)) / 2, kLeastAllowance);
+    allowance_ =
+        std::max(std::min(allowance_, share(epoch_.spent, epoch_.payload)) / 2, kLeastAllowance);
   } else {
     allowance_ = std::min(allowance_ * kGrowth, kMostAllowance);
     if (allowance_ > 1) hold_ /= 2;

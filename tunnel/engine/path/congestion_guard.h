@@ -23,7 +23,9 @@ class CongestionGuard {
   // The most repair bytes to send for each byte of payload.
   double allowance() const { return allowance_; }
   void on_payload(size_t size);
-  bool may_spend(size_t size) const { return allowance_ == kUnlimited || credit_ >= static_cast<double>(size); }
+  bool may_spend(size_t size) const {
+    return allowance_ == kUnlimited || credit_ >= static_cast<double>(size);
+  }
   void spend(size_t size);
 
   bool holding_back() const { return allowance_ < 1; }

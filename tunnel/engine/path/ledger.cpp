@@ -20,7 +20,8 @@ void SmoothedDelay::add(Duration sample) {
 }
 
 void Ledger::record_sent(size_t size, bool prompt, Time now) {
-  while (!records_.empty() && (records_.size() == kMaxRecords || now > records_.front().sent + kMemory)) {
+  while (!records_.empty() &&
+         (records_.size() == kMaxRecords || now > records_.front().sent + kMemory)) {
     records_.pop_front();
     ++first_;
   }
@@ -29,7 +30,8 @@ void Ledger::record_sent(size_t size, bool prompt, Time now) {
 }
 
 std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, Time now) {
-  const int64_t largest = next_number() - 1 - static_cast<uint16_t>(next_number() - 1 - ack.largest);
+  const int64_t largest =
+      next_number() - 1 - static_cast<uint16_t>(next_number() - 1 - ack.largest);
   if (largest < std::max(largest_, first_)) return std::nullopt;
   if (now >= reordering_fades_) {
     reordering_ /= 2;
@@ -39,7 +41,8 @@ std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, 
   Time oldest_news = kNever;
   int64_t number = largest;
   for (size_t run = 0; run <= 2 * ack.holes; ++run) {
-    for (const int64_t lowest = std::max(first_, number - ack.runs[run] + 1); number >= lowest; --number) {
+    for (const int64_t lowest = std::max(first_, number - ack.runs[run] + 1); number >= lowest;
+         --number) {
       Record& record = records_[number - first_];
       if (record.fate == Fate::kReceived) continue;
       if (run % 2 == 1) {
@@ -51,6 +54,8 @@ std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, 
     }
   }
   if (unbroken && oldest_news != kNever) ack_latency_.add(now - oldest_news);
+  reported_until_ = std::max(reported_until_,
+                             std::min(find(largest)->sent + ack.delay, now - round_trip_.mean()));
   if (largest == largest_) return std::nullopt;
 
   largest_ = largest;
@@ -62,7 +67,8 @@ std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, 
 
 void Ledger::mark_received(Record& record, Time now) {
   if (record.fate == Fate::kMissing) {
-    const Duration overtaken_by = std::min((largest_sent_ - record.sent) * 5 / 4 + 1ms, kMaxReordering);
+    const Duration overtaken_by =
+        std::min((largest_sent_ - record.sent) * 5 / 4 + 1ms, kMaxReordering);
     if (overtaken_by >= reordering_) {
       reordering_ = overtaken_by;
       reordering_fades_ = now + kReorderingHalfLife;
@@ -73,11 +79,15 @@ void Ledger::mark_received(Record& record, Time now) {
 
 bool Ledger::looks_lost(int64_t number) const {
   const Record* record = find(number);
-  return record != nullptr && record->fate == Fate::kMissing && largest_sent_ >= record->sent + reordering_;
+  if (record == nullptr || record->fate == Fate::kReceived) return false;
+  if (record->fate == Fate::kMissing && largest_sent_ >= record->sent + reordering_) return true;
+  return reported_until_ >=
+         record->sent + std::max(reordering_, 4 * round_trip_.deviation()) + wire::kTick;
 }
 
 Duration Ledger::settling_time() const {
-  return std::max({kLeastSettlingTime, 2 * reordering_, std::min(4 * round_trip_.deviation(), kMaxReordering)});
+  return std::max(
+      {kLeastSettlingTime, 2 * reordering_, std::min(4 * round_trip_.deviation(), kMaxReordering)});
 }
 
 }  // namespace fectun

@@ -62,7 +62,7 @@ class Ledger {
     return record != nullptr ? record->fate : Fate::kUnknown;
   }
   bool is_settled(int64_t number) const { return number < settled_; }
-  // Missing for longer than this path has been seen to reorder: worth a copy.
+  // Absent for longer than this path has been seen to reorder or to jitter: worth a copy.
   bool looks_lost(int64_t number) const;
 
   int64_t largest_acked() const { return largest_; }
@@ -82,6 +82,8 @@ class Ledger {
   int64_t largest_;
   int64_t settled_;
   Time largest_sent_ = kLongAgo;
+  // What was sent by then would have arrived before the latest ack left.
+  Time reported_until_ = kLongAgo;
   SmoothedDelay round_trip_;
   SmoothedDelay ack_latency_;
   Duration reordering_{};

@@ -19,7 +19,8 @@ Link::Link(Output& output, Sessions& sessions, PeerCounters& counters, uint32_t 
 Writer& Link::make_room(size_t size, uint8_t tos, Time now) {
   tos &= ~kEcnMask;
   if (is_open_ && size > frames_.room()) mtu_.want_more(now);
-  if (is_open_ && (size > frames_.room() || tos != tos_ || stamp_ != wire::to_stamp(now))) seal(now);
+  if (is_open_ && (size > frames_.room() || tos != tos_ || stamp_ != wire::to_stamp(now)))
+    seal(now);
   tos_ = tos;
   if (!is_open_) open(capacity(), now);
   return frames_;
@@ -75,14 +76,15 @@ bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   }
   guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
   counters_.congestion_backoffs = guard_.backoffs();
-  // A hole stays unsettled until something later is acknowledged, so that too is worth a ping.
   const int64_t largest = ledger_.largest_acked();
-  liveness_.on_acked(largest >= last_wanting_ack_ && ledger_.is_settled(largest), now);
+  liveness_.on_acked(largest >= last_wanting_ack_, now);
+  if (!ledger_.is_settled(largest)) liveness_.on_open_hole(now);
   return true;
 }
 
 void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
-  const bool hurried = ledger_.round_trip().mean() > kLongRoundTrip && now < receipts_.last_hole() + kLossyTime;
+  const bool hurried =
+      ledger_.round_trip().mean() > kLongRoundTrip && now < receipts_.last_hole() + kLossyTime;
   const bool rides_soon = now < last_data_sent_ + Receipts::kRideWait && !hurried;
   receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, rides_soon, now);
   liveness_.on_heard(is_data(urgency), now);
@@ -105,7 +107,8 @@ void Link::set_route(const Route& route, Time now) {
 }
 
 void Link::open(size_t capacity, Time now) {
-  frames_ = Writer(MutableBytes(buffer_).subspan(wire::kTransportHeaderSize + wire::kStampSize, capacity));
+  frames_ = Writer(
+      MutableBytes(buffer_).subspan(wire::kTransportHeaderSize + wire::kStampSize, capacity));
   stamp_ = wire::to_stamp(now);
   is_open_ = true;
 }
@@ -114,7 +117,8 @@ void Link::seal(Session* session, const Route& route, Time now) {
   const Urgency urgency = std::exchange(urgency_, Urgency::kNone);
   const uint8_t ecn = std::exchange(ecn_capable_, false) ? kEcnCapable : 0;
   const auto wire_number = static_cast<uint32_t>(number());
-  const MutableBytes datagram = MutableBytes(buffer_).first(frames_.size() + wire::kTransportOverhead);
+  const MutableBytes datagram =
+      MutableBytes(buffer_).first(frames_.size() + wire::kTransportOverhead);
   const size_t wire_size = datagram.size() + route.remote.address.header_size();
   is_open_ = false;
   if (urgency != Urgency::kNone) {

@@ -11,10 +11,16 @@ namespace fectun {
 class Liveness {
  public:
   void on_sent_wanting_ack(Time now) { waiting_since_ = std::min(waiting_since_, now); }
-  void on_ping(Time now) { last_ping_ = now; }
+  void on_ping(Time now) {
+    last_ping_ = now;
+    follow_up_ = kNever;
+  }
+  // A hole is not final until something later is acknowledged. Should nothing be, a ping is.
+  void on_open_hole(Time now) { follow_up_ = now + kPingSpacing; }
 
   // `all` says that nothing which wants an ack is outstanding any more.
   void on_acked(bool all, Time now) {
+    follow_up_ = kNever;
     last_acked_ = now;
     waiting_since_ = all ? kNever : now;
   }
@@ -30,6 +36,7 @@ class Liveness {
   }
 
   Time next_ping(Duration round_trip, Duration keepalive) const {
+    if (follow_up_ != kNever) return follow_up_;
     if (waiting_since_ != kNever) {
       return std::max(waiting_since_ + round_trip + kPatience, last_ping_ + kPingSpacing);
     }
@@ -48,6 +55,7 @@ class Liveness {
   static constexpr Duration kWatchAfterData = 1s;
 
   Time waiting_since_ = kNever;
+  Time follow_up_ = kNever;
   Time last_ping_ = kLongAgo;
   Time last_acked_ = kLongAgo;
   Time last_heard_ = kLongAgo;

@@ -5,7 +5,8 @@
 namespace fectun {
 namespace {
 
-constexpr auto kLadder = std::to_array<size_t>({576, 800, 1000, 1100, 1200, 1280, 1360, 1420, 1460, 1492, 1500});
+constexpr auto kLadder =
+    std::to_array<size_t>({576, 800, 1000, 1100, 1200, 1280, 1360, 1420, 1460, 1492, 1500});
 constexpr size_t kFirstRung = 5;
 constexpr int kAttempts = 3;
 // Time for a later datagram to clear the size of suspicion, and between probes.
@@ -23,7 +24,8 @@ size_t PathMtu::size() const {
 }
 
 void PathMtu::want_more(Time now) {
-  if (next_probe_ == kNever && now >= next_climb_ && rung_ + 1 < kLadder.size()) start_probing(rung_ + 1, now);
+  if (next_probe_ == kNever && now >= next_climb_ && rung_ + 1 < kLadder.size())
+    start_probing(rung_ + 1, now);
 }
 
 void PathMtu::on_settled(int64_t number, size_t size, bool lost, Time now) {

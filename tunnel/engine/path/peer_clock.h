@@ -12,7 +12,9 @@ class PeerClock {
   void observe(wire::Stamp stamp, Time now);
 
   // When a datagram with this stamp would have arrived, had nothing delayed it. Never too late.
-  Time earliest_arrival(wire::Stamp stamp, Time now) const { return now - lateness(stamp, now) - wire::kTick; }
+  Time earliest_arrival(wire::Stamp stamp, Time now) const {
+    return now - lateness(stamp, now) - wire::kTick;
+  }
 
   // How much later than that a datagram has lately been.
   Duration jitter() const { return std::max(current_.most, previous_.most) - least_; }

@@ -15,6 +15,13 @@ constexpr Duration kAlertTime = 60ms;
 constexpr size_t kRepeats = 32;
 constexpr Duration kRepeatTime = 1500ms;
 
+// When a lossy path falls silent, acks keep going. The first to get through tells the sender that
+// the path is back and what is missing, half a round trip sooner than an answer to new data could.
+constexpr Duration kReminderSpacing = 10ms;
+constexpr Duration kReminderSlack = 1ms;
+constexpr Duration kReminderTime = 500ms;
+constexpr Duration kLossyTime = 60s;
+
 }  // namespace
 
 Receipts::Receipts(uint32_t first) : seen_(kBase + first), report_above_(seen_.newest()) {}
@@ -24,7 +31,8 @@ std::optional<int64_t> Receipts::check(uint32_t number) const {
   return seen_.is_new(full) ? std::optional(full) : std::nullopt;
 }
 
-void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, bool rides_soon, Time now) {
+void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, bool rides_soon,
+                      Time now) {
   if (number > seen_.newest() + 1) last_hole_ = now;
   if (number > seen_.newest()) newest_arrival_ = now;
   seen_.insert(number);
@@ -33,6 +41,13 @@ void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, b
     last_mark_ = now;
   }
   if (urgency == Urgency::kNone) return;
+  reminder_ = kNever;
+  if (urgency == Urgency::kPrompt && now > last_prompt_) {
+    if (last_hole_ != now)
+      prompt_spacing_ +=
+          (std::min(now - last_prompt_, 2 * prompt_spacing_ + 1ms) - prompt_spacing_) / 8;
+    last_prompt_ = now;
+  }
 
   if (urgency == Urgency::kLazy && now > last_hole_ + kAlertTime) {
     deadline_ = std::min(deadline_, now + kLazyWait);
@@ -45,6 +60,13 @@ void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, b
   ride_from_ = std::min(ride_from_, soonest);
 }
 
+void Receipts::plan_reminder(Time now) {
+  const bool silent = now > last_prompt_ + prompt_spacing_;
+  reminder_ = silent ? now + kReminderSpacing
+                     : last_prompt_ + std::max(prompt_spacing_, kReminderSpacing) + kReminderSlack;
+  if (reminder_ > last_prompt_ + kReminderTime || now > last_hole_ + kLossyTime) reminder_ = kNever;
+}
+
 wire::AckFrame Receipts::make_ack(Time now) {
   while (!recent_acks_.empty() &&
          (recent_acks_.size() >= kRepeats || now > recent_acks_.front().when + kRepeatTime)) {
@@ -54,6 +76,7 @@ wire::AckFrame Receipts::make_ack(Time now) {
   recent_acks_.push_back({now, seen_.newest()});
   last_ack_ = now;
   deadline_ = ride_from_ = kNever;
+  plan_reminder(now);
 
   wire::AckFrame ack;
   ack.largest = static_cast<uint16_t>(seen_.newest());

@@ -22,7 +22,7 @@ class Receipts {
   void record(int64_t number, Urgency urgency, bool congestion_marked, bool rides_soon, Time now);
 
   // When an ack has to leave, even alone.
-  Time ack_deadline() const { return deadline_; }
+  Time ack_deadline() const { return std::min(deadline_, reminder_); }
   bool wants_ride(Time now) const { return now >= ride_from_; }
   wire::AckFrame make_ack(Time now);
 
@@ -37,9 +37,15 @@ class Receipts {
     int64_t largest;
   };
 
+  void plan_reminder(Time now);
+
   SeenWindow<128> seen_;
+  // Of datagrams that want prompt acks.
+  Time last_prompt_ = kLongAgo;
+  Duration prompt_spacing_ = 20ms;
   Time newest_arrival_ = kLongAgo;
   Time deadline_ = kNever;
+  Time reminder_ = kNever;
   Time ride_from_ = kNever;
   Time last_ack_ = kLongAgo;
   Time last_hole_ = kLongAgo;

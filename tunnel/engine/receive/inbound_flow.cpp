@@ -13,7 +13,12 @@ constexpr Duration kStale = 500ms;
 constexpr Duration kNoReordering = 5ms;
 // A report is sent twice, in case one is lost.
 constexpr int kReportRepeats = 2;
+// A stored packet's mark is the low 32 bits of its earliest arrival, but for this one.
 constexpr uint32_t kCongestionMarked = 1;
+
+Time earliest_arrival(const fec::PacketWindow::Packet& packet, Time now) {
+  return Time(Duration(expand(packet.mark & ~kCongestionMarked, now.time_since_epoch().count())));
+}
 
 }  // namespace
 
@@ -78,7 +83,7 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
   }
   Packet* packet = decoder_.add_packet(sequence, prefix_bytes, frame.body);
   if (packet == nullptr) return;
-  packet->mark = arrival.congestion_marked ? kCongestionMarked : 0;
+  mark(*packet, arrival.congestion_marked, now);
   if (!frame.copy) {
     admit(*packet, now);
   } else if (admit_repair(*packet, now)) {
@@ -112,9 +117,11 @@ void InboundFlow::advance_to(fec::Sequence sequence, Time now) {
   const auto capacity = [&] { return static_cast<fec::Sequence>(window.capacity()); };
   if (sequence - next_ >= capacity()) {
     // After a long outage, only the gap's last stretch can still come in time.
-    if (silence > 2 * budget_) release_before(sequence - 2 * jump * budget_ / silence - fec::kMaxDelay, now);
+    if (silence > 2 * budget_)
+      release_before(sequence - 2 * jump * budget_ / silence - fec::kMaxDelay, now);
     const bool waits = terms_.delivery != Delivery::kImmediate;
-    while (waits && sequence - next_ >= capacity() && window.capacity() < kMaxWindowPackets) window.double_capacity();
+    while (waits && sequence - next_ >= capacity() && window.capacity() < kMaxWindowPackets)
+      window.double_capacity();
     release_before(sequence + 1 - capacity(), now);
   }
   newest_ = sequence;
@@ -122,7 +129,8 @@ void InboundFlow::advance_to(fec::Sequence sequence, Time now) {
 }
 
 void InboundFlow::recover(Time now) {
-  while (const Packet* packet = decoder_.recover()) {
+  while (Packet* packet = decoder_.recover()) {
+    mark(*packet, false, now);
     if (admit_repair(*packet, now)) ++context_.peer.counters.repaired_by_parity;
   }
   release(now);
@@ -131,7 +139,8 @@ void InboundFlow::recover(Time now) {
 // Unlike an original, which the path itself made late, a repair must keep its deadline and order.
 bool InboundFlow::admit_repair(const Packet& packet, Time now) {
   const bool passed_over = terms_.delivery != Delivery::kImmediate && packet.sequence < next_;
-  if (passed_over || !seen_.is_new(packet.sequence) || now > earliest_arrival(packet, now) + budget_ + kRepairGrace) {
+  if (passed_over || !seen_.is_new(packet.sequence) ||
+      now > earliest_arrival(packet, now) + budget_ + kRepairGrace) {
     return false;
   }
   reports_owed_ = kReportRepeats;
@@ -145,7 +154,8 @@ void InboundFlow::admit(const Packet& packet, Time now) {
   ++context_.peer.counters.packets_delivered;
   if (terms_.delivery == Delivery::kImmediate) {
     release_before(packet.sequence, now);
-  } else if (packet.sequence > next_ || (packet.sequence == next_ && terms_.delivery == Delivery::kPaced)) {
+  } else if (packet.sequence > next_ ||
+             (packet.sequence == next_ && terms_.delivery == Delivery::kPaced)) {
     return;
   }
   next_ = std::max(next_, packet.sequence + 1);
@@ -212,41 +222,55 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
   }
   const wire::Marks marks = unit->marks.value_or(open_.marks);
   UdpPacket packet{key(), marks.tos, marks.ttl, unit->payload};
-  if (stored.mark == kCongestionMarked && (packet.tos & kEcnMask) != 0) packet.tos |= kEcnCongested;  // RFC 6040
+  if ((stored.mark & kCongestionMarked) != 0 && (packet.tos & kEcnMask) != 0)
+    packet.tos |= kEcnCongested;  // RFC 6040
   payload_bytes_ += packet.payload.size();
   if (const std::optional<wire::Piece>& piece = unit->piece) {
-    const uint64_t datagram = uint64_t{open_.serial} << 32 | static_cast<uint32_t>(stored.sequence - piece->index);
+    const uint64_t datagram =
+        uint64_t{open_.serial} << 32 | static_cast<uint32_t>(stored.sequence - piece->index);
     const bool last = piece->offset + packet.payload.size() == piece->total;
     const uint64_t evictions = context_.pieces.evictions();
-    const auto whole = context_.pieces.add({open_.key, datagram, piece->offset, last, packet.payload}, now);
-    if (context_.pieces.evictions() != evictions) peer.note_over_limit("incomplete large packets", now);
+    const auto whole =
+        context_.pieces.add({open_.key, datagram, piece->offset, last, packet.payload}, now);
+    if (context_.pieces.evictions() != evictions)
+      peer.note_over_limit("incomplete large packets", now);
     if (!whole || whole->size() > wire::max_payload(packet.key.source.address)) return;
     packet.payload = *whole;
   }
   peer.engine.output.deliver(packet);
 }
 
-Time InboundFlow::earliest_arrival(const Packet& packet, Time now) const {
+// The deadline is fixed here, so that no later jump of either clock can prolong a wait.
+void InboundFlow::mark(Packet& packet, bool congestion_marked, Time now) const {
   Reader unit(packet.bytes());
   unit.u8();
-  return context_.clock.earliest_arrival(unit.u16(), now);
+  const Time earliest = std::min(context_.clock.earliest_arrival(unit.u16(), now), now);
+  packet.mark = (static_cast<uint32_t>(earliest.time_since_epoch().count()) & ~kCongestionMarked) | (congestion_marked ? kCongestionMarked : 0);
 }
 
 wire::ReportFrame InboundFlow::make_report(Time now) {
   last_report_ = now;
   reports_owed_ = std::max(reports_owed_ - 1, 0);
   const FlowCounters counts = counters();
-  return {open_.flow, open_.serial, verdict_, static_cast<uint16_t>(newest_ + 1), terms_,
-          static_cast<uint32_t>(counts.lost_before_repair), static_cast<uint32_t>(counts.lost_after_repair)};
+  return {open_.flow,
+          open_.serial,
+          verdict_,
+          static_cast<uint16_t>(newest_ + 1),
+          terms_,
+          static_cast<uint32_t>(counts.lost_before_repair),
+          static_cast<uint32_t>(counts.lost_after_repair)};
 }
 
 FlowCounters InboundFlow::counters() const {
   const auto expected = static_cast<uint64_t>(newest_ + 1 - first_);
-  return {expected, expected - std::min(arrived_, expected), expected - admitted_, payload_bytes_, repair_bytes_};
+  return {expected, expected - std::min(arrived_, expected), expected - admitted_, payload_bytes_,
+          repair_bytes_};
 }
 
 FlowStatus InboundFlow::status() const {
-  return {key(), false, rule_, terms_, open_.terms, verdict_, outlook_.current_code(newest_), resendable_, counters()};
+  return {
+      key(),       false,     rule_, terms_, open_.terms, verdict_, outlook_.current_code(newest_),
+      resendable_, counters()};
 }
 
 }  // namespace fectun

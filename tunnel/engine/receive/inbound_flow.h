@@ -59,6 +59,7 @@ class InboundFlow {
 
   void advance_to(fec::Sequence sequence, Time now);
   void recover(Time now);
+  void mark(Packet& packet, bool congestion_marked, Time now) const;
   bool admit_repair(const Packet& packet, Time now);
   void admit(const Packet& packet, Time now);
   const Packet* first_held(fec::Sequence end) const;
@@ -66,7 +67,6 @@ class InboundFlow {
   void release_before(fec::Sequence end, Time now);
   void drop_stale(Time now);
   void deliver(const Packet& stored, Time now);
-  Time earliest_arrival(const Packet& packet, Time now) const;
   FlowCounters counters() const;
 
   ReceiveContext& context_;

@@ -44,9 +44,13 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
   }
   if (verdict != wire::Verdict::kAccepted) {
     note_refusal(open.key, verdict, now);
-    return peer.link.send_control(wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize, now);
+    return peer.link.send_control(
+        wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
+        now);
   }
-  report(flows_.insert(open.flow, std::make_unique<InboundFlow>(context_, open, mapping, *rule, now)), now);
+  report(
+      flows_.insert(open.flow, std::make_unique<InboundFlow>(context_, open, mapping, *rule, now)),
+      now);
 }
 
 Receiver::Judgement Receiver::judge(const FlowKey& key, uint8_t tos, bool mapped) const {
@@ -55,12 +59,15 @@ Receiver::Judgement Receiver::judge(const FlowKey& key, uint8_t tos, bool mapped
   const Address& source = key.source.address;
   const Address& destination = key.destination.address;
   const auto owns_source = [&](const PeerPolicy& other) { return other.owns(source); };
-  const bool entitled = mapped ? peer.policy.behind_nat && std::ranges::none_of(policy.peers, owns_source) : owns_source(peer.policy);
+  const bool entitled =
+      mapped ? peer.policy.behind_nat && std::ranges::none_of(policy.peers, owns_source)
+             : owns_source(peer.policy);
   if (!entitled || !source.is_remote_unicast() || source.is_v4() != destination.is_v4()) {
     return {wire::Verdict::kWrongSource};
   }
   const Rule* rule = policy.protecting_rule(peer.policy.name, key, tos);
-  if (rule == nullptr || !destination.is_remote_unicast() || key.destination.port == policy.listen_port) {
+  if (rule == nullptr || !destination.is_remote_unicast() ||
+      key.destination.port == policy.listen_port) {
     return {wire::Verdict::kNotInPolicy};
   }
   return {wire::Verdict::kAccepted, rule};
@@ -70,8 +77,9 @@ void Receiver::note_refusal(const FlowKey& key, wire::Verdict verdict, Time now)
   ++context_.peer.counters.flows_refused;
   last_refusal_ = {key, verdict, now};
   if (verdict == wire::Verdict::kOverLimit || !refusal_warnings_.allow(now)) return;
-  context_.peer.log(Severity::kWarning, fmt::format("refused its flow {} > {}: {}", key.source.text(),
-                                                    key.destination.text(), describe(verdict)));
+  context_.peer.log(Severity::kWarning,
+                    fmt::format("refused its flow {} > {}: {}", key.source.text(),
+                                key.destination.text(), describe(verdict)));
 }
 
 void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
@@ -127,7 +135,8 @@ void Receiver::apply_policy(Time now) {
     if (flow.is_refused()) return;
     FlowKey key = flow.key();
     key.source.port = flow.opening().key.source.port;
-    if (const auto [verdict, rule] = judge(key, flow.opening().marks.tos, flow.is_mapped()); rule != nullptr) {
+    if (const auto [verdict, rule] = judge(key, flow.opening().marks.tos, flow.is_mapped());
+        rule != nullptr) {
       flow.set_rule(*rule);
       flow.release(now);
     } else {

@@ -21,7 +21,8 @@ int64_t mean(std::span<const int32_t> gaps) {
 // `gaps` are sorted. Pauses do not count, unless the flow is mostly pauses.
 int64_t typical_gap(std::span<const int32_t> gaps, Duration budget) {
   const int32_t median = gaps[gaps.size() / 2];
-  const std::span regular(std::ranges::lower_bound(gaps, median / 4), std::ranges::upper_bound(gaps, median / 4 * 7));
+  const std::span regular(std::ranges::lower_bound(gaps, median / 4),
+                          std::ranges::upper_bound(gaps, median / 4 * 7));
   if (regular.size() * 4 >= gaps.size() * 3) return mean(regular);
   if (median > budget.count()) return median;
   return mean({gaps.begin(), std::ranges::upper_bound(gaps, budget.count())});
@@ -48,7 +49,8 @@ void Cadence::measure() {
 }
 
 int Cadence::fitting_delay() const {
-  return static_cast<int>(std::clamp<int64_t>((budget_ + budget_ / kRiseWithin) / interval_, 1, fec::kMaxDelay));
+  return static_cast<int>(
+      std::clamp<int64_t>((budget_ + budget_ / kRiseWithin) / interval_, 1, fec::kMaxDelay));
 }
 
 }  // namespace fectun

@@ -15,7 +15,8 @@ class Cadence {
   void set_budget(Duration budget);
 
   void on_packet(Time now) {
-    if (last_ != kLongAgo) gaps_[count_++] = static_cast<int32_t>(std::min<Duration>(now - last_, 10s).count());
+    if (last_ != kLongAgo)
+      gaps_[count_++] = static_cast<int32_t>(std::min<Duration>(now - last_, 10s).count());
     last_ = now;
     if (count_ == (measured_ ? gaps_.size() : gaps_.size() / 2)) measure();
   }

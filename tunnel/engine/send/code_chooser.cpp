@@ -33,8 +33,9 @@ void CodeChooser::restart(Scheme scheme, const Cadence& cadence, PathMemory& mem
   chosen_ = {delay, 0, 0};
   if (scheme == Scheme::kConservative || scheme == Scheme::kMds) {
     const bool recent = now < memory.worst_window_time + kPeriod;
-    estimator_.emplace<ConservativeEstimator>(recent ? clamp_to_delay(memory.worst_window, delay) : chosen_,
-                                              packets_in(kPeriod, cadence));
+    estimator_.emplace<ConservativeEstimator>(
+        recent ? clamp_to_delay(memory.worst_window, delay) : chosen_,
+        packets_in(kPeriod, cadence));
   } else if (scheme == Scheme::kAdaptive || scheme == Scheme::kAuto) {
     if (!memory.repairs) memory.repairs = std::make_unique<estimator::RepairTable>();
     auto& costs = estimator_.emplace<CostEstimator>(delay, 1 / to_seconds(cadence.interval()));

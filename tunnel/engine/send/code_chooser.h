@@ -40,7 +40,8 @@ class CodeChooser {
 
  private:
   fec::Code chosen_;
-  std::variant<std::monostate, estimator::ConservativeEstimator, estimator::CostEstimator> estimator_;
+  std::variant<std::monostate, estimator::ConservativeEstimator, estimator::CostEstimator>
+      estimator_;
 };
 
 }  // namespace fectun

@@ -5,25 +5,33 @@ namespace {
 
 // Room that a piece leaves, so that it, or a parity symbol as long, fits beside an open frame.
 constexpr size_t kPieceHeadroom = wire::kMaxOpenSize + wire::kMaxParityHeadSize +
-                                  wire::kMaxSymbolHeadSize + fec::kLengthPrefix + wire::kMaxUnitHeadSize;
+                                  wire::kMaxSymbolHeadSize + fec::kLengthPrefix +
+                                  wire::kMaxUnitHeadSize;
 // How long owed parity waits for a packet that is about due. Receivers wait longer still.
 constexpr Duration kRideWait = 3ms;
 constexpr size_t kMaxUnjudged = 4096;
-// Spare copies leave this share of max_overhead to the copies that are sure to be needed.
-constexpr double kReserveShare = 0.4;
+// Byte for byte, copies save more than parity does. Where they work, parity gets this much of the
+// cap.
+constexpr double kParityShare = 0.25;
 // A cost-based code may exceed max_overhead by what unused credit pays for over this long.
-const double kCreditSpreadSeconds = getenv("SPREAD") ? atof(getenv("SPREAD")) : 2;
+constexpr double kCreditSpreadSeconds = 2;
 
 }  // namespace
 
-OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t serial, const UdpPacket& first,
-                           NatTable::Handle mapping, const Rule& rule, Time now)
+OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t serial,
+                           const UdpPacket& first, NatTable::Handle mapping, const Rule& rule,
+                           Time now)
     : context_(context),
       protection_(rule.protection),
       budget_(protection_.budget),
       last_active_(now),
       tos_(first.tos),
-      open_{id, serial, 0, mapping ? mapping->original.reversed() : first.key, {first.tos, first.ttl}, wire::Terms::of(protection_)},
+      open_{id,
+            serial,
+            0,
+            mapping ? mapping->original.reversed() : first.key,
+            {first.tos, first.ttl},
+            wire::Terms::of(protection_)},
       cadence_(budget_),
       key_(first.key),
       mapping_(std::move(mapping)),
@@ -46,7 +54,9 @@ void OutboundFlow::set_rule(const Rule* rule, Time now) {
 }
 
 void OutboundFlow::apply_budget() {
-  const Duration budget = peer_terms_ ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget) : protection_.budget;
+  const Duration budget = peer_terms_
+                              ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
+                              : protection_.budget;
   if (budget != budget_) cadence_.set_budget(budget_ = budget);
 }
 
@@ -74,7 +84,8 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
   const size_t count = (total + largest - 1) / largest;
   for (size_t index = 0; index < count; ++index) {
     const size_t offset = total * index / count;
-    unit.piece = {static_cast<uint8_t>(index), static_cast<uint16_t>(offset), static_cast<uint16_t>(total)};
+    unit.piece = {static_cast<uint8_t>(index), static_cast<uint16_t>(offset),
+                  static_cast<uint16_t>(total)};
     unit.payload = packet.payload.subspan(offset, total * (index + 1) / count - offset);
     send_unit(unit, now);
   }
@@ -96,7 +107,7 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   // Keep what may still be resent, or replayed should the peer refuse the flow.
   fec::PacketWindow& window = encoder_.window();
   const fec::Sequence sequence = encoder_.next_sequence();
-  resending_ = protection_.scheme == Scheme::kAuto && peer.link.ledger().round_trip().mean() <= budget_;
+  resending_ = protection_.scheme == Scheme::kAuto && peer.link.guard().allowance() > 0 && peer.link.ledger().round_trip().mean() <= budget_;
   if ((resending_ || !acknowledged_) && window.capacity() < kMaxWindowPackets) {
     const auto* oldest = window.find(sequence - static_cast<fec::Sequence>(window.capacity()));
     if (oldest != nullptr && now <= sent_time(*oldest) + budget_) window.double_capacity();
@@ -106,15 +117,18 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   std::array<uint8_t, wire::kMaxUnitHeadSize> head_bytes;
   Writer head(head_bytes);
   wire::write_head(head, unit);
-  const size_t expected = wire::kMaxDataHeadSize + head.size() + size + std::exchange(last_parity_size_, 0);
+  const size_t expected =
+      wire::kMaxDataHeadSize + head.size() + size + std::exchange(last_parity_size_, 0);
   make_room(std::min(expected, peer.link.capacity() - wire::kMaxOpenSize), now);
-  fec::PacketWindow::Packet& packet = encoder_.push(head.written(), unit.payload, peer.engine.scratch,
-                                       [&](const fec::Parity& parity) { send_parity(parity, now); });
+  fec::PacketWindow::Packet& packet =
+      encoder_.push(head.written(), unit.payload, peer.engine.scratch,
+                    [&](const fec::Parity& parity) { send_parity(parity, now); });
   packet.mark = static_cast<uint32_t>(now.time_since_epoch().count());
   send_data(packet, false, now);
 
   const int64_t datagram = peer.link.number();
-  if (resending_) context_.resender.track({open_.flow, open_.serial, sequence, datagram, now, now + budget_});
+  if (resending_)
+    context_.resender.track({open_.flow, open_.serial, sequence, datagram, now, now + budget_});
   if (chooser_.learns()) {
     if (unjudged_.size() == kMaxUnjudged) unjudged_.pop_front();
     unjudged_.push_back({datagram, resending_ ? now + budget_ : kLongAgo, false});
@@ -123,7 +137,8 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
 
 void OutboundFlow::learn(Time now) {
   const Ledger& ledger = context_.peer.link.ledger();
-  for (; !unjudged_.empty() && ledger.is_settled(unjudged_.front().datagram); unjudged_.pop_front()) {
+  for (; !unjudged_.empty() && ledger.is_settled(unjudged_.front().datagram);
+       unjudged_.pop_front()) {
     const Unjudged& packet = unjudged_.front();
     estimator::Fate fate = estimator::Fate::kArrived;
     if (ledger.fate(packet.datagram) == Ledger::Fate::kMissing) {
@@ -135,28 +150,37 @@ void OutboundFlow::learn(Time now) {
 }
 
 void OutboundFlow::choose_code(Time now) {
-  if (cadence_.delay() != chooser_.delay()) chooser_.restart(protection_.scheme, cadence_, context_.memory, now);
+  if (cadence_.delay() != chooser_.delay())
+    chooser_.restart(protection_.scheme, cadence_, context_.memory, now);
 
   double cap = protection_.max_overhead;
   if (cap != kUnlimited) {
     // Symbols also hold each unit's length and stamp, and are rounded up.
-    const double mean_size = static_cast<double>(counters_.payload_bytes) / static_cast<double>(counters_.packets);
+    const double mean_size =
+        static_cast<double>(counters_.payload_bytes) / static_cast<double>(counters_.packets);
     if (backs_off()) {
-      const double spread = kCreditSpreadSeconds / to_seconds(cadence_.interval()) * std::max(mean_size, 1.0);
+      const double spread =
+          kCreditSpreadSeconds / to_seconds(cadence_.interval()) * std::max(mean_size, 1.0);
+      if (resending_) cap *= kParityShare;
       cap += meter_.credit(cap, now) / spread;
     }
-    cap *= mean_size / (mean_size + fec::kLengthPrefix + wire::kUnitPrefixSize + cadence_.delay() / 2.0);
+    cap *= mean_size /
+           (mean_size + fec::kLengthPrefix + wire::kUnitPrefixSize + cadence_.delay() / 2.0);
   }
   if (backs_off()) cap = std::min(cap, context_.peer.link.guard().allowance());
-  const fec::Code code = chooser_.choose(protection_, cadence_, std::max(cap, 0.0), context_.memory, now);
+  const fec::Code code =
+      chooser_.choose(protection_, cadence_, std::max(cap, 0.0), context_.memory, now);
   encoder_.set_code(code);
   if (code.protects()) context_.peer.counters.redundancy_sum += 1 - code.rate();
 
-  if (protection_.scheme == Scheme::kFixed && code.burst < protection_.burst && cadence_.measured() && !clamp_logged_) {
+  if (protection_.scheme == Scheme::kFixed && code.burst < protection_.burst &&
+      cadence_.measured() && !clamp_logged_) {
     clamp_logged_ = true;
     context_.peer.log(Severity::kNotice,
-        fmt::format("flow {} > {}: the budget holds {} of its packets, so the fixed code is clamped to B={}, N={}",
-                    key_.source.text(), key_.destination.text(), code.delay, code.burst, code.random));
+                      fmt::format("flow {} > {}: the budget holds {} of its packets, so the fixed "
+                                  "code is clamped to B={}, N={}",
+                                  key_.source.text(), key_.destination.text(), code.delay,
+                                  code.burst, code.random));
   }
 }
 
@@ -185,19 +209,20 @@ void OutboundFlow::send_data(const fec::PacketWindow::Packet& packet, bool copy,
   Reader unit(packet.bytes());
   const uint8_t flags = unit.u8();
   const wire::Stamp stamp = unit.u16();
-  const wire::DataFrame frame{open_.flow, static_cast<uint16_t>(packet.sequence), resending_,
-                              copy ? std::optional(stamp) : std::nullopt, flags, unit.rest()};
+  const wire::DataFrame frame{open_.flow, static_cast<uint16_t>(packet.sequence),
+                              resending_, copy ? std::optional(stamp) : std::nullopt,
+                              flags,      unit.rest()};
   wire::write(make_room(wire::kMaxDataHeadSize + frame.body.size(), now), frame);
   context_.peer.link.ask_for_ack(resending_ ? Urgency::kPrompt : Urgency::kLazy);
 }
 
-bool OutboundFlow::resend(fec::Sequence sequence, bool spare, Time now) {
+bool OutboundFlow::resend(fec::Sequence sequence, double reserve, Time now) {
   Link& link = context_.peer.link;
   const fec::PacketWindow::Packet* packet = encoder_.window().find(sequence);
   if (packet == nullptr || verdict_ != wire::Verdict::kAccepted) return false;
   const size_t size = wire::decode_unit(packet->bytes())->payload.size();
   if (size + kPieceHeadroom > link.capacity() || !link.guard().may_spend(size) ||
-      !spend(size, spare ? kReserveShare : 0, now)) {
+      !spend(size, reserve, now)) {
     return false;
   }
   context_.peer.counters.resent_bytes += size;
@@ -212,8 +237,10 @@ void OutboundFlow::on_copy_arrived(fec::Sequence sequence) {
 }
 
 bool OutboundFlow::spend(size_t size, double reserve_share, Time now) {
-  const bool capped = protection_.max_overhead != kUnlimited && protection_.scheme != Scheme::kFixed;
-  if (capped && meter_.credit(protection_.max_overhead * (1 - reserve_share), now) < static_cast<double>(size)) {
+  const bool capped =
+      protection_.max_overhead != kUnlimited && protection_.scheme != Scheme::kFixed;
+  if (capped && meter_.credit(protection_.max_overhead * (1 - reserve_share), now) <
+                    static_cast<double>(size)) {
     return false;
   }
   meter_.add_repair(size);
@@ -258,7 +285,8 @@ void OutboundFlow::on_report(const wire::ReportFrame& report, Time now) {
 void OutboundFlow::bypass_refused(fec::Sequence from, Time now) {
   const fec::PacketWindow& window = encoder_.window();
   const fec::Sequence end = encoder_.next_sequence();
-  for (from = std::max(from, end - static_cast<fec::Sequence>(window.capacity())); from < end; ++from) {
+  for (from = std::max(from, end - static_cast<fec::Sequence>(window.capacity())); from < end;
+       ++from) {
     const fec::PacketWindow::Packet* packet = window.find(from);
     if (packet == nullptr || now > sent_time(*packet) + kMaxBudget) continue;
     const wire::Unit unit = *wire::decode_unit(packet->bytes());
@@ -279,7 +307,9 @@ void OutboundFlow::flush_parity(Time now) {
   while (parity_deadline() <= now) {
     encoder_.flush(
         context_.peer.engine.scratch,
-        [&](const fec::Run& run, fec::Sequence position) { return parity_due(run, position) <= now; },
+        [&](const fec::Run& run, fec::Sequence position) {
+          return parity_due(run, position) <= now;
+        },
         [&](const fec::Parity& parity) {
           const bool stale = now > parity_due(parity.run, parity.position) + budget_;
           if (!stale) send_parity(parity, now);
@@ -292,7 +322,8 @@ void OutboundFlow::flush_parity(Time now) {
 Time OutboundFlow::parity_due(const fec::Run& run, fec::Sequence position) const {
   const fec::Sequence wanted = position - run.code.delay;
   const fec::Sequence subject = std::clamp(wanted, run.first, encoder_.next_sequence() - 1);
-  const Time due = sent_time(*encoder_.window().find(subject)) + budget_ - (subject - wanted) * budget_ / run.code.delay;
+  const Time due = sent_time(*encoder_.window().find(subject)) + budget_ -
+                   (subject - wanted) * budget_ / run.code.delay;
   const Time next_packet = cadence_.last_packet() + cadence_.interval();
   return std::chrono::abs(next_packet - due) <= kRideWait ? due + kRideWait : due;
 }
@@ -302,7 +333,8 @@ Time OutboundFlow::sent_time(const fec::PacketWindow::Packet& packet) const {
 }
 
 FlowStatus OutboundFlow::status() const {
-  return {key_, true, rule_, open_.terms, peer_terms_, verdict_, encoder_.code(), resending_, counters_};
+  return {key_,       true,     rule_, open_.terms, peer_terms_, verdict_, encoder_.code(),
+          resending_, counters_};
 }
 
 }  // namespace fectun

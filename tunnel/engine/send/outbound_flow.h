@@ -25,8 +25,8 @@ class OutboundFlow {
   void set_rule(const Rule* rule, Time now);
   void send(const UdpPacket& packet, Time now);
 
-  // Sends a copy if the caps allow it. A spare copy is one that is not sure to be needed.
-  bool resend(fec::Sequence sequence, bool spare, Time now);
+  // Sends a copy if the caps allow it.
+  bool resend(fec::Sequence sequence, double reserve, Time now);
   void on_copy_arrived(fec::Sequence sequence);
 
   void on_report(const wire::ReportFrame& report, Time now);
@@ -67,7 +67,9 @@ class OutboundFlow {
   Time parity_due(const fec::Run& run, fec::Sequence position) const;
   Time sent_time(const fec::PacketWindow::Packet& packet) const;
   void apply_budget();
-  bool backs_off() const { return protection_.scheme == Scheme::kAdaptive || protection_.scheme == Scheme::kAuto; }
+  bool backs_off() const {
+    return protection_.scheme == Scheme::kAdaptive || protection_.scheme == Scheme::kAuto;
+  }
 
   SendContext& context_;
   Protection protection_;

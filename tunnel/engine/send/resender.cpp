@@ -7,6 +7,15 @@ constexpr Duration kLongestStep = 10ms;
 constexpr int kLeastSteps = 10;
 constexpr Duration kSchedulingSlack = 1ms;
 
+// In a bad stretch max_overhead cannot pay for every copy, so the less likely a copy is to matter,
+// the more of the cap it must leave unspent. A blind copy matters more as its deadline nears, and
+// while the path is flickering rather than down.
+constexpr double kLeastBlindReserve = 0.1;
+constexpr double kReservePerTimeLeft = 1.2;
+constexpr double kMostReserve = 0.95;
+constexpr Duration kFlickerTime = 40ms;
+constexpr double kFlickerDiscount = 0.3;
+
 Duration step_of(const Resender::Packet& packet) {
   return std::min(kLongestStep, (packet.deadline - packet.sent) / kLeastSteps);
 }
@@ -27,7 +36,8 @@ void Resender::run(Time now) {
     const Ledger::Fate fate = ledger.fate(packet.datagram);
     if (fate == Ledger::Fate::kReceived) continue;
     const Time first_copy = first_copy_time(packet);
-    if (fate == Ledger::Fate::kUnknown && now < std::min(first_copy, packet.deadline)) break;
+    const bool on_its_way = fate == Ledger::Fate::kUnknown && !ledger.looks_lost(packet.datagram);
+    if (on_its_way && now < std::min(first_copy, packet.deadline)) break;
     overdue_.push_back({packet, first_copy, packet.sent});
   }
   next_copy_ = kNever;
@@ -44,7 +54,9 @@ bool Resender::attend(Overdue& overdue, Time now) {
   const Ledger& ledger = link_.ledger();
   const Packet& packet = overdue.packet;
   const auto carriers = std::span(overdue.carriers);
-  const auto arrived = [&](int64_t number) { return ledger.fate(number) == Ledger::Fate::kReceived; };
+  const auto arrived = [&](int64_t number) {
+    return ledger.fate(number) == Ledger::Fate::kReceived;
+  };
   if (arrived(packet.datagram)) return true;
   if (std::ranges::any_of(carriers.first(std::min(overdue.copies, carriers.size())), arrived)) {
     flows_.on_copy_arrived(packet);
@@ -56,17 +68,35 @@ bool Resender::attend(Overdue& overdue, Time now) {
     return overdue.copies == 0 || now > packet.deadline + 2 * ledger.ack_wait();
   }
 
-  const int64_t latest = overdue.copies == 0 ? packet.datagram : carriers[(overdue.copies - 1) % carriers.size()];
-  const bool known_lost = ledger.looks_lost(latest);
-  if (!known_lost && now < overdue.next_copy) return false;
-  const bool last_chance = now + step_of(packet) > packet.deadline;
-  const bool may_have_arrived = !acks_have_stopped(now) && overdue.copies > 0 && now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
-  if ((known_lost || last_chance || !may_have_arrived) && flows_.resend(packet, !known_lost && !last_chance, now)) {
+  const std::optional<double> reserve = reserve_for_copy(overdue, now);
+  if (reserve && flows_.resend(packet, *reserve, now)) {
     carriers[overdue.copies++ % carriers.size()] = link_.number();
     overdue.last_sent = now;
+  } else if (now < overdue.next_copy) {
+    return false;
   }
-  overdue.next_copy = last_chance && now >= packet.deadline ? kNever : next_copy_time(packet, now);
+  overdue.next_copy = now >= packet.deadline ? kNever : on_grid(packet, now + step_of(packet) / 2);
   return false;
+}
+
+std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time now) const {
+  const Ledger& ledger = link_.ledger();
+  const Packet& packet = overdue.packet;
+  const bool copied = overdue.copies > 0;
+  const int64_t latest =
+      copied ? overdue.carriers[(overdue.copies - 1) % overdue.carriers.size()] : packet.datagram;
+  if (ledger.looks_lost(latest)) return 0.0;
+  if (now < overdue.next_copy) return std::nullopt;
+
+  if (now + step_of(packet) > packet.deadline) return 0.0;
+  const Duration silence = now - link_.liveness().last_acked();
+  const bool may_have_arrived =
+      copied && now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
+  if (may_have_arrived && silence < kLongestStep + kSchedulingSlack) return std::nullopt;
+  const double time_left =
+      to_seconds(packet.deadline - now) / to_seconds(packet.deadline - packet.sent);
+  const double reserve = kLeastBlindReserve + kReservePerTimeLeft * time_left;
+  return std::clamp(reserve - (silence < kFlickerTime ? kFlickerDiscount : 0), 0.0, kMostReserve);
 }
 
 Time Resender::next_deadline() const {
@@ -83,17 +113,6 @@ void Resender::clear() {
 Time Resender::first_copy_time(const Packet& packet) const {
   const Time ack_due = packet.sent + link_.ledger().ack_wait();
   return ack_due > packet.deadline ? kNever : on_grid(packet, ack_due + kSchedulingSlack);
-}
-
-Time Resender::next_copy_time(const Packet& packet, Time now) const {
-  static const int kStride = getenv("STRIDE") ? atoi(getenv("STRIDE")) : 1;
-  const Time next = on_grid(packet, now + step_of(packet) / 2);
-  const bool skip = (packet.deadline - next) / step_of(packet) % kStride != 0 && (packet.deadline - next) / step_of(packet) > 1;
-  return skip ? next + step_of(packet) : next;
-}
-
-bool Resender::acks_have_stopped(Time now) const {
-  return now >= link_.liveness().last_acked() + kLongestStep + kSchedulingSlack;
 }
 
 }  // namespace fectun

@@ -25,7 +25,8 @@ class Resender {
   class Flows {
    public:
     virtual ~Flows() = default;
-    virtual bool resend(const Packet& packet, bool spare, Time now) = 0;
+    // `reserve` is the share of max_overhead that this copy must leave for better ones.
+    virtual bool resend(const Packet& packet, double reserve, Time now) = 0;
     virtual void on_copy_arrived(const Packet& packet) = 0;
   };
 
@@ -49,8 +50,8 @@ class Resender {
   // Returns whether the packet is done with.
   bool attend(Overdue& overdue, Time now);
   Time first_copy_time(const Packet& packet) const;
-  Time next_copy_time(const Packet& packet, Time now) const;
-  bool acks_have_stopped(Time now) const;
+  // Nothing if no copy is wanted now.
+  std::optional<double> reserve_for_copy(const Overdue& overdue, Time now) const;
 
   const Link& link_;
   Flows& flows_;

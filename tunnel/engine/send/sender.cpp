@@ -15,7 +15,8 @@ Sender::Sender(PeerContext& peer)
 
 void Sender::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
   const auto known = ids_.find(packet.key);
-  const std::optional<wire::FlowId> id = known != ids_.end() ? known->second : open_flow(packet, mapping, now);
+  const std::optional<wire::FlowId> id =
+      known != ids_.end() ? known->second : open_flow(packet, mapping, now);
   if (!id) return;
   OutboundFlow& flow = *flows_.find(*id);
   const size_t footprint = flow.footprint();
@@ -27,9 +28,11 @@ void Sender::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Tim
   }
 }
 
-std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
+std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet,
+                                              const NatTable::Mapping* mapping, Time now) {
   PeerContext& peer = context_.peer;
-  const Rule* rule = peer.engine.policy.protecting_rule(peer.policy.name, NatTable::key_for_rules(packet.key, mapping), packet.tos);
+  const Rule* rule = peer.engine.policy.protecting_rule(
+      peer.policy.name, NatTable::key_for_rules(packet.key, mapping), packet.tos);
   if (rule == nullptr) {
     peer.engine.output.bypass(packet);
     return std::nullopt;
@@ -42,8 +45,9 @@ std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Nat
   if (free_ids_.empty()) free_ids_.push(static_cast<wire::FlowId>(flows_.size()));
   const wire::FlowId id = free_ids_.top();
   free_ids_.pop();
-  flows_.insert(id, std::make_unique<OutboundFlow>(context_, id, next_serial_++, packet,
-                                                   mapping != nullptr ? mapping->shared_from_this() : nullptr, *rule, now));
+  flows_.insert(id, std::make_unique<OutboundFlow>(
+                        context_, id, next_serial_++, packet,
+                        mapping != nullptr ? mapping->shared_from_this() : nullptr, *rule, now));
   ids_[packet.key] = id;
   return id;
 }
@@ -77,7 +81,9 @@ void Sender::run_timers(Time now) {
 void Sender::apply_policy(Time now) {
   const PeerContext& peer = context_.peer;
   flows_.for_each([&](wire::FlowId id, OutboundFlow& flow) {
-    flow.set_rule(peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(), flow.tos()), now);
+    flow.set_rule(
+        peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(), flow.tos()),
+        now);
     flows_.update(id, flow.parity_deadline());
   });
 }
@@ -95,9 +101,9 @@ OutboundFlow* Sender::flow_of(const Resender::Packet& packet) const {
   return flow != nullptr && flow->serial() == packet.serial ? flow : nullptr;
 }
 
-bool Sender::resend(const Resender::Packet& packet, bool spare, Time now) {
+bool Sender::resend(const Resender::Packet& packet, double reserve, Time now) {
   OutboundFlow* flow = flow_of(packet);
-  return flow != nullptr && flow->resend(packet.sequence, spare, now);
+  return flow != nullptr && flow->resend(packet.sequence, reserve, now);
 }
 
 void Sender::on_copy_arrived(const Resender::Packet& packet) {

@@ -21,7 +21,9 @@ class Sender : private Resender::Flows {
   void on_unknown_flow(wire::FlowId id);
 
   void run_timers(Time now);
-  Time next_deadline() const { return std::min(flows_.next_deadline(), context_.resender.next_deadline()); }
+  Time next_deadline() const {
+    return std::min(flows_.next_deadline(), context_.resender.next_deadline());
+  }
 
   void apply_policy(Time now);
   void stop_resending() { context_.resender.clear(); }
@@ -31,10 +33,11 @@ class Sender : private Resender::Flows {
   const FlowTable<OutboundFlow>& flows() const { return flows_; }
 
  private:
-  std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now);
+  std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const NatTable::Mapping* mapping,
+                                        Time now);
   void end_flow(wire::FlowId id, const OutboundFlow& flow);
   OutboundFlow* flow_of(const Resender::Packet& packet) const;
-  bool resend(const Resender::Packet& packet, bool spare, Time now) override;
+  bool resend(const Resender::Packet& packet, double reserve, Time now) override;
   void on_copy_arrived(const Resender::Packet& packet) override;
 
   SendContext context_;

@@ -6,15 +6,22 @@ namespace {
 constexpr Duration kRetryInterval = 400ms;
 // Repeating the same initiation, not a new one, lets a round trip be longer than the interval.
 constexpr Duration kAttemptLifetime = 1900ms;
+// After an outage, an ack under the old keys is about to make the new ones needless.
+constexpr Duration kOldKeysChance = 10ms;
 
 }  // namespace
 
 Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Link& link)
-    : context_(context), policy_(policy), sessions_(sessions), link_(link), instance_(random_number(context.random)) {}
+    : context_(context),
+      policy_(policy),
+      sessions_(sessions),
+      link_(link),
+      instance_(random_number(context.random)) {}
 
 void Handshaker::attempt(const Route& route, Time now) {
   next_attempt_ = now + kRetryInterval;
   if (Session* answered = sessions_.answered()) {
+    confirmation_sent_ = true;
     if (now < answered->created + kAttemptLifetime) return link_.confirm(*answered, answered_route_, now);
     sessions_.set_answered(std::nullopt);
   }
@@ -23,6 +30,8 @@ void Handshaker::attempt(const Route& route, Time now) {
 }
 
 void Handshaker::cancel() {
+  // Once a confirmation has left, the peer may be using those keys.
+  if (!confirmation_sent_) sessions_.set_answered(std::nullopt);
   initiated_.reset();
 }
 
@@ -30,10 +39,12 @@ void Handshaker::start(Time now) {
   // The key that last worked comes first; a peer with two is then tried on each in turn.
   const Session* current = sessions_.current();
   const bool keep_key = !initiated_ && current != nullptr;
-  const PublicKey key = keep_key ? current->remote_key : policy_.public_keys[key_turn_++ % policy_.public_keys.size()];
+  const PublicKey key = keep_key ? current->remote_key
+                                 : policy_.public_keys[key_turn_++ % policy_.public_keys.size()];
   const wire::Greeting hello = greeting();
   auto state = noise::Handshake::initiator(wire::kPrologue, context_.identity, key);
-  const auto message = state.write_initiation(generate_key_pair(context_.random), wire::encode(hello));
+  const auto message =
+      state.write_initiation(generate_key_pair(context_.random), wire::encode(hello));
   initiated_.reset();
   if (!message) return;
   initiated_ = {state, hello.index, link_.number(), now,
@@ -43,16 +54,21 @@ void Handshaker::start(Time now) {
 void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
   const wire::Greeting hello = greeting();
   noise::Handshake& state = initiation.state;
-  const auto message = state.write_response(generate_key_pair(context_.random), wire::encode(hello));
+  const auto message =
+      state.write_response(generate_key_pair(context_.random), wire::encode(hello));
   if (!message) return;
-  sessions_.offer({state.split(), hello.index, state.remote_key(), initiation.greeting, link_.number(), now});
+  sessions_.offer(
+      {state.split(), hello.index, state.remote_key(), initiation.greeting, link_.number(), now});
   offered_to_ = initiation.ephemeral;
-  response_ = wire::HandshakeMac(state.remote_key()).wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
+  response_ = wire::HandshakeMac(state.remote_key())
+                  .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
   context_.output.send_datagram(route, 0, response_);
 }
 
-void Handshaker::repeat_response(const PublicKey& ephemeral, size_t initiation_size, const Route& route, Time now) {
-  if (sessions_.offered() != nullptr && ephemeral == offered_to_ && response_.size() <= initiation_size && repeats_.allow(now)) {
+void Handshaker::repeat_response(const PublicKey& ephemeral, size_t initiation_size,
+                                 const Route& route, Time now) {
+  if (sessions_.offered() != nullptr && ephemeral == offered_to_ &&
+      response_.size() <= initiation_size && repeats_.allow(now)) {
     context_.output.send_datagram(route, 0, response_);
   }
 }
@@ -62,10 +78,12 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
   const auto payload = state.read_response(noise_message);
   const auto hello = payload ? wire::decode_greeting(*payload) : std::nullopt;
   if (!hello || !policy_.has_key(state.remote_key())) return false;
-  sessions_.set_answered(Session{state.split(), initiated_->index, state.remote_key(), *hello, initiated_->first_number, now});
+  sessions_.set_answered(Session{state.split(), initiated_->index, state.remote_key(), *hello,
+                                 initiated_->first_number, now});
   initiated_.reset();
   answered_route_ = route;
-  attempt(route, now);
+  confirmation_sent_ = false;
+  next_attempt_ = sessions_.current() != nullptr ? now + kOldKeysChance : now;
   return true;
 }
 

@@ -18,7 +18,8 @@ class Handshaker {
 
   void respond(Initiation& initiation, const Route& route, Time now);
   // Repeats our response if `ephemeral` is that of the handshake which awaits confirmation.
-  void repeat_response(const PublicKey& ephemeral, size_t initiation_size, const Route& route, Time now);
+  void repeat_response(const PublicKey& ephemeral, size_t initiation_size, const Route& route,
+                       Time now);
 
   bool awaits_response(uint32_t index) const { return initiated_ && initiated_->index == index; }
   bool on_response(Bytes noise_message, const Route& route, Time now);
@@ -44,6 +45,7 @@ class Handshaker {
   Time next_attempt_ = kLongAgo;
   std::optional<Initiated> initiated_;
   Route answered_route_;
+  bool confirmation_sent_ = false;
   PublicKey offered_to_{};
   std::vector<uint8_t> response_;
   Throttle repeats_{100ms};

@@ -48,7 +48,8 @@ bool Sessions::on_authentic(const Session& session, bool follows, Time now) {
 
 void Sessions::expire(int64_t next_number, Time now) {
   if (now > previous_used_ + kPreviousLifetime) slots_[kPrevious].reset();
-  drop_if([&](const Session& session) { return next_number - session.first_number > kMaxDatagrams; });
+  drop_if(
+      [&](const Session& session) { return next_number - session.first_number > kMaxDatagrams; });
 }
 
 void Sessions::drop_revoked(const PeerPolicy& policy) {

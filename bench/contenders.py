@@ -1,0 +1,80 @@
+"""The tunnels that the benchmarks compare, each set up between the lab's two hosts."""
+
+import shutil
+import time
+from dataclasses import dataclass
+from typing import Any, Callable, Optional
+
+from lab import BUILD, daemon
+from lab.hosts import Host, wait_for
+from lab.network import FAR, NEAR, Network
+
+# Addresses inside the tunnels that need them: near, then far.
+INNER = ("10.22.22.2", "10.22.22.1")
+
+
+@dataclass
+class Tunnel:
+    address: str  # of the far host, for calls to cross the tunnel
+    pids: list[int]
+
+
+Contender = Callable[[Network], Tunnel]
+
+
+def _raise_device(host: Host, device: str, address: Optional[str]) -> None:
+    wait_for(lambda: host.run("ip", "link", "show", device, check=False).returncode == 0, device)
+    if address:
+        host.ip(f"address add {address}/24 dev {device}")
+    # The same queue that fectun gives its own device.
+    host.ip(f"link set {device} up txqueuelen 8192")
+
+
+def fectun(io: str = "auto", **rule: Any) -> Contender:
+    def start(network: Network) -> Tunnel:
+        daemons = daemon.pair(network, **rule)
+        for each in daemons:
+            each.policy["io"] = io
+        daemon.start(*daemons)
+        return Tunnel(FAR[4], [each.process.pid for each in daemons if each.process])
+    return start
+
+
+def bare_relay(network: Network) -> Tunnel:
+    pids = []
+    for host, peer, inner in zip((network.near, network.far), (FAR[4], NEAR[4]), INNER):
+        pids.append(host.spawn(BUILD / "fectun-bare-relay", "relay", peer, 4096).pid)
+        _raise_device(host, "relay", inner)
+    return Tunnel(INNER[1], pids)
+
+
+def tinyfecvpn(*options: str) -> Optional[Contender]:
+    def start(network: Network) -> Tunnel:
+        pids = []
+        for host, role in ((network.far, "-s -l"), (network.near, "-c -r")):
+            pids.append(host.spawn("tinyvpn", *role.split(), f"{FAR[4]}:4096", "--tun-dev", "tiny",
+                                   "--sub-net", "10.22.22.0", *options, log=host.directory / "log").pid)
+            _raise_device(host, "tiny", None)
+        time.sleep(0.5)
+        return Tunnel(INNER[1], pids)
+    return start if shutil.which("tinyvpn") else None
+
+
+def wireguard_go() -> Optional[Contender]:
+    program = shutil.which("wireguard-go") or shutil.which("wireguard")
+
+    def start(network: Network) -> Tunnel:
+        ends = [daemon.Daemon(network.near), daemon.Daemon(network.far)]  # for their keys
+        pids = []
+        for end, other, peer, inner in zip(ends, reversed(ends), (FAR[4], NEAR[4]), INNER):
+            # Its control socket goes in a /run of its own.
+            process = end.host.spawn("unshare", "--mount", "sh", "-c",
+                                     f"mount -t tmpfs none /run && exec {program} -f wg0", log=end.log_file)
+            _raise_device(end.host, "wg0", inner)
+            command = ["nsenter", f"--mount=/proc/{process.pid}/ns/mnt", "wg", "set", "wg0",
+                       "listen-port", "4096", "private-key", str(end.key_file),
+                       "peer", other.public_key, "endpoint", f"{peer}:4096", "allowed-ips", "10.22.22.0/24"]
+            wait_for(lambda: end.host.run(*command, check=False).returncode == 0, "wireguard-go")
+            pids.append(process.pid)
+        return Tunnel(INNER[1], pids)
+    return start if program and shutil.which("wg") else None

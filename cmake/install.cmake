@@ -1,0 +1,26 @@
+# What `cmake --install` and the Debian package put on a host.
+find_program(SCDOC scdoc REQUIRED)
+foreach(page fectun.8 fectun.yaml.5)
+  add_custom_command(OUTPUT ${page} DEPENDS docs/man/${page}.scd
+    COMMAND ${SCDOC} < ${PROJECT_SOURCE_DIR}/docs/man/${page}.scd > ${page})
+endforeach()
+add_custom_target(man_pages ALL DEPENDS fectun.8 fectun.yaml.5)
+
+# At install time, since `cmake --install --prefix` may choose another prefix.
+install(CODE "
+  set(BINDIR \"${CMAKE_INSTALL_BINDIR}\")
+  cmake_path(ABSOLUTE_PATH BINDIR BASE_DIRECTORY \"\${CMAKE_INSTALL_PREFIX}\")
+  configure_file(\"${PROJECT_SOURCE_DIR}/systemd/fectun.service\" \"${PROJECT_BINARY_DIR}/fectun.service\" COPYONLY)
+  file(READ \"${PROJECT_BINARY_DIR}/fectun.service\" unit)
+  string(REPLACE /usr/bin/fectun \"\${BINDIR}/fectun\" unit \"\${unit}\")
+  file(WRITE \"${PROJECT_BINARY_DIR}/fectun.service\" \"\${unit}\")")
+
+set(FECTUN_UNIT_DIR lib/systemd/system CACHE STRING "Where the systemd unit goes")
+install(TARGETS fectun)
+install(FILES ${PROJECT_BINARY_DIR}/fectun.service DESTINATION ${FECTUN_UNIT_DIR})
+install(FILES systemd/fectun.sysusers DESTINATION lib/sysusers.d RENAME fectun.conf)
+install(FILES ${PROJECT_BINARY_DIR}/fectun.8 DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)
+install(FILES ${PROJECT_BINARY_DIR}/fectun.yaml.5 DESTINATION ${CMAKE_INSTALL_MANDIR}/man5)
+install(FILES cli/completion.bash DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions RENAME fectun)
+install(DIRECTORY examples DESTINATION ${CMAKE_INSTALL_DOCDIR})
+install(DIRECTORY docs/ DESTINATION ${CMAKE_INSTALL_DOCDIR} PATTERN man EXCLUDE)

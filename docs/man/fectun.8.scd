@@ -1,0 +1,84 @@
+fectun(8)
+
+# NAME
+
+fectun - protect voice calls from packet loss
+
+# SYNOPSIS
+
+*fectun* _command_ [_option_...]
+
+# DESCRIPTION
+
+fectun runs on both ends of a lossy path. It diverts the UDP flows that its
+policy names, protects each with parity and resending, and hands the far
+application the same packets from the same address and port.
+
+Commands that read the policy take *--config* _FILE_, which defaults to
+_/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
+
+# COMMANDS
+
+*init* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_] [*--ports* _LIST_]
+	Writes a policy, and a key beside it, and prints the *peer add* line for the
+	other end. It overwrites neither. The first three options describe this host,
+	and default to its name and first address; give *--networks endpoint* on a
+	host that roams behind NAT. The ports default to 10000-32768.
+
+*peer add* _NAME_ *--public-key* _KEY_ [*--endpoint* _HOST_] [*--networks* _LIST_] [*--when-down* _MODE_]
+	Adds a peer to the policy, and keeps the file's comments.
+
+*peer self* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_]
+	Prints again what *init* printed.
+
+*check*
+	Reports every fault of a policy, or prints it with its defaults. It needs no
+	privileges.
+
+*run*
+	Runs the daemon in the foreground. It needs CAP_NET_ADMIN and CAP_NET_RAW.
+
+*reload*
+	Makes the daemon read its policy and key again, and fails if it refuses them.
+
+*status* [*--json*] [*--watch*] [*--all*]
+	Shows the daemon's peers and flows. *--watch* refreshes each second, with a
+	history of loss. Without *--all*, a long list shows the worst flows only.
+
+*doctor*
+	Watches traffic for two seconds, and names what keeps a call from being
+	protected, with the remedy. Run it as root, during a call.
+
+*sim* {*--trace* _FILE_ | *--channel* _NAME_} [_option_...]
+	Runs the engine over a simulated path, and compares the schemes. It needs no
+	privileges.
+
+*genkey*, *pubkey*
+	Print a new private key, and the public key of the one on standard input.
+
+*cleanup*
+	Removes the routing rules that a killed daemon left. They divert nothing, and
+	the next start removes them too.
+
+# SIGNALS
+
+SIGHUP reloads. SIGTERM and SIGINT hand running calls back to the direct path,
+and stop the daemon.
+
+# ENVIRONMENT
+
+*NO_COLOR*
+	Turns off colour in *status*.
+
+# EXIT STATUS
+
+0 for success, 1 for a failure or a problem that *doctor* found, and 2 for wrong
+usage.
+
+# FILES
+
+_/etc/fectun/fectun.yaml_, _/etc/fectun/private.key_, _/run/fectun/control.sock_
+
+# SEE ALSO
+
+*fectun.yaml*(5), and the manual and examples in _/usr/share/doc/fectun_.

@@ -1,0 +1,102 @@
+fectun.yaml(5)
+
+# NAME
+
+fectun.yaml - the policy of fectun
+
+# DESCRIPTION
+
+The policy is one YAML document. Keys and keywords may be in any letter case,
+and one value may stand where a list is allowed. Times need a unit, *ms* or *s*.
+Relative paths start from the policy's folder. Defaults are in parentheses.
+
+# TOP LEVEL
+
+*private_key_file* (/etc/fectun/private.key)
+	This host's key. Others may not be able to read it.
+
+*listen_port* (51900), *interface* (fectun0), *control_socket* (/run/fectun/control.sock)
+	The tunnel's UDP port, its device, and the socket for commands. A change
+	needs a restart.
+
+*io* (auto)
+	*auto*, *io_uring*, *io_uring_compat* or *epoll*. A change needs a restart.
+
+*metrics* (off)
+	The address and port on which to serve Prometheus metrics.
+
+*max_flows* (16384)
+	The most flows for each peer and direction.
+
+*peers*, *protect*
+	Lists of peers and of rules.
+
+# PEERS
+
+*name*
+	What logs, rules and status call it.
+
+*public_key*
+	Its key, or two while one replaces the other.
+
+*endpoint*
+	The host and port at which it listens. One of the two ends needs this.
+
+*networks*
+	The addresses that calls go to there, or *endpoint* for a host behind NAT.
+
+*when_down* (bypass)
+	While it does not answer, *bypass* sends its calls on the direct path, in the
+	clear, and *drop* drops them.
+
+*keepalive* (2s)
+	How often to ask an idle peer whether it is there.
+
+# RULES
+
+The first rule that matches a flow decides. A key that is left out matches
+anything.
+
+*name*
+	What logs and status call it.
+
+*ports*, *networks*
+	Match the source or the destination.
+
+*peers*, *dscp*
+	Match peers by name, and DSCPs by number or name.
+
+*exclude* (false)
+	Leaves the traffic alone.
+
+*scheme* (auto)
+	*auto*, *adaptive*, *conservative*, *mds*, *fixed* or *none*.
+
+*code*
+	For *fixed*: *burst* and *random*, with 14 >= burst >= random >= 1.
+
+*budget* (100ms)
+	The most delay that fectun adds to a packet.
+
+*max_overhead* (100%)
+	Caps parity and copies over payload in any 10 seconds, or is *unlimited*.
+
+*delivery* (ordered)
+	*ordered* holds packets behind a gap, *immediate* holds none, and *paced*
+	delays all by the budget.
+
+# EXAMPLE
+
+```
+peers:
+  - name: office
+    public_key: Vb2n6Kq0xT4mZ8cR1wY5hL9pD3fS7gJ2aU6eO0iN4tE=
+    endpoint: pbx.example.org
+    networks: 198.51.100.7
+protect:
+  - ports: 10000-20000
+```
+
+# SEE ALSO
+
+*fectun*(8), and _/usr/share/doc/fectun/policy.md_.

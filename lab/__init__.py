@@ -1,0 +1,10 @@
+"""Hosts, links and calls in network namespaces, for the tests, the demo and the benchmarks."""
+
+import os
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BUILD = Path(os.environ.get("FECTUN_BUILD", ROOT / "build"))
+FECTUN = BUILD / "fectun"
+TRACES = ROOT.parent / "shared" / "traces"
+SPEECH = Path("/usr/share/asterisk/sounds/en_US_f_Allison")

@@ -1,0 +1,110 @@
+"""Real fectun daemons on lab hosts."""
+
+import json
+import signal
+import subprocess
+from typing import Any, Optional, Sequence
+
+from lab import FECTUN
+from lab.hosts import Argument, Host, wait_for
+from lab.network import FAR, NEAR, RTP_PORTS, Network
+
+Json = dict[str, Any]
+
+
+def fectun(*arguments: Argument, stdin: str = "") -> str:
+    return subprocess.run([FECTUN, *map(str, arguments)], input=stdin, capture_output=True,
+                          text=True, check=True).stdout
+
+
+def simulate(*arguments: Argument) -> Json:
+    result: Json = json.loads(fectun("sim", "--json", *arguments))
+    return result
+
+
+class Daemon:
+    def __init__(self, host: Host, **rule: Any) -> None:
+        """`rule` is added to the policy's one rule. Nothing runs until start()."""
+        self.host = host
+        self.config = host.directory / "fectun.yaml"
+        self.log_file = host.directory / "fectun.log"
+        self.key_file = host.directory / "private.key"
+        self.public_key = self.new_key()
+        self.process: Optional[subprocess.Popen[str]] = None
+        self.policy: Json = {
+            "private_key_file": str(self.key_file),
+            "control_socket": str(host.directory / "sock"),
+            "peers": [],
+            "protect": [{"name": "voice", "ports": [RTP_PORTS], **rule}],
+        }
+
+    def new_key(self) -> str:
+        key = fectun("genkey")
+        self.key_file.touch(0o600)
+        self.key_file.write_text(key)
+        return fectun("pubkey", stdin=key).strip()
+
+    def add_peer(self, other: "Daemon", networks: Sequence[str], **keys: Any) -> None:
+        self.policy["peers"].append({"name": other.host.name, "public_key": other.public_key,
+                                     "networks": networks, **keys})
+
+    def save(self) -> None:
+        self.config.write_text(json.dumps(self.policy, indent=1, ensure_ascii=False))
+
+    def start(self, wrapper: Sequence[Argument] = ()) -> None:
+        self.save()
+        starts = self.log().count("is listening")
+        process = self.process = self.host.spawn(
+            *wrapper, FECTUN, "run", "--config", self.config, log=self.log_file)
+        wait_for(lambda: self.log().count("is listening") > starts or process.poll() is not None,
+                 "the daemon to start")
+        if process.poll() is not None:
+            raise RuntimeError(f"the daemon did not start: {self.log()}")
+
+    def signal(self, number: signal.Signals) -> None:
+        assert self.process
+        self.process.send_signal(number)
+
+    def stop(self, number: int = 15) -> int:
+        assert self.process
+        self.process.send_signal(number)
+        return self.process.wait(10)
+
+    def command(self, *arguments: Argument) -> subprocess.CompletedProcess[str]:
+        return self.host.run(FECTUN, *arguments, "--config", self.config, check=False)
+
+    def reload(self) -> None:
+        self.save()
+        result = self.command("reload")
+        if result.returncode != 0:
+            raise RuntimeError(result.stderr)
+
+    def status(self) -> Json:
+        status: Json = json.loads(fectun("status", "--json", "--config", self.config))
+        return status
+
+    def peer(self, index: int = 0) -> Json:
+        peer: Json = self.status()["peers"][index]
+        return peer
+
+    def wait_until_up(self) -> None:
+        wait_for(lambda: all(peer["state"] == "up" for peer in self.status()["peers"]),
+                 f"the peers of {self.host.name} to be up")
+
+    def log(self) -> str:
+        return self.log_file.read_text() if self.log_file.exists() else ""
+
+
+def pair(network: Network, outer: int = 4, **rule: Any) -> tuple[Daemon, Daemon]:
+    """Daemons for `near` and `far`, each the other's peer; `near` dials. Neither has started."""
+    near, far = Daemon(network.near, **rule), Daemon(network.far, **rule)
+    near.add_peer(far, list(FAR.values()), endpoint=FAR[outer])
+    far.add_peer(near, list(NEAR.values()))
+    return near, far
+
+
+def start(*daemons: Daemon) -> None:
+    for daemon in reversed(daemons):
+        daemon.start()
+    for daemon in daemons:
+        daemon.wait_until_up()

@@ -1,0 +1,64 @@
+"""The same call twice over the same losses: direct, then through fectun."""
+
+import argparse
+import os
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from lab import ROOT
+from lab.softphone import bursty_trace
+from lab.voice_call import CallResult, place_call
+
+
+def call(label: str, trace: bytes, protected: bool, recording: Path) -> CallResult:
+    shown = -1
+
+    def progress(done: float) -> None:
+        nonlocal shown
+        if int(done * 20) > shown:
+            shown = int(done * 20)
+            print(".", end="", flush=True)
+
+    print(f"Calling {label:<15}", end="", flush=True)
+    with tempfile.TemporaryDirectory(prefix="fectun-") as directory:
+        result = place_call(Path(directory), trace, protected, progress=progress)
+        shutil.copyfile(result.recording, recording)
+    print(" done")
+    return result
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/demo", description=__doc__)
+    parser.add_argument("--seconds", type=int, default=20, choices=range(2, 61), metavar="2-60")
+    parser.add_argument("--output", type=Path, default=ROOT / "out" / "demo")
+    arguments = parser.parse_args()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    trace = bursty_trace(arguments.seconds)
+    print(f"The link takes 10 ms each way, and is down {sum(trace) / len(trace):.1%} of the time, "
+          "in bursts.")
+    files = {"direct": arguments.output / "direct.wav", "through fectun": arguments.output / "fectun.wav"}
+    results = {label: call(label, trace, label != "direct", path) for label, path in files.items()}
+
+    print(f"\n{'':<15}{'packets':>8}{'lost':>14}{'repaired':>10}{'bytes added':>20}")
+    direct = results["direct"]
+    for label, result in results.items():
+        lost = f"{result.lost} ({result.lost / result.sent:.1%})"
+        # Both calls also send the same SIP, which is not fectun's doing.
+        added = f"{result.bytes_added - direct.bytes_added:.0f} a packet"
+        print(f"{label:<15}{result.sent:>8}{lost:>14}{result.repaired:>10}{added:>20}")
+    print("\nWhat the callee heard:")
+    for path in files.values():
+        os.chown(path, int(os.environ.get("SUDO_UID", -1)), int(os.environ.get("SUDO_GID", -1)))
+        print(f"  {path}")
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        main()
+    except KeyboardInterrupt:
+        print("\nInterrupted; the hosts and their programs are gone.", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,91 @@
+"""The usual layout: two hosts with a router between them, and what can be added to it.
+
+    near (10.1.0.2, fd00:1::2) --- router --- far (10.2.0.2, fd00:2::2)
+"""
+
+import subprocess
+import time
+from pathlib import Path
+from typing import Optional
+
+from lab import BUILD
+from lab.hosts import Host
+
+NEAR = {4: "10.1.0.2", 6: "fd00:1::2"}
+FAR = {4: "10.2.0.2", 6: "fd00:2::2"}
+RTP_PORTS = "10000-20000"
+
+
+class Network:
+    def __init__(self, directory: Path, delay_ms: Optional[float] = None,
+                 rp_filter: int = 0) -> None:
+        """With `delay_ms`, the near host's link has that delay, and can play a trace."""
+        self.directory = directory
+        self._rp_filter = rp_filter
+        self._hosts: list[Host] = []
+        self._link: Optional[subprocess.Popen[str]] = None
+        self.router = self.add_host("router")
+        self.router.forward()
+        self.near = self.add_host("near")
+        self.far = self.add_host("far")
+        if delay_ms is None:
+            self.attach(self.near, self.router, 1)
+        else:
+            self._link = self.router.spawn(BUILD / "fectun-lossy-link", self.near.namespace,
+                                           self.router.namespace, "wan", delay_ms)
+            assert self._link.stdout
+            if (line := self._link.stdout.readline()) != "ready\n":
+                raise RuntimeError(f"the lossy link did not start: {line}")
+            self.router.ip("link set wan name near")
+            self._address(self.near, self.router, 1, "wan")
+        self.attach(self.far, self.router, 2)
+
+    def __enter__(self) -> "Network":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for host in reversed(self._hosts):
+            host.close()
+
+    def add_host(self, name: str) -> Host:
+        host = Host(name, self.directory)
+        self._hosts.append(host)
+        host.sysctl("net/ipv4/conf/all/rp_filter", self._rp_filter)
+        return host
+
+    def attach(self, host: Host, gateway: Host, subnet: int) -> Host:
+        """Makes the host 10.SUBNET.0.2 and fd00:SUBNET::2, behind the gateway's .1 and ::1."""
+        gateway.ip(f"link add {host.name} type veth peer name wan netns {host.pid}")
+        self._address(host, gateway, subnet, "wan")
+        return host
+
+    def add_phone(self, gateway: Host, subnet: int) -> Host:
+        """A host on a network of its own behind `near` or `far`, which becomes a gateway."""
+        gateway.forward()
+        side = 1 if gateway is self.near else 2
+        self.router.ip(f"route add 10.{subnet}.0.0/24 via 10.{side}.0.2",
+                       f"route add fd00:{subnet}::/64 via fd00:{side}::2")
+        return self.attach(self.add_host(f"phone{subnet}"), gateway, subnet)
+
+    @staticmethod
+    def _address(host: Host, gateway: Host, subnet: int, device: str) -> None:
+        for side, name, last in ((gateway, host.name, 1), (host, device, 2)):
+            side.ip(f"address add 10.{subnet}.0.{last}/24 dev {name}",
+                    f"address add fd00:{subnet}::{last}/64 dev {name} nodad",
+                    f"link set {name} up")
+        host.ip(f"route add default via 10.{subnet}.0.1",
+                f"route add ::/0 via fd00:{subnet}::1")
+
+    def block_direct_path(self, ports: str = RTP_PORTS) -> None:
+        """So that a bypass cannot pass for protection."""
+        self.router.filter("direct", "forward", f"udp dport {ports} counter drop")
+
+    def play(self, trace: bytes, lead: float = 0.1) -> float:
+        """Plays a byte for each 10 ms slot, once. Returns its start, by time.monotonic()."""
+        assert self._link and self._link.stdin
+        path = self.directory / f"trace-{time.monotonic_ns()}.bin"
+        path.write_bytes(trace)
+        start = time.monotonic() + lead
+        on_boot_clock = time.clock_gettime(time.CLOCK_BOOTTIME) + lead
+        print(round(on_boot_clock * 1e6), path, file=self._link.stdin, flush=True)
+        return start

@@ -1,0 +1,71 @@
+"""Unmodified baresip, headless, speaking recorded speech."""
+
+import random
+import subprocess
+from pathlib import Path
+from typing import Optional
+
+from lab import SPEECH
+from lab.hosts import Host, wait_for
+from lab.network import RTP_PORTS
+
+RATES = {"PCMU": 8000, "opus": 48000}
+
+
+def bursty_trace(seconds: float, loss: float = 0.08, burst: float = 4, seed: int = 1) -> bytes:
+    """A byte for each 10 ms slot, lost in bursts of `burst` slots on average."""
+    dice = random.Random(seed)
+    slots = [False]
+    while len(slots) < seconds * 100:
+        slots.append(dice.random() < (1 - 1 / burst if slots[-1] else loss / burst / (1 - loss)))
+    return bytes(slots)
+
+
+class Softphone:
+    def __init__(self, host: Host, codec: str = "PCMU", speaks: bool = False,
+                 name: str = "phone", sip_port: int = 5060, rtp_ports: str = RTP_PORTS) -> None:
+        """One that does not speak answers by itself, and sends back what it plays."""
+        self.host = host
+        self.directory = host.directory / name
+        self.directory.mkdir()
+        self.log_file = self.directory / "log"
+        self.process: Optional[subprocess.Popen[str]] = None
+        rate = RATES[codec]
+        speech = self.directory / "speech.wav"
+        if speaks:
+            subprocess.run(["sox", SPEECH / "demo-instruct.wav", "-r", str(rate), speech], check=True)
+        modules = ["g711" if codec == "PCMU" else "opus", "aufile", "aubridge", "sndfile"]
+        (self.directory / "config").write_text("\n".join([
+            "module_path /usr/lib/baresip/modules",
+            f"sip_listen 0.0.0.0:{sip_port}", "net_interface wan", "dns_server 127.0.0.1:53",
+            f"rtp_ports {rtp_ports}", "jitter_buffer_delay 5-10",
+            "opus_stereo no", "opus_sprop_stereo no",
+            f"audio_source {f'aufile,{speech}' if speaks else 'aubridge,loop'}",
+            "audio_player aubridge,loop", "audio_alert aubridge,alert",
+            f"snd_path {self.directory}",
+            *(f"module {module}.so" for module in modules),
+            "module_app account.so", "module_app menu.so", ""]))
+        (self.directory / "accounts").write_text(
+            f"<sip:phone@localhost>;regint=0;answermode=auto;audio_codecs={codec}/{rate}/1\n")
+
+    def start(self, *options: str) -> "Softphone":
+        self.process = self.host.spawn("stdbuf", "-oL", "baresip", "-4", "-f", self.directory,
+                                       *options, log=self.log_file)
+        self.wait_for("baresip is ready")
+        return self
+
+    def dial(self, address: str, sip_port: int = 5060) -> None:
+        self.start("-e", f"/dial sip:phone@{address}:{sip_port}")
+        self.wait_for("Call established")
+
+    def wait_for(self, words: str) -> None:
+        wait_for(lambda: words in self.log_file.read_text(errors="replace"), f"baresip to say {words}")
+
+    def hang_up(self) -> None:
+        assert self.process
+        self.process.terminate()
+        self.process.wait(40)
+
+    def recording(self, stage: str = "enc") -> Path:
+        """`enc` is what it sent: for one that answers, what it played. `dec` is what it got."""
+        return next(self.directory.glob(f"dump-*-{stage}.wav"))

@@ -1,0 +1,145 @@
+"""A voice-like UDP stream between lab hosts, with a record of each packet's fate."""
+
+import random
+import select
+import socket
+import struct
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any, Callable, Optional
+
+from lab.hosts import Host
+
+SO_TIMESTAMPNS = 35
+SO_RCVBUFFORCE = 33
+IP_RECVTTL = 12
+INITIAL_TTL = 64
+
+
+@dataclass
+class Datagram:
+    payload: bytes
+    source: tuple[str, int]
+    tos: int
+    ttl: int
+    arrived: float  # by time.time()
+
+
+def listen(host: Host, address: str, port: int) -> socket.socket:
+    """A socket on all of the host's addresses of that family, for receive()."""
+    udp = host.socket(address)
+    udp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    udp.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
+    if udp.family == socket.AF_INET:
+        udp.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+        udp.setsockopt(socket.IPPROTO_IP, IP_RECVTTL, 1)
+    else:
+        for option in (socket.IPV6_V6ONLY, socket.IPV6_RECVTCLASS, socket.IPV6_RECVHOPLIMIT):
+            udp.setsockopt(socket.IPPROTO_IPV6, option, 1)
+    udp.bind(("", port))
+    udp.settimeout(5)
+    return udp
+
+
+def receive(udp: socket.socket) -> Datagram:
+    payload, ancillary, _, source = udp.recvmsg(65536, 256)
+    fields = {kind: data for _, kind, data in ancillary}
+    seconds, nanoseconds = struct.unpack("qq", fields[SO_TIMESTAMPNS])
+    tos, ttl = ((socket.IP_TOS, socket.IP_TTL) if udp.family == socket.AF_INET
+                else (socket.IPV6_TCLASS, socket.IPV6_HOPLIMIT))
+    return Datagram(payload, source[:2], fields[tos][0], fields[ttl][0],
+                    seconds + nanoseconds / 1e9)
+
+
+@dataclass
+class Packet:
+    sent: float  # by time.time()
+    payload: bytes
+    received: Optional[Datagram] = None
+    echoed: bool = False
+
+    @property
+    def tunnelled(self) -> bool:
+        """Between two daemons' own hosts, only the tunnel hides the router's hop."""
+        return self.received is not None and self.received.ttl == INITIAL_TTL
+
+
+class Stream:
+    """Sends a packet every 20 ms from a thread, between `with` and its end."""
+
+    def __init__(self, sender: Host, receiver: Host, address: str, port: int = 10000,
+                 size: Callable[[int], int] = lambda _: 172, echo: bool = False,
+                 source_port: int = 0, start: float = 0, count: int = 1 << 30) -> None:
+        """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source."""
+        self.packets: list[Packet] = []
+        self.faulty = 0  # doubled or corrupt
+        self._sending = listen(sender, address, source_port or port + 1000)
+        self._receiving = listen(receiver, address, port)
+        self._destination = (address, port)
+        self._size = size
+        self._echo = echo
+        self._start = start
+        self._count = count
+        self._thread = threading.Thread(target=self._run, daemon=True)
+
+    def __enter__(self) -> "Stream":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._count = 0
+        self.finish()
+
+    def finish(self) -> "Stream":
+        """Waits until `count` packets have been sent, and have had time to arrive."""
+        self._thread.join()
+        self._sending.close()
+        self._receiving.close()
+        return self
+
+    def since(self, moment: float) -> list[Packet]:
+        return [packet for packet in self.packets if packet.sent >= moment]
+
+    def lost(self, since: float = 0) -> list[Packet]:
+        return [packet for packet in self.since(since) if packet.received is None]
+
+    def last_loss_after(self, moment: float) -> float:
+        """How long after `moment` the last lost packet was sent; 0 if there is none."""
+        return max([0.0] + [packet.sent - moment for packet in self.lost(moment)])
+
+    def last_unprotected_after(self, moment: float) -> float:
+        return max([0.0] + [each.sent - moment for each in self.since(moment) if not each.tunnelled])
+
+    def _run(self) -> None:
+        due = self._start or time.monotonic()
+        while len(self.packets) < self._count:
+            self._listen_until(due)
+            number = len(self.packets)
+            payload = struct.pack("I", number) + random.Random(number).randbytes(self._size(number) - 4)
+            self.packets.append(Packet(time.time(), payload))
+            try:
+                self._sending.sendto(payload, self._destination)
+            except OSError:
+                pass  # no route, or a firewall: the packet counts as lost
+            due += 0.02
+        self._listen_until(time.monotonic() + 0.5)
+
+    def _listen_until(self, deadline: float) -> None:
+        while (left := deadline - time.monotonic()) > 0:
+            for udp in select.select([self._sending, self._receiving], [], [], left)[0]:
+                self._record(udp, receive(udp))
+
+    def _record(self, udp: socket.socket, datagram: Datagram) -> None:
+        number = int.from_bytes(datagram.payload[:4], "little")
+        packet = self.packets[number] if number < len(self.packets) else None
+        is_echo = udp is self._sending
+        if (packet is None or packet.payload != datagram.payload
+                or (packet.echoed if is_echo else packet.received)):
+            self.faulty += 1
+        elif is_echo:
+            packet.echoed = True
+        else:
+            packet.received = datagram
+            if self._echo:
+                udp.sendto(datagram.payload, datagram.source)

@@ -1,0 +1,83 @@
+// Joins two network namespaces by TUN devices, with a delay and a trace of lost 10 ms slots.
+//
+//   fectun-lossy-link NETNS_FILE_A NETNS_FILE_B DEVICE DELAY_MS
+//
+// A line "START_US TRACE_FILE" on standard input plays that trace from then, on the boot clock.
+// The program ends with its standard input.
+#include <fcntl.h>
+#include <poll.h>
+#include <sched.h>
+#include <unistd.h>
+
+#include <array>
+#include <deque>
+#include <iostream>
+#include <tuple>
+
+#include "sim/path.h"
+#include "tunnel/linux/tun_device.h"
+
+namespace fectun {
+namespace {
+
+struct InFlight {
+  Time arrival;
+  int to;
+  std::vector<uint8_t> bytes;
+};
+
+TunDevice open_in(const char* namespace_file, const char* device) {
+  const FileDescriptor space(checked(open(namespace_file, O_RDONLY), "open the namespace"));
+  checked(setns(space.get(), CLONE_NEWNET), "enter the namespace");
+  return TunDevice(device);
+}
+
+void relay(const std::array<TunDevice, 2>& ends, Duration delay) {
+  sim::Path path({.delay = delay}, 0);
+  sim::Trace trace;
+  std::deque<InFlight> in_flight;
+  std::array<uint8_t, 2048> buffer{};
+  while (true) {
+    const Duration wait =
+        in_flight.empty() ? 1s : std::max(in_flight.front().arrival - boot_clock(), 0us);
+    const timespec timeout{wait / 1s, (wait % 1s).count() * 1000};
+    std::array<pollfd, 3> ready{
+        {{ends[0].fd.get(), POLLIN, 0}, {ends[1].fd.get(), POLLIN, 0}, {STDIN_FILENO, POLLIN, 0}}};
+    ppoll(ready.data(), ready.size(), &timeout, nullptr);
+    if (ready[2].revents != 0) {
+      int64_t start = 0;
+      std::string file;
+      if (!std::getline(std::cin >> start >> std::ws, file)) return;
+      trace = sim::read_trace(file);
+      path.play(trace, Time(Duration(start)));
+    }
+    for (int side = 0; side < 2; ++side) {
+      const ssize_t size =
+          ready[side].revents != 0 ? read(ready[side].fd, buffer.data(), buffer.size()) : 0;
+      if (const auto passage = size > 0 ? path.enter(size, boot_clock()) : std::nullopt) {
+        in_flight.push_back(
+            {passage->arrival, ready[1 - side].fd, {buffer.begin(), buffer.begin() + size}});
+      }
+    }
+    for (; !in_flight.empty() && in_flight.front().arrival <= boot_clock(); in_flight.pop_front()) {
+      std::ignore = write(in_flight.front().to, in_flight.front().bytes.data(),
+                          in_flight.front().bytes.size());
+    }
+  }
+}
+
+}  // namespace
+}  // namespace fectun
+
+int main(int argc, char** argv) {
+  using namespace fectun;
+  try {
+    if (argc != 5) throw std::runtime_error("usage: NETNS_FILE_A NETNS_FILE_B DEVICE DELAY_MS");
+    const std::array ends{open_in(argv[1], argv[3]), open_in(argv[2], argv[3])};
+    std::cout << "ready" << std::endl;
+    relay(ends, from_milliseconds(std::stod(argv[4])));
+  } catch (const std::exception& error) {
+    std::cerr << error.what() << '\n';
+    return 1;
+  }
+}

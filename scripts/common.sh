@@ -1,0 +1,62 @@
+# shellcheck shell=bash
+# What the scripts share. Source it; it moves to the project's root.
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1
+# Debian's, which has Debian's modules, whatever else is on PATH.
+export PYTHON=/usr/bin/python3
+export PYTHONDONTWRITEBYTECODE=1
+export PATH="$PATH:/usr/sbin:/sbin"
+
+BUILD_PACKAGES=(g++ cmake ninja-build pkgconf scdoc libcli11-dev libfmt-dev libmicrohttpd-dev
+  libmnl-dev libnftables-dev libsodium-dev libsystemd-dev liburing-dev libyaml-cpp-dev
+  nlohmann-json3-dev robin-map-dev)
+LAB_PACKAGES=(libgtest-dev libbenchmark-dev libisal-dev python3 iproute2 nftables baresip-core
+  asterisk-core-sounds-en-wav sox)
+
+step() { printf '\n== %s\n' "$*"; }
+
+is_root() { [[ $EUID -eq 0 ]]; }
+
+need_root() {
+  is_root && return
+  echo "$0 makes network namespaces, so it needs root: run it with sudo" >&2
+  exit 1
+}
+
+# Installs those that are missing, without starting any service that they bring.
+install_packages() {
+  local missing=() package
+  for package in "$@"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+  done
+  [[ ${#missing[@]} -eq 0 ]] && return
+  if ! is_root; then
+    echo "Skipped, for want of root: installing ${missing[*]}"
+    return
+  fi
+  step "Installing ${missing[*]}"
+  apt-get update -qq
+  (
+    if [[ ! -e /usr/sbin/policy-rc.d ]]; then
+      trap 'rm -f /usr/sbin/policy-rc.d' EXIT
+      printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
+      chmod +x /usr/sbin/policy-rc.d
+    fi
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+  )
+}
+
+install_build_packages() { install_packages "${BUILD_PACKAGES[@]}" "$@"; }
+install_lab_packages() { install_build_packages "${LAB_PACKAGES[@]}" "$@"; }
+
+# configure DIRECTORY [CMAKE_FLAG...]
+configure() {
+  local generator=()
+  [[ -f $1/CMakeCache.txt ]] || generator=(-G Ninja)
+  cmake -B "$1" "${generator[@]}" -DBUILD_TESTING=ON -DCMAKE_COMPILE_WARNING_AS_ERROR=ON "${@:2}" >/dev/null
+}
+
+# build DIRECTORY [TARGET...]
+build() {
+  cmake --build "$1" --parallel "$(nproc)" --target "${@:2}"
+}

@@ -1,0 +1,37 @@
+if(FECTUN_FUZZ)
+  file(GLOB targets CONFIGURE_DEPENDS fuzz/*.cpp)
+  foreach(source IN LISTS targets)
+    get_filename_component(name ${source} NAME_WE)
+    add_executable(fuzz-${name} ${source} support/rogue_peer.cpp)
+    target_link_libraries(fuzz-${name} PRIVATE fectun_cli -fsanitize=fuzzer)
+  endforeach()
+  return()
+endif()
+
+if(FECTUN_ENGINE_ONLY)
+  add_subdirectory(/usr/src/googletest googletest EXCLUDE_FROM_ALL SYSTEM)
+else()
+  find_package(GTest REQUIRED)
+endif()
+
+file(GLOB unit_tests CONFIGURE_DEPENDS fec/*.cpp engine/*.cpp support/*.cpp)
+add_executable(fectun-tests ${unit_tests})
+target_link_libraries(fectun-tests PRIVATE fectun_sim GTest::gtest_main)
+target_compile_definitions(fectun-tests PRIVATE FECTUN_SHARED_DIR="${PROJECT_SOURCE_DIR}/../shared")
+
+if(NOT FECTUN_ENGINE_ONLY)
+  file(GLOB policy_tests CONFIGURE_DEPENDS policy/*.cpp)
+  target_sources(fectun-tests PRIVATE ${policy_tests})
+  target_link_libraries(fectun-tests PRIVATE fectun_policy)
+endif()
+
+if(NOT FECTUN_ENGINE_ONLY AND NOT FECTUN_SANITIZE)
+  # It replaces the allocator, so it is a program of its own, and not one for sanitizers.
+  add_executable(fectun-memory-tests memory/memory_test.cpp support/call.cpp)
+  target_link_libraries(fectun-memory-tests PRIVATE fectun_sim GTest::gtest_main)
+
+  # Compiled here so that they are linted, and cannot rot between long runs.
+  file(GLOB targets CONFIGURE_DEPENDS fuzz/*.cpp)
+  add_library(fectun_fuzz_targets OBJECT ${targets})
+  target_link_libraries(fectun_fuzz_targets PRIVATE fectun_cli)
+endif()

@@ -1,0 +1,160 @@
+// The simulator's own arithmetic, and the results that it pins on synthetic channels.
+#include <gtest/gtest.h>
+
+#include <numeric>
+
+#include "sim/experiment.h"
+#include "tests/support/call.h"
+
+namespace fectun::sim {
+namespace {
+
+using namespace std::string_literals;
+
+Result play(const Trace& trace, const Protection& protection, Duration round_trip = 20ms,
+            Duration interval = 10ms) {
+  return run(
+      {.protection = protection, .path = test::one_way(round_trip / 2), .interval = interval},
+      trace);
+}
+
+std::string complaint(const std::string& content) {
+  try {
+    parse_trace(content);
+  } catch (const UserError& error) {
+    return error.what();
+  }
+  return "none";
+}
+
+TEST(Traces, ReadTheSameHoweverTheyWereSaved) {
+  for (const std::string& content : {"\0\1\1"s, "0\n1\n1\n"s, "0\r\n1\r\n1"s, "0\r1\r1\r"s,
+                                     "\xef\xbb\xbf# lost\n 0 \n\n1,\n\"1.0\"\n"s,
+                                     "\xff\xfe"
+                                     "0\0\n\0"
+                                     "1\0\n\0"
+                                     "1\0"s,
+                                     "\0"
+                                     "0\0\n\0"
+                                     "1\0\n\0"
+                                     "1"s}) {
+    EXPECT_EQ(parse_trace(content), (Trace{0, 1, 1})) << printable(content);
+  }
+}
+
+TEST(Traces, HaveTheirFaultsNamed) {
+  EXPECT_TRUE(complaint("").starts_with("it is empty"));
+  EXPECT_TRUE(complaint("\n\n").starts_with("it is empty"));
+  EXPECT_TRUE(complaint("0\n1\n2\n").starts_with("line 3 is \"2\""));
+  EXPECT_TRUE(complaint("\0\0\1\0\0\7"s).starts_with("the byte at offset 5 is 7"));
+}
+
+TEST(Channels, HaveTheLossThatTheyAreGiven) {
+  const auto mean = [](const ChannelOptions& options) {
+    const Trace trace = generate_trace(options);
+    return std::accumulate(trace.begin(), trace.end(), 0.0) / static_cast<double>(trace.size());
+  };
+  EXPECT_NEAR(mean({.name = "independent", .duration = 1h, .loss = 0.05}), 0.05, 0.002);
+  EXPECT_NEAR(mean({.name = "gilbert-elliott", .duration = 1h, .loss = 0.05}), 0.05, 0.004);
+  // Half the time, a burst of 5 / 0.99 slots follows every 200 good ones.
+  EXPECT_NEAR(mean({.name = "fritchman", .duration = 1h, .epsilon = 0}), 0.5 * 5.05 / 205.05,
+              0.001);
+}
+
+TEST(Metrics, MatchWhatCanBeWorkedOutByHand) {
+  Trace trace(2000);
+  std::fill_n(&trace[100], 3, 1);
+  std::fill_n(&trace[1200], 110, 1);
+  const Result result = play(trace, test::fixed(3, 1));
+  EXPECT_DOUBLE_EQ(result.raw_loss, 113.0 / 2000);
+  EXPECT_DOUBLE_EQ(result.floor, 100.0 / 2000);
+  EXPECT_DOUBLE_EQ(result.loss, 110.0 / 2000);
+  EXPECT_DOUBLE_EQ(result.low_fidelity, 0.5);
+  EXPECT_NEAR(result.redundancy, 3.0 / 13, 0.002);
+  EXPECT_NEAR(result.overhead, 3.0 * 31 / 300, 0.005);
+  EXPECT_DOUBLE_EQ(play(trace, {}).loss, result.floor);
+}
+
+TEST(Schemes, SendNothingExtraOnACleanPath) {
+  for (const Scheme scheme : {Scheme::kConservative, Scheme::kAdaptive, Scheme::kAuto}) {
+    const Result result = play(Trace(2000), test::scheme(scheme));
+    EXPECT_EQ(result.loss + result.overhead, 0) << name_of(scheme);
+  }
+}
+
+TEST(Schemes, AutoLosesNoMoreThanAdaptiveAtAnyRoundTrip) {
+  const Trace trace =
+      generate_trace({.name = "gilbert-elliott", .duration = 60s, .loss = 0.05, .burst = 5});
+  for (const Duration round_trip : {20ms, 60ms, 100ms, 200ms}) {
+    for (const Duration interval : {10ms, 20ms}) {
+      const Result adaptive = play(trace, test::scheme(Scheme::kAdaptive), round_trip, interval);
+      EXPECT_LT(adaptive.loss, 0.7 * adaptive.raw_loss);
+      EXPECT_LE(play(trace, {}, round_trip, interval).loss, adaptive.loss)
+          << round_trip.count() << ' ' << interval.count();
+    }
+  }
+}
+
+TEST(Schemes, AutoIsAsGoodAsAnyFixedCodeOfNoMoreBytes) {
+  for (const char* name : {"independent", "gilbert-elliott", "fritchman"}) {
+    const Trace trace = generate_trace({.name = name, .duration = 60s});
+    const Result automatic = play(trace, {});
+    EXPECT_LE(automatic.loss, automatic.floor + 0.001)
+        << name << ": no code can lose less than the floor";
+    EXPECT_LE(automatic.overhead, 0.15) << name;
+  }
+}
+
+TEST(Schemes, AutoDoesNotMistakeJitterForLoss) {
+  for (const Duration interval : {10ms, 20ms}) {
+    const Result result =
+        run({.protection = {}, .path = {.jitter = 30ms}, .interval = interval}, Trace(6000));
+    EXPECT_EQ(result.loss, 0);
+    EXPECT_LT(result.overhead, 0.05);
+  }
+}
+
+TEST(Congestion, AutoAndAdaptiveDoNoHarmAtAFullBottleneck) {
+  Experiment experiment{.protection = {}, .path = {}, .flows = 50};
+  const double rate = unprotected_rate(experiment);
+  const Trace trace(1500);
+  for (const double fill : {0.9, 1.0, 1.1}) {
+    experiment.path.bits_per_second = rate / fill;
+    experiment.protection.scheme = Scheme::kNone;
+    const double unprotected = run(experiment, trace).loss;
+    EXPECT_EQ(unprotected > 0.05, fill > 1);
+    for (const Scheme scheme : {Scheme::kAdaptive, Scheme::kAuto}) {
+      experiment.protection.scheme = scheme;
+      EXPECT_LE(run(experiment, trace).loss, unprotected + 0.005) << name_of(scheme) << ' ' << fill;
+    }
+  }
+}
+
+TEST(Congestion, EcnMarksSilenceParityBeforeTheQueueOverflows) {
+  test::Connected bed(test::scheme(Scheme::kAdaptive));
+  test::Call call(bed);
+  bool marking = false;
+  bed.filter = [&](Transit& transit) {
+    if (marking && (transit.tos & kEcnMask) != 0) transit.tos |= kEcnCongested;
+    return transit.from == 1 || call.packets.size() % 20 != 0;
+  };
+  call.talk(20s);
+  ASSERT_TRUE(bed.host(0).peer().first_code().protects());
+  marking = true;
+  call.talk(1s);
+  EXPECT_FALSE(bed.host(0).peer().first_code().protects());
+  marking = false;
+  call.talk(10s);
+  EXPECT_TRUE(bed.host(0).peer().first_code().protects());
+}
+
+TEST(Congestion, SomeoneElsesQueueDoesNotEndProtection) {
+  const Result result = run(
+      {.protection = {}, .path = {.bits_per_second = 2e7, .queue = 30ms, .cross_traffic = 1.05}},
+      Trace(12000));
+  EXPECT_GT(result.raw_loss, 0.02);
+  EXPECT_LT(result.loss, 0.6 * result.raw_loss);
+}
+
+}  // namespace
+}  // namespace fectun::sim

@@ -1,0 +1,188 @@
+#include <fmt/format.h>
+#include <gtest/gtest.h>
+#include <sodium.h>
+
+#include <fstream>
+#include <random>
+#include <sstream>
+
+#include "tests/support/call.h"
+#include "tunnel/wire/ip_packet.h"
+
+namespace fectun::wire {
+namespace {
+
+using Buffer = std::vector<uint8_t>;
+
+std::string hex(Bytes bytes) {
+  return fmt::format("{:02x}", fmt::join(bytes, ""));
+}
+
+Buffer unhex(std::string_view text) {
+  Buffer bytes(text.size() / 2);
+  sodium_hex2bin(bytes.data(), bytes.size(), text.data(), text.size(), nullptr, nullptr, nullptr);
+  return bytes;
+}
+
+// The values of one key, in order. The vector file is flat enough to need no JSON parser.
+std::vector<Buffer> values_of(const std::string& json, const std::string& key) {
+  std::vector<Buffer> values;
+  const std::string marker = '"' + key + "\": \"";
+  for (size_t at = json.find(marker); at != std::string::npos; at = json.find(marker, at)) {
+    at += marker.size();
+    values.push_back(unhex(json.substr(at, json.find('"', at) - at)));
+  }
+  return values;
+}
+
+TEST(Noise, MatchesThePublishedVector) {
+  std::stringstream file;
+  file << std::ifstream(FECTUN_SHARED_DIR "/vectors/noise-ik.json").rdbuf();
+  const std::string json = file.str();
+  if (json.empty()) GTEST_SKIP() << "../shared is absent";
+  const auto key = [&](const char* name) {
+    Secret secret;
+    std::ranges::copy(values_of(json, name).at(0), secret.begin());
+    return KeyPair::from_secret(secret);
+  };
+  const std::vector<Buffer> payloads = values_of(json, "payload");
+  const std::vector<Buffer> ciphertexts = values_of(json, "ciphertext");
+  ASSERT_EQ(payloads.size(), 6U);
+  auto initiator = noise::Handshake::initiator(values_of(json, "init_prologue").at(0),
+                                               key("init_static"), key("resp_static").public_key);
+  auto responder =
+      noise::Handshake::responder(values_of(json, "resp_prologue").at(0), key("resp_static"));
+  EXPECT_EQ(initiator.write_initiation(key("init_ephemeral"), payloads[0]), ciphertexts[0]);
+  EXPECT_EQ(responder.read_initiation(ciphertexts[0]), payloads[0]);
+  EXPECT_EQ(responder.write_response(key("resp_ephemeral"), payloads[1]), ciphertexts[1]);
+  EXPECT_EQ(initiator.read_response(ciphertexts[1]), payloads[1]);
+  EXPECT_EQ(hex(initiator.hash()), hex(values_of(json, "handshake_hash").at(0)));
+  for (size_t i = 2; i < payloads.size(); ++i) {
+    Buffer message = payloads[i];
+    message.resize(message.size() + noise::kTagSize);
+    noise::seal((i % 2 == 0 ? initiator : responder).split().send, i / 2 - 1, {}, message);
+    EXPECT_EQ(message, ciphertexts[i]);
+    Buffer opened(payloads[i].size());
+    EXPECT_TRUE(noise::open((i % 2 == 0 ? responder : initiator).split().receive, i / 2 - 1, {},
+                            message, opened));
+    EXPECT_EQ(opened, payloads[i]);
+  }
+}
+
+TEST(Noise, RefusesALowOrderKey) {
+  const RandomSource random = seeded_random(1);
+  EXPECT_FALSE(noise::Handshake::initiator({}, generate_key_pair(random), PublicKey{})
+                   .write_initiation(generate_key_pair(random), {}));
+}
+
+// Each frame's bytes are written out from docs/protocol.md, and must never change.
+template <typename Kind>
+void expect_frame(const Kind& frame, std::string expected) {
+  std::erase(expected, ' ');
+  std::array<uint8_t, 200> buffer{};
+  Writer out(buffer);
+  write(out, frame);
+  EXPECT_EQ(hex(out.written()), expected);
+  const Buffer bytes = unhex(expected);
+  Reader in(bytes);
+  Writer again(buffer);
+  write(again, std::get<Kind>(read_frame(in)));
+  EXPECT_TRUE(in.ok() && in.empty());
+  EXPECT_EQ(hex(again.written()), expected);
+  for (size_t size = 1; size < bytes.size(); ++size) {
+    Reader cut(Bytes(bytes).first(size));
+    read_frame(cut);
+    EXPECT_FALSE(cut.ok());
+  }
+}
+
+TEST(Frames, HaveTheSpecifiedBytes) {
+  const Buffer body{0xaa, 0xbb};
+  expect_frame(DataFrame{3, 0x1234, true, std::nullopt, 0, body}, "a0 02 03 1234 aabb");
+  expect_frame(DataFrame{300, 1, false, 0x0506, kHasMarks, body}, "d0 02 ac02 0001 0506 aabb");
+  expect_frame(AckFrame{0x0102, 1ms, 7, 1, {2, 3, 200}}, "31 0102 04 0007 02 03 c801");
+  const FlowKey key{{*Address::parse("192.0.2.1"), 5004}, {*Address::parse("198.51.100.7"), 10000}};
+  expect_frame(OpenFrame{1, 2, 3, key, {0xb8, 64}, Terms::of({})},
+               "01 18 01 02 0003 04 c0000201 138c c6336407 2710 b8 40 05 00 0186a0");
+  expect_frame(ReportFrame{1, 2, Verdict::kOverLimit, 9, Terms::of({}), 5, 1},
+               "02 0c 01 02 03 0009 05 00 0186a0 05 01");
+  expect_frame(UnknownFlowFrame{9}, "03 01 09");
+  expect_frame(PingFrame{}, "04 00");
+  expect_frame(GoodbyeFrame{}, "05 00");
+  EXPECT_EQ(hex(encode({1, 2, 3, 4, 5})), "0100000002000003000000000000000400000005");
+}
+
+TEST(Frames, ParityCarriesItsRunRelativeToItsPosition) {
+  const Buffer symbol{1, 2, 3};
+  const fec::Parity parity{{{5, 2, 1}, 65530, 65536}, 65538, {symbol, Bytes(symbol).first(2)}};
+  std::array<uint8_t, 64> buffer{};
+  Writer out(buffer);
+  write(out, 4, parity, 0, 2);
+  EXPECT_EQ(hex(out.written()),
+            "5204000252100802"
+            "03010203"
+            "020102");
+  Reader in(out.written());
+  const fec::Parity read = std::get<ParityFrame>(read_frame(in)).expanded(65500);
+  EXPECT_EQ(std::tuple(read.position, read.run.first, read.run.last, read.size()),
+            std::tuple(65538, 65530, 65536, 5U));
+}
+
+TEST(Frames, ThoseOfALaterVersionAreSkipped) {
+  const Buffer bytes = unhex(
+      "1f03aabbcc"
+      "030209ff"
+      "0400");
+  Reader in(bytes);
+  EXPECT_TRUE(std::holds_alternative<SkippedFrame>(read_frame(in)));
+  EXPECT_EQ(std::get<UnknownFlowFrame>(read_frame(in)).flow, 9U);
+  EXPECT_TRUE(std::holds_alternative<PingFrame>(read_frame(in)));
+  EXPECT_TRUE(in.ok());
+}
+
+std::vector<Buffer> build(const UdpPacket& packet, size_t max_size) {
+  std::vector<Buffer> packets;
+  IpBuilder().build(packet, max_size, [&](Bytes head, Bytes body) {
+    Buffer& bytes = packets.emplace_back(head.begin(), head.end());
+    bytes.insert(bytes.end(), body.begin(), body.end());
+    EXPECT_LE(bytes.size(), max_size);
+  });
+  return packets;
+}
+
+TEST(IpPackets, SurviveFragmentationInAnyOrder) {
+  std::mt19937 random(1);
+  for (const char* address : {"192.0.2.1", "2001:db8::1"}) {
+    for (const size_t size : {0, 1, 1232, 1233, 1253, 9001, 65507}) {
+      Buffer payload(size);
+      std::ranges::generate(payload, std::ref(random));
+      const UdpPacket packet{
+          {{*Address::parse(address), 1}, {*Address::parse(address), 2}}, 0xb9, 7, payload};
+      std::vector<Buffer> fragments = build(packet, 1280);
+      std::ranges::shuffle(fragments, random);
+      IpParser parser;
+      std::optional<UdpPacket> parsed;
+      for (const Buffer& fragment : fragments) parsed = parser.parse(fragment, Time{});
+      ASSERT_TRUE(parsed) << address << ' ' << size;
+      EXPECT_TRUE(parsed->key == packet.key && parsed->tos == 0xb9 && parsed->ttl == 7 &&
+                  std::ranges::equal(parsed->payload, payload));
+    }
+  }
+}
+
+TEST(IpPackets, DamageIsCaughtAndIncompleteOnesAreBounded) {
+  const Buffer payload(3000, 5);
+  UdpPacket packet{
+      {{*Address::parse("192.0.2.1"), 1}, {*Address::parse("192.0.2.2"), 2}}, 0, 64, payload};
+  IpParser parser;
+  Buffer damaged = build(packet, 4000)[0];
+  damaged.back() ^= 1;
+  EXPECT_FALSE(parser.parse(damaged, Time{}));
+  EXPECT_EQ(parser.malformed(), 1U);
+  Buffer first = build(packet, 1280)[0];
+  for (first[5] = 0; first[5] < 100; ++first[5]) parser.parse(first, Time{});
+  EXPECT_EQ(parser.evictions(), 100 - Reassembler::kMaxPending);
+}
+
+}  // namespace
+}  // namespace fectun::wire

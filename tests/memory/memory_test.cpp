@@ -1,0 +1,188 @@
+// Counts what the engine allocates: in steady calls, and over a long life with every fault.
+#include <gtest/gtest.h>
+#include <malloc.h>
+
+#include <list>
+
+#include "tests/support/call.h"
+#include "tunnel/wire/ip_packet.h"
+
+namespace {
+
+size_t allocations = 0;
+size_t bytes_in_use = 0;
+
+}  // namespace
+
+[[gnu::noinline]] void* operator new(size_t size) {
+  void* memory = std::malloc(size);
+  if (memory == nullptr) throw std::bad_alloc();
+  ++allocations;
+  bytes_in_use += malloc_usable_size(memory);
+  return memory;
+}
+
+[[gnu::noinline]] void operator delete(void* memory) noexcept {
+  bytes_in_use -= malloc_usable_size(memory);
+  std::free(memory);
+}
+
+void operator delete(void* memory, size_t /*size*/) noexcept {
+  operator delete(memory);
+}
+
+namespace fectun::test {
+namespace {
+
+std::list<Call> make_calls(sim::Testbed& bed, size_t count, size_t packets) {
+  std::list<Call> calls;
+  for (size_t i = 0; i < count; ++i) {
+    calls.emplace_back(bed, i % 2, 10000 + i).packets.reserve(packets);
+  }
+  return calls;
+}
+
+void talk(sim::Testbed& bed, std::list<Call>& calls, Duration duration) {
+  for (const Time end = bed.now() + duration; bed.now() < end; bed.run_for(20ms)) {
+    for (Call& call : calls) call.send(100 + call.packets.size() * 37 % 73);
+  }
+}
+
+TEST(Memory, RunningFlowsAllocateNothingAndTakeUnder64KibEach) {
+  for (const Protection& protection : {Protection{}, fixed(2, 2, Delivery::kPaced),
+                                       scheme(Scheme::kConservative), scheme(Scheme::kAdaptive)}) {
+    Connected bed(protection);
+    const Time start = bed.now();
+    bed.filter = [&](sim::Transit&) { return (bed.now() - start) % 700ms < 650ms; };
+    std::list<Call> calls = make_calls(bed, 20, 4000);
+    const size_t idle_bytes = bytes_in_use;
+    talk(bed, calls, 40s);
+    const size_t before = allocations;
+    talk(bed, calls, 40s);
+    EXPECT_EQ(allocations - before, 0U) << name_of(protection.scheme);
+    EXPECT_LT((bytes_in_use - idle_bytes) / calls.size(), 64U * 1024) << "for both ends together";
+    EXPECT_GT(bed.host(1).peer().counters().packets_delivered,
+              bed.host(1).peer().counters().packets_arrived);
+  }
+}
+
+TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
+  const std::array<uint8_t, 172> payload{};
+  const UdpPacket packet{
+      {{*Address::parse("192.0.2.1"), 1}, {*Address::parse("192.0.2.2"), 2}}, 0, 64, payload};
+  wire::IpBuilder builder;
+  wire::IpParser parser;
+  std::array<uint8_t, 200> bytes{};
+  const size_t before = allocations;
+  builder.build(packet, 1500, [&](Bytes head, Bytes body) {
+    std::ranges::copy(body, std::ranges::copy(head, bytes.begin()).out);
+  });
+  EXPECT_TRUE(parser.parse(bytes, Time{}));
+  EXPECT_EQ(allocations, before);
+}
+
+// Each episode of a minute has new calls, a new path, and one fault.
+class Soak {
+ public:
+  explicit Soak(uint64_t seed) : dice_(seed), bed_({}, 10ms, seed) {
+    bed_.filter = [this](sim::Transit& transit) { return carry(transit); };
+  }
+
+  void run_episode() {
+    Protection protection = fixed(1 + pick(5), 1, static_cast<Delivery>(pick(3)));
+    protection.scheme = static_cast<Scheme>(pick(6));
+    loss_ = dice_.uniform() * dice_.uniform() * 0.2;
+    const Duration jitter = 10ms * pick(4);
+    for (int side = 0; side < 2; ++side) {
+      bed_.host(side).policy.rules[0].protection = protection;
+      bed_.host(side).reload();
+      bed_.host(side).on_receive = {};
+      bed_.path_from(side).options().jitter = jitter;
+    }
+    std::list<Call> calls;
+    for (int side = 0; side < 2; ++side) calls.emplace_back(bed_, side, 10000 + 2 * pick(3));
+    talk(bed_, calls, 1s * (5 + pick(20)));
+    break_something(calls);
+    bed_.run_for(10ms * pick(50));
+    talk(bed_, calls, 30s);
+    bed_.run_for(1s);
+    for (const Call& call : calls) {
+      ASSERT_EQ(call.corrupt + call.duplicates, 0U);
+      // The budget counts from the path's own delay, which jitter can hide; a repair has 5 ms more.
+      ASSERT_LE(call.longest_delay(), 10ms + jitter + 100ms + 5ms);
+      ASSERT_LT(call.lost(bed_.now() - 20s) + call.bypassed(bed_.now() - 20s), 500U)
+          << "it did not recover";
+    }
+  }
+
+  Time now() const { return bed_.now(); }
+
+ private:
+  int pick(int count) { return static_cast<int>(dice_.uniform() * count); }
+
+  bool carry(const sim::Transit& transit) {
+    if (bed_.now() < outage_until_) return false;
+    if (dice_.chance(loss_ / 20)) outage_until_ = bed_.now() + 10ms * pick(12);
+    if (!transit.bypassed && dice_.chance(0.01)) bed_.inject(transit, 10ms + 1ms * pick(20));
+    return !dice_.chance(loss_);
+  }
+
+  void break_something(std::list<Call>& calls) {
+    sim::Testbed::Host& host = bed_.host(pick(2));
+    switch (pick(5)) {
+      case 0:
+        outage_until_ = bed_.now() + 100ms * pick(80);
+        break;
+      case 1:
+        host.engine().say_goodbye(host.clock());
+        talk(bed_, calls, 40ms);
+        [[fallthrough]];
+      case 2:
+        host.kill();
+        talk(bed_, calls, 20ms * pick(200));
+        host.start();
+        break;
+      case 3:
+        bed_.host(0).endpoint.port = static_cast<uint16_t>(1024 + pick(60000));
+        break;
+      default:
+        host.frozen = true;
+        talk(bed_, calls, 1s + 20ms * pick(200));
+        host.frozen = false;
+    }
+  }
+
+  sim::Dice dice_;
+  Connected bed_;
+  double loss_ = 0;
+  Time outage_until_ = kLongAgo;
+};
+
+void soak(uint64_t seed, Duration duration) {
+  SCOPED_TRACE(testing::Message() << "seed " << seed);
+  const size_t baseline = bytes_in_use;
+  Soak run(seed);
+  const Time start = run.now();
+  std::array<size_t, 2> peaks{};
+  while (run.now() < start + duration && !testing::Test::HasFatalFailure()) {
+    run.run_episode();
+    size_t& peak = peaks[run.now() < start + duration / 2 ? 0 : 1];
+    peak = std::max(peak, bytes_in_use - baseline);
+  }
+  EXPECT_LT(peaks[1], peaks[0] + size_t{256} * 1024);
+}
+
+TEST(Soak, HalfAnHourForAFewSeeds) {
+  for (uint64_t seed = 1; seed <= 4; ++seed) soak(seed, 30min);
+}
+
+class DISABLED_LongSoak : public testing::TestWithParam<int> {};
+
+TEST_P(DISABLED_LongSoak, ADay) {
+  soak(GetParam(), 24h);
+}
+
+INSTANTIATE_TEST_SUITE_P(Seeds, DISABLED_LongSoak, testing::Range(100, 112));
+
+}  // namespace
+}  // namespace fectun::test

@@ -1,0 +1,192 @@
+#include <fmt/format.h>
+#include <gtest/gtest.h>
+
+#include "tunnel/policy/loader.h"
+#include "tunnel/policy/values.h"
+#include "tunnel/policy/writer.h"
+
+namespace fectun {
+namespace {
+
+std::string key(uint8_t fill) {
+  PublicKey bytes;
+  bytes.fill(fill);
+  return encode_key(bytes);
+}
+
+std::string clean_policy() {
+  return "peers:\n  - name: Büro\n    public_key: " + key(1) +
+         "\n    endpoint: pbx.example.org:51900\n    networks: [198.51.100.7/32]\n"
+         "protect:\n  - name: voice\n    ports: [10000-20000]\n    scheme: auto\n    budget: "
+         "100ms\n    max_overhead: 50%\n";
+}
+
+std::string replaced(std::string text, const std::string& from, const std::string& to) {
+  EXPECT_NE(text.find(from), std::string::npos) << from;
+  for (size_t at = 0; (at = text.find(from, at)) != std::string::npos; at += to.size())
+    text.replace(at, from.size(), to);
+  return text;
+}
+
+Policy parse(const std::string& text) {
+  return load_policy("/etc/p.yaml", text).policy;
+}
+
+std::string messages(const std::string& text) {
+  Diagnostics diagnostics;
+  parse_policy(text, "/etc", diagnostics);
+  return fmt::format("{}", fmt::join(diagnostics.lines("p"), "\n"));
+}
+
+void expect_message(const std::string& text, const std::string& part) {
+  EXPECT_NE(messages(text).find(part), std::string::npos) << messages(text) << "\nlacks: " << part;
+}
+
+TEST(Policy, FillsInDefaults) {
+  const Policy policy =
+      parse("peers: {name: a, public_key: " + key(1) +
+            ", networks: endpoint}\nprotect: [{ports: 5004}]\nprivate_key_file: k");
+  EXPECT_EQ(policy.listen_port, 51900);
+  EXPECT_EQ(policy.private_key_file, "/etc/k");
+  EXPECT_TRUE(policy.peers.at(0).behind_nat);
+  EXPECT_EQ(policy.peers[0].when_down, WhenDown::kBypass);
+  EXPECT_EQ(policy.rules.at(0).protection,
+            (Protection{Scheme::kAuto, Delivery::kOrdered, 100ms, 1}));
+}
+
+TEST(Policy, ReadsTheSameAsPeopleReallySaveIt) {
+  const std::string clean = clean_policy();
+  EXPECT_EQ(messages(clean), "");
+  const std::vector<std::pair<std::string, std::string>> spellings{
+      {"\n", "\r\n"},
+      {"\n", "\r"},
+      {"\n", "  \n\t\n"},
+      {"peers:", "\xef\xbb\xbfPeers:"},
+      {"peers:", "---\n# B\xfcro\npeers:"},
+      {"auto", "AUTO"},
+      {"100ms", "100 ms"},
+      {"100ms", "0.1s"},
+      {"100ms", "100\u00a0MS"},
+      {"50%", "50 %"},
+      {"10000-20000", "10000 - 20000"},
+      {"10000-20000", "10000\u201320000"},
+      {"[10000-20000]", "10000-20000"},
+      {"[198.51.100.7/32]", "198.51.100.7"},
+      {"pbx.example.org:51900", "PBX.example.org"},
+      {"budget: 100ms", "<<: {budget: 100ms}"}};
+  for (const auto& [from, to] : spellings)
+    EXPECT_EQ(parse(replaced(clean, from, to)), parse(clean)) << printable(to);
+
+  std::string little = "\xff\xfe";
+  std::string big;
+  for (const char byte : replaced(clean, "ü", "\xfc")) {
+    little += {byte, 0};
+    big += {0, byte};
+  }
+  EXPECT_EQ(parse(little), parse(clean));
+  EXPECT_EQ(parse(big), parse(clean));
+}
+
+TEST(Policy, NamesTheCauseAndPlaceOfEachFault) {
+  const std::vector<std::array<std::string, 3>> faults{
+      {"budget", "budgte",
+       R"(p:10:5: error: unknown key "budgte" in a rule; did you mean "budget"?)"},
+      {"100ms", "100", R"(p:10:13: error: budget: "100" needs a unit)"},
+      {"100ms", "0,1s", "comma"},
+      {"100ms", "", "p:10:5: error: budget: the value is missing"},
+      {"50%", "0.5", "needs a unit"},
+      {"scheme: auto", "Budget: 1s", "duplicate key \"budget\", first given on line 9"},
+      {"auto", "atuo", "did you mean \"auto\"?"},
+      {"auto", "fixed", "needs a code"},
+      {"auto", "fixed\n    code: {burst: 15}", "from 1 to 14"},
+      {"auto", "fixed\n    code: {burst: 2, random: 3}", "N = 3 may not exceed"},
+      {"auto", "fixed\n    code: {burst: 6}",
+       "warning: a burst of 6 packets of 20ms exceeds the budget"},
+      {"10000-20000", "20000-10000", "backwards"},
+      {"10000-20000", "", "the list is empty"},
+      {"    scheme", "\tscheme", "p:9:1: error: a tab"},
+      {"voice", "\u201cvoice\u201d", "p:7:11: error: curly quotes"},
+      {"ü", "\xfc", "not UTF-8"},
+      {"pbx.example.org:51900", "[2001:db8::1]:51900", "needs quotes"},
+      {"198.51.100.7/32", "198.51.100.700", "not an address"},
+      {"ports:", "peers: Buro\n    ports:", "did you mean \"Büro\"?"},
+      {"protect:", "  - {name: b, public_key: " + key(2) + ", networks: 198.51.0.0/16}\nprotect:",
+       "overlaps 198.51.0.0/16 of peer \"b\""},
+      {"protect:", "  - {name: b, public_key: " + key(1) + ", networks: 10.0.0.1}\nprotect:",
+       "the same key is on line 3"},
+      {"protect:", "protect:\n  - ports: 9000-15000\n  - ports: 15001-20000",
+       "warning: rule \"voice\" can never match"},
+      {"protect:", "---\nprotect:", "second YAML document"},
+  };
+  for (const auto& [from, to, message] : faults)
+    expect_message(replaced(clean_policy(), from, to), message);
+  expect_message("# nothing\n", "empty");
+}
+
+TEST(Policy, ReportsEveryErrorAtOnce) {
+  const std::string all =
+      messages(replaced(replaced(replaced(clean_policy(), "100ms", "100"), "endpoint", "endpont"),
+                        "10000-20000", "0"));
+  EXPECT_EQ(std::ranges::count(all, '\n'), 2) << all;
+}
+
+TEST(Policy, RefusesBombsAndDeepNesting) {
+  std::string bomb = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n";
+  for (int i = 1; i < 12; ++i)
+    bomb += fmt::format("a{0}: &a{0} [*a{1}, *a{1}, *a{1}, *a{1}, *a{1}, *a{1}, *a{1}, *a{1}]\n", i,
+                        i - 1);
+  expect_message(bomb, "aliases expanded");
+  expect_message("peers: &p [*p]", "refers to itself");
+  expect_message("peers: " + std::string(100000, '['), "nesting");
+}
+
+TEST(Policy, TheFirstMatchWinsByPeerNetworkAndDscp) {
+  const Policy policy = parse(replaced(clean_policy(), "protect:",
+                                       "protect:\n  - {name: no, networks: 10.9.0.0/16, exclude: "
+                                       "true}\n  - {name: ef, dscp: EF, peers: Büro}"));
+  const auto rule_for = [&](const char* peer, const char* source, uint16_t port, uint8_t tos) {
+    const Rule* rule = policy.protecting_rule(
+        peer, {{*Address::parse(source), port}, {*Address::parse("198.51.100.7"), 1}}, tos);
+    return rule != nullptr ? rule->name : "none";
+  };
+  EXPECT_EQ(rule_for("Büro", "10.9.0.1", 10000, 0xb8), "none");
+  EXPECT_EQ(rule_for("Büro", "10.8.0.1", 2, 0xb9), "ef");
+  EXPECT_EQ(rule_for("other", "10.8.0.1", 10000, 0xb8), "voice");
+  EXPECT_EQ(rule_for("Büro", "10.8.0.1", 2, 0), "none");
+}
+
+TEST(PolicyWriter, PrintsWhatLoadsBackTheSameWhateverTheNames) {
+  for (const char* name :
+       {"a: b # c", "null", "\"q\" \\ \x1b[0m\nx", "- [x]", "日本", "007", "a, b"}) {
+    Policy policy = parse(clean_policy());
+    policy.peers[0].name = policy.rules[0].name = name;
+    policy.rules[0].peers = {name};
+    policy.rules[0].networks = {parse_network("2001:db8::/64")};
+    policy.peers[0].endpoint = {"2001:db8::1", 7};
+    EXPECT_EQ(parse(format_policy(policy)), policy) << name;
+  }
+}
+
+TEST(PolicyWriter, AddsAPeerToAnyLayoutAndKeepsTheComments) {
+  PeerPolicy added;
+  added.name = "new: one";
+  added.public_keys = {parse_public_key(key(9))};
+  added.behind_nat = true;
+  const std::string old = "{name: old, public_key: " + key(1) + ", networks: 10.0.0.1}";
+  for (const std::string& peers :
+       {std::string(), std::string("peers:\n"), std::string("peers: ~ # none\n"),
+        std::string("peers: []  # none\n"), "peers:\n- " + old + "\n",
+        "peers:\n      - " + old + " # kept\n\n", "peers: [" + old + "]\n"}) {
+    for (const std::string& text : {"# top\n" + peers + "# rules\nprotect: [{ports: 1}]",
+                                    replaced("protect: [{ports: 1}]\n" + peers, "\n", "\r\n")}) {
+      const std::string edited = with_peer_added(text, added);
+      Policy policy = parse(edited);
+      EXPECT_EQ(std::erase(policy.peers, added), 1U) << edited;
+      EXPECT_EQ(policy, parse(text));
+      EXPECT_EQ(std::ranges::count(edited, '#'), std::ranges::count(text, '#'));
+    }
+  }
+}
+
+}  // namespace
+}  // namespace fectun

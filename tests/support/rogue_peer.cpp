@@ -1,0 +1,73 @@
+#include "tests/support/rogue_peer.h"
+
+namespace fectun::test {
+
+RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust) {
+  Policy policy;
+  PeerPolicy& peer = policy.peers.emplace_back();
+  peer.name = "rogue";
+  peer.public_keys = {own_.public_key};
+  peer.networks = {{*Address::parse("192.0.2.0"), 24}};
+  policy.rules.emplace_back().ports = {{10000, 19999}};
+  if (adjust) adjust(policy);
+  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), seeded_random(8), policy, victim_,
+                                     now_);
+
+  send_raw(make_initiation(wire::encode({.index = 1, .instance = 1})));
+  const Bytes response = *wire::HandshakeMac(own_.public_key).unwrap(datagrams.at(0));
+  index_ = wire::decode_greeting(*handshake_->read_response(response))->index;
+  keys_ = handshake_->split();
+  send(wire::PingFrame{});
+}
+
+std::vector<uint8_t> RoguePeer::wrap_initiation(Bytes noise_message) const {
+  return wire::HandshakeMac(victim_.public_key)
+      .wrap({wire::MessageType::kInitiation, 0}, noise_message);
+}
+
+std::vector<uint8_t> RoguePeer::make_initiation(Bytes payload) {
+  handshake_ = noise::Handshake::initiator(wire::kPrologue, own_, victim_.public_key);
+  return wrap_initiation(*handshake_->write_initiation(generate_key_pair(random_), payload));
+}
+
+void RoguePeer::send_raw(Bytes datagram) {
+  engine_->handle_datagram(datagram, {{*Address::parse("192.0.2.1"), kDefaultPort}, {}}, 0, now_);
+  deadline_ = engine_->poll(now_);
+}
+
+void RoguePeer::send_frames(Bytes frames) {
+  std::vector<uint8_t> datagram(frames.size() + wire::kTransportOverhead);
+  Writer out(datagram);
+  wire::write(out, wire::Preamble{wire::MessageType::kTransport, index_});
+  out.u32(number_);
+  const Bytes header = out.written();
+  out.u16(wire::to_stamp(now_));
+  out.bytes(frames);
+  noise::seal(keys_.send, number_++, header, MutableBytes(datagram).subspan(header.size()));
+  send_raw(datagram);
+}
+
+void RoguePeer::wait(Duration duration) {
+  const Time end = now_ + duration;
+  deadline_ = engine_->poll(now_);
+  while (deadline_ <= end) {
+    // A deadline that is not ahead would make the daemon spin.
+    if (deadline_ <= now_) std::abort();
+    now_ = deadline_;
+    deadline_ = engine_->poll(now_);
+  }
+  now_ = end;
+}
+
+wire::OpenFrame RoguePeer::open(wire::FlowId flow, const char* source, uint16_t port,
+                                const char* destination) {
+  return {flow,    flow,
+          0,       {{*Address::parse(source), port}, {*Address::parse(destination), port}},
+          {0, 64}, wire::Terms::of({})};
+}
+
+void RoguePeer::send_datagram(const Route& /*route*/, uint8_t /*tos*/, Bytes datagram) {
+  datagrams.emplace_back(datagram.begin(), datagram.end());
+}
+
+}  // namespace fectun::test

@@ -1,0 +1,59 @@
+// A peer that holds a valid key, but sends whatever frames it likes.
+#pragma once
+
+#include "tunnel/engine/engine.h"
+
+namespace fectun::test {
+
+// The engine under test lists it as owning 192.0.2.0/24, and protects ports 10000 to 19999.
+class RoguePeer : private Output {
+ public:
+  explicit RoguePeer(const std::function<void(Policy&)>& adjust = {});
+
+  // An initiation with a right MAC around any Noise message.
+  std::vector<uint8_t> wrap_initiation(Bytes noise_message) const;
+  // A valid initiation with any payload.
+  std::vector<uint8_t> make_initiation(Bytes payload);
+  void send_raw(Bytes datagram);
+  void send_frames(Bytes frames);
+  void wait(Duration duration);
+
+  template <typename... Frames>
+  void send(const Frames&... frames) {
+    std::array<uint8_t, wire::kMaxDatagramSize - wire::kTransportOverhead> buffer;
+    Writer out(buffer);
+    (wire::write(out, frames), ...);
+    send_frames(out.written());
+  }
+
+  static wire::OpenFrame open(wire::FlowId flow, const char* source = "192.0.2.1",
+                              uint16_t port = 10000, const char* destination = "198.51.100.1");
+
+  Engine& engine() { return *engine_; }
+  Time now() const { return now_; }
+  PeerStatus status() const { return engine_->status(true, now_).peers.front(); }
+
+  std::vector<FlowKey> delivered;
+  std::vector<std::vector<uint8_t>> datagrams;  // from the engine
+  std::vector<std::string> log_lines;
+
+ private:
+  void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
+  void deliver(const UdpPacket& packet) override { delivered.push_back(packet.key); }
+  void bypass(const UdpPacket& /*packet*/) override {}
+  void capture_changed() override {}
+  void log(Severity /*severity*/, std::string_view line) override { log_lines.emplace_back(line); }
+
+  RandomSource random_ = seeded_random(7);
+  KeyPair own_ = generate_key_pair(random_);
+  KeyPair victim_ = generate_key_pair(random_);
+  Time now_{100s};
+  Time deadline_ = kNever;
+  std::unique_ptr<Engine> engine_;
+  std::optional<noise::Handshake> handshake_;
+  noise::TransportKeys keys_;
+  uint32_t index_ = 0;
+  uint32_t number_ = 0;
+};
+
+}  // namespace fectun::test

@@ -1,0 +1,100 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from lab import daemon
+from lab.network import Network
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the soak and every fault combination")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
+@pytest.fixture
+def directory():
+    """Short, because a Unix socket's path is."""
+    with tempfile.TemporaryDirectory(prefix="fectun-") as path:
+        yield Path(path)
+
+
+@pytest.fixture
+def root():
+    if os.geteuid() != 0:
+        pytest.skip("network namespaces need root")
+
+
+@pytest.fixture
+def make_network(root, directory):
+    networks = []
+
+    def make(**options):
+        networks.append(Network(directory / str(len(networks)), **{"rp_filter": 1, **options}))
+        return networks[-1]
+    yield make
+    for log in directory.glob("**/*log"):
+        print(f"--- {log.relative_to(directory)}\n{log.read_text(errors='replace')[-3000:]}")
+    for network in networks:
+        network.__exit__()
+
+
+@pytest.fixture
+def network(make_network):
+    return make_network()
+
+
+@pytest.fixture
+def daemons(network):
+    """Both ends, connected."""
+    pair = daemon.pair(network)
+    daemon.start(*pair)
+    return pair
+
+
+BACK_ENDS = ("io_uring", "io_uring_compat", "epoll")
+
+
+class Site:
+    """A network and two daemons that have not started, under one rp_filter and one back end."""
+
+    def __init__(self, network, io):
+        self.network = network
+        self.near, self.far = daemon.pair(network)
+        self.io = io
+        # `auto` is plain io_uring wherever the kernel has all of it.
+        self.near.policy["io"] = self.far.policy["io"] = "auto" if io == "io_uring" else io
+
+    def start(self):
+        daemon.start(self.near, self.far)
+        return self
+
+
+@pytest.fixture(params=[
+    pytest.param((rp_filter, io), id=f"rp{rp_filter}-{io}",
+                 marks=[] if (rp_filter == 0) == (io == "io_uring_compat") else [pytest.mark.long])
+    for rp_filter in (1, 0) for io in BACK_ENDS])
+def site(request, make_network):
+    rp_filter, io = request.param
+    return Site(make_network(rp_filter=rp_filter), io)
+
+
+@pytest.fixture
+def figure(record_property):
+    """Keeps a measurement for the summary at the end of the run."""
+    return lambda name, value: record_property(name, round(value, 3))
+
+
+def pytest_terminal_summary(terminalreporter):
+    figures = {}
+    for report in terminalreporter.stats.get("passed", []):
+        for name, value in report.user_properties:
+            figures.setdefault(name, []).append(value)
+    for name, values in sorted(figures.items()):
+        low, high = min(values), max(values)
+        terminalreporter.line(f"measured: {name}: {low if low == high else f'{low} to {high}'}")

@@ -1,0 +1,223 @@
+"""Starting, stopping, reloading and watching a daemon."""
+
+import os
+import pty
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from lab import BUILD, FECTUN, daemon
+from lab.hosts import wait_for
+from lab.load import run_load
+from lab.network import FAR
+from lab.stream import Stream, listen
+
+WITHOUT_IO_URING = BUILD / "fectun-without-io-uring"
+
+
+def state_of(host):
+    return host.run("sh", "-c", "ip -br link | cut -c1-16; ip rule; ip -6 rule; ip route show table all | grep -v -e fe80 -e ff00;"
+                                "nft list ruleset").stdout
+
+
+def test_stopping_or_cleaning_up_leaves_the_host_as_it_was(site):
+    before = state_of(site.network.near)
+    site.start()
+    assert state_of(site.network.near) != before
+    assert site.near.stop(signal.SIGINT) == 0
+    assert state_of(site.network.near) == before
+    site.near.start()
+    site.near.stop(signal.SIGKILL)
+    wait_for(lambda: "fectun" not in state_of(site.network.near), "the device and the table to go")
+    site.network.near.run(FECTUN, "cleanup")
+    assert state_of(site.network.near) == before
+
+
+@pytest.mark.parametrize("fault, words", [
+    ("no privileges", "CAP_NET_ADMIN"), ("no tun", "modprobe tun"), ("port in use", "listen_port"),
+    ("second instance", "already running"), ("readable key", "chmod 600"), ("no key", "genkey"),
+    ("bad policy", "fectun.yaml:")])
+def test_a_failed_start_gives_one_line_and_changes_nothing(network, fault, words):
+    near, _ = daemon.pair(network)
+    wrapper = []
+    if fault == "no privileges":
+        wrapper = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+    elif fault == "no tun":
+        wrapper = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /dev/net && exec "$@"', "sh"]
+    elif fault == "second instance":
+        near.start()
+    elif fault == "readable key":
+        near.key_file.chmod(0o644)
+    elif fault == "no key":
+        near.key_file.unlink()
+    elif fault == "bad policy":
+        near.policy["protect"][0]["budget"] = 100
+    near.save()
+    before = state_of(network.near)
+    with listen(network.near, FAR[4], 51900 if fault == "port in use" else 0):
+        result = network.near.run(*wrapper, FECTUN, "run", "--config", near.config, check=False)
+    assert result.returncode == 1 and result.stderr.count("\n") == 1 and words in result.stderr
+    assert state_of(network.near) == before
+    if fault == "second instance":
+        assert near.status()["listen_port"] == 51900
+
+
+def test_without_io_uring_it_falls_back_to_epoll_and_says_so(network):
+    near, far = daemon.pair(network)
+    far.start()
+    near.start([WITHOUT_IO_URING])
+    near.wait_until_up()
+    assert "falling back to epoll" in near.log() and near.status()["io"] == "epoll"
+    assert "io_uring unavailable" in near.command("doctor").stdout
+
+
+def test_reloads_apply_peers_keys_rules_and_budgets_and_lose_no_packet(site):
+    network, near, far = site.network, site.near, site.far
+    site.start()
+    network.block_direct_path()
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+    third.add_peer(near, ["10.1.0.2"])
+    third.start()
+    with Stream(network.near, network.far, FAR[4], echo=True) as stream:
+        near.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
+        for end in (near, far):
+            end.policy["protect"].insert(0, {"name": "new", "ports": 10000, "budget": "60ms"})
+            end.save()
+            end.signal(signal.SIGHUP)
+        wait_for(lambda: [peer["state"] for peer in near.status()["peers"]] == ["up", "up"], "the new peer")
+
+        old_key, new_key = far.public_key, far.new_key()
+        near.policy["peers"][0]["public_key"] = [old_key, new_key]
+        near.reload()
+        far.reload()
+        wait_for(lambda: near.peer()["counters"]["handshakes"] == 2, "new keys")
+        near.policy["peers"][0]["public_key"] = new_key
+        near.reload()
+
+        for key, value, cause in (("max_flows", "many", "max_flows"), ("listen_port", 4, "restart")):
+            near.policy[key] = value
+            with pytest.raises(RuntimeError, match=cause):
+                near.reload()
+            del near.policy[key]
+        near.save()
+        time.sleep(0.3)
+    assert all(each.echoed for each in stream.packets) and not stream.faulty
+    assert {(flow["rule"], flow["budget_ms"]) for flow in near.peer()["flows"]} == {("new", 60)}
+
+
+def test_names_stay_text_in_logs_status_and_metrics(network):
+    name = 'a"b\\c\n<3>forged \x1b[2J Büro'
+    near, far = daemon.pair(network)
+    near.policy["peers"][0]["name"] = near.policy["protect"][0]["name"] = name
+    near.policy["metrics"] = "127.0.0.1:9519"
+    daemon.start(near, far)
+    with Stream(network.near, network.far, FAR[4], count=5) as stream:
+        stream.finish()
+    assert near.peer()["name"] == near.peer()["flows"][0]["rule"] == name
+    page = near.command("status").stdout
+    assert "\x1b" not in page + near.log() and "\n<3>" not in page + near.log()
+
+    with network.near.socket(FAR[4], socket.SOCK_STREAM) as client:
+        client.connect(("127.0.0.1", 9519))
+        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+        metrics = client.makefile(newline="\n").read().split("\r\n\r\n")[1]
+    subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
+    assert re.search(r'^fectun_peer_packets_sent_total\{peer="a\\"b\\\\c\\n.*"\} 5$', metrics, re.M)
+    assert "10000" not in re.sub(r" \S+$", "", metrics, flags=re.M), "no label for each flow"
+    del near.policy["metrics"]
+    near.reload()
+    wait_for(lambda: "9519" not in network.near.run("ss", "-ltn").stdout, "the metrics to stop")
+
+
+def on_a_terminal(arguments, environment, until):
+    controller, terminal = pty.openpty()
+    process = subprocess.Popen(arguments, stdout=terminal, env={"TERM": "xterm", **environment})
+    output = b""
+    while not until(output):
+        output += os.read(controller, 65536)
+    process.kill()
+    process.wait()
+    os.close(controller)
+    os.close(terminal)
+    return output.decode(errors="replace")
+
+
+def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(network, daemons):
+    near = daemons[0]
+    network.block_direct_path()
+    with listen(network.near, FAR[6], 0) as udp:
+        for port in range(12000, 13000):
+            udp.sendto(b"x", (FAR[6], port))
+    wait_for(lambda: len(near.peer()["flows"]) == 1000, "the flows")
+    readers = [socket.socket(socket.AF_UNIX) for _ in range(20)]
+    with Stream(network.near, network.far, FAR[4]) as stream:
+        for number, reader in enumerate(readers):
+            reader.connect(near.policy["control_socket"])
+            reader.sendall((b"GET /status HTTP/1.0\r\n\r\n", b"GET /sta", os.urandom(500))[number % 3])
+        lines = near.command("status").stdout.splitlines()
+        time.sleep(1.5)
+    assert not stream.lost()
+    assert len(lines) <= 40 and max(map(len, lines)) <= 80 and "--all" in lines[-1]
+    assert near.command("status", "--all").stdout.count("  out ") == 1001
+
+    watch = [FECTUN, "status", "--watch", "--config", near.config]
+    pages = on_a_terminal(watch, {}, lambda output: output.count(b"\x1b[J") == 2)
+    assert "loss on path   ··" in pages and "\x1b[32m" in pages
+    assert not re.search(r"\x1b\[\d+m", on_a_terminal(watch, {"NO_COLOR": "1"}, lambda output: b"\x1b[J" in output))
+
+
+def test_an_idle_daemon_wakes_only_for_keepalives_and_the_watchdog(site, figure):
+    site.start()
+
+    def wake_ups():
+        files = Path(f"/proc/{site.near.process.pid}/task").glob("*/status")
+        return sum(int(re.search(r"^voluntary_ctxt_switches:\s+(\d+)", file.read_text(), re.M)[1]) for file in files)
+    time.sleep(2)
+    before = wake_ups()
+    time.sleep(4)
+    rate = (wake_ups() - before) / 4
+    figure("idle wake-ups a second", rate)
+    assert rate <= 6, "two for the watchdog, and one and a half for keepalives both ways"
+
+
+def test_it_needs_no_other_program_and_no_root(network):
+    near, far = daemon.pair(network)
+    far.start()
+    near.save()
+    for path in (near.host.directory, near.key_file):
+        shutil.chown(path, "nobody")
+    network.directory.parent.chmod(0o755)
+    program = shutil.copy(FECTUN, near.host.directory)
+    capabilities = "+net_admin,+net_raw"
+    network.near.spawn("unshare", "--mount", "sh", "-c",
+                       'mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"', "sh",
+                       "setpriv", "--reuid=nobody", f"--inh-caps={capabilities}", f"--ambient-caps={capabilities}",
+                       "env", "PATH=/nowhere", program, "run", "--config", near.config, log=near.log_file)
+    far.wait_until_up()
+
+
+@pytest.mark.long
+def test_soak_of_200_calls_for_10_minutes(network, daemons, figure):
+    network.block_direct_path()
+    pids = [each.process.pid for each in daemons]
+    samples = []
+
+    def sample_each_minute():
+        for _ in range(10):
+            time.sleep(59)
+            samples.append([(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4, len(os.listdir(f"/proc/{pid}/fd")))
+                            for pid in pids])
+    result = run_load(network, FAR[4], 200, 600, pids, call_seconds=30, meanwhile=sample_each_minute)
+    figure("soak: packets lost", result["sent"] - result["received"])
+    assert result["loss"] < 0.001 and result["duplicates"] == 0
+    for (early_kib, early_descriptors), (late_kib, late_descriptors) in zip(samples[2], samples[-1]):
+        figure("soak: KiB resident after 3 minutes", early_kib)
+        figure("soak: KiB resident after 10 minutes", late_kib)
+        assert late_kib < 1.1 * early_kib and late_descriptors == early_descriptors
+    assert all(each.log().count("ended:") > 3000 for each in daemons)

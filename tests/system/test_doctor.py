@@ -1,0 +1,83 @@
+"""Each fault that `fectun doctor` knows is provoked, and must be named with its remedy."""
+
+import pytest
+
+from lab import daemon
+from lab.network import FAR
+from lab.stream import Stream
+
+
+def diagnose(end, stream):
+    with stream:
+        return end.command("doctor")
+
+
+def expect(result, topic, remedy):
+    assert result.returncode == 1
+    assert f"problem: {topic}:" in result.stdout and remedy in result.stdout, result.stdout
+
+
+@pytest.fixture
+def call(network):
+    return Stream(network.near, network.far, FAR[4])
+
+
+def test_a_healthy_call(daemons, call):
+    result = diagnose(daemons[1], call)
+    assert result.returncode == 0 and "1 flows are protected" in result.stdout, result.stdout
+
+
+def test_no_daemon(network):
+    near, _ = daemon.pair(network)
+    near.save()
+    result = near.command("doctor")
+    assert result.returncode == 1 and "not running" in result.stderr and "systemctl start" in result.stderr
+
+
+def test_an_unreachable_peer(network, call):
+    near, _ = daemon.pair(network)
+    near.start()
+    expect(diagnose(near, call), "peer unreachable", "port is blocked")
+
+
+@pytest.mark.parametrize("mistaken", [0, 1])
+def test_a_wrong_key(network, call, mistaken):
+    ends = daemon.pair(network)
+    ends[mistaken].policy["peers"][0]["public_key"] = daemon.Daemon(network.router).public_key
+    for end in ends:
+        end.start()
+    expect(diagnose(ends[1], call), "wrong key", ends[1 - mistaken].public_key)
+
+
+def test_ports_that_the_policy_misses(network, daemons):
+    expect(diagnose(daemons[0], Stream(network.near, network.far, FAR[4], 30000)), "policy misses the ports", "30000")
+
+
+def test_an_address_that_the_policy_misses(network, daemons):
+    network.far.ip("address add 10.2.0.7/24 dev wan")
+    expect(diagnose(daemons[0], Stream(network.near, network.far, "10.2.0.7")), "policy misses the address", "10.2.0.7")
+
+
+@pytest.mark.parametrize("side, hook, rule, remedy", [
+    (1, "input", "udp dport 51900 drop", "udp dport 51900 accept"),
+    (0, "output", "udp dport 51900 drop", "udp sport 51900 accept"),
+    (1, "input", 'iifname != { "wan", "lo" } drop', 'iifname "fectun0" accept')])
+def test_a_firewall(daemons, call, side, hook, rule, remedy):
+    daemons[side].host.filter("wall", hook, rule)
+    expect(diagnose(daemons[side], call), "firewall", remedy)
+
+
+def test_rp_filter_on_an_asymmetric_route(network, daemons, call):
+    network.far.ip("link add other type veth peer name unused", "link set other up", "route add 10.1.0.0/24 dev other")
+    expect(diagnose(daemons[1], call), "rp_filter", "rp_filter=2")
+
+
+@pytest.mark.parametrize("outbound", [False, True])
+def test_forwarding_off(network, outbound):
+    near, far = daemon.pair(network)
+    phone = network.add_phone(network.far, 4)
+    near.policy["peers"][0]["networks"] = "10.4.0.0/24"
+    network.far.sysctl("net/ipv4/ip_forward", 0)
+    daemon.start(near, far)
+    stream = Stream(phone, network.near, "10.1.0.2") if outbound else Stream(network.near, phone, "10.4.0.2")
+    expect(diagnose(far, stream), "forwarding off", "net.ipv4.ip_forward=1")

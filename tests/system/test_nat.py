@@ -1,0 +1,85 @@
+"""Softphones behind NAT, with `networks: endpoint`.
+
+    laptop1, laptop2 (each 192.168.1.10, behind a router of its own), guest
+        --- near (masquerades as 10.1.0.2) --- router --- far (the PBX)
+"""
+
+import select
+import time
+
+import pytest
+
+from lab import daemon
+from lab.hosts import wait_for
+from lab.network import FAR, NEAR
+from lab.softphone import Softphone
+from lab.stream import listen, receive
+
+MASQUERADE = 'table ip nat { chain out { type nat hook postrouting priority 100; oifname "wan" masquerade; }; }'
+
+
+class Hotel:
+    def __init__(self, network):
+        self.network = network
+        network.near.forward()
+        network.near.nft(MASQUERADE)
+        self.guest = network.attach(network.add_host("guest"), network.near, 30)
+        self.pbx = daemon.Daemon(network.far)
+        self.laptops = []
+        for number in (1, 2):
+            room = network.attach(network.add_host(f"room{number}"), network.near, 30 + number)
+            room.forward()
+            room.nft(MASQUERADE)
+            laptop = daemon.Daemon(network.attach(network.add_host(f"laptop{number}"), room, 168))
+            laptop.add_peer(self.pbx, [FAR[4]], endpoint=FAR[4])
+            self.pbx.add_peer(laptop, "endpoint")
+            self.laptops.append(laptop)
+        daemon.start(*self.laptops, self.pbx)
+
+
+@pytest.fixture(params=[0, 1], ids=["rp0", "rp1"])
+def hotel(request, make_network):
+    return Hotel(make_network(rp_filter=request.param))
+
+
+def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(hotel):
+    hosts = [laptop.host for laptop in hotel.laptops] + [hotel.guest]
+    phones = [listen(host, FAR[4], 10002) for host in hosts]
+    server = listen(hotel.network.far, FAR[4], 10000)
+    sources = {}
+
+    def all_are_answered():
+        names = [host.name.encode() for host in hosts]
+        for phone, name in zip(phones, names):
+            phone.sendto(name, (FAR[4], 10000))
+        for _ in phones:
+            got = receive(server)
+            sources[got.payload] = got.source
+            server.sendto(got.payload, got.source)
+        time.sleep(0.03)
+        heard = [[] for _ in phones]
+        while ready := select.select(phones, [], [], 0)[0]:
+            heard[phones.index(ready[0])].append(ready[0].recv(100))
+        return heard == [[name] for name in names]
+
+    wait_for(all_are_answered, "each phone to hear only itself", 5)
+    assert {address for address, _ in sources.values()} == {NEAR[4]}
+    assert len(set(sources.values())) == 3
+    assert all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
+
+
+def test_baresip_calls_work_both_ways(hotel):
+    far = hotel.network.far
+    hosts = [laptop.host for laptop in hotel.laptops] + [hotel.guest]
+    callers = []
+    for number, host in enumerate(hosts):
+        sip_port = 5060 + 10 * number
+        Softphone(far, name=f"line{number}", sip_port=sip_port, rtp_ports=f"{11000 + 100 * number}-{11050 + 100 * number}").start()
+        host.filter("heard", "input", "udp dport 10000-20000 udp length 180 counter")
+        callers.append(Softphone(host, speaks=True))
+        callers[-1].dial(FAR[4], sip_port)
+    for host in hosts:
+        wait_for(lambda: host.counters("heard")[0]["packets"] > 50, f"speech at {host.name}")
+    for laptop in hotel.laptops:
+        counters = laptop.peer()["counters"]
+        assert counters["packets_sent"] > 50 and counters["packets_delivered"] > 50

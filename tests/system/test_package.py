@@ -1,0 +1,218 @@
+"""The package, and `cmake --install`, as an administrator would use them.
+
+The service runs under a real systemd, booted in a container on the near host's network.
+"""
+
+import fcntl
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from lab import BUILD, FECTUN, ROOT
+from lab.hosts import wait_for
+from lab.network import FAR
+from lab.stream import Stream
+
+BOOT = """
+echo $$ > "$1/cgroup.procs"
+exec unshare -m -C -p -f --kill-child --mount-proc sh -ec '
+  mount -t tmpfs none /run
+  mount -t cgroup2 none /sys/fs/cgroup
+  exec systemd-nspawn -q --boot --register=no --keep-unit --console=passive --resolv-conf=off \
+    --capability=CAP_NET_ADMIN --system-call-filter=bpf -D "$0"' "$2"
+"""
+
+
+@pytest.fixture
+def package(root):
+    packages = list((ROOT / "out").glob("fectun_*.deb"))
+    if not packages:
+        pytest.skip("scripts/package has not been run")
+    return packages[0]
+
+
+def base_system(package):
+    """A minimal Debian with systemd and the package's dependencies, made once."""
+    tree = BUILD / "container"
+    with open(BUILD / "container.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (tree / "ready").exists():
+            shutil.rmtree(tree, ignore_errors=True)
+            sources = subprocess.check_output(["apt-get", "indextargets", "--format", "$(REPO_URI)",
+                                               "Created-By: Packages", "Codename: bookworm"], text=True)
+            depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
+            names = ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))]
+            subprocess.run(["debootstrap", "--variant=minbase", "--include=" + ",".join(names), "bookworm", tree,
+                            *sources.split()[:1]], check=True, stdout=subprocess.DEVNULL)
+            (tree / "ready").touch()
+    return tree
+
+
+class Container:
+    def __init__(self, host, package):
+        self.tree = host.directory / "tree"
+        subprocess.run(["cp", "-a", base_system(package), self.tree], check=True)
+        (self.tree / "root/out").mkdir()
+        shutil.copy(package, self.tree / "root/out")
+        mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
+        self.cgroup = Path(next(each[1] for each in mounts if each[2] == "cgroup2")) / f"fectun-test-{host.pid}"
+        self.cgroup.mkdir()
+        self.process = host.spawn("sh", "-ec", BOOT, "sh", self.cgroup, self.tree, log=host.directory / "boot.log")
+
+    def wait_for_boot(self):
+        self.init = wait_for(lambda: next((pid for file in self.cgroup.glob("**/init.scope/cgroup.procs")
+                                           for pid in file.read_text().split()), None), "systemd", 30)
+        wait_for(lambda: self.run("systemctl is-system-running", check=False).stdout.strip() in ("running", "degraded"), "the boot", 60)
+        self.run("chmod 666 /dev/net/tun")  # as udev does on a real host
+
+    def run(self, script, check=True):
+        result = subprocess.run(["nsenter", "-t", self.init, "-a", "sh", "-ec", f"cd /root; {script}"], capture_output=True, text=True,
+                                env={"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"}, timeout=120)
+        assert not check or result.returncode == 0, f"{script}: {result.stdout}{result.stderr}"
+        return result
+
+    def status(self):
+        return json.loads(self.run("fectun status --json", check=False).stdout or '{"peers": [{"state": ""}]}')
+
+    def wait_until_up(self):
+        wait_for(lambda: self.status()["peers"][0]["state"] == "up", "the peer")
+
+    def main_pid(self):
+        return self.run("systemctl show -P MainPID fectun").stdout.strip()
+
+    def close(self):
+        (self.cgroup / "cgroup.kill").write_text("1")
+        wait_for(lambda: "populated 0" in (self.cgroup / "cgroup.events").read_text(), "the container to end")
+        for folder, _, _ in os.walk(self.cgroup, topdown=False):
+            os.rmdir(folder)
+
+
+@pytest.fixture
+def container(network, package):
+    booted = Container(network.near, package)
+    try:
+        booted.wait_for_boot()
+        yield booted
+        print(booted.run("journalctl -u fectun --no-pager").stdout)
+    finally:
+        booted.close()
+
+
+def peer_line(printed):
+    return next(line.strip() for line in printed.splitlines() if "fectun peer add" in line)
+
+
+def assert_protected(network):
+    with Stream(network.near, network.far, FAR[4], echo=True, count=25) as stream:
+        stream.finish()
+    assert all(each.echoed for each in stream.packets)
+
+
+def readme_quick_start():
+    """The commands of the README's section, without sudo. One is a stand-in for what init prints."""
+    section = (ROOT / "README.md").read_text().split("## Protect a call between two hosts")[1].split("\n## ")[0]
+    lines = [line.split(" #")[0].strip() for block in re.findall(r"```sh\n(.*?)```", section, re.S) for line in block.splitlines()]
+    return [line.removeprefix("sudo ") for line in lines if "scripts/package" not in line]
+
+
+def test_lintian_finds_nothing(package):
+    result = subprocess.run(["lintian", "--fail-on", "error,warning", package], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(network, container, figure):
+    far_config = network.far.directory / "fectun.yaml"
+    far_line = peer_line(network.far.run(FECTUN, "init", "--config", far_config).stdout)
+    far_config.write_text(far_config.read_text() + "control_socket: sock\n")
+    network.block_direct_path()
+    for command in readme_quick_start():
+        if command.startswith("fectun status"):
+            container.wait_until_up()
+        output = container.run(far_line if "peer add" in command else command.replace("apt install", "apt install -y")).stdout
+        if command == "fectun init":
+            network.far.run(FECTUN, *shlex.split(peer_line(output))[1:], "--config", far_config)
+            network.far.spawn(FECTUN, "run", "--config", far_config, log=network.far.directory / "log")
+    assert ": up" in output
+    assert_protected(network)
+    assert container.status()["io"].startswith("io_uring"), "the hardening has disabled io_uring"
+    assert container.run(f"stat -c %U /proc/{container.main_pid()}").stdout == "fectun\n"
+    container.run("systemd-analyze verify --man=no --recursive-errors=no fectun.service")
+    exposure = float(re.search(r"exposure level.*: ([\d.]+)", container.run("systemd-analyze security fectun").stdout)[1])
+    figure("systemd-analyze security", exposure)
+    assert exposure <= 2.5
+    wait_for(lambda: "1 of 1 peers up" in container.run("systemctl show -P StatusText fectun").stdout, "the status text")
+
+    pid = container.main_pid()
+    with Stream(network.near, network.far, FAR[4], echo=True) as stream:
+        container.run("sed -i 's/# budget: 100ms/budget: 80ms/' /etc/fectun/fectun.yaml; systemctl reload fectun")
+        container.run("sed -i 's/budget: 80ms/budget: 80/' /etc/fectun/fectun.yaml")
+        assert container.run("systemctl reload fectun", check=False).returncode != 0
+        container.run("sed -i 's/budget: 80/budget: 80ms/' /etc/fectun/fectun.yaml")
+        time.sleep(0.3)
+    assert all(each.echoed for each in stream.packets) and container.main_pid() == pid
+    assert container.status()["peers"][0]["flows"][0]["budget_ms"] == 80
+    assert "needs a unit" in container.run("journalctl -u fectun -p err").stdout
+    assert "up, at" not in container.run("journalctl -u fectun -p warning").stdout
+
+    frozen = time.monotonic()
+    container.run(f"kill -STOP {pid}")
+    wait_for(lambda: container.main_pid() not in (pid, "0"), "the watchdog")
+    container.wait_until_up()
+    figure("frozen service: restarted and up after, s", time.monotonic() - frozen)
+    assert_protected(network)
+
+    stored, pid = container.run("cat /etc/fectun/*").stdout, container.main_pid()
+    container.run("dpkg -i out/fectun_*.deb")
+    container.wait_until_up()
+    assert container.main_pid() != pid
+    assert_protected(network)
+
+    for command in ("systemctl stop fectun", "systemctl start fectun; dpkg --purge fectun"):
+        container.run(command)
+        leftovers = network.near.run("sh", "-c", "ip link; ip rule; ip -6 rule; nft list ruleset").stdout
+        assert "fectun" not in leftovers and "fwmark" not in leftovers
+    assert container.run("cat /etc/fectun/*").stdout == stored
+
+
+@pytest.mark.parametrize("hardening", ["SystemCallFilter=~io_uring_setup", "DeviceAllow="])
+@pytest.mark.long
+def test_hardening_that_disables_io_uring_or_the_tun_is_noticed(container, hardening):
+    container.run("dpkg -i out/fectun_*.deb; fectun init; mkdir /etc/systemd/system/fectun.service.d;"
+                  f"printf '[Service]\\n{hardening}\\n' > /etc/systemd/system/fectun.service.d/test.conf; systemctl daemon-reload")
+    started = container.run("systemctl start fectun", check=False).returncode == 0
+    assert container.status()["io"] == "epoll" if "io_uring" in hardening else not started
+
+
+@pytest.mark.long
+def test_cmake_install_from_a_clone_protects_a_call_with_the_clone_gone(network, directory):
+    clone, prefix = directory / "clone", directory / "prefix"
+    for command in (["git", "clone", "-q", ROOT.as_uri(), clone], ["cmake", "-S", clone, "-B", clone / "build"],
+                    ["cmake", "--build", clone / "build", "-j", "2"], ["cmake", "--install", clone / "build", "--prefix", prefix]):
+        subprocess.run(["nice", *command], check=True, stdout=subprocess.DEVNULL)
+    shutil.rmtree(clone)
+    program = prefix / "bin/fectun"
+    assert f"ExecStart={program} run" in (prefix / "lib/systemd/system/fectun.service").read_text()
+    hosts = {host: host.directory / "fectun.yaml" for host in (network.near, network.far)}
+    lines = [peer_line(host.run(program, "init", "--config", config).stdout) for host, config in hosts.items()]
+    for (host, config), line in zip(hosts.items(), reversed(lines)):
+        host.run(program, *shlex.split(line)[1:], "--config", config)
+        config.write_text(config.read_text() + "control_socket: sock\n")
+        host.spawn(program, "run", "--config", config, log=host.directory / "log")
+    wait_for(lambda: all("up, at" in (host.directory / "log").read_text() for host in hosts), "the peers")
+    network.block_direct_path()
+    assert_protected(network)
+
+
+@pytest.mark.parametrize("line, expected", [("fectun st", "status"), ("fectun peer a", "add"), ("fectun peer add x --pu", "--public-key"),
+                                            ("fectun sim --scheme c", "conservative"), ("fectun check --c", "--config")])
+def test_bash_completion(line, expected):
+    script = (f"source {ROOT}/cli/completion.bash; COMP_WORDS=({line}); COMP_CWORD={len(line.split()) - 1};"
+              f'_fectun {FECTUN}; echo "${{COMPREPLY[*]}}"')
+    assert subprocess.check_output(["bash", "-c", script], text=True) == expected + "\n"

@@ -1,0 +1,143 @@
+"""What arrives through real daemons. The direct path is blocked throughout."""
+
+import os
+import socket
+import time
+
+import pytest
+
+from lab import daemon
+from lab.network import FAR, NEAR
+from lab.stream import Stream, listen, receive
+
+SIZES = [0, 1, 172, 1100, 1147, 1232, 1400, 1472, 1473, 3000, 9000, 32768, 65507]
+EF = 0xb8
+
+
+def exchange_all_sizes(sender, source, receiver, destination, connected=False):
+    """Each size goes there and back, and arrives with its true source and its DSCP."""
+    with listen(sender, source, 10002) as there, listen(receiver, destination, 10004) as back:
+        for udp, peer in ((there, (destination, 10004)), (back, (source, 10002))):
+            option = (socket.IPPROTO_IP, socket.IP_TOS) if "." in source else (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
+            udp.setsockopt(*option, EF)
+            if connected:
+                udp.connect(peer)
+        for size in SIZES:
+            payload = os.urandom(size)
+            for out, into, origin, target in ((there, back, (source, 10002), (destination, 10004)),
+                                              (back, there, (destination, 10004), (source, 10002))):
+                out.send(payload) if connected else out.sendto(payload, target)
+                got = receive(into)
+                assert (got.source, got.tos, len(got.payload)) == (origin, EF, size)
+                assert got.payload == payload
+
+
+@pytest.mark.parametrize("outer", [4, 6])
+def test_every_size_in_both_families_on_a_host_with_several_addresses(site, outer):
+    network = site.network
+    site.near.policy["peers"][0]["endpoint"] = FAR[outer]
+    # Addresses that come first in the kernel's list, and are not the route's source.
+    network.near.ip("address add 10.99.0.1/32 dev lo", "address add fd00:99::1/128 dev lo")
+    site.start()
+    assert site.near.status()["io"].startswith(site.io)
+    network.block_direct_path()
+    header = "ip" if outer == 4 else "ip6"
+    network.router.filter("marks", "forward", f"udp length > 180 {header} dscp ef counter\n"
+                                              f"udp length > 180 {header} dscp != ef counter")
+    for inner in (4, 6):
+        for connected in (False, True):
+            exchange_all_sizes(network.near, NEAR[inner], network.far, FAR[inner], connected)
+    marked, unmarked = network.router.counters("marks")
+    assert marked["packets"] > 500 and unmarked["packets"] == 0
+
+
+def test_every_size_through_gateways(site):
+    network = site.network
+    site.near.policy["peers"][0]["networks"] = ["10.4.0.0/24", "fd00:4::/64"]
+    site.far.policy["peers"][0]["networks"] = ["10.3.0.0/24", "fd00:3::/64"]
+    phones = network.add_phone(network.near, 3), network.add_phone(network.far, 4)
+    site.start()
+    network.block_direct_path()
+    exchange_all_sizes(phones[0], "10.3.0.2", phones[1], "10.4.0.2")
+    exchange_all_sizes(phones[0], "fd00:3::2", phones[1], "fd00:4::2")
+
+
+def test_a_peer_network_with_no_direct_route_is_still_reached(network, daemons):
+    for host in (network.near, network.far):
+        host.ip("route del ::/0")
+    exchange_all_sizes(network.near, NEAR[6], network.far, FAR[6])
+
+
+def test_other_traffic_keeps_its_path(network, daemons):
+    network.router.filter("seen", "forward", "tcp dport 10000 counter\nicmp type echo-request counter\nudp dport 5060 counter")
+    with network.far.socket(FAR[4], socket.SOCK_STREAM) as server, network.near.socket(FAR[4], socket.SOCK_STREAM) as client:
+        server.bind(("", 10000))
+        server.listen()
+        client.connect((FAR[4], 10000))
+    network.near.run("ping", "-c1", FAR[4])
+    with Stream(network.near, network.far, FAR[4], port=5060, count=5) as stream:
+        stream.finish()
+    assert not stream.lost()
+    assert all(counter["packets"] > 0 for counter in network.router.counters("seen"))
+    assert daemons[0].peer()["counters"]["packets_sent"] == 0
+
+
+def test_several_peers_and_rules_by_peer_network_and_dscp(network):
+    near, far = daemon.pair(network)
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+    near.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
+    third.add_peer(near, [NEAR[4]])
+    near.policy["protect"] = [
+        {"ports": 10010, "networks": ["10.2.0.0/16"], "exclude": True},
+        {"peers": "third", "ports": "10000-10010"},
+        {"peers": "far", "dscp": ["EF", "CS5"]},
+    ]
+    daemon.start(near, far, third)
+
+    def tunnelled(host, address, port, tos):
+        with listen(network.near, address, 0) as out, listen(host, address, port) as into:
+            out.setsockopt(*((0, socket.IP_TOS) if "." in address else (41, socket.IPV6_TCLASS)), tos)
+            out.sendto(b"x", (address, port))
+            return receive(into).ttl == 64
+
+    assert tunnelled(third.host, "10.5.0.2", 10010, 0)
+    assert not tunnelled(third.host, "10.5.0.2", 10012, EF)
+    assert not tunnelled(far.host, FAR[4], 10010, EF)
+    for address in FAR.values():
+        assert tunnelled(far.host, address, 10012, EF)
+        assert not tunnelled(far.host, address, 10014, 0)
+
+
+def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
+    network = make_network(delay_ms=80)
+    daemon.start(*daemon.pair(network, scheme="conservative", max_overhead="unlimited"))
+    network.block_direct_path()
+    start = network.play((bytes(50) + b"\1" * 6 + bytes(44)) * 12)
+    with Stream(network.near, network.far, FAR[4], size=lambda number: 100 + number * 37 % 101,
+                start=start + 0.01, count=600) as stream:
+        stream.finish()
+    later = stream.packets[100:]
+    late = [each for each in later if not each.received or each.received.arrived - each.sent > 0.19]
+    figure("packets lost or late after the second of 12 outages", len(late))
+    assert stream.lost() and not stream.faulty
+    # A busy machine can push a fourth packet into an outage, or delay a repair. Virtual time is exact.
+    assert len(late) <= 12, "30 would be lost without repair"
+
+
+@pytest.mark.parametrize("two_way", [False, True])
+def test_a_clean_call_grows_by_at_most_40_bytes_a_packet(make_network, figure, two_way):
+    network = make_network(delay_ms=10)
+    near, _ = pair = daemon.pair(network)
+    daemon.start(*pair)
+    network.block_direct_path()
+    before = network.near.sent()[1], network.far.sent()[1]
+    with Stream(network.near, network.far, FAR[4], echo=two_way) as stream:
+        time.sleep(8)
+    count = len(stream.packets)
+    forward, reverse = ((host.sent()[1] - earlier) / count for host, earlier in zip((network.near, network.far), before))
+    kind = "two-way" if two_way else "one-way"
+    figure(f"bytes added to a packet of a clean {kind} call", forward - 200)
+    figure(f"reverse bytes for a packet of a clean {kind} call", reverse)
+    assert not stream.lost()
+    # A stall of the test machine looks like an outage, and costs copies; those are not the format's.
+    assert forward - 200 - 1.5 * near.peer()["counters"]["resent_bytes"] / count <= 40
