@@ -22,11 +22,10 @@ def bursty_trace(seconds: float, loss: float = 0.08, burst: float = 4, seed: int
 
 
 class Softphone:
-    def __init__(self, host: Host, codec: str = "PCMU", speaks: bool = False,
-                 name: str = "phone", sip_port: int = 5060, rtp_ports: str = RTP_PORTS) -> None:
+    def __init__(self, host: Host, codec: str = "PCMU", speaks: bool = False) -> None:
         """One that does not speak answers by itself, and sends back what it plays."""
         self.host = host
-        self.directory = host.directory / name
+        self.directory = host.directory / "phone"
         self.directory.mkdir()
         self.log_file = self.directory / "log"
         self.process: Optional[subprocess.Popen[str]] = None
@@ -37,8 +36,8 @@ class Softphone:
         modules = ["g711" if codec == "PCMU" else "opus", "aufile", "aubridge", "sndfile"]
         (self.directory / "config").write_text("\n".join([
             "module_path /usr/lib/baresip/modules",
-            f"sip_listen 0.0.0.0:{sip_port}", "net_interface wan", "dns_server 127.0.0.1:53",
-            f"rtp_ports {rtp_ports}", "jitter_buffer_delay 5-10",
+            "sip_listen 0.0.0.0:5060", "net_interface wan", "dns_server 127.0.0.1:53",
+            f"rtp_ports {RTP_PORTS}", "jitter_buffer_delay 5-10",
             "opus_stereo no", "opus_sprop_stereo no",
             f"audio_source {f'aufile,{speech}' if speaks else 'aubridge,loop'}",
             "audio_player aubridge,loop", "audio_alert aubridge,alert",
@@ -54,8 +53,8 @@ class Softphone:
         self.wait_for("baresip is ready")
         return self
 
-    def dial(self, address: str, sip_port: int = 5060) -> None:
-        self.start("-e", f"/dial sip:phone@{address}:{sip_port}")
+    def dial(self, address: str) -> None:
+        self.start("-e", f"/dial sip:phone@{address}")
         self.wait_for("Call established")
 
     def wait_for(self, words: str) -> None:
@@ -66,6 +65,6 @@ class Softphone:
         self.process.terminate()
         self.process.wait(40)
 
-    def recording(self, stage: str = "enc") -> Path:
-        """`enc` is what it sent: for one that answers, what it played. `dec` is what it got."""
-        return next(self.directory.glob(f"dump-*-{stage}.wav"))
+    def recording(self) -> Path:
+        """What it sent: for one that answers, what it played. Its `dec` dump would hide the gaps."""
+        return next(self.directory.glob("dump-*-enc.wav"))

@@ -11,6 +11,7 @@ void Testbed::Host::start() {
 }
 
 void Testbed::Host::send(const UdpPacket& packet) {
+  if (frozen) return;
   if (is_running()) return engine().handle_packet(packet, clock());
   bypass(packet);
 }

@@ -117,7 +117,7 @@ TEST(Schemes, AutoDoesNotMistakeJitterForLoss) {
 TEST(Congestion, AutoAndAdaptiveDoNoHarmAtAFullBottleneck) {
   Experiment experiment{.protection = {}, .path = {}, .flows = 50};
   const double rate = unprotected_rate(experiment);
-  const Trace trace(1500);
+  const Trace trace(3000);
   for (const double fill : {0.9, 1.0, 1.1}) {
     experiment.path.bits_per_second = rate / fill;
     experiment.protection.scheme = Scheme::kNone;

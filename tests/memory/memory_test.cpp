@@ -109,7 +109,7 @@ class Soak {
     for (const Call& call : calls) {
       ASSERT_EQ(call.corrupt + call.duplicates, 0U);
       // The budget counts from the path's own delay, which jitter can hide; a repair has 5 ms more.
-      ASSERT_LE(call.longest_delay(), 10ms + jitter + 100ms + 5ms);
+      ASSERT_LE(call.longest_delay(), 10ms + std::max(jitter, kLatestDuplicate) + 100ms + 5ms);
       ASSERT_LT(call.lost(bed_.now() - 20s) + call.bypassed(bed_.now() - 20s), 500U)
           << "it did not recover";
     }
@@ -118,12 +118,14 @@ class Soak {
   Time now() const { return bed_.now(); }
 
  private:
+  static constexpr Duration kLatestDuplicate = 20ms;
+
   int pick(int count) { return static_cast<int>(dice_.uniform() * count); }
 
   bool carry(const sim::Transit& transit) {
     if (bed_.now() < outage_until_) return false;
     if (dice_.chance(loss_ / 20)) outage_until_ = bed_.now() + 10ms * pick(12);
-    if (!transit.bypassed && dice_.chance(0.01)) bed_.inject(transit, 10ms + 1ms * pick(20));
+    if (!transit.bypassed && dice_.chance(0.01)) bed_.inject(transit, 10ms + kLatestDuplicate * pick(21) / 20);
     return !dice_.chance(loss_);
   }
 

@@ -8,15 +8,6 @@ from lab import daemon
 from lab.network import Network
 
 
-def pytest_addoption(parser):
-    parser.addoption("--long", action="store_true", help="also run the soak and every fault combination")
-
-
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--long"):
-        items[:] = [item for item in items if not item.get_closest_marker("long")]
-
-
 @pytest.fixture
 def directory():
     """Short, because a Unix socket's path is."""

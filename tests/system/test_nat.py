@@ -1,6 +1,6 @@
 """Softphones behind NAT, with `networks: endpoint`.
 
-    laptop1, laptop2 (each 192.168.1.10, behind a router of its own), guest
+    laptop1, laptop2 (each 10.168.0.2, behind a router of its own), guest
         --- near (masquerades as 10.1.0.2) --- router --- far (the PBX)
 """
 
@@ -62,7 +62,7 @@ def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(
             heard[phones.index(ready[0])].append(ready[0].recv(100))
         return heard == [[name] for name in names]
 
-    wait_for(all_are_answered, "each phone to hear only itself", 5)
+    wait_for(lambda: all(all_are_answered() for _ in range(5)), "each phone to hear only itself")
     assert {address for address, _ in sources.values()} == {NEAR[4]}
     assert len(set(sources.values())) == 3
     assert all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
@@ -71,13 +71,11 @@ def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(
 def test_baresip_calls_work_both_ways(hotel):
     far = hotel.network.far
     hosts = [laptop.host for laptop in hotel.laptops] + [hotel.guest]
-    callers = []
-    for number, host in enumerate(hosts):
-        sip_port = 5060 + 10 * number
-        Softphone(far, name=f"line{number}", sip_port=sip_port, rtp_ports=f"{11000 + 100 * number}-{11050 + 100 * number}").start()
+    # Like a PBX, sipp sends RTP back to where it came from. baresip would use the private address.
+    far.spawn("sipp", "-sn", "uas", "-i", FAR[4], "-p", 5060, "-mp", 11000, "-rtp_echo", "-nostdin", log=far.directory / "sipp")
+    for host in hosts:
         host.filter("heard", "input", "udp dport 10000-20000 udp length 180 counter")
-        callers.append(Softphone(host, speaks=True))
-        callers[-1].dial(FAR[4], sip_port)
+        Softphone(host, speaks=True).dial(FAR[4])
     for host in hosts:
         wait_for(lambda: host.counters("heard")[0]["packets"] > 50, f"speech at {host.name}")
     for laptop in hotel.laptops:

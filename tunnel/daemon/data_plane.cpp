@@ -7,7 +7,7 @@ namespace {
 
 // After being frozen or asleep for this long, the queues hold only packets too old to play.
 constexpr Duration kStall = 700ms;
-constexpr Duration kDiscardTime = 2ms;
+constexpr Duration kLongestDiscard = 100ms;
 constexpr Duration kLongestFarewell = 1s;
 
 }  // namespace
@@ -70,11 +70,21 @@ bool DataPlane::step(Time limit) {
   io_->wait(timeout, gather);
 
   const Time before = std::exchange(now_, boot_clock());
-  // Discarding goes on for as long as full batches keep coming.
-  if (now_ > before + timeout + kStall) discard_until_ = now_ + kDiscardTime;
-  const bool events = io_->dispatch();
-  if (now_ < discard_until_ && batch_packets_ >= 16) discard_until_ = boot_clock() + kDiscardTime;
+  const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
   gathering_.on_batch(std::exchange(batch_packets_, 0), now_);
+  return events;
+}
+
+bool DataPlane::discard_input() {
+  discarding_ = true;
+  bool events = io_->dispatch();
+  do {
+    batch_packets_ = 0;
+    io_->wait(0ms, false);
+    events = io_->dispatch() || events;
+  } while (batch_packets_ > 0 && boot_clock() < now_ + kLongestDiscard);
+  discarding_ = false;
+  now_ = boot_clock();
   return events;
 }
 
@@ -157,13 +167,13 @@ void DataPlane::bypass(const UdpPacket& packet) {
 
 void DataPlane::on_tun_packet(Bytes packet) {
   ++batch_packets_;
-  if (now_ < discard_until_) return;
+  if (discarding_) return;
   if (const std::optional<UdpPacket> udp = parser_.parse(packet, now_))
     engine_.handle_packet(*udp, now_);
 }
 
 void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
-  if (now_ >= discard_until_) return engine_.handle_datagram(datagram, route, tos, now_);
+  if (!discarding_) return engine_.handle_datagram(datagram, route, tos, now_);
   ++batch_packets_;
 }
 

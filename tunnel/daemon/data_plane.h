@@ -34,6 +34,7 @@ class DataPlane : private Output, private PacketIo::Handler {
 
  private:
   void open_io(IoBackend wanted, int events);
+  bool discard_input();
   void write_packet(const UdpPacket& packet);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
@@ -49,7 +50,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   Logger& logger_;
   Time now_;
   Time started_;
-  Time discard_until_ = kLongAgo;
+  bool discarding_ = false;
   bool capture_is_stale_ = false;
   bool applying_policy_ = false;
   bool stopping_ = false;

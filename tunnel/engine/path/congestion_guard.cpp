@@ -1,5 +1,7 @@
 #include "tunnel/engine/path/congestion_guard.h"
 
+#include <cmath>
+
 namespace fectun {
 namespace {
 
@@ -17,12 +19,25 @@ constexpr double kGrowth = 1.25;
 // At a bottleneck that we fill, each repair byte pushes out about one other.
 constexpr double kDisplacement = 0.3;
 constexpr double kLeastCredit = 3000;
+// What each epoch keeps of the counts before it.
+constexpr double kFading = 0.85;
+// In standard deviations: how far chance may raise a trial's loss.
+constexpr double kChance = 2.5;
 
 double share(size_t part, size_t whole) {
   return static_cast<double>(part) / static_cast<double>(std::max<size_t>(whole, 1));
 }
 
 }  // namespace
+
+void CongestionGuard::Losses::blend(double kept, const Losses& more) {
+  *this = {kept * datagrams + more.datagrams, kept * bytes + more.bytes, kept * lost_bytes + more.lost_bytes};
+}
+
+void CongestionGuard::on_settled(size_t size, bool lost) {
+  const auto bytes = static_cast<double>(size);
+  epoch_.losses.blend(1, {1, bytes, lost ? bytes : 0});
+}
 
 void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time now) {
   epoch_.least_round_trip = std::min(epoch_.least_round_trip, round_trip);
@@ -34,7 +49,8 @@ void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time no
     credit_ = std::min(
         credit_, allowance_ * std::max(static_cast<double>(epoch_.payload), kLeastCredit) * 2);
   }
-  epoch_ = {now};
+  epoch_ = {};
+  epoch_.start = now;
 }
 
 void CongestionGuard::on_payload(size_t size) {
@@ -50,22 +66,21 @@ void CongestionGuard::spend(size_t size) {
 void CongestionGuard::judge_epoch(Duration noise, Time now) {
   const Duration threshold = kStandingQueue + 2 * noise;
   const Duration queue = epoch_.least_round_trip - base_;
-  const double loss = share(epoch_.lost, epoch_.lost + epoch_.delivered);
-  const bool congested = epoch_.marks > 0 || (queue > threshold && loss > 0);
+  const bool congested = epoch_.marks > 0 || (queue > threshold && epoch_.losses.lost_bytes > 0);
+  trial_.blend(kFading, epoch_.losses);
   if (congested || queue > threshold) last_congested_ = now;
 
   if (phase_ == Phase::kFree) {
     if (congested) go_quiet(now);
   } else if (phase_ == Phase::kQuiet) {
-    quiet_loss_ += (loss - quiet_loss_) / 2;
+    quiet_.blend(kFading, epoch_.losses);
+    trial_ = {};
     quiet_queue_ = queue;
     if (now < quiet_until_) return;
     phase_ = Phase::kTrial;
     allowance_ = kFirstAllowance;
   } else if (congested && epoch_.spent > 0 &&
-             (epoch_.marks > 0 ||
-              loss > quiet_loss_ +
-                         kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent))) {
+             (epoch_.marks > 0 || trial_is_worse())) {
     go_quiet(now);
   } else if (queue > quiet_queue_ + threshold && epoch_.spent > 0) {
     allowance_ =
@@ -79,10 +94,19 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
   }
 }
 
+bool CongestionGuard::trial_is_worse() const {
+  const double displaced = kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent);
+  const auto exceeds = [&](const Losses& losses) {
+    const double variance = losses.rate() * (1 / std::max(losses.datagrams, 1.0) + 1 / std::max(quiet_.datagrams, 1.0));
+    return losses.rate() > quiet_.rate() + displaced + kChance * std::sqrt(variance);
+  };
+  return exceeds(epoch_.losses) || exceeds(trial_);
+}
+
 // A longer route raises the round trip for good; a full queue does too, but it also loses packets.
 // So only time without loss can raise the base.
 void CongestionGuard::follow_base(Time now) {
-  if (epoch_.lost > 0) return;
+  if (epoch_.losses.lost_bytes > 0) return;
   calm_least_ = std::min(calm_least_, epoch_.least_round_trip);
   calm_time_ += std::min<Duration>(now - epoch_.start, 10s);
   if (calm_time_ < kCalmToRaiseBase) return;
@@ -92,10 +116,10 @@ void CongestionGuard::follow_base(Time now) {
 }
 
 void CongestionGuard::go_quiet(Time now) {
-  hold_ = std::clamp(2 * hold_, kShortestHold, kLongestHold);
+  hold_ = std::clamp(4 * hold_, kShortestHold, kLongestHold);
   phase_ = Phase::kQuiet;
   allowance_ = 0;
-  quiet_loss_ = 0;
+  quiet_ = {};
   quiet_until_ = now + hold_;
   ++backoffs_;
 }

@@ -17,7 +17,7 @@ class CongestionGuard {
  public:
   // `noise` is how much the round trip varies by itself.
   void on_round_trip(Duration round_trip, Duration noise, Time now);
-  void on_settled(size_t size, bool lost) { (lost ? epoch_.lost : epoch_.delivered) += size; }
+  void on_settled(size_t size, bool lost);
   void on_congestion_marks(unsigned count) { epoch_.marks += count; }
 
   // The most repair bytes to send for each byte of payload.
@@ -34,18 +34,27 @@ class CongestionGuard {
 
  private:
   enum class Phase : uint8_t { kFree, kQuiet, kTrial };
+  struct Losses {
+    double datagrams = 0;
+    double bytes = 0;
+    double lost_bytes = 0;
+
+    double rate() const { return bytes > 0 ? lost_bytes / bytes : 0; }
+    // Fades what is counted to `kept`, and adds `more`.
+    void blend(double kept, const Losses& more);
+  };
   struct Epoch {
     Time start = kLongAgo;
     Duration least_round_trip = Duration::max();
     int samples = 0;
     unsigned marks = 0;
-    size_t delivered = 0;
-    size_t lost = 0;
+    Losses losses;
     size_t payload = 0;
     size_t spent = 0;
   };
 
   void judge_epoch(Duration noise, Time now);
+  bool trial_is_worse() const;
   void follow_base(Time now);
   void go_quiet(Time now);
 
@@ -60,8 +69,9 @@ class CongestionGuard {
   Time quiet_until_;
   Time last_congested_;
   // The path as it was without our repair bytes.
-  double quiet_loss_ = 0;
+  Losses quiet_;
   Duration quiet_queue_{};
+  Losses trial_;
   uint64_t backoffs_ = 0;
 };
 

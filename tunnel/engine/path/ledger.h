@@ -53,6 +53,7 @@ class Ledger {
     for (; settled_ <= largest_; ++settled_) {
       const Record& record = *find(settled_);
       if (record.fate == Fate::kMissing && largest_sent_ < record.sent + settling_time()) break;
+      if (record.fate == Fate::kMissing) last_loss_ = record.sent;
       if (record.fate != Fate::kUnknown) visit(settled_, record);
     }
   }
@@ -65,6 +66,7 @@ class Ledger {
   // Absent for longer than this path has been seen to reorder or to jitter: worth a copy.
   bool looks_lost(int64_t number) const;
 
+  Time last_loss() const { return last_loss_; }
   int64_t largest_acked() const { return largest_; }
   const SmoothedDelay& round_trip() const { return round_trip_; }
   // How long a prompt datagram's ack can take when nothing is lost.
@@ -84,6 +86,7 @@ class Ledger {
   Time largest_sent_ = kLongAgo;
   // What was sent by then would have arrived before the latest ack left.
   Time reported_until_ = kLongAgo;
+  Time last_loss_ = kLongAgo;
   SmoothedDelay round_trip_;
   SmoothedDelay ack_latency_;
   Duration reordering_{};

@@ -88,7 +88,7 @@ void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
   const bool rides_soon = now < last_data_sent_ + Receipts::kRideWait && !hurried;
   receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, rides_soon, now);
   liveness_.on_heard(is_data(urgency), now);
-  if (is_data(urgency) && !is_open_) tos_ = tos & ~kEcnMask;
+  if (is_data(urgency) && !is_data(urgency_)) tos_ = tos & ~kEcnMask;
 }
 
 void Link::restart_receiving(uint32_t first) {

@@ -15,6 +15,10 @@ constexpr double kReservePerTimeLeft = 1.2;
 constexpr double kMostReserve = 0.95;
 constexpr Duration kFlickerTime = 40ms;
 constexpr double kFlickerDiscount = 0.3;
+// On a path that has lost nothing for this long, a late ack is more likely a busy host than an
+// outage, so blind copies wait until little of the budget is left.
+constexpr Duration kCleanTime = 60s;
+constexpr double kCleanPathTimeLeft = 0.25;
 
 Duration step_of(const Resender::Packet& packet) {
   return std::min(kLongestStep, (packet.deadline - packet.sent) / kLeastSteps);
@@ -95,6 +99,7 @@ std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time no
   if (may_have_arrived && silence < kLongestStep + kSchedulingSlack) return std::nullopt;
   const double time_left =
       to_seconds(packet.deadline - now) / to_seconds(packet.deadline - packet.sent);
+  if (time_left > kCleanPathTimeLeft && now > ledger.last_loss() + kCleanTime) return std::nullopt;
   const double reserve = kLeastBlindReserve + kReservePerTimeLeft * time_left;
   return std::clamp(reserve - (silence < kFlickerTime ? kFlickerDiscount : 0), 0.0, kMostReserve);
 }
