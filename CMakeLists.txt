@@ -33,6 +33,15 @@ find_package(Threads REQUIRED)
 pkg_check_modules(BASE REQUIRED IMPORTED_TARGET libsodium fmt)
 find_path(ROBIN_MAP_INCLUDE tsl/robin_map.h REQUIRED)
 
+# Most of each file's compile time is these headers. The linter builds without them, which catches
+# a missing include.
+file(CONFIGURE OUTPUT common_headers.cpp CONTENT "")
+add_library(fectun_common_headers OBJECT ${PROJECT_BINARY_DIR}/common_headers.cpp)
+target_link_libraries(fectun_common_headers PRIVATE PkgConfig::BASE)
+target_precompile_headers(fectun_common_headers PRIVATE
+  <algorithm> <chrono> <deque> <functional> <map> <memory> <optional> <queue> <random> <set> <span>
+  <sstream> <string> <variant> <vector> <fmt/format.h> <tsl/robin_map.h>)
+
 # A library of every source file in the given folders. The links below are the only dependencies
 # that the folders may have on each other.
 function(fectun_library name)
@@ -40,6 +49,7 @@ function(fectun_library name)
   file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
   list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
   add_library(${name} STATIC ${sources})
+  target_precompile_headers(${name} REUSE_FROM fectun_common_headers)
 endfunction()
 
 fectun_library(fectun_fec fec)
@@ -61,6 +71,7 @@ if(NOT FECTUN_ENGINE_ONLY)
     tunnel/policy/diagnostics.cpp tunnel/policy/loader.cpp tunnel/policy/section.cpp
     tunnel/policy/shadowing.cpp tunnel/policy/values.cpp tunnel/policy/writer.cpp
     tunnel/policy/yaml_tree.cpp)
+  target_precompile_headers(fectun_policy REUSE_FROM fectun_common_headers)
   target_link_libraries(fectun_policy PUBLIC fectun_engine PkgConfig::YAML)
   fectun_library(fectun_daemon tunnel/linux tunnel/daemon)
   target_link_libraries(fectun_daemon
@@ -69,7 +80,7 @@ if(NOT FECTUN_ENGINE_ONLY)
   target_link_libraries(fectun_cli PUBLIC fectun_daemon fectun_sim)
   add_executable(fectun cli/main.cpp)
   target_link_libraries(fectun PRIVATE fectun_cli CLI11::CLI11)
-  include(cmake/install.cmake OPTIONAL)
+  include(cmake/install.cmake)
 endif()
 
 if(BUILD_TESTING)

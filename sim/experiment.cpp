@@ -117,7 +117,9 @@ class Run {
   Time sent_time(size_t round) const {
     return start_ + kSlot / 2 + experiment_.interval * static_cast<int64_t>(round);
   }
-  Time deadline(size_t round) const { return sent_time(round) + delays_[round] + experiment_.protection.budget; }
+  Time deadline(size_t round) const {
+    return sent_time(round) + delays_[round] + experiment_.protection.budget;
+  }
   size_t plain_size() { return experiment_.size + testbed_.host(0).endpoint.address.header_size(); }
 
   void send_round(size_t round) {
@@ -180,7 +182,9 @@ class Run {
       const Time sent = sent_time(round);
       for (size_t flow = 0; flow < experiment_.flows; ++flow) {
         const std::optional<Path::Passage> passage = path.enter(plain_size(), sent);
-        if (passage && passage->arrival <= sent + path.one_way_delay(sent) + experiment_.protection.budget) continue;
+        if (passage &&
+            passage->arrival <= sent + path.one_way_delay(sent) + experiment_.protection.budget)
+          continue;
         ++lost;
         ++result_.timeline[round / rounds_per_sample_].lost_raw;
       }

@@ -45,7 +45,8 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
 }
 
 Duration Path::one_way_delay(Time now) const {
-  return options_.delay + from_milliseconds(1000 * std::max(drained_at_ - to_seconds(now.time_since_epoch()), 0.0));
+  return options_.delay +
+         from_milliseconds(1000 * std::max(drained_at_ - to_seconds(now.time_since_epoch()), 0.0));
 }
 
 bool Path::enqueue(size_t size, double now) {

@@ -17,6 +17,7 @@ endif()
 file(GLOB unit_tests CONFIGURE_DEPENDS fec/*.cpp engine/*.cpp support/*.cpp)
 add_executable(fectun-tests ${unit_tests})
 target_link_libraries(fectun-tests PRIVATE fectun_sim GTest::gtest_main)
+target_precompile_headers(fectun-tests PRIVATE <gtest/gtest.h> <random> <tunnel/engine/engine.h>)
 target_compile_definitions(fectun-tests PRIVATE FECTUN_SHARED_DIR="${PROJECT_SOURCE_DIR}/../shared")
 
 if(NOT FECTUN_ENGINE_ONLY)

@@ -125,7 +125,8 @@ class Soak {
   bool carry(const sim::Transit& transit) {
     if (bed_.now() < outage_until_) return false;
     if (dice_.chance(loss_ / 20)) outage_until_ = bed_.now() + 10ms * pick(12);
-    if (!transit.bypassed && dice_.chance(0.01)) bed_.inject(transit, 10ms + kLatestDuplicate * pick(21) / 20);
+    if (!transit.bypassed && dice_.chance(0.01))
+      bed_.inject(transit, 10ms + kLatestDuplicate * pick(21) / 20);
     return !dice_.chance(loss_);
   }
 

@@ -29,10 +29,10 @@ def make_network(root, directory):
         networks.append(Network(directory / str(len(networks)), **{"rp_filter": 1, **options}))
         return networks[-1]
     yield make
-    for log in directory.glob("**/*log"):
-        print(f"--- {log.relative_to(directory)}\n{log.read_text(errors='replace')[-3000:]}")
     for network in networks:
         network.__exit__()
+    for log in directory.glob("*/*/*log"):
+        print(f"--- {log.relative_to(directory)}\n{log.read_text(errors='replace')[-3000:]}")
 
 
 @pytest.fixture

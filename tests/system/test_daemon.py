@@ -23,7 +23,7 @@ WITHOUT_IO_URING = BUILD / "fectun-without-io-uring"
 
 def state_of(host):
     return host.run("sh", "-c", "ip -br link | cut -c1-16; ip rule; ip -6 rule; ip route show table all | grep -v -e fe80 -e ff00;"
-                                "nft list ruleset | grep -v expires").stdout
+                                "nft list ruleset | sed /expires/d").stdout
 
 
 def test_stopping_or_cleaning_up_leaves_the_host_as_it_was(site):

@@ -1,7 +1,7 @@
 // Trades a little delay for far fewer wake-ups, and only when there is load to gain from.
 #pragma once
 
-#include <cstdlib>
+#include <cstddef>
 
 #include "tunnel/base/time.h"
 
@@ -23,7 +23,7 @@ class Gathering {
 
   bool active() const { return active_; }
 
-  static inline const Duration kWindow = Duration(getenv("WINDOW") ? atoi(getenv("WINDOW")) : 500);
+  static constexpr Duration kWindow = 500us;
 
  private:
   // Longer than a voice frame, so that one call's burst does not pass for load.

@@ -20,9 +20,9 @@ constexpr double kGrowth = 1.25;
 constexpr double kDisplacement = 0.3;
 constexpr double kLeastCredit = 3000;
 // What each epoch keeps of the counts before it.
-constexpr double kFading = 0.85;
+constexpr double kFading = 0.97;
 // In standard deviations: how far chance may raise a trial's loss.
-constexpr double kChance = 2.5;
+constexpr double kChance = 2;
 
 double share(size_t part, size_t whole) {
   return static_cast<double>(part) / static_cast<double>(std::max<size_t>(whole, 1));
@@ -31,7 +31,8 @@ double share(size_t part, size_t whole) {
 }  // namespace
 
 void CongestionGuard::Losses::blend(double kept, const Losses& more) {
-  *this = {kept * datagrams + more.datagrams, kept * bytes + more.bytes, kept * lost_bytes + more.lost_bytes};
+  *this = {kept * datagrams + more.datagrams, kept * bytes + more.bytes,
+           kept * lost_bytes + more.lost_bytes};
 }
 
 void CongestionGuard::on_settled(size_t size, bool lost) {
@@ -79,9 +80,14 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
     if (now < quiet_until_) return;
     phase_ = Phase::kTrial;
     allowance_ = kFirstAllowance;
-  } else if (congested && epoch_.spent > 0 &&
-             (epoch_.marks > 0 || trial_is_worse())) {
+  } else if (congested && epoch_.spent > 0 && (epoch_.marks > 0 || trial_is_worse())) {
     go_quiet(now);
+  } else if (congested && trial_.rate() > quiet_.rate() &&
+             quiet_.datagrams < trial_.datagrams / 4) {
+    // The trial looks worse, but the quiet spell was too short to be sure: add to it.
+    phase_ = Phase::kQuiet;
+    allowance_ = 0;
+    quiet_until_ = now + kShortestHold;
   } else if (queue > quiet_queue_ + threshold && epoch_.spent > 0) {
     allowance_ =
         std::max(std::min(allowance_, share(epoch_.spent, epoch_.payload)) / 2, kLeastAllowance);
@@ -97,7 +103,8 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
 bool CongestionGuard::trial_is_worse() const {
   const double displaced = kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent);
   const auto exceeds = [&](const Losses& losses) {
-    const double variance = losses.rate() * (1 / std::max(losses.datagrams, 1.0) + 1 / std::max(quiet_.datagrams, 1.0));
+    const double variance =
+        losses.rate() * (1 / std::max(losses.datagrams, 1.0) + 1 / std::max(quiet_.datagrams, 1.0));
     return losses.rate() > quiet_.rate() + displaced + kChance * std::sqrt(variance);
   };
   return exceeds(epoch_.losses) || exceeds(trial_);

@@ -245,7 +245,8 @@ void InboundFlow::mark(Packet& packet, bool congestion_marked, Time now) const {
   Reader unit(packet.bytes());
   unit.u8();
   const Time earliest = std::min(context_.clock.earliest_arrival(unit.u16(), now), now);
-  packet.mark = (static_cast<uint32_t>(earliest.time_since_epoch().count()) & ~kCongestionMarked) | (congestion_marked ? kCongestionMarked : 0);
+  packet.mark = (static_cast<uint32_t>(earliest.time_since_epoch().count()) & ~kCongestionMarked) |
+                (congestion_marked ? kCongestionMarked : 0);
 }
 
 wire::ReportFrame InboundFlow::make_report(Time now) {

@@ -22,7 +22,8 @@ void Handshaker::attempt(const Route& route, Time now) {
   next_attempt_ = now + kRetryInterval;
   if (Session* answered = sessions_.answered()) {
     confirmation_sent_ = true;
-    if (now < answered->created + kAttemptLifetime) return link_.confirm(*answered, answered_route_, now);
+    if (now < answered->created + kAttemptLifetime)
+      return link_.confirm(*answered, answered_route_, now);
     sessions_.set_answered(std::nullopt);
   }
   if (!initiated_ || now >= initiated_->created + kAttemptLifetime) start(now);
