@@ -37,6 +37,7 @@ def fectun(io: str = "auto", **rule: Any) -> Contender:
             each.policy["io"] = io
         daemon.start(*daemons)
         return Tunnel(FAR[4], [each.process.pid for each in daemons if each.process])
+
     return start
 
 
@@ -52,11 +53,23 @@ def tinyfecvpn(*options: str) -> Optional[Contender]:
     def start(network: Network) -> Tunnel:
         pids = []
         for host, role in ((network.far, "-s -l"), (network.near, "-c -r")):
-            pids.append(host.spawn("tinyvpn", *role.split(), f"{FAR[4]}:4096", "--tun-dev", "tiny",
-                                   "--sub-net", "10.22.22.0", *options, log=host.directory / "log").pid)
+            pids.append(
+                host.spawn(
+                    "tinyvpn",
+                    *role.split(),
+                    f"{FAR[4]}:4096",
+                    "--tun-dev",
+                    "tiny",
+                    "--sub-net",
+                    "10.22.22.0",
+                    *options,
+                    log=host.directory / "log",
+                ).pid
+            )
             _raise_device(host, "tiny", None)
         time.sleep(0.5)
         return Tunnel(INNER[1], pids)
+
     return start if shutil.which("tinyvpn") else None
 
 
@@ -68,13 +81,34 @@ def wireguard_go() -> Optional[Contender]:
         pids = []
         for end, other, peer, inner in zip(ends, reversed(ends), (FAR[4], NEAR[4]), INNER):
             # Its control socket goes in a /run of its own.
-            process = end.host.spawn("unshare", "--mount", "sh", "-c",
-                                     f"mount -t tmpfs none /run && exec {program} -f wg0", log=end.log_file)
+            process = end.host.spawn(
+                "unshare",
+                "--mount",
+                "sh",
+                "-c",
+                f"mount -t tmpfs none /run && exec {program} -f wg0",
+                log=end.log_file,
+            )
             _raise_device(end.host, "wg0", inner)
-            command = ["nsenter", f"--mount=/proc/{process.pid}/ns/mnt", "wg", "set", "wg0",
-                       "listen-port", "4096", "private-key", str(end.key_file),
-                       "peer", other.public_key, "endpoint", f"{peer}:4096", "allowed-ips", "10.22.22.0/24"]
+            command = [
+                "nsenter",
+                f"--mount=/proc/{process.pid}/ns/mnt",
+                "wg",
+                "set",
+                "wg0",
+                "listen-port",
+                "4096",
+                "private-key",
+                str(end.key_file),
+                "peer",
+                other.public_key,
+                "endpoint",
+                f"{peer}:4096",
+                "allowed-ips",
+                "10.22.22.0/24",
+            ]
             wait_for(lambda: end.host.run(*command, check=False).returncode == 0, "wireguard-go")
             pids.append(process.pid)
         return Tunnel(INNER[1], pids)
+
     return start if program and shutil.which("wg") else None

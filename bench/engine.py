@@ -21,9 +21,14 @@ def seconds_for(*arguments: Argument) -> float:
 
 def speed() -> None:
     progress("simulating an hour for each scheme")
-    table("One hour of 10 ms frames at 3% bursty loss", ["Scheme", "Seconds"], [
-        (scheme, f"{seconds_for('--scheme', scheme, '--duration-s', 3600):.1f}")
-        for scheme in ("none", "conservative", "mds", "adaptive", "auto")])
+    table(
+        "One hour of 10 ms frames at 3% bursty loss",
+        ["Scheme", "Seconds"],
+        [
+            (scheme, f"{seconds_for('--scheme', scheme, '--duration-s', 3600):.1f}")
+            for scheme in ("none", "conservative", "mds", "adaptive", "auto")
+        ],
+    )
 
 
 def growth() -> None:
@@ -33,25 +38,49 @@ def growth() -> None:
         for run in range(RUNS):
             for flows, samples in costs.items():
                 progress(f"{scheme}, {flows} flows, run {run + 1} of {RUNS}")
-                seconds = seconds_for("--scheme", *scheme.split(), "--flows", flows, "--duration-s", 3)
+                seconds = seconds_for(
+                    "--scheme", *scheme.split(), "--flows", flows, "--duration-s", 3
+                )
                 samples.append(seconds * 1e6 / (flows * 300))
         few, many = (statistics.median(samples) for samples in costs.values())
         rows.append((scheme, f"{few:.2f}", f"{many:.2f}", f"{many / few:.2f}"))
-    table("Microseconds for each packet in sim", ["Scheme", "1,000 flows", "10,000 flows", "Ratio"], rows)
+    table(
+        "Microseconds for each packet in sim",
+        ["Scheme", "1,000 flows", "10,000 flows", "Ratio"],
+        rows,
+    )
 
 
 def field() -> None:
     progress("timing the multiply-add kernels")
     output = subprocess.run(
-        [BUILD / "fectun-field-bench", "--benchmark_format=json", "--benchmark_min_time=0.05",
-         "--benchmark_repetitions=7", "--benchmark_enable_random_interleaving"],
-        capture_output=True, check=True).stdout
-    times = {tuple(entry["run_name"].split("/")): entry["cpu_time"]
-             for entry in json.loads(output)["benchmarks"] if entry.get("aggregate_name") == "median"}
+        [
+            BUILD / "fectun-field-bench",
+            "--benchmark_format=json",
+            "--benchmark_min_time=0.05",
+            "--benchmark_repetitions=7",
+            "--benchmark_enable_random_interleaving",
+        ],
+        capture_output=True,
+        check=True,
+    ).stdout
+    times = {
+        tuple(entry["run_name"].split("/")): entry["cpu_time"]
+        for entry in json.loads(output)["benchmarks"]
+        if entry.get("aggregate_name") == "median"
+    }
     cases = sorted({(kernel, int(size)) for _, kernel, size in times})
-    table("GF(256) multiply-add", ["Kernel", "Bytes", "fectun, ns", "ISA-L, ns", "Speed ratio"], [
-        (kernel, size, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}") for kernel, size in cases
-        for ours, theirs in [(times["fectun", kernel, str(size)], times["isal", kernel, str(size)])]])
+    table(
+        "GF(256) multiply-add",
+        ["Kernel", "Bytes", "fectun, ns", "ISA-L, ns", "Speed ratio"],
+        [
+            (kernel, size, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}")
+            for kernel, size in cases
+            for ours, theirs in [
+                (times["fectun", kernel, str(size)], times["isal", kernel, str(size)])
+            ]
+        ],
+    )
 
 
 if __name__ == "__main__":

@@ -28,21 +28,31 @@ SESSION_STEP = 6
 def _clips() -> list[bytes]:
     with wave.open(str(SPEECH / "demo-instruct.wav")) as file:
         speech = file.readframes(file.getnframes())
-    return [speech[at:at + SESSION_BYTES] for at in range(0, len(speech) - SESSION_BYTES, SESSION_BYTES)]
+    return [
+        speech[at : at + SESSION_BYTES]
+        for at in range(0, len(speech) - SESSION_BYTES, SESSION_BYTES)
+    ]
 
 
 @functools.cache
 def _score(clip: int, losses: bytes) -> float:
     reference = _clips()[clip]
-    degraded = b"".join(bytes(FRAME_BYTES) if lost else reference[frame * FRAME_BYTES:][:FRAME_BYTES]
-                        for frame, lost in enumerate(losses))
+    degraded = b"".join(
+        bytes(FRAME_BYTES) if lost else reference[frame * FRAME_BYTES :][:FRAME_BYTES]
+        for frame, lost in enumerate(losses)
+    )
     with tempfile.TemporaryDirectory() as directory:
         for name, samples in (("reference.wav", reference), ("degraded.wav", degraded)):
             with wave.open(str(Path(directory, name)), "wb") as file:
                 file.setparams((1, 2, 8000, 0, "NONE", ""))
                 file.writeframes(samples)
-        output = subprocess.run(["pesq", "+8000", "reference.wav", "degraded.wav"], cwd=directory,
-                                capture_output=True, text=True, check=True).stdout
+        output = subprocess.run(
+            ["pesq", "+8000", "reference.wav", "degraded.wav"],
+            cwd=directory,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
     return float(re.findall(r"\d+\.\d+", output)[-1])
 
 
@@ -52,5 +62,11 @@ def mean_score(losses: bytes) -> Optional[float]:
         return None
     sessions = range(0, len(losses) // SESSION_FRAMES, SESSION_STEP)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return statistics.mean(pool.map(
-            lambda each: _score(each % len(_clips()), losses[each * SESSION_FRAMES:][:SESSION_FRAMES]), sessions))
+        return statistics.mean(
+            pool.map(
+                lambda each: _score(
+                    each % len(_clips()), losses[each * SESSION_FRAMES :][:SESSION_FRAMES]
+                ),
+                sessions,
+            )
+        )

@@ -22,19 +22,34 @@ def worst_stretch(seconds: int) -> bytes:
         progress(f"{TRACES} is absent, so the losses are synthetic")
         return bursty_trace(seconds, 0.1, 6)
     trace = (TRACES / "wifi-60.bin").read_bytes()
-    return max((trace[at:at + seconds * 100] for at in range(0, len(trace), 500)), key=sum)
+    return max((trace[at : at + seconds * 100] for at in range(0, len(trace), 500)), key=sum)
 
 
 def replay(contender: contenders.Contender, trace: bytes) -> tuple[float, float, float]:
     """The loss, and the bytes for each packet in the call's direction and in the other."""
-    with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(Path(directory), DELAY_MS) as network:
+    with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(
+        Path(directory), DELAY_MS
+    ) as network:
         tunnel = contender(network)
         count = len(trace) // 2
         before = network.near.sent()[1], network.far.sent()[1]
-        with Stream(network.near, network.far, tunnel.address, start=network.play(trace) + 0.005, count=count) as stream:
+        with Stream(
+            network.near,
+            network.far,
+            tunnel.address,
+            start=network.play(trace) + 0.005,
+            count=count,
+        ) as stream:
             stream.finish()
-        on_time = sum(each.received is not None and each.received.arrived - each.sent <= DEADLINE for each in stream.packets)
-        return 1 - on_time / count, (network.near.sent()[1] - before[0]) / count, (network.far.sent()[1] - before[1]) / count
+        on_time = sum(
+            each.received is not None and each.received.arrived - each.sent <= DEADLINE
+            for each in stream.packets
+        )
+        return (
+            1 - on_time / count,
+            (network.near.sent()[1] - before[0]) / count,
+            (network.far.sent()[1] - before[1]) / count,
+        )
 
 
 def main() -> None:
@@ -47,15 +62,30 @@ def main() -> None:
         "fectun `auto`": contenders.fectun(),
         "tinyfecVPN": contenders.tinyfecvpn(*"--mode 1 -f1:2 --timeout 0 -i 95".split()),
     }.items():
-        progress(f"replaying through {name}" if contender else f"skipping {name}, which is not on PATH")
+        progress(
+            f"replaying through {name}" if contender else f"skipping {name}, which is not on PATH"
+        )
         if contender:
             rows.append((name, *replay(contender, trace)))
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(trace)
         model = simulate("--trace", file.name, "--interval-ms", 20, "--size", 172)
-    rows.append(("fectun `auto` in `sim`", model["loss"], 200 * (1 + model["wire_overhead"]), 200 * model["feedback_overhead"]))
-    table(f"A stretch whose floor is {model['floor']:.2%}", ["Path", "Loss", "Bytes a packet, forward", "reverse"],
-          [(name, f"{loss:.2%}", f"{forward:.0f}", f"{reverse:.0f}") for name, loss, forward, reverse in rows])
+    rows.append(
+        (
+            "fectun `auto` in `sim`",
+            model["loss"],
+            200 * (1 + model["wire_overhead"]),
+            200 * model["feedback_overhead"],
+        )
+    )
+    table(
+        f"A stretch whose floor is {model['floor']:.2%}",
+        ["Path", "Loss", "Bytes a packet, forward", "reverse"],
+        [
+            (name, f"{loss:.2%}", f"{forward:.0f}", f"{reverse:.0f}")
+            for name, loss, forward, reverse in rows
+        ],
+    )
 
 
 if __name__ == "__main__":

@@ -16,9 +16,15 @@ UNLIMITED = "--scheme conservative --max-overhead unlimited"
 
 def simulate_all(commands: Iterable[str]) -> list[Json]:
     """Each command is flags with spaces between; `@N` stands for the trace of load N."""
+
     def run(command: str) -> Json:
-        return simulate(*(f"--trace={TRACES}/wifi-{word[1:]}.bin" if word[0] == "@" else word
-                          for word in command.split()))
+        return simulate(
+            *(
+                f"--trace={TRACES}/wifi-{word[1:]}.bin" if word[0] == "@" else word
+                for word in command.split()
+            )
+        )
+
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(run, commands))
 
@@ -27,7 +33,9 @@ def over_traces(flags: str) -> Json:
     """Means over loads 20 to 80."""
     progress(f"Wi-Fi traces: {flags}")
     results = simulate_all(f"@{load} {flags}" for load in LOGGED)
-    means = {key: statistics.mean(each[key] for each in results) for key in results[0] if key != "scheme"}
+    means = {
+        key: statistics.mean(each[key] for each in results) for key in results[0] if key != "scheme"
+    }
     means["over_logged"] = means["loss"] / statistics.mean(loss for loss, _ in LOGGED.values())
     means["over_floor"] = means["loss"] / means["floor"]
     return means
@@ -38,38 +46,113 @@ def fixed_codes(delay: int) -> list[tuple[int, int]]:
 
 
 def traces() -> None:
-    cases = [UNLIMITED, UNLIMITED + " --rtt-ms 200", "--scheme adaptive --rtt-ms 200", "--scheme auto",
-             "--scheme auto --max-overhead unlimited", "--scheme auto --flows 50"]
-    table("Means over loads 20 to 80", ["Flags", "Loss", "Over the logs", "Over the floor", "Overhead", "On the wire"], [
-        (f"`{flags}`", f"{row['loss']:.3%}", f"{row['over_logged']:.2f}", f"{row['over_floor']:.3f}",
-         f"{row['overhead']:.3f}", f"{row['wire_overhead']:.3f}") for flags in cases for row in [over_traces(flags)]])
-    table("By round trip", ["Frames, ms", "Round trip, ms", "`adaptive` loss", "overhead", "feedback",
-                            "`auto` loss", "overhead", "feedback"], [
-        (interval, rtt, *(cell for scheme in ("adaptive", "auto")
-                          for row in [over_traces(f"--scheme {scheme} --interval-ms {interval} --rtt-ms {rtt}")]
-                          for cell in (f"{row['loss']:.3%}", f"{row['overhead']:.3f}", f"{row['feedback_overhead']:.3f}")))
-        for interval in (10, 20) for rtt in (20, 60, 100, 200)])
+    cases = [
+        UNLIMITED,
+        UNLIMITED + " --rtt-ms 200",
+        "--scheme adaptive --rtt-ms 200",
+        "--scheme auto",
+        "--scheme auto --max-overhead unlimited",
+        "--scheme auto --flows 50",
+    ]
+    table(
+        "Means over loads 20 to 80",
+        ["Flags", "Loss", "Over the logs", "Over the floor", "Overhead", "On the wire"],
+        [
+            (
+                f"`{flags}`",
+                f"{row['loss']:.3%}",
+                f"{row['over_logged']:.2f}",
+                f"{row['over_floor']:.3f}",
+                f"{row['overhead']:.3f}",
+                f"{row['wire_overhead']:.3f}",
+            )
+            for flags in cases
+            for row in [over_traces(flags)]
+        ],
+    )
+    table(
+        "By round trip",
+        [
+            "Frames, ms",
+            "Round trip, ms",
+            "`adaptive` loss",
+            "overhead",
+            "feedback",
+            "`auto` loss",
+            "overhead",
+            "feedback",
+        ],
+        [
+            (
+                interval,
+                rtt,
+                *(
+                    cell
+                    for scheme in ("adaptive", "auto")
+                    for row in [
+                        over_traces(f"--scheme {scheme} --interval-ms {interval} --rtt-ms {rtt}")
+                    ]
+                    for cell in (
+                        f"{row['loss']:.3%}",
+                        f"{row['overhead']:.3f}",
+                        f"{row['feedback_overhead']:.3f}",
+                    )
+                ),
+            )
+            for interval in (10, 20)
+            for rtt in (20, 60, 100, 200)
+        ],
+    )
 
 
 def channels() -> None:
     rows = []
     for name in ("independent", "gilbert-elliott", "fritchman"):
         progress(f"channel {name}")
-        auto, = simulate_all([f"--channel {name}"])
+        (auto,) = simulate_all([f"--channel {name}"])
         codes = [code for code in fixed_codes(10) if code[0] / (11 - code[1]) <= auto["overhead"]]
-        rivals = simulate_all([f"--channel {name} --scheme none"]
-                              + [f"--channel {name} --code {burst},{random}" for burst, random in codes])
+        rivals = simulate_all(
+            [f"--channel {name} --scheme none"]
+            + [f"--channel {name} --code {burst},{random}" for burst, random in codes]
+        )
         best = min(rival["loss"] for rival in rivals)
-        rows.append((name, f"{auto['raw_loss']:.3%}", f"{auto['loss']:.3%}", f"{auto['overhead']:.3f}", f"{best:.3%}"))
-    table("Synthetic channels", ["Channel", "Raw loss", "`auto` loss", "overhead", "Best fixed code of no more overhead"], rows)
+        rows.append(
+            (
+                name,
+                f"{auto['raw_loss']:.3%}",
+                f"{auto['loss']:.3%}",
+                f"{auto['overhead']:.3f}",
+                f"{best:.3%}",
+            )
+        )
+    table(
+        "Synthetic channels",
+        ["Channel", "Raw loss", "`auto` loss", "overhead", "Best fixed code of no more overhead"],
+        rows,
+    )
 
     progress("bottlenecks and jitter")
-    table("50 flows through a bottleneck for 120 s", ["Filled to", "`none` loss", "`adaptive` loss", "`auto` loss"], [
-        (f"{fill:.0%}", *(f"{row['loss']:.3%}" for row in simulate_all(
-            f"--channel clean --duration-s 120 --flows 50 --fill {fill} --scheme {scheme}"
-            for scheme in ("none", "adaptive", "auto")))) for fill in (0.9, 1.0, 1.1)])
-    jitter, = simulate_all(["--channel clean --jitter-ms 30"])
-    print(f"\nWith 30 ms of jitter and no loss, `auto` has an overhead of {jitter['overhead']:.4f}.")
+    table(
+        "50 flows through a bottleneck for 120 s",
+        ["Filled to", "`none` loss", "`adaptive` loss", "`auto` loss"],
+        [
+            (
+                f"{fill:.0%}",
+                *(
+                    f"{row['loss']:.3%}"
+                    for row in simulate_all(
+                        f"--channel clean --duration-s 120 --flows 50 --fill {fill} --scheme {scheme}"
+                        for scheme in ("none", "adaptive", "auto")
+                    )
+                ),
+            )
+            for fill in (0.9, 1.0, 1.1)
+        ],
+    )
+    (jitter,) = simulate_all(["--channel clean --jitter-ms 30"])
+    print(
+        f"\nWith 30 ms of jitter and no loss, `auto` has an overhead of {jitter['overhead']:.4f}."
+    )
 
 
 if __name__ == "__main__":

@@ -32,7 +32,9 @@ def add_bursty_loss(network: Network) -> None:
 
 
 def measure(name: str, contender: contenders.Contender, calls: int, seconds: int) -> Figures:
-    with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(Path(directory)) as network:
+    with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(
+        Path(directory)
+    ) as network:
         network.block_direct_path("10000")
         tunnel = contender(network)
         if name == LOSSY:
@@ -51,10 +53,20 @@ def print_ratios(medians: dict[tuple[int, str], Figures]) -> None:
         ("median_us", (1, "fectun auto"), (1, "bare relay")),
         ("cpu_us", (1000, "fectun fixed 2,2"), (500, "fectun fixed 2,2")),
     ]
-    table("Ratios of the medians", ["Figure", "Of", "To", "Ratio"], [
-        ("CPU" if key == "cpu_us" else "Median delay", f"{ours[1]} at {ours[0]}", f"{theirs[1]} at {theirs[0]}",
-         f"{medians[ours][key] / medians[theirs][key]:.2f}")
-        for key, ours, theirs in comparisons if ours in medians and theirs in medians])
+    table(
+        "Ratios of the medians",
+        ["Figure", "Of", "To", "Ratio"],
+        [
+            (
+                "CPU" if key == "cpu_us" else "Median delay",
+                f"{ours[1]} at {ours[0]}",
+                f"{theirs[1]} at {theirs[0]}",
+                f"{medians[ours][key] / medians[theirs][key]:.2f}",
+            )
+            for key, ours, theirs in comparisons
+            if ours in medians and theirs in medians
+        ],
+    )
 
 
 def main() -> None:
@@ -62,7 +74,9 @@ def main() -> None:
     parser.add_argument("--calls", type=int, nargs="+", default=[1, 50, 500, 1000])
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=4)
-    parser.add_argument("--only", nargs="+", default=[""], help="contenders whose names hold these words")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="contenders whose names hold these words"
+    )
     arguments = parser.parse_args()
     candidates: dict[str, Optional[contenders.Contender]] = {
         "bare relay": contenders.bare_relay,
@@ -81,22 +95,53 @@ def main() -> None:
         for run in range(arguments.runs):
             for name, contender in candidates.items():
                 only_at_500 = name == LOSSY or "epoll" in name
-                if contender and any(word in name for word in arguments.only) and (calls == 500 or not only_at_500):
+                if (
+                    contender
+                    and any(word in name for word in arguments.only)
+                    and (calls == 500 or not only_at_500)
+                ):
                     progress(f"{calls} calls, run {run + 1} of {arguments.runs}: {name}")
-                    runs.setdefault((calls, name), []).append(measure(name, contender, calls, arguments.seconds))
+                    runs.setdefault((calls, name), []).append(
+                        measure(name, contender, calls, arguments.seconds)
+                    )
 
-    medians = {case: {key: statistics.median(run[key] for run in figures) for key in figures[0]}
-               for case, figures in runs.items()}
-    table(f"Medians of {arguments.runs} runs; CPU and bytes are for each packet, over both ends",
-          ["Calls", "Tunnel", "CPU, µs", "Median delay, µs", "99th percentile, µs", "Loss", "Wire bytes", "Memory, MiB"],
-          [(calls, name, f"{row['cpu_us']:.1f}", f"{row['median_us']:.0f}", f"{row['p99_us']:.0f}",
-            f"{row['loss']:.2%}", f"{row['wire_bytes']:.0f}", f"{row['memory_mib']:.0f}")
-           for (calls, name), row in medians.items()])
+    medians = {
+        case: {key: statistics.median(run[key] for run in figures) for key in figures[0]}
+        for case, figures in runs.items()
+    }
+    table(
+        f"Medians of {arguments.runs} runs; CPU and bytes are for each packet, over both ends",
+        [
+            "Calls",
+            "Tunnel",
+            "CPU, µs",
+            "Median delay, µs",
+            "99th percentile, µs",
+            "Loss",
+            "Wire bytes",
+            "Memory, MiB",
+        ],
+        [
+            (
+                calls,
+                name,
+                f"{row['cpu_us']:.1f}",
+                f"{row['median_us']:.0f}",
+                f"{row['p99_us']:.0f}",
+                f"{row['loss']:.2%}",
+                f"{row['wire_bytes']:.0f}",
+                f"{row['memory_mib']:.0f}",
+            )
+            for (calls, name), row in medians.items()
+        ],
+    )
     print_ratios(medians)
     for (calls, name), row in medians.items():
         if row["sent_late"] > 0.05 * row["sent"]:
-            print(f"\nThe generator was the limit for {name} at {calls} calls: "
-                  f"{row['sent_late'] / row['sent']:.0%} of its packets left over 5 ms late.")
+            print(
+                f"\nThe generator was the limit for {name} at {calls} calls: "
+                f"{row['sent_late'] / row['sent']:.0%} of its packets left over 5 ms late."
+            )
 
 
 if __name__ == "__main__":

@@ -117,6 +117,7 @@ PeerPolicy describe_self(PeerArguments self, uint16_t port) {
 void print_introduction(PeerPolicy self, const PublicKey& key) {
   self.public_keys = {key};
   std::vector<std::string> networks;
+  networks.reserve(self.networks.size());
   for (const Network& network : self.networks) networks.push_back(network.text());
   if (self.behind_nat) networks.emplace_back("endpoint");
   fmt::print(

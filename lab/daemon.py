@@ -13,8 +13,9 @@ Json = dict[str, Any]
 
 
 def fectun(*arguments: Argument, stdin: str = "") -> str:
-    return subprocess.run([FECTUN, *map(str, arguments)], input=stdin, capture_output=True,
-                          text=True, check=True).stdout
+    return subprocess.run(
+        [FECTUN, *map(str, arguments)], input=stdin, capture_output=True, text=True, check=True
+    ).stdout
 
 
 def simulate(*arguments: Argument) -> Json:
@@ -45,8 +46,9 @@ class Daemon:
         return fectun("pubkey", stdin=key).strip()
 
     def add_peer(self, other: "Daemon", networks: Sequence[str], **keys: Any) -> None:
-        self.policy["peers"].append({"name": other.host.name, "public_key": other.public_key,
-                                     "networks": networks, **keys})
+        self.policy["peers"].append(
+            {"name": other.host.name, "public_key": other.public_key, "networks": networks, **keys}
+        )
 
     def save(self) -> None:
         self.config.write_text(json.dumps(self.policy, indent=1, ensure_ascii=False))
@@ -55,9 +57,12 @@ class Daemon:
         self.save()
         starts = self.log().count("is listening")
         process = self.process = self.host.spawn(
-            *wrapper, FECTUN, "run", "--config", self.config, log=self.log_file)
-        wait_for(lambda: self.log().count("is listening") > starts or process.poll() is not None,
-                 "the daemon to start")
+            *wrapper, FECTUN, "run", "--config", self.config, log=self.log_file
+        )
+        wait_for(
+            lambda: self.log().count("is listening") > starts or process.poll() is not None,
+            "the daemon to start",
+        )
         if process.poll() is not None:
             raise RuntimeError(f"the daemon did not start: {self.log()}")
 
@@ -88,8 +93,10 @@ class Daemon:
         return peer
 
     def wait_until_up(self) -> None:
-        wait_for(lambda: all(peer["state"] == "up" for peer in self.status()["peers"]),
-                 f"the peers of {self.host.name} to be up")
+        wait_for(
+            lambda: all(peer["state"] == "up" for peer in self.status()["peers"]),
+            f"the peers of {self.host.name} to be up",
+        )
 
     def log(self) -> str:
         return self.log_file.read_text() if self.log_file.exists() else ""

@@ -37,9 +37,14 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     trace = bursty_trace(arguments.seconds)
-    print(f"The link takes 10 ms each way, and is down {sum(trace) / len(trace):.1%} of the time, "
-          "in bursts.")
-    files = {"direct": arguments.output / "direct.wav", "through fectun": arguments.output / "fectun.wav"}
+    print(
+        f"The link takes 10 ms each way, and is down {sum(trace) / len(trace):.1%} of the time, "
+        "in bursts."
+    )
+    files = {
+        "direct": arguments.output / "direct.wav",
+        "through fectun": arguments.output / "fectun.wav",
+    }
     results = {label: call(label, trace, label != "direct", path) for label, path in files.items()}
 
     print(f"\n{'':<15}{'packets':>8}{'lost':>14}{'repaired':>10}{'bytes added':>20}")

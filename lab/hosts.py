@@ -37,7 +37,10 @@ class Host:
         self.directory.mkdir(parents=True, exist_ok=True)
         self._holder = subprocess.Popen(
             ["unshare", "--net", "sh", "-c", "echo; exec cat"],
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
         assert self._holder.stdout
         if not self._holder.stdout.readline():
             raise PermissionError("cannot make a network namespace; run this as root")
@@ -69,23 +72,37 @@ class Host:
                 _enter(home.fileno())
 
     def _command(self, arguments: Sequence[Argument]) -> list[str]:
-        return ["setpriv", "--pdeathsig", "KILL", "nsenter", f"--net={self.namespace}",
-                *map(str, arguments)]
+        return [
+            "setpriv",
+            "--pdeathsig",
+            "KILL",
+            "nsenter",
+            f"--net={self.namespace}",
+            *map(str, arguments),
+        ]
 
-    def run(self, *arguments: Argument, check: bool = True, stdin: str = "",
-            timeout: float = 60) -> subprocess.CompletedProcess[str]:
-        result = subprocess.run(self._command(arguments), input=stdin, capture_output=True,
-                                text=True, timeout=timeout)
+    def run(
+        self, *arguments: Argument, check: bool = True, stdin: str = "", timeout: float = 60
+    ) -> subprocess.CompletedProcess[str]:
+        result = subprocess.run(
+            self._command(arguments), input=stdin, capture_output=True, text=True, timeout=timeout
+        )
         if check and result.returncode != 0:
             raise RuntimeError(f"{self.name}: {arguments} failed: {result.stderr}")
         return result
 
     def spawn(self, *arguments: Argument, log: Optional[Path] = None) -> subprocess.Popen[str]:
         """Output goes to `log`, or else to a pipe."""
-        with open(log, "a") if log else contextlib.nullcontext(subprocess.PIPE) as output:
+        with open(log or os.devnull, "a") as file:
             process = subprocess.Popen(
-                self._command(arguments), stdin=subprocess.PIPE, stdout=output, text=True,
-                stderr=subprocess.STDOUT, cwd=self.directory, start_new_session=True)
+                self._command(arguments),
+                stdin=subprocess.PIPE,
+                stdout=file if log else subprocess.PIPE,
+                text=True,
+                stderr=subprocess.STDOUT,
+                cwd=self.directory,
+                start_new_session=True,
+            )
         self._processes.append(process)
         return process
 
@@ -97,14 +114,20 @@ class Host:
 
     def filter(self, table: str, hook: str, rules: str, priority: int = 0) -> None:
         """Adds a table of one chain. `delete table inet TABLE` takes it away."""
-        self.nft(f"table inet {table} {{\nchain main {{\n"
-                 f"type filter hook {hook} priority {priority}\n{rules}\n}}\n}}")
+        self.nft(
+            f"table inet {table} {{\nchain main {{\n"
+            f"type filter hook {hook} priority {priority}\n{rules}\n}}\n}}"
+        )
 
     def counters(self, table: str) -> list[dict[str, int]]:
         """The packets and bytes of each counter in the table's rules."""
         listing: Any = json.loads(self.run("nft", "-j", "list", "table", "inet", table).stdout)
-        return [part["counter"] for item in listing["nftables"]
-                for part in item.get("rule", {}).get("expr", []) if "counter" in part]
+        return [
+            part["counter"]
+            for item in listing["nftables"]
+            for part in item.get("rule", {}).get("expr", [])
+            if "counter" in part
+        ]
 
     def sysctl(self, name: str, value: int) -> None:
         with self.entered():

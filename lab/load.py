@@ -19,12 +19,25 @@ def status_number(pid: int, field: str) -> int:
     return next(int(line.split()[1]) for line in lines if line.startswith(field + ":"))
 
 
-def run_load(network: Network, address: str, calls: int, seconds: int, pids: Sequence[int],
-             call_seconds: int = 100000,
-             meanwhile: Callable[[], None] = lambda: None) -> dict[str, float]:
+def run_load(
+    network: Network,
+    address: str,
+    calls: int,
+    seconds: int,
+    pids: Sequence[int],
+    call_seconds: int = 100000,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> dict[str, float]:
     """The generator's figures, with the CPU and memory of `pids`, and the bytes on the wire."""
-    process = network.router.spawn(BUILD / "fectun-call-load", network.near.namespace,
-                                   network.far.namespace, address, calls, seconds, call_seconds)
+    process = network.router.spawn(
+        BUILD / "fectun-call-load",
+        network.near.namespace,
+        network.far.namespace,
+        address,
+        calls,
+        seconds,
+        call_seconds,
+    )
 
     def sample_at(expected: str) -> tuple[float, int]:
         assert process.stdout

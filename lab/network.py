@@ -17,8 +17,9 @@ RTP_PORTS = "10000-20000"
 
 
 class Network:
-    def __init__(self, directory: Path, delay_ms: Optional[float] = None,
-                 rp_filter: int = 0) -> None:
+    def __init__(
+        self, directory: Path, delay_ms: Optional[float] = None, rp_filter: int = 0
+    ) -> None:
         """With `delay_ms`, the near host's link has that delay, and can play a trace."""
         self.directory = directory
         self._rp_filter = rp_filter
@@ -31,8 +32,13 @@ class Network:
         if delay_ms is None:
             self.attach(self.near, self.router, 1)
         else:
-            self._link = self.router.spawn(BUILD / "fectun-lossy-link", self.near.namespace,
-                                           self.router.namespace, "wan", delay_ms)
+            self._link = self.router.spawn(
+                BUILD / "fectun-lossy-link",
+                self.near.namespace,
+                self.router.namespace,
+                "wan",
+                delay_ms,
+            )
             assert self._link.stdout
             if (line := self._link.stdout.readline()) != "ready\n":
                 raise RuntimeError(f"the lossy link did not start: {line}")
@@ -63,18 +69,21 @@ class Network:
         """A host on a network of its own behind `near` or `far`, which becomes a gateway."""
         gateway.forward()
         side = 1 if gateway is self.near else 2
-        self.router.ip(f"route add 10.{subnet}.0.0/24 via 10.{side}.0.2",
-                       f"route add fd00:{subnet}::/64 via fd00:{side}::2")
+        self.router.ip(
+            f"route add 10.{subnet}.0.0/24 via 10.{side}.0.2",
+            f"route add fd00:{subnet}::/64 via fd00:{side}::2",
+        )
         return self.attach(self.add_host(f"phone{subnet}"), gateway, subnet)
 
     @staticmethod
     def _address(host: Host, gateway: Host, subnet: int, device: str) -> None:
         for side, name, last in ((gateway, host.name, 1), (host, device, 2)):
-            side.ip(f"address add 10.{subnet}.0.{last}/24 dev {name}",
-                    f"address add fd00:{subnet}::{last}/64 dev {name} nodad",
-                    f"link set {name} up")
-        host.ip(f"route add default via 10.{subnet}.0.1",
-                f"route add ::/0 via fd00:{subnet}::1")
+            side.ip(
+                f"address add 10.{subnet}.0.{last}/24 dev {name}",
+                f"address add fd00:{subnet}::{last}/64 dev {name} nodad",
+                f"link set {name} up",
+            )
+        host.ip(f"route add default via 10.{subnet}.0.1", f"route add ::/0 via fd00:{subnet}::1")
 
     def block_direct_path(self, ports: str = RTP_PORTS) -> None:
         """So that a bypass cannot pass for protection."""

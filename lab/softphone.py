@@ -32,24 +32,40 @@ class Softphone:
         rate = RATES[codec]
         speech = self.directory / "speech.wav"
         if speaks:
-            subprocess.run(["sox", SPEECH / "demo-instruct.wav", "-r", str(rate), speech], check=True)
+            subprocess.run(
+                ["sox", SPEECH / "demo-instruct.wav", "-r", str(rate), speech], check=True
+            )
         modules = ["g711" if codec == "PCMU" else "opus", "aufile", "aubridge", "sndfile"]
-        (self.directory / "config").write_text("\n".join([
-            "module_path /usr/lib/baresip/modules",
-            "sip_listen 0.0.0.0:5060", "net_interface wan", "dns_server 127.0.0.1:53",
-            f"rtp_ports {RTP_PORTS}", "jitter_buffer_delay 5-10",
-            "opus_stereo no", "opus_sprop_stereo no",
-            f"audio_source {f'aufile,{speech}' if speaks else 'aubridge,loop'}",
-            "audio_player aubridge,loop", "audio_alert aubridge,alert",
-            f"snd_path {self.directory}",
-            *(f"module {module}.so" for module in modules),
-            "module_app account.so", "module_app menu.so", ""]))
+        (self.directory / "config").write_text(
+            "\n".join(
+                [
+                    "module_path /usr/lib/baresip/modules",
+                    "sip_listen 0.0.0.0:5060",
+                    "net_interface wan",
+                    "dns_server 127.0.0.1:53",
+                    f"rtp_ports {RTP_PORTS}",
+                    "jitter_buffer_delay 5-10",
+                    "opus_stereo no",
+                    "opus_sprop_stereo no",
+                    f"audio_source {f'aufile,{speech}' if speaks else 'aubridge,loop'}",
+                    "audio_player aubridge,loop",
+                    "audio_alert aubridge,alert",
+                    f"snd_path {self.directory}",
+                    *(f"module {module}.so" for module in modules),
+                    "module_app account.so",
+                    "module_app menu.so",
+                    "",
+                ]
+            )
+        )
         (self.directory / "accounts").write_text(
-            f"<sip:phone@localhost>;regint=0;answermode=auto;audio_codecs={codec}/{rate}/1\n")
+            f"<sip:phone@localhost>;regint=0;answermode=auto;audio_codecs={codec}/{rate}/1\n"
+        )
 
     def start(self, *options: str) -> "Softphone":
-        self.process = self.host.spawn("stdbuf", "-oL", "baresip", "-4", "-f", self.directory,
-                                       *options, log=self.log_file)
+        self.process = self.host.spawn(
+            "stdbuf", "-oL", "baresip", "-4", "-f", self.directory, *options, log=self.log_file
+        )
         self.wait_for("baresip is ready")
         return self
 
@@ -58,7 +74,9 @@ class Softphone:
         self.wait_for("Call established")
 
     def wait_for(self, words: str) -> None:
-        wait_for(lambda: words in self.log_file.read_text(errors="replace"), f"baresip to say {words}")
+        wait_for(
+            lambda: words in self.log_file.read_text(errors="replace"), f"baresip to say {words}"
+        )
 
     def hang_up(self) -> None:
         assert self.process

@@ -46,10 +46,14 @@ def receive(udp: socket.socket) -> Datagram:
     payload, ancillary, _, source = udp.recvmsg(65536, 256)
     fields = {kind: data for _, kind, data in ancillary}
     seconds, nanoseconds = struct.unpack("qq", fields[SO_TIMESTAMPNS])
-    tos, ttl = ((socket.IP_TOS, socket.IP_TTL) if udp.family == socket.AF_INET
-                else (socket.IPV6_TCLASS, socket.IPV6_HOPLIMIT))
-    return Datagram(payload, source[:2], fields[tos][0], fields[ttl][0],
-                    seconds + nanoseconds / 1e9)
+    tos, ttl = (
+        (socket.IP_TOS, socket.IP_TTL)
+        if udp.family == socket.AF_INET
+        else (socket.IPV6_TCLASS, socket.IPV6_HOPLIMIT)
+    )
+    return Datagram(
+        payload, source[:2], fields[tos][0], fields[ttl][0], seconds + nanoseconds / 1e9
+    )
 
 
 @dataclass
@@ -68,9 +72,18 @@ class Packet:
 class Stream:
     """Sends a packet every 20 ms from a thread, between `with` and its end."""
 
-    def __init__(self, sender: Host, receiver: Host, address: str, port: int = 10000,
-                 size: Callable[[int], int] = lambda _: 172, echo: bool = False,
-                 source_port: int = 0, start: float = 0, count: int = 1 << 30) -> None:
+    def __init__(
+        self,
+        sender: Host,
+        receiver: Host,
+        address: str,
+        port: int = 10000,
+        size: Callable[[int], int] = lambda _: 172,
+        echo: bool = False,
+        source_port: int = 0,
+        start: float = 0,
+        count: int = 1 << 30,
+    ) -> None:
         """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source."""
         self.packets: list[Packet] = []
         self.faulty = 0  # doubled or corrupt
@@ -109,14 +122,18 @@ class Stream:
         return max([0.0] + [packet.sent - moment for packet in self.lost(moment)])
 
     def last_unprotected_after(self, moment: float) -> float:
-        return max([0.0] + [each.sent - moment for each in self.since(moment) if not each.tunnelled])
+        return max(
+            [0.0] + [each.sent - moment for each in self.since(moment) if not each.tunnelled]
+        )
 
     def _run(self) -> None:
         due = self._start or time.monotonic()
         while len(self.packets) < self._count:
             self._listen_until(due)
             number = len(self.packets)
-            payload = struct.pack("I", number) + random.Random(number).randbytes(self._size(number) - 4)
+            payload = struct.pack("I", number) + random.Random(number).randbytes(
+                self._size(number) - 4
+            )
             self.packets.append(Packet(time.time(), payload))
             try:
                 self._sending.sendto(payload, self._destination)
@@ -134,8 +151,11 @@ class Stream:
         number = int.from_bytes(datagram.payload[:4], "little")
         packet = self.packets[number] if number < len(self.packets) else None
         is_echo = udp is self._sending
-        if (packet is None or packet.payload != datagram.payload
-                or (packet.echoed if is_echo else packet.received)):
+        if (
+            packet is None
+            or packet.payload != datagram.payload
+            or (packet.echoed if is_echo else packet.received)
+        ):
             self.faulty += 1
         elif is_echo:
             packet.echoed = True

@@ -27,11 +27,17 @@ def count_rtp(network: Network, ports: str = RTP_PORTS) -> Callable[[], tuple[in
     def read() -> tuple[int, int, int]:
         sent = network.near.counters("rtp")[0]
         return sent["packets"], sent["bytes"], network.far.counters("rtp")[0]["packets"]
+
     return read
 
 
-def place_call(directory: Path, trace: bytes, protected: bool, codec: str = "PCMU",
-               progress: Callable[[float], None] = lambda _: None) -> CallResult:
+def place_call(
+    directory: Path,
+    trace: bytes,
+    protected: bool,
+    codec: str = "PCMU",
+    progress: Callable[[float], None] = lambda _: None,
+) -> CallResult:
     with Network(directory, delay_ms=10) as network:
         if protected:
             near, far = daemon.pair(network)

@@ -55,6 +55,14 @@ TEST(Delivery, LosingAnyOneDatagramCostsNoOtherPacket) {
   }
 }
 
+TEST(Delivery, ASlowFlowSurvivesBeingForgottenAfterALoss) {
+  Connected bed(scheme(Scheme::kNone));
+  Call call(bed);
+  lose(bed, call, {2});
+  call.talk(125s, 25s);
+  EXPECT_EQ(call.lost(), 1U);
+}
+
 TEST(Delivery, OrderedHoldsPacketsBehindAGapUntilItIsFilled) {
   Connected bed(fixed(3, 1));
   Call call(bed);

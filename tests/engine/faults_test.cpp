@@ -147,6 +147,27 @@ TEST(Outage, ALongOneKeepsTheKeys) {
   }
 }
 
+TEST(Outage, BothEndsReturnAfterTheAnsweringOneHasStoppedCalling) {
+  for (uint64_t seed = 0; seed < 4; ++seed) {
+    Connected bed({}, 10ms, seed);
+    bed.outage(123s);
+    bed.run_for(124s);
+    EXPECT_TRUE(bed.host(0).peer().is_up() && bed.host(1).peer().is_up()) << seed;
+  }
+}
+
+TEST(DeadPeer, OneThatReturnsWithItsOtherKeyIsFoundWithinThreeSeconds) {
+  Connected bed;
+  bed.host(1).identity = generate_key_pair(seeded_random(99));
+  bed.host(0).policy.peers[0].public_keys.push_back(bed.host(1).identity.public_key);
+  bed.host(0).reload();
+  bed.host(1).kill();
+  bed.run_for(5s);
+  bed.host(1).start();
+  bed.run_for(3s);
+  EXPECT_TRUE(bed.host(0).peer().is_up());
+}
+
 TEST(Roaming, ProtectionResumesWithTheSameKeysWhicheverEndTalks) {
   for (int talker = 0; talker < 2; ++talker) {
     Connected bed;

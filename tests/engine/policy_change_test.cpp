@@ -77,6 +77,19 @@ TEST(Disagreement, ARefusedFlowTakesTheDirectPathWholeAndIsProtectedOnceAllowed)
   EXPECT_EQ(call.lost() + call.duplicates, 0U);
 }
 
+TEST(Disagreement, AllowingAFlowWhileItsRefusalIsOnItsWayDoublesNothing) {
+  Connected bed({}, 100ms);
+  Call call(bed);
+  for (const PortRange ports : {PortRange{5004, 5004}, PortRange{1, 65535}}) {
+    bed.host(1).policy.rules[0].ports = {ports};
+    bed.host(1).reload();
+    call.talk(140ms);
+  }
+  call.talk(3s);
+  bed.run_for(1s);
+  EXPECT_EQ(call.lost() + call.duplicates + call.bypassed(bed.now() - 2s), 0U);
+}
+
 TEST(Disagreement, TheSmallerBudgetHoldsAndBothEndsSaySo) {
   Connected bed(fixed(2, 1));
   bed.host(1).policy.rules[0].protection.budget = 60ms;
@@ -125,7 +138,15 @@ TEST(BehindNat, FlowsAppearFromTheOuterAddressAndRepliesFindTheirWayBack) {
   EXPECT_EQ(back.lost() + back.bypassed(), 1U);
   EXPECT_EQ(back.last_received.key.destination.address, private_address);
 
-  bed.host(1).engine().yield_port(back.header.key);
+  bed.host(0).frozen = true;
+  bed.run_for(500ms);
+  bed.host(1).engine().yield_port(back.header.key, bed.now());
+  bed.host(0).frozen = false;
+  out.talk(100ms);
+  EXPECT_EQ(out.last_received.key.source.port, 10000)
+      << "a silent peer's own direct packets move nothing";
+
+  bed.host(1).engine().yield_port(back.header.key, bed.now());
   out.talk(100ms);
   EXPECT_NE(out.last_received.key.source.port, 10000);
   bed.run_for(60s);

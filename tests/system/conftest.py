@@ -28,6 +28,7 @@ def make_network(root, directory):
     def make(**options):
         networks.append(Network(directory / str(len(networks)), **{"rp_filter": 1, **options}))
         return networks[-1]
+
     yield make
     for network in networks:
         network.__exit__()
@@ -66,10 +67,17 @@ class Site:
         return self
 
 
-@pytest.fixture(params=[
-    pytest.param((rp_filter, io), id=f"rp{rp_filter}-{io}",
-                 marks=[] if (rp_filter == 0) == (io == "io_uring_compat") else [pytest.mark.long])
-    for rp_filter in (1, 0) for io in BACK_ENDS])
+@pytest.fixture(
+    params=[
+        pytest.param(
+            (rp_filter, io),
+            id=f"rp{rp_filter}-{io}",
+            marks=[] if (rp_filter == 0) == (io == "io_uring_compat") else [pytest.mark.long],
+        )
+        for rp_filter in (1, 0)
+        for io in BACK_ENDS
+    ]
+)
 def site(request, make_network):
     rp_filter, io = request.param
     return Site(make_network(rp_filter=rp_filter), io)

@@ -39,8 +39,19 @@ def sipp_call(network, protected):
     network.far.filter("dtmf", "input", "udp dport 6000 @th,73,7 101 counter")
     shutil.copytree("/usr/share/sip-tester", network.near.directory / "pcap")
     common = ["-m", 1, "-nostdin", "-mp", 6000]
-    network.far.spawn("sipp", "-sn", "uas", "-i", FAR[4], "-rtp_echo", *common, log=network.far.directory / "sipp")
-    caller = network.near.spawn("sipp", "-sn", "uac_pcap", "-i", NEAR[4], *common, FAR[4], log=network.near.directory / "sipp")
+    network.far.spawn(
+        "sipp", "-sn", "uas", "-i", FAR[4], "-rtp_echo", *common, log=network.far.directory / "sipp"
+    )
+    caller = network.near.spawn(
+        "sipp",
+        "-sn",
+        "uac_pcap",
+        "-i",
+        NEAR[4],
+        *common,
+        FAR[4],
+        log=network.near.directory / "sipp",
+    )
     wait_for(lambda: read_counts()[2], "RTP")
     network.play(bursty_trace(6, loss=0.12))
     assert caller.wait(30) == 0
@@ -58,16 +69,25 @@ def test_sipp_with_dtmf_loses_less_through_fectun(make_network, figure):
 
 
 def test_the_demo_reports_both_calls_and_leaves_their_recordings(root, directory):
-    output = subprocess.run([sys.executable, "-m", "lab.demo", "--seconds", "3", "--output", directory],
-                            cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-m", "lab.demo", "--seconds", "3", "--output", directory],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
     assert "repaired" in output and "through fectun" in output
     assert sorted(path.name for path in directory.iterdir()) == ["direct.wav", "fectun.wav"]
 
 
 def test_the_demo_cleans_up_on_ctrl_c(root, directory):
-    demo = subprocess.Popen([sys.executable, "-m", "lab.demo", "--output", directory], cwd=ROOT,
-                            stdout=subprocess.PIPE, env={**os.environ, "TMPDIR": str(directory)},
-                            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    demo = subprocess.Popen(
+        [sys.executable, "-m", "lab.demo", "--output", directory],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        env={**os.environ, "TMPDIR": str(directory)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     output = b""
     while not output.endswith(b".."):
         output += demo.stdout.read(1) or pytest.fail(f"the demo ended: {output}")

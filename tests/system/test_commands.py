@@ -14,24 +14,36 @@ from lab.daemon import fectun, simulate
 
 
 def failure(*arguments, **options):
-    result = subprocess.run([FECTUN, *map(str, arguments)], capture_output=True, text=True, input="", **options)
+    result = subprocess.run(
+        [FECTUN, *map(str, arguments)], capture_output=True, text=True, input="", **options
+    )
     assert result.returncode in (1, 2) and not result.stdout
     return result.stderr
 
 
 def test_keys_match_rfc_7748():
-    assert fectun("pubkey", stdin="dwdtCnMYpX08FsFyUbJmRd9ML4frwJkqsXf7pR25LCo= \r\n") == "hSDwCYkwp1R0i33ctD73Wg2/Og0mOBr066SpjqqbTmo=\n"
+    assert (
+        fectun("pubkey", stdin="dwdtCnMYpX08FsFyUbJmRd9ML4frwJkqsXf7pR25LCo= \r\n")
+        == "hSDwCYkwp1R0i33ctD73Wg2/Og0mOBr066SpjqqbTmo=\n"
+    )
     assert fectun("genkey") != fectun("genkey")
     assert "does not hold a key" in failure("pubkey")
 
 
 def test_the_seed_table_is_what_its_tool_prints():
-    assert subprocess.check_output([BUILD / "fectun-find-seeds"]) == (ROOT / "fec/matrix_seeds.inc").read_bytes()
+    assert (
+        subprocess.check_output([BUILD / "fectun-find-seeds"])
+        == (ROOT / "fec/matrix_seeds.inc").read_bytes()
+    )
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "example", sorted((ROOT / "examples").glob("*.yaml")), ids=lambda path: path.stem
+)
 def test_the_examples_pass_without_a_warning(example):
-    result = subprocess.run([FECTUN, "check", "--config", example], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [FECTUN, "check", "--config", example], capture_output=True, text=True, check=True
+    )
     assert "warning" not in result.stderr and "budget:" in result.stdout
 
 
@@ -56,39 +68,73 @@ def test_init_and_peer_add_set_up_two_hosts_and_overwrite_nothing(directory):
     assert (one.parent / "private.key").read_bytes() == saved[one.parent / "private.key"]
 
 
-@pytest.mark.parametrize("content, cause", [
-    ("a: &a [x,x,x,x,x,x,x,x]\n" + "".join(f"{b}: &{b} [{','.join(['*' + a] * 9)}]\n" for a, b in zip("abcdefghijk", "bcdefghijkl")), "aliases"),
-    ("[" * 1000000, "nesting"),
-    ("#" * 2000000, "larger than the limit"),
-], ids=["aliases", "nesting", "size"])
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        (
+            "a: &a [x,x,x,x,x,x,x,x]\n"
+            + "".join(
+                f"{b}: &{b} [{','.join(['*' + a] * 9)}]\n"
+                for a, b in zip("abcdefghijk", "bcdefghijkl")
+            ),
+            "aliases",
+        ),
+        ("[" * 1000000, "nesting"),
+        ("#" * 2000000, "larger than the limit"),
+    ],
+    ids=["aliases", "nesting", "size"],
+)
 def test_excessive_policies_are_refused_within_a_cap_on_memory_and_time(directory, content, cause):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (512 << 20, 512 << 20))
         resource.setrlimit(resource.RLIMIT_CPU, (5, 5))
+
     (directory / "policy").write_text(content)
     assert cause in failure("check", "--config", directory / "policy", preexec_fn=cap)
 
 
 def test_sim_is_repeatable_and_prints_a_table_and_a_plot(directory):
     flags = ["--channel", "gilbert-elliott", "--duration-s", 20, "--jitter-ms", 5]
-    assert simulate(*flags, "--seed", 1) == simulate(*flags, "--seed", 1) != simulate(*flags, "--seed", 2)
+    assert (
+        simulate(*flags, "--seed", 1)
+        == simulate(*flags, "--seed", 1)
+        != simulate(*flags, "--seed", 2)
+    )
     rows = fectun("sim", *flags, "--svg", directory / "plot.svg").splitlines()
-    assert [row.split()[0] for row in rows[3:]] == ["none", "fixed", "conservative", "mds", "adaptive", "auto"]
+    assert [row.split()[0] for row in rows[3:]] == [
+        "none",
+        "fixed",
+        "conservative",
+        "mds",
+        "adaptive",
+        "auto",
+    ]
     assert len(ElementTree.parse(directory / "plot.svg").findall("{*}path")) == 6 * 4
     assert json.loads(fectun("sim", *flags, "--code", "3,1", "--json"))["scheme"] == "fixed"
 
 
-@pytest.mark.parametrize("flags, cause", [
-    ("", "--trace"), ("--channel rayleigh", "fritchman"), ("--trace /dev/null", "empty"), ("--trace /nowhere", "No such file"),
-    ("--channel clean --scheme fixed", "--code"), ("--channel clean --code 2,3", "N may not exceed B"),
-    ("--channel clean --max-overhead 0.5", "needs a unit"), ("--channel clean --rtt-ms nan", "not a number")])
+@pytest.mark.parametrize(
+    "flags, cause",
+    [
+        ("", "--trace"),
+        ("--channel rayleigh", "fritchman"),
+        ("--trace /dev/null", "empty"),
+        ("--trace /nowhere", "No such file"),
+        ("--channel clean --scheme fixed", "--code"),
+        ("--channel clean --code 2,3", "N may not exceed B"),
+        ("--channel clean --max-overhead 0.5", "needs a unit"),
+        ("--channel clean --rtt-ms nan", "not a number"),
+    ],
+)
 def test_sim_names_the_cause_of_bad_input(flags, cause):
     assert cause in failure("sim", *flags.split())
 
 
 @pytest.mark.skipif(not TRACES.exists(), reason="../shared is absent")
 def test_the_results_on_the_wifi_traces():
-    for (loss, redundancy), result in zip(LOGGED.values(), simulate_all(f"@{load} {UNLIMITED}" for load in LOGGED)):
+    for (loss, redundancy), result in zip(
+        LOGGED.values(), simulate_all(f"@{load} {UNLIMITED}" for load in LOGGED)
+    ):
         assert result["loss"] <= loss and abs(result["redundancy"] - redundancy) <= 0.03
     adaptive = over_traces("--scheme adaptive --rtt-ms 200")
     assert adaptive["over_logged"] <= 0.95

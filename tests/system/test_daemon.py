@@ -22,8 +22,12 @@ WITHOUT_IO_URING = BUILD / "fectun-without-io-uring"
 
 
 def state_of(host):
-    return host.run("sh", "-c", "ip -br link | cut -c1-16; ip rule; ip -6 rule; ip route show table all | grep -v -e fe80 -e ff00;"
-                                "nft list ruleset | sed /expires/d").stdout
+    return host.run(
+        "sh",
+        "-c",
+        "ip -br link | cut -c1-16; ip rule; ip -6 rule; ip route show table all | grep -v -e fe80 -e ff00;"
+        "nft list ruleset | sed /expires/d",
+    ).stdout
 
 
 def test_stopping_or_cleaning_up_leaves_the_host_as_it_was(site):
@@ -39,17 +43,32 @@ def test_stopping_or_cleaning_up_leaves_the_host_as_it_was(site):
     assert state_of(site.network.near) == before
 
 
-@pytest.mark.parametrize("fault, words", [
-    ("no privileges", "CAP_NET_ADMIN"), ("no tun", "modprobe tun"), ("port in use", "listen_port"),
-    ("second instance", "already running"), ("readable key", "chmod 600"), ("no key", "genkey"),
-    ("bad policy", "fectun.yaml:")])
+@pytest.mark.parametrize(
+    "fault, words",
+    [
+        ("no privileges", "CAP_NET_ADMIN"),
+        ("no tun", "modprobe tun"),
+        ("port in use", "listen_port"),
+        ("second instance", "already running"),
+        ("readable key", "chmod 600"),
+        ("no key", "genkey"),
+        ("bad policy", "fectun.yaml:"),
+    ],
+)
 def test_a_failed_start_gives_one_line_and_changes_nothing(network, fault, words):
     near, _ = daemon.pair(network)
     wrapper = []
     if fault == "no privileges":
         wrapper = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
     elif fault == "no tun":
-        wrapper = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /dev/net && exec "$@"', "sh"]
+        wrapper = [
+            "unshare",
+            "--mount",
+            "sh",
+            "-c",
+            'mount -t tmpfs none /dev/net && exec "$@"',
+            "sh",
+        ]
     elif fault == "second instance":
         near.start()
     elif fault == "readable key":
@@ -90,7 +109,10 @@ def test_reloads_apply_peers_keys_rules_and_budgets_and_lose_no_packet(site):
             end.policy["protect"].insert(0, {"name": "new", "ports": 10000, "budget": "60ms"})
             end.save()
             end.signal(signal.SIGHUP)
-        wait_for(lambda: [peer["state"] for peer in near.status()["peers"]] == ["up", "up"], "the new peer")
+        wait_for(
+            lambda: [peer["state"] for peer in near.status()["peers"]] == ["up", "up"],
+            "the new peer",
+        )
 
         old_key, new_key = far.public_key, far.new_key()
         near.policy["peers"][0]["public_key"] = [old_key, new_key]
@@ -100,7 +122,10 @@ def test_reloads_apply_peers_keys_rules_and_budgets_and_lose_no_packet(site):
         near.policy["peers"][0]["public_key"] = new_key
         near.reload()
 
-        for key, value, cause in (("max_flows", "many", "max_flows"), ("listen_port", 4, "restart")):
+        for key, value, cause in (
+            ("max_flows", "many", "max_flows"),
+            ("listen_port", 4, "restart"),
+        ):
             near.policy[key] = value
             with pytest.raises(RuntimeError, match=cause):
                 near.reload()
@@ -159,7 +184,9 @@ def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(ne
     with Stream(network.near, network.far, FAR[4]) as stream:
         for number, reader in enumerate(readers):
             reader.connect(near.policy["control_socket"])
-            reader.sendall((b"GET /status HTTP/1.0\r\n\r\n", b"GET /sta", os.urandom(500))[number % 3])
+            reader.sendall(
+                (b"GET /status HTTP/1.0\r\n\r\n", b"GET /sta", os.urandom(500))[number % 3]
+            )
         lines = near.command("status").stdout.splitlines()
         time.sleep(1.5)
     assert not stream.lost()
@@ -169,7 +196,9 @@ def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(ne
     watch = [FECTUN, "status", "--watch", "--config", near.config]
     pages = on_a_terminal(watch, {}, lambda output: output.count(b"\x1b[J") == 2)
     assert "loss on path   ··" in pages and "\x1b[32m" in pages
-    assert not re.search(r"\x1b\[\d+m", on_a_terminal(watch, {"NO_COLOR": "1"}, lambda output: b"\x1b[J" in output))
+    assert not re.search(
+        r"\x1b\[\d+m", on_a_terminal(watch, {"NO_COLOR": "1"}, lambda output: b"\x1b[J" in output)
+    )
 
 
 def test_an_idle_daemon_wakes_only_for_keepalives_and_the_watchdog(site, figure):
@@ -177,7 +206,11 @@ def test_an_idle_daemon_wakes_only_for_keepalives_and_the_watchdog(site, figure)
 
     def wake_ups():
         files = Path(f"/proc/{site.near.process.pid}/task").glob("*/status")
-        return sum(int(re.search(r"^voluntary_ctxt_switches:\s+(\d+)", file.read_text(), re.M)[1]) for file in files)
+        return sum(
+            int(re.search(r"^voluntary_ctxt_switches:\s+(\d+)", file.read_text(), re.M)[1])
+            for file in files
+        )
+
     time.sleep(2)
     before = wake_ups()
     time.sleep(4)
@@ -195,10 +228,25 @@ def test_it_needs_no_other_program_and_no_root(network):
     network.directory.parent.chmod(0o755)
     program = shutil.copy(FECTUN, near.host.directory)
     capabilities = "+net_admin,+net_raw"
-    network.near.spawn("unshare", "--mount", "sh", "-c",
-                       'mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"', "sh",
-                       "setpriv", "--reuid=nobody", f"--inh-caps={capabilities}", f"--ambient-caps={capabilities}",
-                       "env", "PATH=/nowhere", program, "run", "--config", near.config, log=near.log_file)
+    network.near.spawn(
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        'mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"',
+        "sh",
+        "setpriv",
+        "--reuid=nobody",
+        f"--inh-caps={capabilities}",
+        f"--ambient-caps={capabilities}",
+        "env",
+        "PATH=/nowhere",
+        program,
+        "run",
+        "--config",
+        near.config,
+        log=near.log_file,
+    )
     far.wait_until_up()
 
 
@@ -211,12 +259,24 @@ def test_soak_of_200_calls_for_10_minutes(network, daemons, figure):
     def sample_each_minute():
         for _ in range(10):
             time.sleep(59)
-            samples.append([(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4, len(os.listdir(f"/proc/{pid}/fd")))
-                            for pid in pids])
-    result = run_load(network, FAR[4], 200, 600, pids, call_seconds=30, meanwhile=sample_each_minute)
+            samples.append(
+                [
+                    (
+                        int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4,
+                        len(os.listdir(f"/proc/{pid}/fd")),
+                    )
+                    for pid in pids
+                ]
+            )
+
+    result = run_load(
+        network, FAR[4], 200, 600, pids, call_seconds=30, meanwhile=sample_each_minute
+    )
     figure("soak: packets lost", result["sent"] - result["received"])
     assert result["loss"] < 0.001 and result["duplicates"] == 0
-    for (early_kib, early_descriptors), (late_kib, late_descriptors) in zip(samples[2], samples[-1]):
+    for (early_kib, early_descriptors), (late_kib, late_descriptors) in zip(
+        samples[2], samples[-1]
+    ):
         figure("soak: KiB resident after 3 minutes", early_kib)
         figure("soak: KiB resident after 10 minutes", late_kib)
         assert late_kib < 1.1 * early_kib and late_descriptors == early_descriptors

@@ -31,7 +31,11 @@ def test_no_daemon(network):
     near, _ = daemon.pair(network)
     near.save()
     result = near.command("doctor")
-    assert result.returncode == 1 and "not running" in result.stderr and "systemctl start" in result.stderr
+    assert (
+        result.returncode == 1
+        and "not running" in result.stderr
+        and "systemctl start" in result.stderr
+    )
 
 
 def test_an_unreachable_peer(network, call):
@@ -50,25 +54,41 @@ def test_a_wrong_key(network, call, mistaken):
 
 
 def test_ports_that_the_policy_misses(network, daemons):
-    expect(diagnose(daemons[0], Stream(network.near, network.far, FAR[4], 30000)), "policy misses the ports", "30000")
+    expect(
+        diagnose(daemons[0], Stream(network.near, network.far, FAR[4], 30000)),
+        "policy misses the ports",
+        "30000",
+    )
 
 
 def test_an_address_that_the_policy_misses(network, daemons):
     network.far.ip("address add 10.2.0.7/24 dev wan")
-    expect(diagnose(daemons[0], Stream(network.near, network.far, "10.2.0.7")), "policy misses the address", "10.2.0.7")
+    expect(
+        diagnose(daemons[0], Stream(network.near, network.far, "10.2.0.7")),
+        "policy misses the address",
+        "10.2.0.7",
+    )
 
 
-@pytest.mark.parametrize("side, hook, rule, remedy", [
-    (1, "input", "udp dport 51900 drop", "udp dport 51900 accept"),
-    (0, "output", "udp dport 51900 drop", "udp sport 51900 accept"),
-    (1, "input", 'iifname != { "wan", "lo" } drop', 'iifname "fectun0" accept')])
+@pytest.mark.parametrize(
+    "side, hook, rule, remedy",
+    [
+        (1, "input", "udp dport 51900 drop", "udp dport 51900 accept"),
+        (0, "output", "udp dport 51900 drop", "udp sport 51900 accept"),
+        (1, "input", 'iifname != { "wan", "lo" } drop', 'iifname "fectun0" accept'),
+    ],
+)
 def test_a_firewall(daemons, call, side, hook, rule, remedy):
     daemons[side].host.filter("wall", hook, rule)
     expect(diagnose(daemons[side], call), "firewall", remedy)
 
 
 def test_rp_filter_on_an_asymmetric_route(network, daemons, call):
-    network.far.ip("link add other type veth peer name unused", "link set other up", "route add 10.1.0.0/24 dev other")
+    network.far.ip(
+        "link add other type veth peer name unused",
+        "link set other up",
+        "route add 10.1.0.0/24 dev other",
+    )
     expect(diagnose(daemons[1], call), "rp_filter", "rp_filter=2")
 
 
@@ -79,5 +99,9 @@ def test_forwarding_off(network, outbound):
     near.policy["peers"][0]["networks"] = "10.4.0.0/24"
     network.far.sysctl("net/ipv4/ip_forward", 0)
     daemon.start(near, far)
-    stream = Stream(phone, network.near, "10.1.0.2") if outbound else Stream(network.near, phone, "10.4.0.2")
+    stream = (
+        Stream(phone, network.near, "10.1.0.2")
+        if outbound
+        else Stream(network.near, phone, "10.4.0.2")
+    )
     expect(diagnose(far, stream), "forwarding off", "net.ipv4.ip_forward=1")

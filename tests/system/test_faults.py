@@ -59,8 +59,14 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
     router = site.network.router
     begin, end = {
         "killed": (lambda: site.far.stop(signal.SIGKILL), site.far.start),
-        "frozen": (lambda: site.far.signal(signal.SIGSTOP), lambda: site.far.signal(signal.SIGCONT)),
-        "blocked": (lambda: router.filter("port", "forward", "udp dport 51900 drop"), lambda: router.nft("delete table inet port")),
+        "frozen": (
+            lambda: site.far.signal(signal.SIGSTOP),
+            lambda: site.far.signal(signal.SIGCONT),
+        ),
+        "blocked": (
+            lambda: router.filter("port", "forward", "udp dport 51900 drop"),
+            lambda: router.nft("delete table inet port"),
+        ),
     }[fault]
     site.start()
     with TwoWayCall(site.network) as call:
@@ -77,7 +83,12 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
     assert 0 < towards <= 1.5 + SLACK
     assert away <= (0 if fault == "killed" else 1.5) + SLACK
     assert call.last_unprotected_after(ended) < 2
-    stale = [each for stream in call.both for each in stream.packets if each.received and each.received.arrived - each.sent > 1]
+    stale = [
+        each
+        for stream in call.both
+        for each in stream.packets
+        if each.received and each.received.arrived - each.sent > 1
+    ]
     assert not stale
 
 
@@ -116,8 +127,17 @@ def test_it_waits_for_its_network_and_dns_and_follows_a_name_that_moves(site):
     site.near.policy["peers"][0]["endpoint"] = "pbx.test:51900"
     network.near.ip("address flush dev wan")
     site.far.start()
-    site.near.start(["unshare", "--mount", "sh", "-c", 'mount --bind hosts /etc/hosts && '
-                     'mount --bind nsswitch.conf /etc/nsswitch.conf && exec "$@"', "sh"])
+    site.near.start(
+        [
+            "unshare",
+            "--mount",
+            "sh",
+            "-c",
+            "mount --bind hosts /etc/hosts && "
+            'mount --bind nsswitch.conf /etc/nsswitch.conf && exec "$@"',
+            "sh",
+        ]
+    )
     wait_for(lambda: "waiting for DNS" in site.near.log(), "a word on DNS")
     hosts.write_text(f"{FAR[4]} pbx.test\n")
     wait_for(lambda: "waiting for the network" in site.near.log(), "a word on the network")
@@ -125,24 +145,32 @@ def test_it_waits_for_its_network_and_dns_and_follows_a_name_that_moves(site):
     site.near.wait_until_up()
 
     site.far.stop()
-    network.far.ip("address flush dev wan", "address add 10.2.0.9/24 dev wan", "route add default via 10.2.0.1")
+    network.far.ip(
+        "address flush dev wan", "address add 10.2.0.9/24 dev wan", "route add default via 10.2.0.1"
+    )
     hosts.write_text("10.2.0.9 pbx.test\n")
     site.far.start()
     wait_for(lambda: site.near.peer()["endpoint"] == "10.2.0.9:51900", "the new address")
 
 
-def test_a_changed_nat_mapping_keeps_the_keys_and_replies_leave_from_the_address_written_to(site, figure):
+def test_a_changed_nat_mapping_keeps_the_keys_and_replies_leave_from_the_address_written_to(
+    site, figure
+):
     network = site.network
     network.far.ip("address add 10.2.0.7/24 dev wan")
     site.near.policy["peers"][0]["endpoint"] = "10.2.0.7"
 
     def map_to(port):
-        network.router.nft(f"""table ip nat
+        network.router.nft(
+            f"""table ip nat
             delete table ip nat
             table ip nat {{
-              chain out {{ type nat hook postrouting priority 100; ip saddr {NEAR[4]} udp sport 51900 snat to 10.2.0.1:{port}; }}
-            }}""")
+              chain out {{ type nat hook postrouting priority 100
+                ip saddr {NEAR[4]} udp sport 51900 snat to 10.2.0.1:{port}; }}
+            }}"""
+        )
         network.router.run("conntrack", "-F")
+
     map_to(40000)
     site.start()
     network.block_direct_path()
@@ -166,7 +194,11 @@ def test_a_peer_roams_to_a_new_address(site, figure):
     with Stream(network.near, network.far, FAR[6], echo=True) as stream:
         time.sleep(0.5)
         moved = time.time()
-        network.near.ip(f"address del {NEAR[4]}/24 dev wan", "address add 10.1.0.77/24 dev wan", "route replace default via 10.1.0.1")
+        network.near.ip(
+            f"address del {NEAR[4]}/24 dev wan",
+            "address add 10.1.0.77/24 dev wan",
+            "route replace default via 10.1.0.1",
+        )
         time.sleep(2)
     resumed = max([0] + [each.sent - moved for each in stream.since(moved) if not each.echoed])
     figure("roaming: protected again after, s", resumed)
@@ -179,15 +211,21 @@ def test_flushed_rules_routes_and_nftables_are_repaired(site, figure):
     near = site.network.near
     site.start()
     table = near.run("ip", "rule", "show", "pref", 100).stdout.split("lookup ")[1].split()[0]
-    for vandalism in (lambda: near.ip("rule flush", "rule add pref 32766 lookup main"),
-                      lambda: near.ip(f"route flush table {table}"),
-                      lambda: near.nft("flush ruleset"),
-                      lambda: near.ip("address flush dev fectun0", "link set fectun0 down"),
-                      lambda: near.sysctl("net/ipv4/conf/fectun0/rp_filter", 1)):
+    for vandalism in (
+        lambda: near.ip("rule flush", "rule add pref 32766 lookup main"),
+        lambda: near.ip(f"route flush table {table}"),
+        lambda: near.nft("flush ruleset"),
+        lambda: near.ip("address flush dev fectun0", "link set fectun0 down"),
+        lambda: near.sysctl("net/ipv4/conf/fectun0/rp_filter", 1),
+    ):
         with Stream(near, site.network.far, FAR[4], echo=True) as stream:
             vandalism()
             done = time.time()
-            wait_for(lambda: sum(each.tunnelled and each.echoed for each in stream.since(done)) > 15, "the repair", 1 + 2 * SLACK)
+            wait_for(
+                lambda: sum(each.tunnelled and each.echoed for each in stream.since(done)) > 15,
+                "the repair",
+                1 + 2 * SLACK,
+            )
         figure("flush: protected again after, s", stream.last_unprotected_after(done))
         assert stream.packets[-1].tunnelled and stream.packets[-1].echoed
 
@@ -202,7 +240,9 @@ def test_a_path_that_drops_large_packets_and_fragments(site, figure):
     with Stream(network.near, network.far, FAR[4], size=lambda number: sizes[number % 4]) as stream:
         wait_for(lambda: site.near.peer()["path_mtu"] == 1500, "the full MTU")
         narrowed = time.time()
-        network.router.filter("narrow", "forward", "ip length > 1124 drop\nip frag-off & 0x3fff != 0 drop")
+        network.router.filter(
+            "narrow", "forward", "ip length > 1124 drop\nip frag-off & 0x3fff != 0 drop"
+        )
         wait_for(lambda: site.near.peer()["path_mtu"] == 1100, "a smaller MTU", 5)
         time.sleep(1)
         healed = time.time()
@@ -217,14 +257,25 @@ def test_it_works_beside_a_firewall_that_drops_by_default_and_another_vpn(site):
     network = site.network
     for host in (network.near, network.far):
         # What any host that takes calls has, and the one port that the manual adds.
-        host.filter("wall_in", "input", "policy drop\nct state established,related accept\nudp dport { 10000-20000, 51900 } accept")
-        host.filter("wall_out", "output", "policy drop\nct state established,related accept\nudp dport { 10000-20000, 51900 } accept")
+        host.filter(
+            "wall_in",
+            "input",
+            "policy drop\nct state established,related accept\nudp dport { 10000-20000, 51900 } accept",
+        )
+        host.filter(
+            "wall_out",
+            "output",
+            "policy drop\nct state established,related accept\nudp dport { 10000-20000, 51900 } accept",
+        )
     site.start()
     network.block_direct_path()
     # As wg-quick does it: rules that go in front of all others, and take all but its own packets.
     network.near.sysctl("net/ipv4/conf/all/src_valid_mark", 1)
-    network.near.ip("route add default via 10.1.0.1 table 51820", "rule add not fwmark 51820 table 51820",
-                    "rule add table main suppress_prefixlength 0")
+    network.near.ip(
+        "route add default via 10.1.0.1 table 51820",
+        "rule add not fwmark 51820 table 51820",
+        "rule add table main suppress_prefixlength 0",
+    )
     added = time.time()
     with TwoWayCall(network) as call:
         time.sleep(1 + SLACK)
@@ -241,10 +292,14 @@ def test_a_flood_of_junk_and_replays_neither_interrupts_a_call_nor_fills_the_log
     site.near.wait_until_up()
     site.far.wait_until_up()
     lines = site.far.log().count("\n")
-    with Stream(network.near, network.far, FAR[4]) as stream, listen(network.router, FAR[4], 0) as stranger:
+    with Stream(network.near, network.far, FAR[4]) as stream, listen(
+        network.router, FAR[4], 0
+    ) as stranger:
         for number in range(30000):
             junk = bytes([number % 5 << 4, 0, 0, 0]) + os.urandom(number % 1400)
-            stranger.sendto((junk, initiation, initiation[:number % 136])[number % 3], (FAR[4], 51900))
+            stranger.sendto(
+                (junk, initiation, initiation[: number % 136])[number % 3], (FAR[4], 51900)
+            )
             if number % 50 == 0:
                 time.sleep(0.001)
         stranger.setblocking(False)
@@ -265,7 +320,13 @@ def test_refused_flows_and_those_past_the_limit_take_the_direct_path_whole(netwo
     daemon.start(near, far)
     with Stream(network.near, network.far, FAR[4]) as refused:
         time.sleep(0.2)
-        with Stream(network.near, network.far, FAR[6], 10002, size=lambda number: 100 + 400 * (number % 10)) as excess:
+        with Stream(
+            network.near,
+            network.far,
+            FAR[6],
+            10002,
+            size=lambda number: (100, 3000, 65527)[number % 3],
+        ) as excess:
             time.sleep(0.5)
     assert not refused.lost() and not excess.lost() and not refused.faulty
     assert near.peer()["counters"]["over_limit"] > 0 and near.log().count("at the limit") == 1

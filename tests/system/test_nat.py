@@ -72,7 +72,20 @@ def test_baresip_calls_work_both_ways(hotel):
     far = hotel.network.far
     hosts = [laptop.host for laptop in hotel.laptops] + [hotel.guest]
     # Like a PBX, sipp sends RTP back to where it came from. baresip would use the private address.
-    far.spawn("sipp", "-sn", "uas", "-i", FAR[4], "-p", 5060, "-mp", 11000, "-rtp_echo", "-nostdin", log=far.directory / "sipp")
+    far.spawn(
+        "sipp",
+        "-sn",
+        "uas",
+        "-i",
+        FAR[4],
+        "-p",
+        5060,
+        "-mp",
+        11000,
+        "-rtp_echo",
+        "-nostdin",
+        log=far.directory / "sipp",
+    )
     for host in hosts:
         host.filter("heard", "input", "udp dport 10000-20000 udp length 180 counter")
         Softphone(host, speaks=True).dial(FAR[4])

@@ -45,12 +45,31 @@ def base_system(package):
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (tree / "ready").exists():
             shutil.rmtree(tree, ignore_errors=True)
-            sources = subprocess.check_output(["apt-get", "indextargets", "--format", "$(REPO_URI)",
-                                               "Created-By: Packages", "Codename: bookworm"], text=True)
+            sources = subprocess.check_output(
+                [
+                    "apt-get",
+                    "indextargets",
+                    "--format",
+                    "$(REPO_URI)",
+                    "Created-By: Packages",
+                    "Codename: bookworm",
+                ],
+                text=True,
+            )
             depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
             names = ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))]
-            subprocess.run(["debootstrap", "--variant=minbase", "--include=" + ",".join(names), "bookworm", tree,
-                            *sources.split()[:1]], check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(
+                [
+                    "debootstrap",
+                    "--variant=minbase",
+                    "--include=" + ",".join(names),
+                    "bookworm",
+                    tree,
+                    *sources.split()[:1],
+                ],
+                check=True,
+                stdout=subprocess.DEVNULL,
+            )
             (tree / "ready").touch()
     return tree
 
@@ -62,24 +81,51 @@ class Container:
         (self.tree / "root/out").mkdir()
         shutil.copy(package, self.tree / "root/out")
         mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
-        self.cgroup = Path(next(each[1] for each in mounts if each[2] == "cgroup2")) / f"fectun-test-{host.pid}"
+        self.cgroup = (
+            Path(next(each[1] for each in mounts if each[2] == "cgroup2"))
+            / f"fectun-test-{host.pid}"
+        )
         self.cgroup.mkdir()
-        self.process = host.spawn("sh", "-ec", BOOT, "sh", self.cgroup, self.tree, log=host.directory / "boot.log")
+        self.process = host.spawn(
+            "sh", "-ec", BOOT, "sh", self.cgroup, self.tree, log=host.directory / "boot.log"
+        )
 
     def wait_for_boot(self):
-        self.init = wait_for(lambda: next((pid for file in self.cgroup.glob("**/init.scope/cgroup.procs")
-                                           for pid in file.read_text().split()), None), "systemd", 30)
-        wait_for(lambda: self.run("systemctl is-system-running", check=False).stdout.strip() in ("running", "degraded"), "the boot", 60)
+        self.init = wait_for(
+            lambda: next(
+                (
+                    pid
+                    for file in self.cgroup.glob("**/init.scope/cgroup.procs")
+                    for pid in file.read_text().split()
+                ),
+                None,
+            ),
+            "systemd",
+            30,
+        )
+        wait_for(
+            lambda: self.run("systemctl is-system-running", check=False).stdout.strip()
+            in ("running", "degraded"),
+            "the boot",
+            60,
+        )
         self.run("chmod 666 /dev/net/tun")  # as udev does on a real host
 
     def run(self, script, check=True):
-        result = subprocess.run(["nsenter", "-t", self.init, "-a", "sh", "-ec", f"cd /root; {script}"], capture_output=True, text=True,
-                                env={"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"}, timeout=120)
+        result = subprocess.run(
+            ["nsenter", "-t", self.init, "-a", "sh", "-ec", f"cd /root; {script}"],
+            capture_output=True,
+            text=True,
+            env={"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"},
+            timeout=120,
+        )
         assert not check or result.returncode == 0, f"{script}: {result.stdout}{result.stderr}"
         return result
 
     def status(self):
-        return json.loads(self.run("fectun status --json", check=False).stdout or '{"peers": [{"state": ""}]}')
+        return json.loads(
+            self.run("fectun status --json", check=False).stdout or '{"peers": [{"state": ""}]}'
+        )
 
     def wait_until_up(self):
         wait_for(lambda: self.status()["peers"][0]["state"] == "up", "the peer")
@@ -89,7 +135,10 @@ class Container:
 
     def close(self):
         (self.cgroup / "cgroup.kill").write_text("1")
-        wait_for(lambda: "populated 0" in (self.cgroup / "cgroup.events").read_text(), "the container to end")
+        wait_for(
+            lambda: "populated 0" in (self.cgroup / "cgroup.events").read_text(),
+            "the container to end",
+        )
         for folder, _, _ in os.walk(self.cgroup, topdown=False):
             os.rmdir(folder)
 
@@ -117,17 +166,30 @@ def assert_protected(network):
 
 def readme_quick_start():
     """The commands of the README's section, without sudo. One is a stand-in for what init prints."""
-    section = (ROOT / "README.md").read_text().split("## Protect a call between two hosts")[1].split("\n## ")[0]
-    lines = [line.split(" #")[0].strip() for block in re.findall(r"```sh\n(.*?)```", section, re.S) for line in block.splitlines()]
+    section = (
+        (ROOT / "README.md")
+        .read_text()
+        .split("## Protect a call between two hosts")[1]
+        .split("\n## ")[0]
+    )
+    lines = [
+        line.split(" #")[0].strip()
+        for block in re.findall(r"```sh\n(.*?)```", section, re.S)
+        for line in block.splitlines()
+    ]
     return [line.removeprefix("sudo ") for line in lines if "scripts/package" not in line]
 
 
 def test_lintian_finds_nothing(package):
-    result = subprocess.run(["lintian", "--fail-on", "error,warning", package], capture_output=True, text=True)
+    result = subprocess.run(
+        ["lintian", "--fail-on", "error,warning", package], capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stdout
 
 
-def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(network, container, figure):
+def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
+    network, container, figure
+):
     far_config = network.far.directory / "fectun.yaml"
     far_line = peer_line(network.far.run(FECTUN, "init", "--config", far_config).stdout)
     far_config.write_text(far_config.read_text() + "control_socket: sock\n")
@@ -135,23 +197,36 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(n
     for command in readme_quick_start():
         if command.startswith("fectun status"):
             container.wait_until_up()
-        output = container.run(far_line if "peer add" in command else command.replace("apt install", "apt install -y")).stdout
+        output = container.run(
+            far_line if "peer add" in command else command.replace("apt install", "apt install -y")
+        ).stdout
         if command == "fectun init":
             network.far.run(FECTUN, *shlex.split(peer_line(output))[1:], "--config", far_config)
-            network.far.spawn(FECTUN, "run", "--config", far_config, log=network.far.directory / "log")
+            network.far.spawn(
+                FECTUN, "run", "--config", far_config, log=network.far.directory / "log"
+            )
     assert ": up" in output
     assert_protected(network)
     assert container.status()["io"].startswith("io_uring"), "the hardening has disabled io_uring"
     assert container.run(f"stat -c %U /proc/{container.main_pid()}").stdout == "fectun\n"
     container.run("systemd-analyze verify --man=no --recursive-errors=no fectun.service")
-    exposure = float(re.search(r"exposure level.*: ([\d.]+)", container.run("systemd-analyze security fectun").stdout)[1])
+    exposure = float(
+        re.search(
+            r"exposure level.*: ([\d.]+)", container.run("systemd-analyze security fectun").stdout
+        )[1]
+    )
     figure("systemd-analyze security", exposure)
     assert exposure <= 2.5
-    wait_for(lambda: "1 of 1 peers up" in container.run("systemctl show -P StatusText fectun").stdout, "the status text")
+    wait_for(
+        lambda: "1 of 1 peers up" in container.run("systemctl show -P StatusText fectun").stdout,
+        "the status text",
+    )
 
     pid = container.main_pid()
     with Stream(network.near, network.far, FAR[4], echo=True) as stream:
-        container.run("sed -i 's/# budget: 100ms/budget: 80ms/' /etc/fectun/fectun.yaml; systemctl reload fectun")
+        container.run(
+            "sed -i 's/# budget: 100ms/budget: 80ms/' /etc/fectun/fectun.yaml; systemctl reload fectun"
+        )
         container.run("sed -i 's/budget: 80ms/budget: 80/' /etc/fectun/fectun.yaml")
         assert container.run("systemctl reload fectun", check=False).returncode != 0
         container.run("sed -i 's/budget: 80/budget: 80ms/' /etc/fectun/fectun.yaml")
@@ -176,7 +251,9 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(n
 
     for command in ("systemctl stop fectun", "systemctl start fectun; dpkg --purge fectun"):
         container.run(command)
-        leftovers = network.near.run("sh", "-c", "ip link; ip rule; ip -6 rule; nft list ruleset").stdout
+        leftovers = network.near.run(
+            "sh", "-c", "ip link; ip rule; ip -6 rule; nft list ruleset"
+        ).stdout
         assert "fectun" not in leftovers and "fwmark" not in leftovers
     assert container.run("cat /etc/fectun/*").stdout == stored
 
@@ -184,8 +261,10 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(n
 @pytest.mark.parametrize("hardening", ["SystemCallFilter=~io_uring_setup", "DeviceAllow="])
 @pytest.mark.long
 def test_hardening_that_disables_io_uring_or_the_tun_is_noticed(container, hardening):
-    container.run("dpkg -i out/fectun_*.deb; fectun init; mkdir /etc/systemd/system/fectun.service.d;"
-                  f"printf '[Service]\\n{hardening}\\n' > /etc/systemd/system/fectun.service.d/test.conf; systemctl daemon-reload")
+    container.run(
+        "dpkg -i out/fectun_*.deb; fectun init; mkdir /etc/systemd/system/fectun.service.d;"
+        f"printf '[Service]\\n{hardening}\\n' > /etc/systemd/system/fectun.service.d/test.conf; systemctl daemon-reload"
+    )
     started = container.run("systemctl start fectun", check=False).returncode == 0
     assert container.status()["io"] == "epoll" if "io_uring" in hardening else not started
 
@@ -193,26 +272,45 @@ def test_hardening_that_disables_io_uring_or_the_tun_is_noticed(container, harde
 @pytest.mark.long
 def test_cmake_install_from_a_clone_protects_a_call_with_the_clone_gone(network, directory):
     clone, prefix = directory / "clone", directory / "prefix"
-    for command in (["git", "clone", "-q", ROOT.as_uri(), clone], ["cmake", "-S", clone, "-B", clone / "build"],
-                    ["cmake", "--build", clone / "build", "-j", "2"], ["cmake", "--install", clone / "build", "--prefix", prefix]):
+    for command in (
+        ["git", "clone", "-q", ROOT.as_uri(), clone],
+        ["cmake", "-S", clone, "-B", clone / "build"],
+        ["cmake", "--build", clone / "build", "-j", "2"],
+        ["cmake", "--install", clone / "build", "--prefix", prefix],
+    ):
         subprocess.run(["nice", *command], check=True, stdout=subprocess.DEVNULL)
     shutil.rmtree(clone)
     program = prefix / "bin/fectun"
     assert f"ExecStart={program} run" in (prefix / "lib/systemd/system/fectun.service").read_text()
     hosts = {host: host.directory / "fectun.yaml" for host in (network.near, network.far)}
-    lines = [peer_line(host.run(program, "init", "--config", config).stdout) for host, config in hosts.items()]
+    lines = [
+        peer_line(host.run(program, "init", "--config", config).stdout)
+        for host, config in hosts.items()
+    ]
     for (host, config), line in zip(hosts.items(), reversed(lines)):
         host.run(program, *shlex.split(line)[1:], "--config", config)
         config.write_text(config.read_text() + "control_socket: sock\n")
         host.spawn(program, "run", "--config", config, log=host.directory / "log")
-    wait_for(lambda: all("up, at" in (host.directory / "log").read_text() for host in hosts), "the peers")
+    wait_for(
+        lambda: all("up, at" in (host.directory / "log").read_text() for host in hosts), "the peers"
+    )
     network.block_direct_path()
     assert_protected(network)
 
 
-@pytest.mark.parametrize("line, expected", [("fectun st", "status"), ("fectun peer a", "add"), ("fectun peer add x --pu", "--public-key"),
-                                            ("fectun sim --scheme c", "conservative"), ("fectun check --c", "--config")])
+@pytest.mark.parametrize(
+    "line, expected",
+    [
+        ("fectun st", "status"),
+        ("fectun peer a", "add"),
+        ("fectun peer add x --pu", "--public-key"),
+        ("fectun sim --scheme c", "conservative"),
+        ("fectun check --c", "--config"),
+    ],
+)
 def test_bash_completion(line, expected):
-    script = (f"source {ROOT}/cli/completion.bash; COMP_WORDS=({line}); COMP_CWORD={len(line.split()) - 1};"
-              f'_fectun {FECTUN}; echo "${{COMPREPLY[*]}}"')
+    script = (
+        f"source {ROOT}/cli/completion.bash; COMP_WORDS=({line}); COMP_CWORD={len(line.split()) - 1};"
+        f'_fectun {FECTUN}; echo "${{COMPREPLY[*]}}"'
+    )
     assert subprocess.check_output(["bash", "-c", script], text=True) == expected + "\n"

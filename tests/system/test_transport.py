@@ -11,21 +11,27 @@ from lab.network import FAR, NEAR
 from lab.stream import Stream, listen, receive
 
 SIZES = [0, 1, 172, 1100, 1147, 1232, 1400, 1472, 1473, 3000, 9000, 32768, 65507]
-EF = 0xb8
+EF = 0xB8
 
 
 def exchange_all_sizes(sender, source, receiver, destination, connected=False):
     """Each size goes there and back, and arrives with its true source and its DSCP."""
     with listen(sender, source, 10002) as there, listen(receiver, destination, 10004) as back:
         for udp, peer in ((there, (destination, 10004)), (back, (source, 10002))):
-            option = (socket.IPPROTO_IP, socket.IP_TOS) if "." in source else (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
+            option = (
+                (socket.IPPROTO_IP, socket.IP_TOS)
+                if "." in source
+                else (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
+            )
             udp.setsockopt(*option, EF)
             if connected:
                 udp.connect(peer)
         for size in SIZES:
             payload = os.urandom(size)
-            for out, into, origin, target in ((there, back, (source, 10002), (destination, 10004)),
-                                              (back, there, (destination, 10004), (source, 10002))):
+            for out, into, origin, target in (
+                (there, back, (source, 10002), (destination, 10004)),
+                (back, there, (destination, 10004), (source, 10002)),
+            ):
                 out.send(payload) if connected else out.sendto(payload, target)
                 got = receive(into)
                 assert (got.source, got.tos, len(got.payload)) == (origin, EF, size)
@@ -42,8 +48,12 @@ def test_every_size_in_both_families_on_a_host_with_several_addresses(site, oute
     assert site.near.status()["io"].startswith(site.io)
     network.block_direct_path()
     header = "ip" if outer == 4 else "ip6"
-    network.router.filter("marks", "forward", f"udp length > 180 {header} dscp ef counter\n"
-                                              f"udp length > 180 {header} dscp != ef counter")
+    network.router.filter(
+        "marks",
+        "forward",
+        f"udp length > 180 {header} dscp ef counter\n"
+        f"udp length > 180 {header} dscp != ef counter",
+    )
     for inner in (4, 6):
         for connected in (False, True):
             exchange_all_sizes(network.near, NEAR[inner], network.far, FAR[inner], connected)
@@ -69,8 +79,14 @@ def test_a_peer_network_with_no_direct_route_is_still_reached(network, daemons):
 
 
 def test_other_traffic_keeps_its_path(network, daemons):
-    network.router.filter("seen", "forward", "tcp dport 10000 counter\nicmp type echo-request counter\nudp dport 5060 counter")
-    with network.far.socket(FAR[4], socket.SOCK_STREAM) as server, network.near.socket(FAR[4], socket.SOCK_STREAM) as client:
+    network.router.filter(
+        "seen",
+        "forward",
+        "tcp dport 10000 counter\nicmp type echo-request counter\nudp dport 5060 counter",
+    )
+    with network.far.socket(FAR[4], socket.SOCK_STREAM) as server, network.near.socket(
+        FAR[4], socket.SOCK_STREAM
+    ) as client:
         server.bind(("", 10000))
         server.listen()
         client.connect((FAR[4], 10000))
@@ -96,7 +112,9 @@ def test_several_peers_and_rules_by_peer_network_and_dscp(network):
 
     def tunnelled(host, address, port, tos):
         with listen(network.near, address, 0) as out, listen(host, address, port) as into:
-            out.setsockopt(*((0, socket.IP_TOS) if "." in address else (41, socket.IPV6_TCLASS)), tos)
+            out.setsockopt(
+                *((0, socket.IP_TOS) if "." in address else (41, socket.IPV6_TCLASS)), tos
+            )
             out.sendto(b"x", (address, port))
             return receive(into).ttl == 64
 
@@ -108,13 +126,31 @@ def test_several_peers_and_rules_by_peer_network_and_dscp(network):
         assert not tunnelled(far.host, address, 10014, 0)
 
 
+def test_a_gateway_protects_what_it_passes_from_one_peer_to_another(network):
+    hub, far = daemon.pair(network)
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+    hub.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
+    third.add_peer(hub, [FAR[4]])
+    far.policy["peers"][0]["networks"] = ["10.5.0.2"]
+    network.near.forward()
+    daemon.start(hub, far, third)
+    network.block_direct_path()
+    exchange_all_sizes(third.host, "10.5.0.2", network.far, FAR[4])
+
+
 def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
     network = make_network(delay_ms=80)
     daemon.start(*daemon.pair(network, scheme="conservative", max_overhead="unlimited"))
     network.block_direct_path()
     start = network.play((bytes(50) + b"\1" * 6 + bytes(44)) * 12)
-    with Stream(network.near, network.far, FAR[4], size=lambda number: 100 + number * 37 % 101,
-                start=start + 0.01, count=600) as stream:
+    with Stream(
+        network.near,
+        network.far,
+        FAR[4],
+        size=lambda number: 100 + number * 37 % 101,
+        start=start + 0.01,
+        count=600,
+    ) as stream:
         stream.finish()
     later = stream.packets[100:]
     late = [each for each in later if not each.received or each.received.arrived - each.sent > 0.19]
@@ -134,7 +170,10 @@ def test_a_clean_call_grows_by_at_most_40_bytes_a_packet(make_network, figure, t
     with Stream(network.near, network.far, FAR[4], echo=two_way) as stream:
         time.sleep(8)
     count = len(stream.packets)
-    forward, reverse = ((host.sent()[1] - earlier) / count for host, earlier in zip((network.near, network.far), before))
+    forward, reverse = (
+        (host.sent()[1] - earlier) / count
+        for host, earlier in zip((network.near, network.far), before)
+    )
     kind = "two-way" if two_way else "one-way"
     figure(f"bytes added to a packet of a clean {kind} call", forward - 200)
     figure(f"reverse bytes for a packet of a clean {kind} call", reverse)

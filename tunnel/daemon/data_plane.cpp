@@ -90,7 +90,7 @@ bool DataPlane::discard_input() {
 
 void DataPlane::tick() {
   write_packet(heartbeat_packet());
-  for (const FlowKey& reply : capture_.contested_replies()) engine_.yield_port(reply);
+  for (const FlowKey& reply : capture_.contested_replies()) engine_.yield_port(reply, now_);
 
   const bool failing = io_->send_errors() != std::exchange(send_errors_seen_, io_->send_errors());
   if (failing &&

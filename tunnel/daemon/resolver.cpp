@@ -23,11 +23,16 @@ void Resolver::apply_policy() {
 }
 
 void Resolver::poll(Time now) {
-  for (auto& [name, lookup] : lookups_) {
-    if (running_ == kMaxRunning) return;
+  // Going on from the last name gives each its turn when more are due than may run.
+  auto next = lookups_.upper_bound(last_started_);
+  for (size_t left = lookups_.size(); left > 0 && running_ < kMaxRunning; --left) {
+    if (next == lookups_.end()) next = lookups_.begin();
+    const std::string& name = next->first;
+    Lookup& lookup = next++->second;
     if (lookup.running || now < lookup.next || engine_.find_peer(name)->is_up()) continue;
     lookup.running = true;
     ++running_;
+    last_started_ = name;
     // A lookup cannot be cancelled. If the daemon ends first, the closed mailbox drops its answer.
     std::thread([this, mailbox = mailbox_, peer = name, endpoint = lookup.endpoint] {
       mailbox->post(

@@ -37,6 +37,7 @@ class Resolver {
   std::shared_ptr<Mailbox> mailbox_;
   Logger& logger_;
   std::map<std::string, Lookup> lookups_;  // by peer
+  std::string last_started_;
   size_t running_ = 0;
 };
 

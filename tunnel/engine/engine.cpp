@@ -108,7 +108,10 @@ void Engine::on_network_change(const std::function<bool(const Address&)>& is_loc
   for (const auto& [name, id] : by_name_) touch(id).on_network_change(is_local, now);
 }
 
-void Engine::yield_port(const FlowKey& reply) {
+void Engine::yield_port(const FlowKey& reply, Time now) {
+  // If the peer is silent, they are its own: its daemon has died, and will want the port back.
+  const NatTable::Mapping* mapping = context_.nat.find_reply(reply);
+  if (mapping == nullptr || !slots_[mapping->peer].peer->heard_lately(now)) return;
   if (!context_.nat.move_aside(reply)) return;
   context_.output.log(
       Severity::kNotice,

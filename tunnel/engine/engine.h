@@ -24,8 +24,8 @@ class Engine {
   // Endpoints that are addresses need no such call.
   void set_addresses(std::string_view peer, std::vector<Endpoint> addresses);
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
-  // A host without fectun is using the address and port that `reply` goes to.
-  void yield_port(const FlowKey& reply);
+  // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
+  void yield_port(const FlowKey& reply, Time now);
 
   void handle_packet(const UdpPacket& packet, Time now);
   void handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now);

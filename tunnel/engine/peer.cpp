@@ -64,6 +64,7 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
     }
     link_.set_route(route, now);
   }
+  if (state_ == PeerState::kDown) down_since_ = now;  // it is worth calling again
   if (confirmed) {
     ++counters_.handshakes;
     wants_new_keys_ = false;

@@ -31,6 +31,7 @@ class Peer {
   const PeerPolicy& policy() const { return policy_; }
   uint32_t id() const { return context_.id; }
   bool is_up() const { return state_ == PeerState::kUp; }
+  bool heard_lately(Time now) const { return link_.liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
   const Route& route() const { return link_.route(); }
   const std::vector<Endpoint>& addresses() const { return addresses_; }

@@ -11,8 +11,8 @@ bool is_gateway() {
 }  // namespace
 
 void Capture::apply_policy(const Policy& policy, const Captured& captured) {
-  const bool reassembles = is_gateway();
-  Ruleset ruleset(policy, reassembles);
+  const bool gateway = is_gateway();
+  Ruleset ruleset(policy, gateway);
   std::set<Ruleset::Element> elements = ruleset.elements(captured);
   std::string commands = ruleset_ ? fmt::format("delete table inet {}\n", ruleset_->table()) : "";
   commands += ruleset.definition();
@@ -23,7 +23,7 @@ void Capture::apply_policy(const Policy& policy, const Captured& captured) {
   nftables_.run(commands);
   ruleset_ = std::move(ruleset);
   elements_ = std::move(elements);
-  reassembles_ = reassembles;
+  gateway_ = gateway;
   route(policy, captured);
 }
 
@@ -47,7 +47,7 @@ void Capture::update(const Policy& policy, const Captured& captured) {
 }
 
 bool Capture::repair(const Policy& policy, const Captured& captured) {
-  if (is_gateway() != reassembles_) apply_policy(policy, captured);
+  if (is_gateway() != gateway_) apply_policy(policy, captured);
   return routing_.repair();
 }
 

@@ -32,7 +32,7 @@ class Capture {
   Nftables nftables_;
   std::optional<Ruleset> ruleset_;
   std::set<Ruleset::Element> elements_;
-  bool reassembles_ = false;
+  bool gateway_ = false;
   bool has_replies_ = false;
   std::map<FlowKey, uint64_t> contested_;
 };

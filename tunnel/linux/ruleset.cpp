@@ -43,8 +43,7 @@ constexpr std::string_view kTable = R"(table inet {table} {{
   }}
   chain prerouting {{
     type filter hook prerouting priority 300
-    iifname "{interface}" accept
-    {reassembly}
+    {forwarding}
     meta l4proto 17 iif != 1 goto divert
   }}
   {guard}
@@ -116,7 +115,7 @@ UdpPacket heartbeat_packet() {
   return {{nowhere, nowhere}, 0, 1, {}};
 }
 
-Ruleset::Ruleset(const Policy& policy, bool reassembles) : table_("fectun_" + policy.interface) {
+Ruleset::Ruleset(const Policy& policy, bool gateway) : table_("fectun_" + policy.interface) {
   const bool maps = std::ranges::any_of(policy.peers, &PeerPolicy::behind_nat);
   const bool guards = std::ranges::count(policy.peers, WhenDown::kDrop, &PeerPolicy::when_down) > 0;
   std::string sets;
@@ -126,8 +125,9 @@ Ruleset::Ruleset(const Policy& policy, bool reassembles) : table_("fectun_" + po
     if (maps) {
       // A direct packet that looks like a mapped flow comes from another host behind that NAT.
       lookups += fmt::format(
-          "{0} @mapped{1} update @contested{1} {{ {0} timeout 400ms }}\n{0} vmap @replies{1}\n",
-          family.flow_of_packet(), family.suffix);
+          "{0} @mapped{1} iifname != \"{2}\" update @contested{1} {{ {0} timeout 400ms }}\n{0} "
+          "vmap @replies{1}\n",
+          family.flow_of_packet(), family.suffix, policy.interface);
     }
     lookups += fmt::format("{} daddr vmap @peers{}\n", family.header, family.suffix);
   }
@@ -137,8 +137,10 @@ Ruleset::Ruleset(const Policy& policy, bool reassembles) : table_("fectun_" + po
       fmt::arg("guarded", kCaptureMark | kGuardMark), fmt::arg("bypass", kBypassMark),
       fmt::arg("lease", kLease / 1ms), fmt::arg("sets", sets), fmt::arg("lookups", lookups),
       fmt::arg("peer_chains", define_peer_chains(policy)),
-      // The mere presence of a `ct` match turns reassembly on.
-      fmt::arg("reassembly", reassembles ? "iif 1 ct state invalid continue" : ""),
+      // The mere presence of a `ct` match turns reassembly on. Only on a gateway can what one peer
+      // sent be bound for another.
+      fmt::arg("forwarding", gateway ? "iif 1 ct state invalid continue"
+                                     : fmt::format("iifname \"{}\" accept", policy.interface)),
       fmt::arg("guard", guards ? fmt::format(kGuard, kGuardMark, policy.interface) : ""));
 }
 

@@ -25,8 +25,8 @@ class Ruleset {
     auto operator<=>(const Element&) const = default;
   };
 
-  // `reassembles` makes the kernel join forwarded fragments, without which they have no ports.
-  Ruleset(const Policy& policy, bool reassembles);
+  // On a `gateway` the kernel is made to join forwarded fragments, which otherwise have no ports.
+  Ruleset(const Policy& policy, bool gateway);
 
   const std::string& table() const { return table_; }
   // Commands that create the table's contents, with nothing captured yet.

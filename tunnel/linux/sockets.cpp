@@ -173,7 +173,7 @@ void BypassSocket::send(const UdpPacket& packet) {
                                 {const_cast<uint8_t*>(body.data()), body.size()}}};
     message.msg_iov = parts.data();
     message.msg_iovlen = parts.size();
-    too_large = sendmsg((v4 ? v4_ : v6_).get(), &message, 0) < 0 && errno == EMSGSIZE;
+    too_large |= sendmsg((v4 ? v4_ : v6_).get(), &message, 0) < 0 && errno == EMSGSIZE;
   };
   // A raw socket does not fragment for us.
   builder_.build(packet, wire::IpBuilder::kLargest, send_one);

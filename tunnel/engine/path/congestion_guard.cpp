@@ -72,22 +72,21 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
   if (congested || queue > threshold) last_congested_ = now;
 
   if (phase_ == Phase::kFree) {
-    if (congested) go_quiet(now);
+    if (congested) back_off(now);
   } else if (phase_ == Phase::kQuiet) {
-    quiet_.blend(kFading, epoch_.losses);
+    // The first epoch still holds the losses that our bytes caused.
+    if (epoch_.start > quiet_since_) quiet_.blend(kFading, epoch_.losses);
     trial_ = {};
     quiet_queue_ = queue;
     if (now < quiet_until_) return;
     phase_ = Phase::kTrial;
     allowance_ = kFirstAllowance;
   } else if (congested && epoch_.spent > 0 && (epoch_.marks > 0 || trial_is_worse())) {
-    go_quiet(now);
+    back_off(now);
   } else if (congested && trial_.rate() > quiet_.rate() &&
              quiet_.datagrams < trial_.datagrams / 4) {
     // The trial looks worse, but the quiet spell was too short to be sure: add to it.
-    phase_ = Phase::kQuiet;
-    allowance_ = 0;
-    quiet_until_ = now + kShortestHold;
+    go_quiet(kShortestHold, now);
   } else if (queue > quiet_queue_ + threshold && epoch_.spent > 0) {
     allowance_ =
         std::max(std::min(allowance_, share(epoch_.spent, epoch_.payload)) / 2, kLeastAllowance);
@@ -122,13 +121,18 @@ void CongestionGuard::follow_base(Time now) {
   calm_time_ = {};
 }
 
-void CongestionGuard::go_quiet(Time now) {
+void CongestionGuard::back_off(Time now) {
   hold_ = std::clamp(4 * hold_, kShortestHold, kLongestHold);
+  quiet_ = {};
+  ++backoffs_;
+  go_quiet(hold_, now);
+}
+
+void CongestionGuard::go_quiet(Duration hold, Time now) {
   phase_ = Phase::kQuiet;
   allowance_ = 0;
-  quiet_ = {};
-  quiet_until_ = now + hold_;
-  ++backoffs_;
+  quiet_since_ = now;
+  quiet_until_ = now + hold;
 }
 
 }  // namespace fectun

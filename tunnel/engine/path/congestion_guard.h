@@ -56,7 +56,8 @@ class CongestionGuard {
   void judge_epoch(Duration noise, Time now);
   bool trial_is_worse() const;
   void follow_base(Time now);
-  void go_quiet(Time now);
+  void back_off(Time now);
+  void go_quiet(Duration hold, Time now);
 
   Phase phase_ = Phase::kFree;
   double allowance_ = kUnlimited;
@@ -66,6 +67,7 @@ class CongestionGuard {
   Duration calm_least_ = Duration::max();
   Duration calm_time_{};
   Duration hold_{};
+  Time quiet_since_;
   Time quiet_until_;
   Time last_congested_;
   // The path as it was without our repair bytes.

@@ -45,6 +45,7 @@ class Liveness {
     return last_acked_ + keepalive;
   }
 
+  bool heard_lately(Time now) const { return now < last_heard_ + kSilence; }
   Time last_ping() const { return last_ping_; }
   Time last_acked() const { return last_acked_; }
 

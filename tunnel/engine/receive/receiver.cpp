@@ -4,6 +4,9 @@ namespace fectun {
 namespace {
 
 constexpr Duration kIdleTimeout = 35s;
+// Until the sender asks again. It sends all of a refused flow's packets directly, so accepting
+// the later ones meanwhile would deliver those twice.
+constexpr Duration kRefusalStands = 900ms;
 
 Time next_attention(const InboundFlow& flow) {
   return std::min(flow.next_release(), flow.next_report());
@@ -30,6 +33,11 @@ void Receiver::on_open(const wire::OpenFrame& open, Time now) {
 
 void Receiver::admit(const wire::OpenFrame& open, Time now) {
   PeerContext& peer = context_.peer;
+  if (open.flow < refused_.size()) {
+    const RefusedOpen& earlier = refused_[open.flow];
+    if (earlier.serial == open.serial && now < earlier.when + kRefusalStands)
+      return refuse(open, earlier.verdict, now);
+  }
   const bool mapped = peer.policy.behind_nat;
   FlowKey key = open.key;
   if (mapped) key.source.address = peer.link.route().remote.address;
@@ -44,12 +52,18 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
   }
   if (verdict != wire::Verdict::kAccepted) {
     note_refusal(open.key, verdict, now);
-    return peer.link.send_control(
-        wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
-        now);
+    refused_.resize(std::max<size_t>(refused_.size(), open.flow + 1));
+    refused_[open.flow] = {open.serial, verdict, now};
+    return refuse(open, verdict, now);
   }
   report(
       flows_.insert(open.flow, std::make_unique<InboundFlow>(context_, open, mapping, *rule, now)),
+      now);
+}
+
+void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
+  context_.peer.link.send_control(
+      wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
       now);
 }
 
@@ -153,6 +167,7 @@ void Receiver::end_flows(Time now) {
     flow.release_all(now);
     flows_.erase(id);
   });
+  refused_.clear();
   context_.clock = {};
   context_.pieces = {};
 }

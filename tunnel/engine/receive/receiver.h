@@ -31,6 +31,14 @@ class Receiver {
     const Rule* rule = nullptr;
   };
 
+  // An open that was refused, and may be repeated until the sender hears of that.
+  struct RefusedOpen {
+    uint32_t serial = 0;
+    wire::Verdict verdict{};
+    Time when = kLongAgo;
+  };
+
+  void refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now);
   Judgement judge(const FlowKey& key, uint8_t tos, bool mapped) const;
   void admit(const wire::OpenFrame& open, Time now);
   void note_refusal(const FlowKey& key, wire::Verdict verdict, Time now);
@@ -41,6 +49,7 @@ class Receiver {
 
   ReceiveContext context_;
   FlowTable<InboundFlow> flows_;
+  std::vector<RefusedOpen> refused_;  // by id
   std::optional<Refusal> last_refusal_;
   Throttle refusal_warnings_{60s};
 };

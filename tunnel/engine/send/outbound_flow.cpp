@@ -9,6 +9,8 @@ constexpr size_t kPieceHeadroom = wire::kMaxOpenSize + wire::kMaxParityHeadSize 
                                   wire::kMaxUnitHeadSize;
 // How long owed parity waits for a packet that is about due. Receivers wait longer still.
 constexpr Duration kRideWait = 3ms;
+// If a slow flow's last packets were lost, the peer may have forgotten it.
+constexpr Duration kReopenAfter = 3s;
 constexpr size_t kMaxUnjudged = 4096;
 // Byte for byte, copies save more than parity does. Where they work, parity gets this much of the
 // cap.
@@ -40,7 +42,7 @@ OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t seria
 }
 
 void OutboundFlow::set_rule(const Rule* rule, Time now) {
-  in_policy_ = rule != nullptr;
+  if (!std::exchange(in_policy_, rule != nullptr)) reopen();
   if (rule == nullptr) return;
   rule_ = rule->name;
   if (rule->protection == protection_) return;
@@ -62,7 +64,7 @@ void OutboundFlow::apply_budget() {
 
 void OutboundFlow::send(const UdpPacket& packet, Time now) {
   PeerContext& peer = context_.peer;
-  last_active_ = now;
+  if (now > std::exchange(last_active_, now) + kReopenAfter) reopen();
   tos_ = packet.tos;
   if (!in_policy_) return peer.engine.output.bypass(packet);
   if (verdict_ != wire::Verdict::kAccepted) {

@@ -39,9 +39,10 @@ void Handshaker::cancel() {
 void Handshaker::start(Time now) {
   // The key that last worked comes first; a peer with two is then tried on each in turn.
   const Session* current = sessions_.current();
-  const bool keep_key = !initiated_ && current != nullptr;
-  const PublicKey key = keep_key ? current->remote_key
-                                 : policy_.public_keys[key_turn_++ % policy_.public_keys.size()];
+  const std::vector<PublicKey>& keys = policy_.public_keys;
+  if (!initiated_ && current != nullptr)
+    key_turn_ = std::ranges::find(keys, current->remote_key) - keys.begin();
+  const PublicKey key = keys[key_turn_++ % keys.size()];
   const wire::Greeting hello = greeting();
   auto state = noise::Handshake::initiator(wire::kPrologue, context_.identity, key);
   const auto message =
