@@ -147,8 +147,8 @@ TEST(Stream, RepairsAllThatTheEquationsDetermine) {
     Stream stream(seed);
     const Code code = all_codes()[stream.random() % all_codes().size()];
     stream.encoder.set_code(code);
-    const LossPattern pattern =
-        (stream.random() & stream.random() & low_bits(29)) | 1U << kSubjectBit;
+    LossPattern pattern = stream.random() & low_bits(29);
+    pattern = (pattern & stream.random()) | 1U << kSubjectBit;
     for (int i = 0; i <= kSubjectBit + code.delay; ++i) stream.send((pattern >> i & 1) != 0);
     if (!repairs(code, pattern)) continue;
     ASSERT_GT(stream.delays[kSubjectBit], 0) << "seed " << seed;

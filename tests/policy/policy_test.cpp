@@ -106,6 +106,8 @@ TEST(Policy, NamesTheCauseAndPlaceOfEachFault) {
       {"10000-20000", "", "the list is empty"},
       {"    scheme", "\tscheme", "p:9:1: error: a tab"},
       {"voice", "\u201cvoice\u201d", "p:7:11: error: curly quotes"},
+      {"budget: ", "budget:\u00a0", "p:10:12: error: a no-break space"},
+      {"peers:", "```yaml\npeers:", "p:1:1: error: a Markdown code fence"},
       {"ü", "\xfc", "not UTF-8"},
       {"pbx.example.org:51900", "[2001:db8::1]:51900", "needs quotes"},
       {"198.51.100.7/32", "198.51.100.700", "not an address"},

@@ -116,7 +116,12 @@ void check_line(std::string_view line, int number, Diagnostics& diagnostics) {
   if (line.substr(indent).starts_with("\u00a0")) {
     return error(indent, "a no-break space is used for indentation; use ordinary spaces");
   }
+  if (line.starts_with("```"))
+    return error(0, "a Markdown code fence is not YAML; delete this line");
   const std::string_view content = line.substr(0, line.find(" #"));
+  if (const size_t colon = content.find(":\u00a0"); colon < content.find_first_of("\"'")) {
+    return error(colon + 1, "a no-break space follows the colon; use an ordinary space");
+  }
   for (const std::string_view curly : {"\u201c", "\u201d", "\u2018", "\u2019", "\u201e"}) {
     const size_t at = content.find(curly);
     if (at == std::string_view::npos) continue;
