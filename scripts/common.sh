@@ -23,7 +23,7 @@ need_root() {
   exit 1
 }
 
-# Installs those that are missing, without starting any service that they bring.
+# Installs those that are missing.
 install_packages() {
   local missing=() package
   for package in "$@"; do
@@ -36,14 +36,7 @@ install_packages() {
   fi
   step "Installing ${missing[*]}"
   apt-get update -qq
-  (
-    if [[ ! -e /usr/sbin/policy-rc.d ]]; then
-      trap 'rm -f /usr/sbin/policy-rc.d' EXIT
-      printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
-      chmod +x /usr/sbin/policy-rc.d
-    fi
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
-  )
+  DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
 install_build_packages() { install_packages "${BUILD_PACKAGES[@]}" "$@"; }

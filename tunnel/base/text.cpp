@@ -71,6 +71,8 @@ std::string read_file(const std::string& path, size_t max_size, std::string_view
     return UserError(fmt::format("cannot read {} {}: {}", what, printable(path), cause));
   };
   const std::unique_ptr<FILE, int (*)(FILE*)> file(std::fopen(path.c_str(), "rbe"), std::fclose);
+  if (!file && errno == EACCES)
+    throw failure("permission denied; run this as root, or as its owner");
   if (!file) throw failure(std::generic_category().message(errno));
   std::string content;
   std::array<char, 16384> chunk{};
