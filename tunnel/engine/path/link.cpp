@@ -3,7 +3,9 @@
 namespace fectun {
 namespace {
 
-// On a long path that is losing packets, an ack that waits for a ride costs the chance to resend.
+// An ack that waits can ride on data, or at least answer two packets. It costs the chance to resend
+// on a long path that is losing packets, and on any path that has just lost one.
+constexpr Duration kRestlessTime = 3s;
 constexpr Duration kLongRoundTrip = 40ms;
 constexpr Duration kLossyTime = 10s;
 
@@ -83,10 +85,12 @@ bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
 }
 
 void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
-  const bool hurried =
-      ledger_.round_trip().mean() > kLongRoundTrip && now < receipts_.last_hole() + kLossyTime;
-  const bool rides_soon = now < last_data_sent_ + Receipts::kRideWait && !hurried;
-  receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, rides_soon, now);
+  const Duration since_hole = now - receipts_.last_hole();
+  const bool rides_soon = now < last_data_sent_ + Receipts::kRideWait;
+  const bool may_wait = ledger_.round_trip().mean() > kLongRoundTrip
+                            ? rides_soon && since_hole > kLossyTime
+                            : rides_soon || since_hole > kRestlessTime;
+  receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_wait, now);
   liveness_.on_heard(is_data(urgency), now);
   if (is_data(urgency) && !is_data(urgency_)) tos_ = tos & ~kEcnMask;
 }

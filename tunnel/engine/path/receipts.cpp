@@ -31,7 +31,7 @@ std::optional<int64_t> Receipts::check(uint32_t number) const {
   return seen_.is_new(full) ? std::optional(full) : std::nullopt;
 }
 
-void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, bool rides_soon,
+void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, bool may_wait,
                       Time now) {
   if (number > seen_.newest() + 1) last_hole_ = now;
   if (number > seen_.newest()) newest_arrival_ = now;
@@ -54,9 +54,9 @@ void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, b
     ride_from_ = std::min(ride_from_, last_ack_ + kLazyRideSpacing);
     return;
   }
-  const bool may_wait = rides_soon && urgency != Urgency::kAtOnce && last_hole_ != now;
+  const bool waits = may_wait && urgency != Urgency::kAtOnce && last_hole_ != now;
   const Time soonest = last_ack_ + kLeastSpacing;
-  deadline_ = std::min(deadline_, may_wait ? now + kRideWait : std::max(now, soonest));
+  deadline_ = std::min(deadline_, waits ? now + kRideWait : std::max(now, soonest));
   ride_from_ = std::min(ride_from_, soonest);
 }
 

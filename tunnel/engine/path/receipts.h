@@ -18,8 +18,8 @@ class Receipts {
   // The datagram's full number, unless it is a replay.
   std::optional<int64_t> check(uint32_t number) const;
 
-  // `rides_soon` says that our own data will leave shortly, so that an ack can wait for it.
-  void record(int64_t number, Urgency urgency, bool congestion_marked, bool rides_soon, Time now);
+  // `may_wait` lets even a prompt ack wait kRideWait for a ride on our own data.
+  void record(int64_t number, Urgency urgency, bool congestion_marked, bool may_wait, Time now);
 
   // When an ack has to leave, even alone.
   Time ack_deadline() const { return std::min(deadline_, reminder_); }
