@@ -11,7 +11,7 @@ BUILD_PACKAGES=(g++ cmake ninja-build pkgconf scdoc libcli11-dev libfmt-dev libm
   libmnl-dev libnftables-dev libsodium-dev libsystemd-dev liburing-dev libyaml-cpp-dev
   nlohmann-json3-dev robin-map-dev)
 LAB_PACKAGES=(libgtest-dev libbenchmark-dev libisal-dev python3 iproute2 nftables baresip-core
-  asterisk-core-sounds-en-wav sox)
+  libopus0 libsndfile1 asterisk-core-sounds-en-wav sox)
 
 step() { printf '\n== %s\n' "$*"; }
 
