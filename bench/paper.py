@@ -14,6 +14,8 @@ from lab import ROOT, TRACES
 from lab.daemon import Json
 
 SCHEMES = ("uncoded", "best fixed", "MDS-adaptive", "network-adaptive")
+FRITCHMAN = "--channel fritchman --duration-s 3600 --epsilon"
+EPSILONS = (0.0001, 0.0004, 0.0007, 0.001)
 Comparison = dict[str, Json]
 
 
@@ -33,7 +35,7 @@ def compare(channel: str, delay: int = 10) -> Comparison:
             ]
 
         uncoded, mds, adaptive = run(["--scheme none", "--scheme mds", "--scheme conservative"])
-        # For each N, the code nearest in rate to the adaptive scheme's, and no higher.
+        # As in the paper: the best of the codes just below the adaptive scheme's mean rate.
         rates = {
             (burst, random): (delay - random + 1) / (delay - random + burst + 1)
             for burst, random in fixed_codes(delay)
@@ -89,6 +91,28 @@ def report(title: str, variable: str, comparisons: dict[float, Comparison], plot
     figure.savefig(plot, dpi=80)
 
 
+def equal_bytes() -> None:
+    """A mean of rates hides what the adaptive scheme's rare strong codes cost."""
+    rows = []
+    for epsilon in EPSILONS:
+        channel = f"{FRITCHMAN} {epsilon} --max-overhead unlimited"
+        progress(f"{channel}, at equal bytes")
+        (adaptive,) = simulate_all([f"{channel} --scheme conservative"])
+        # For each N, the longest burst that those bytes buy.
+        bursts = {n: b for b, n in fixed_codes(10) if b / (11 - n) <= adaptive["overhead"]}
+        codes = [f"{burst},{random}" for random, burst in bursts.items()]
+        results = simulate_all(f"{channel} --code {code}" for code in codes)
+        loss, overhead, code = min(
+            (each["loss"], each["overhead"], code)
+            for each, code in zip(results, codes)
+            if each["overhead"] <= adaptive["overhead"]
+        )
+        ours = f"{adaptive['loss']:.3%} / {adaptive['overhead']:.2f}"
+        rows.append((epsilon, ours, f"{loss:.3%} / {overhead:.2f} ({code})"))
+    heading = ["Epsilon", "network-adaptive", "best fixed of no more bytes"]
+    table("Fritchman channel at equal bytes: loss / overhead (B,N)", heading, rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench paper", description=__doc__)
     parser.add_argument("--output", type=Path, default=ROOT / "out" / "paper", help="for the plots")
@@ -96,13 +120,13 @@ def main() -> None:
     output.mkdir(parents=True, exist_ok=True)
     if pesq.mean_score(bytes(1000)) is None:
         progress("skipping PESQ: there is no `pesq` on PATH")
-    fritchman = "--channel fritchman --duration-s 3600 --epsilon"
     report(
         "Three-phase Fritchman channel, T = 10",
         "Epsilon",
-        {epsilon: compare(f"{fritchman} {epsilon}") for epsilon in (0.0001, 0.0004, 0.0007, 0.001)},
+        {epsilon: compare(f"{FRITCHMAN} {epsilon}") for epsilon in EPSILONS},
         output / "fritchman.png",
     )
+    equal_bytes()
     if TRACES.exists():
         report(
             "Wi-Fi traces, T = 10",
@@ -113,7 +137,7 @@ def main() -> None:
         name, channel = "Wi-Fi at 40% load", "@40"
     else:
         progress(f"skipping the Wi-Fi traces: {TRACES} is absent")
-        name, channel = "Fritchman channel", f"{fritchman} 0.001"
+        name, channel = "Fritchman channel", f"{FRITCHMAN} 0.001"
     report(
         name, "T", {delay: compare(channel, delay) for delay in (9, 10, 11)}, output / "delay.png"
     )
