@@ -38,6 +38,12 @@ class TwoWayCall:
         return max(stream.last_unprotected_after(moment) for stream in self.both)
 
 
+def stale_packets(stream):
+    return [
+        each for each in stream.packets if each.received and each.received.arrived - each.sent > 1
+    ]
+
+
 def test_a_stopped_daemon_hands_the_call_over_and_takes_it_back(site, figure):
     site.start()
     with TwoWayCall(site.network) as call:
@@ -83,13 +89,23 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
     assert 0 < towards <= 1.5 + SLACK
     assert away <= (0 if fault == "killed" else 1.5) + SLACK
     assert call.last_unprotected_after(ended) < 2
-    stale = [
-        each
-        for stream in call.both
-        for each in stream.packets
-        if each.received and each.received.arrived - each.sent > 1
-    ]
-    assert not stale
+    # A signal can land on a packet just as it is handed to the kernel.
+    assert all(len(stale_packets(stream)) <= 1 for stream in call.both)
+
+
+@pytest.mark.parametrize("system_call", ["read", "recvmmsg"])
+def test_a_stall_in_the_middle_of_a_batch_lets_nothing_stale_out(network, system_call):
+    near, far = daemon.pair(network)
+    far.policy["io"] = "epoll"
+    daemon.start(near, far)
+    with TwoWayCall(network) as call:
+        stall = f"inject={system_call}:delay_enter=1500ms:when=1"
+        tracer = network.far.spawn("strace", "-o", os.devnull, "-e", stall, "-p", far.process.pid)
+        wait_for(lambda: "down (no answer)" in near.log(), "the stall")
+        time.sleep(1.5)
+        tracer.terminate()
+    assert not any(stale_packets(stream) for stream in call.both)
+    assert all(stream.packets[-1].tunnelled for stream in call.both)
 
 
 def test_a_peer_that_was_never_there_costs_no_packet(site):

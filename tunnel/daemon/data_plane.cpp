@@ -177,8 +177,13 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
   ++batch_packets_;
 }
 
-void DataPlane::before_output() {
-  if (applying_policy_ || !std::exchange(capture_is_stale_, false)) return;
+// A stall can also begin in the middle of a batch, whose packets then all seem to be new.
+bool DataPlane::before_output() {
+  if (!applying_policy_ && std::exchange(capture_is_stale_, false)) update_capture();
+  return boot_clock() < now_ + kStall;
+}
+
+void DataPlane::update_capture() {
   Captured captured = engine_.captured();
   if (stopping_) {
     std::erase_if(captured.peers, [&](const std::string& name) {

@@ -35,6 +35,7 @@ class DataPlane : private Output, private PacketIo::Handler {
  private:
   void open_io(IoBackend wanted, int events);
   bool discard_input();
+  void update_capture();
   void write_packet(const UdpPacket& packet);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
@@ -45,7 +46,7 @@ class DataPlane : private Output, private PacketIo::Handler {
 
   void on_tun_packet(Bytes packet) override;
   void on_datagram(Bytes datagram, const Route& route, uint8_t tos) override;
-  void before_output() override;
+  bool before_output() override;
 
   Logger& logger_;
   Time now_;

@@ -46,7 +46,7 @@ PacketIo::Queued& PacketIo::enqueue(Bytes head, Bytes body) {
 }
 
 std::span<PacketIo::Queued> PacketIo::take_queue() {
-  handler_.before_output();
+  if (!handler_.before_output()) queued_ = 0;
   arena_used_ = 0;
   return std::span(queue_).first(std::exchange(queued_, 0));
 }

@@ -22,8 +22,8 @@ class PacketIo {
     virtual ~Handler() = default;
     virtual void on_tun_packet(Bytes packet) = 0;
     virtual void on_datagram(Bytes datagram, const Route& route, uint8_t tos) = 0;
-    // Called before queued output leaves.
-    virtual void before_output() = 0;
+    // Called before queued output leaves. Returns whether it is still fresh enough to.
+    virtual bool before_output() = 0;
   };
 
   PacketIo(const Descriptors& descriptors, Handler& handler);

@@ -13,7 +13,7 @@ constexpr int kReadMultishot = 49;
 constexpr unsigned kSubmissions = 1024;
 constexpr unsigned kCompletions = 4096;
 
-// Also the order of the registered files, and the groups of the buffers.
+// The first two also name the groups of buffers.
 enum Tag : uint8_t { kTun, kSocket, kEvents, kSent, kWritten };
 
 // Buffers that the kernel picks from as packets arrive. Only the pages that packets reach use
