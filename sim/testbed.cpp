@@ -31,7 +31,7 @@ Time Testbed::Host::clock() const {
 void Testbed::Host::poll() {
   if (!is_running() || frozen || (!wants_poll_ && clock() < deadline_)) return;
   wants_poll_ = false;
-  deadline_ = engine_->poll(clock());
+  deadline_ = engine_->poll(clock()) + timer_lateness;
 }
 
 void Testbed::Host::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {

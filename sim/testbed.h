@@ -42,6 +42,7 @@ class Testbed {
     Endpoint endpoint;  // datagrams to any other are lost
     Duration clock_offset{};
     double clock_drift = 0;
+    Duration timer_lateness{};
     bool frozen = false;  // it hears nothing, and its timers wait
     std::function<void(const UdpPacket&, bool bypassed)> on_receive;
     std::function<void(Severity, std::string_view)> on_log;
