@@ -17,11 +17,11 @@ DELAY_MS = 10
 DEADLINE = (DELAY_MS + 100 + 10) / 1000
 
 
-def worst_stretch(seconds: int) -> bytes:
+def worst_stretch(load: int, seconds: int) -> bytes:
     if not TRACES.exists():
         progress(f"{TRACES} is absent, so the losses are synthetic")
         return bursty_trace(seconds, 0.1, 6)
-    trace = (TRACES / "wifi-60.bin").read_bytes()
+    trace = (TRACES / f"wifi-{load}.bin").read_bytes()
     return max((trace[at : at + seconds * 100] for at in range(0, len(trace), 500)), key=sum)
 
 
@@ -55,7 +55,9 @@ def replay(contender: contenders.Contender, trace: bytes) -> tuple[float, float,
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench replay", description=__doc__)
     parser.add_argument("--seconds", type=int, default=60)
-    trace = worst_stretch(parser.parse_args().seconds)
+    parser.add_argument("--load", type=int, default=60, choices=(10, 20, 40, 60, 80, 100))
+    arguments = parser.parse_args()
+    trace = worst_stretch(arguments.load, arguments.seconds)
     rows = []
     for name, contender in {
         "direct": lambda _: contenders.Tunnel(FAR[4], []),

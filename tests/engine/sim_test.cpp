@@ -105,6 +105,26 @@ TEST(Schemes, AutoIsAsGoodAsAnyFixedCodeOfNoMoreBytes) {
   }
 }
 
+// Outages take so much of the time that max_overhead cannot pay for every copy.
+TEST(Schemes, AutoSpendsATightCapWellThoughItsTimersFireLate) {
+  const Trace trace =
+      generate_trace({.name = "gilbert-elliott", .duration = 60s, .loss = 0.5, .burst = 30});
+  const Result exact = play(trace, {}, 20ms, 20ms);
+  EXPECT_LT(exact.loss, 1.1 * exact.floor);
+
+  test::Connected bed;
+  for (int side = 0; side < 2; ++side) {
+    bed.host(side).timer_lateness = 100us;
+    bed.path_from(side).play(trace, bed.now() - kSlot / 2);
+  }
+  test::Call call(bed);
+  call.talk(60s);
+  bed.run_for(1s);
+  EXPECT_NEAR(static_cast<double>(call.lost()) / 3000, exact.loss, 0.002);
+  const auto resent = static_cast<double>(bed.host(0).peer().counters().resent_bytes);
+  EXPECT_NEAR(resent / (3000 * 172), exact.overhead, 0.02);
+}
+
 TEST(Schemes, AutoDoesNotMistakeJitterForLoss) {
   for (const Duration interval : {10ms, 20ms}) {
     const Result result =

@@ -8,10 +8,14 @@ constexpr int kLeastSteps = 10;
 constexpr Duration kSchedulingSlack = 1ms;
 
 // In a bad stretch max_overhead cannot pay for every copy, so the less likely a copy is to matter,
-// the more of the cap it must leave unspent. A blind copy matters more as its deadline nears, and
-// while the path is flickering rather than down.
-constexpr double kLeastBlindReserve = 0.1;
+// the more of the cap it must leave unspent. A copy for a known hole leaves nothing, and one at the
+// deadline little. Earlier blind copies matter more as the deadline nears, and while the path is
+// flickering rather than down.
+constexpr double kLastChanceReserve = 0.04;
+constexpr double kProbablyArrivedReserve = 0.5;
+constexpr double kBlindReserve = 0.1;
 constexpr double kReservePerTimeLeft = 1.2;
+constexpr double kLeastReserve = 0.15;
 constexpr double kMostReserve = 0.95;
 constexpr Duration kFlickerTime = 40ms;
 constexpr double kFlickerDiscount = 0.3;
@@ -92,16 +96,19 @@ std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time no
   if (ledger.looks_lost(latest)) return 0.0;
   if (now < overdue.next_copy) return std::nullopt;
 
-  if (now + step_of(packet) > packet.deadline) return 0.0;
   const Duration silence = now - link_.liveness().last_acked();
-  const bool may_have_arrived =
-      copied && now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
-  if (may_have_arrived && silence < kLongestStep + kSchedulingSlack) return std::nullopt;
+  const bool probably_arrived = copied && silence < kLongestStep + kSchedulingSlack &&
+                                now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
+  // Half a step, so that a late timer does not make the point before the last pass for the last.
+  if (now + step_of(packet) / 2 > packet.deadline)
+    return probably_arrived ? kProbablyArrivedReserve : kLastChanceReserve;
+  if (probably_arrived) return std::nullopt;
   const double time_left =
       to_seconds(packet.deadline - now) / to_seconds(packet.deadline - packet.sent);
   if (time_left > kCleanPathTimeLeft && now > ledger.last_loss() + kCleanTime) return std::nullopt;
-  const double reserve = kLeastBlindReserve + kReservePerTimeLeft * time_left;
-  return std::clamp(reserve - (silence < kFlickerTime ? kFlickerDiscount : 0), 0.0, kMostReserve);
+  const double discount = silence < kFlickerTime ? kFlickerDiscount : 0;
+  return std::clamp(kBlindReserve + kReservePerTimeLeft * time_left - discount, kLeastReserve,
+                    kMostReserve);
 }
 
 Time Resender::next_deadline() const {
