@@ -57,8 +57,8 @@ def field() -> None:
         [
             BUILD / "fectun-field-bench",
             "--benchmark_format=json",
-            "--benchmark_min_time=0.05",
-            "--benchmark_repetitions=7",
+            "--benchmark_min_time=0.02",
+            "--benchmark_repetitions=31",
             "--benchmark_enable_random_interleaving",
         ],
         capture_output=True,

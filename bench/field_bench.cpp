@@ -25,6 +25,10 @@ void measure(benchmark::State& state, MultiplyAdd multiply_add) {
     for (size_t i = 0; i < kSymbols; ++i) multiply_add(&sums[i * (size + 64)], source.data(), size);
     benchmark::ClobberMemory();
   }
+#if defined(__x86_64__)
+  // ISA-L leaves the registers' upper halves in use, which would slow any SSE case that follows.
+  if (__builtin_cpu_supports("avx")) asm volatile("vzeroupper");
+#endif
 }
 
 void ours(benchmark::State& state, Kernel kernel) {
