@@ -55,6 +55,7 @@ class Testbed {
     void deliver(const UdpPacket& packet) override;
     void bypass(const UdpPacket& packet) override;
     void capture_changed() override {}
+    void reply_changed(const FlowKey& /*reply*/) override {}
     void log(Severity severity, std::string_view line) override;
 
     Testbed* testbed_ = nullptr;

@@ -42,6 +42,7 @@ class RoguePeer : private Output {
   void deliver(const UdpPacket& packet) override { delivered.push_back(packet.key); }
   void bypass(const UdpPacket& /*packet*/) override {}
   void capture_changed() override {}
+  void reply_changed(const FlowKey& /*reply*/) override {}
   void log(Severity /*severity*/, std::string_view line) override { log_lines.emplace_back(line); }
 
   RandomSource random_ = seeded_random(7);

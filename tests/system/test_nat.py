@@ -68,6 +68,34 @@ def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(
     assert all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
 
 
+def test_a_laptops_replies_are_captured_only_while_it_is_up_also_across_a_rename(hotel):
+    far = hotel.network.far
+    server = listen(far, FAR[4], 10000)
+
+    def call(laptop, port):
+        phone = listen(laptop.host, FAR[4], port)
+        phone.sendto(b"hello", (FAR[4], 10000))
+        server.sendto(b"answer", receive(server).source)
+        assert receive(phone).payload == b"answer"
+
+    def captured():
+        replies = far.run("nft", "list", "map", "inet", "fectun_fectun0", "replies4").stdout
+        routes = far.run("ip", "-4", "route", "show", "table", "all", "dev", "fectun0").stdout
+        return replies.count("goto"), NEAR[4] in routes
+
+    hotel.network.block_direct_path()
+    call(hotel.laptops[0], 10002)
+    call(hotel.laptops[1], 10004)
+    hotel.pbx.policy["peers"][0]["name"] = "renamed"
+    hotel.pbx.reload()
+    call(hotel.laptops[0], 10002)
+    call(hotel.laptops[0], 10006)
+    assert captured() == (3, True)
+    for laptop, left in zip(hotel.laptops, [(1, True), (0, False)]):
+        laptop.stop()
+        wait_for(lambda: captured() == left, "its replies to be let go")
+
+
 def test_baresip_calls_work_both_ways(hotel):
     far = hotel.network.far
     hosts = [laptop.host for laptop in hotel.laptops] + [hotel.guest]

@@ -106,7 +106,7 @@ void DataPlane::tick() {
 }
 
 void DataPlane::repair_routing() {
-  if (capture_.repair(engine_.policy(), engine_.captured())) {
+  if (capture_.repair(engine_.policy())) {
     ++routing_repairs_;
     if (repair_notices_.allow(now_))
       log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
@@ -179,7 +179,14 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
 
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.
 bool DataPlane::before_output() {
-  if (!applying_policy_ && std::exchange(capture_is_stale_, false)) update_capture();
+  if (!applying_policy_ && (capture_is_stale_ || !changed_replies_.empty())) {
+    if (std::exchange(capture_is_stale_, false) || stopping_) {
+      update_capture();
+    } else {
+      update_changed_replies();
+    }
+    changed_replies_.clear();
+  }
   return boot_clock() < now_ + kStall;
 }
 
@@ -190,9 +197,22 @@ void DataPlane::update_capture() {
       return engine_.find_peer(name)->policy().when_down == WhenDown::kBypass;
     });
     std::erase_if(captured.replies,
-                  [&](const auto& reply) { return !captured.peers.contains(reply.first); });
+                  [&](const auto& reply) { return !captured.peers.contains(reply.second); });
   }
   capture_.update(engine_.policy(), captured);
+}
+
+void DataPlane::update_changed_replies() {
+  Captured removed;
+  Captured added;
+  const auto& installed = capture_.captured().replies;
+  for (const FlowKey& reply : changed_replies_) {
+    if (const auto old = installed.find(reply); old != installed.end())
+      removed.replies.insert(*old);
+    if (const std::string* peer = engine_.capturing_peer(reply))
+      added.replies.emplace(reply, *peer);
+  }
+  capture_.change(engine_.policy(), removed, added);
 }
 
 }  // namespace fectun

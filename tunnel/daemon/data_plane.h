@@ -36,12 +36,14 @@ class DataPlane : private Output, private PacketIo::Handler {
   void open_io(IoBackend wanted, int events);
   bool discard_input();
   void update_capture();
+  void update_changed_replies();
   void write_packet(const UdpPacket& packet);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
   void deliver(const UdpPacket& packet) override;
   void bypass(const UdpPacket& packet) override;
   void capture_changed() override { capture_is_stale_ = true; }
+  void reply_changed(const FlowKey& reply) override { changed_replies_.insert(reply); }
   void log(Severity severity, std::string_view line) override { logger_.log(severity, line); }
 
   void on_tun_packet(Bytes packet) override;
@@ -53,6 +55,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   Time started_;
   bool discarding_ = false;
   bool capture_is_stale_ = false;
+  std::set<FlowKey> changed_replies_;
   bool applying_policy_ = false;
   bool stopping_ = false;
   size_t batch_packets_ = 0;

@@ -10,6 +10,10 @@ auto order_of(const Address& address) {
   return std::pair(address.is_v4(), address);
 }
 
+bool is_captured(const Peer& peer) {
+  return peer.is_up() || peer.policy().when_down == WhenDown::kDrop;
+}
+
 }  // namespace
 
 Engine::Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity,
@@ -257,14 +261,21 @@ void Engine::end_flows(Time now) {
 Captured Engine::captured() const {
   Captured captured;
   for (const auto& [name, id] : by_name_) {
-    const Peer& peer = *slots_[id].peer;
-    if (peer.is_up() || peer.policy().when_down == WhenDown::kDrop) captured.peers.insert(name);
+    if (is_captured(*slots_[id].peer)) captured.peers.insert(captured.peers.end(), name);
   }
   context_.nat.for_each([&](const NatTable::Mapping& mapping) {
-    const std::string& name = slots_[mapping.peer].peer->policy().name;
-    if (captured.peers.contains(name)) captured.replies.emplace(name, mapping.presented.reversed());
+    const Peer& peer = *slots_[mapping.peer].peer;
+    if (is_captured(peer))
+      captured.replies.emplace(mapping.presented.reversed(), peer.policy().name);
   });
   return captured;
+}
+
+const std::string* Engine::capturing_peer(const FlowKey& reply) const {
+  const NatTable::Mapping* mapping = context_.nat.find_reply(reply);
+  if (mapping == nullptr) return nullptr;
+  const Peer& peer = *slots_[mapping->peer].peer;
+  return is_captured(peer) ? &peer.policy().name : nullptr;
 }
 
 EngineStatus Engine::status(bool with_flows, Time now) const {

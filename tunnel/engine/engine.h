@@ -11,7 +11,7 @@ namespace fectun {
 // The traffic that the kernel should hand to the engine at present.
 struct Captured {
   std::set<std::string> peers;  // by name: those that are up, or whose traffic is to be dropped
-  std::set<std::pair<std::string, FlowKey>> replies;  // to those of them that are behind NAT
+  std::map<FlowKey, std::string> replies;  // to those of them that are behind NAT
 };
 
 class Engine {
@@ -38,6 +38,8 @@ class Engine {
   void end_flows(Time now);
 
   Captured captured() const;
+  // The name that captured() lists for this reply, or null.
+  const std::string* capturing_peer(const FlowKey& reply) const;
   EngineStatus status(bool with_flows, Time now) const;
   const Policy& policy() const { return context_.policy; }
   size_t peers_up() const { return context_.peers_up; }

@@ -52,7 +52,7 @@ bool NatTable::bind(Mapping& mapping, Endpoint wanted) {
     ++binding.users;
     mapping.presented = {wanted, mapping.original.destination};
     by_reply_[mapping.presented.reversed()] = &mapping;
-    output_.capture_changed();
+    output_.reply_changed(mapping.presented.reversed());
     return true;
   }
   return false;
@@ -62,7 +62,7 @@ void NatTable::unbind(const Mapping& mapping) {
   by_reply_.erase(mapping.presented.reversed());
   const auto binding = bindings_.find(mapping.presented.source);
   if (--binding->second.users == 0) bindings_.erase(binding);
-  output_.capture_changed();
+  output_.reply_changed(mapping.presented.reversed());
 }
 
 }  // namespace fectun

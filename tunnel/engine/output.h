@@ -21,6 +21,8 @@ class Output {
   virtual void bypass(const UdpPacket& packet) = 0;
   // Engine::captured() has a new answer. Act on it before the next delivery takes effect.
   virtual void capture_changed() = 0;
+  // The same, where only Engine::capturing_peer(reply) has. Every call behind NAT causes these.
+  virtual void reply_changed(const FlowKey& reply) = 0;
   virtual void log(Severity severity, std::string_view line) = 0;
 };
 

@@ -8,66 +8,63 @@ bool is_gateway() {
   return forwards_packets(true) || forwards_packets(false);
 }
 
+Captured difference(const Captured& all, const Captured& but) {
+  Captured rest;
+  std::ranges::set_difference(all.peers, but.peers, std::inserter(rest.peers, rest.peers.end()));
+  std::ranges::set_difference(all.replies, but.replies,
+                              std::inserter(rest.replies, rest.replies.end()));
+  return rest;
+}
+
 }  // namespace
 
-void Capture::apply_policy(const Policy& policy, const Captured& captured) {
+void Capture::apply_policy(const Policy& policy, Captured captured) {
   const bool gateway = is_gateway();
   Ruleset ruleset(policy, gateway);
-  std::set<Ruleset::Element> elements = ruleset.elements(captured);
   std::string commands = ruleset_ ? fmt::format("delete table inet {}\n", ruleset_->table()) : "";
   commands += ruleset.definition();
   commands += fmt::format("add element inet {} lease {{ 17 timeout {}ms }}\n", ruleset.table(),
                           kLease / 1ms);
-  for (const Ruleset::Element& element : elements) commands += ruleset.add(element);
+  commands += ruleset.add(captured);
   if (!ruleset_) routing_.repair();
   nftables_.run(commands);
+  routing_.change_destinations(
+      ruleset_ ? ruleset_->destinations(captured_) : std::vector<Network>{},
+      ruleset.destinations(captured));
   ruleset_ = std::move(ruleset);
-  elements_ = std::move(elements);
+  captured_ = std::move(captured);
   gateway_ = gateway;
-  route(policy, captured);
 }
 
 void Capture::update(const Policy& policy, const Captured& captured) {
-  std::set<Ruleset::Element> elements = ruleset_->elements(captured);
-  std::string commands;
-  for (const Ruleset::Element& element : elements_) {
-    if (!elements.contains(element)) commands += ruleset_->remove(element);
-  }
-  for (const Ruleset::Element& element : elements) {
-    if (!elements_.contains(element)) commands += ruleset_->add(element);
-  }
-  route(policy, captured);
+  change(policy, difference(captured_, captured), difference(captured, captured_));
+}
+
+void Capture::change(const Policy& policy, const Captured& removed, const Captured& added) {
+  for (const std::string& name : removed.peers) captured_.peers.erase(name);
+  for (const auto& [reply, name] : removed.replies) captured_.replies.erase(reply);
+  captured_.peers.insert(added.peers.begin(), added.peers.end());
+  captured_.replies.insert(added.replies.begin(), added.replies.end());
+  routing_.change_destinations(ruleset_->destinations(removed), ruleset_->destinations(added));
+  const std::string commands = ruleset_->remove(removed) + ruleset_->add(added);
   if (commands.empty()) return;
   try {
     nftables_.run(commands);
-    elements_ = std::move(elements);
   } catch (const UserError&) {
-    apply_policy(policy, captured);
+    apply_policy(policy, captured_);
   }
 }
 
-bool Capture::repair(const Policy& policy, const Captured& captured) {
-  if (is_gateway() != gateway_) apply_policy(policy, captured);
+bool Capture::repair(const Policy& policy) {
+  if (is_gateway() != gateway_) apply_policy(policy, captured_);
   return routing_.repair();
-}
-
-void Capture::route(const Policy& policy, const Captured& captured) {
-  std::set<Network> destinations;
-  for (const PeerPolicy& peer : policy.peers) {
-    if (captured.peers.contains(peer.name))
-      destinations.insert(peer.networks.begin(), peer.networks.end());
-  }
-  for (const auto& [name, reply] : captured.replies)
-    destinations.insert(Network::host(reply.destination.address));
-  routing_.set_destinations(destinations);
-  has_replies_ = !captured.replies.empty();
 }
 
 std::vector<FlowKey> Capture::contested_replies() {
   // Once is not enough: as a peer comes up, its own last direct packets are still arriving.
   const std::map<FlowKey, uint64_t> before = std::exchange(contested_, {});
   std::vector<FlowKey> replies;
-  if (!has_replies_) return replies;
+  if (captured_.replies.empty()) return replies;
   for (const NftFamily& family : kNftFamilies) {
     contested_.merge(
         nftables_.list_flows(ruleset_->table(), std::string("contested") + family.suffix));

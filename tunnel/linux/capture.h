@@ -14,11 +14,14 @@ class Capture {
 
   // In one transaction, so that no packet slips between two policies. Throws UserError, and then
   // leaves the old one in force.
-  void apply_policy(const Policy& policy, const Captured& captured);
+  void apply_policy(const Policy& policy, Captured captured);
   void update(const Policy& policy, const Captured& captured);
+  // Costs only as much as the change is large.
+  void change(const Policy& policy, const Captured& removed, const Captured& added);
+  const Captured& captured() const { return captured_; }
 
   // Returns whether it had to undo another program's change.
-  bool repair(const Policy& policy, const Captured& captured);
+  bool repair(const Policy& policy);
   int monitor_fd() const { return routing_.monitor_fd(); }
   bool read_changes() { return routing_.read_changes(); }
 
@@ -26,14 +29,11 @@ class Capture {
   std::vector<FlowKey> contested_replies();
 
  private:
-  void route(const Policy& policy, const Captured& captured);
-
   Routing routing_;
   Nftables nftables_;
   std::optional<Ruleset> ruleset_;
-  std::set<Ruleset::Element> elements_;
+  Captured captured_;
   bool gateway_ = false;
-  bool has_replies_ = false;
   std::map<FlowKey, uint64_t> contested_;
 };
 

@@ -135,7 +135,9 @@ bool Routing::repair() {
           {Address::from_bytes(Bytes(bytes).first(size)), header_of<rtmsg>(message).rtm_dst_len});
     });
   }
-  return sync_routes() || changed;
+  for (const Network& destination : std::set(installed_)) sync_route(destination);
+  for (const Network& destination : wanted_) changed = sync_route(destination) || changed;
+  return changed;
 }
 
 bool Routing::repair_link() {
@@ -203,24 +205,24 @@ bool Routing::repair_rules(uint8_t family) {
   return !missing.empty() && !rules.empty();
 }
 
-void Routing::set_destinations(const std::set<Network>& destinations) {
-  wanted_ = destinations;
-  sync_routes();
+void Routing::change_destinations(const std::vector<Network>& removed,
+                                  const std::vector<Network>& added) {
+  wanted_.insert(added.begin(), added.end());
+  for (const Network& destination : removed) wanted_.extract(destination);
+  for (const Network& destination : added) sync_route(destination);
+  for (const Network& destination : removed) sync_route(destination);
 }
 
-bool Routing::sync_routes() {
-  bool changed = false;
-  for (const Network& network : wanted_) {
-    if (installed_.contains(network) || change_route(RTM_NEWROUTE, network) != 0) continue;
-    installed_.insert(network);
-    changed = true;
+// Returns whether it added the route.
+bool Routing::sync_route(const Network& destination) {
+  if (!wanted_.contains(destination)) {
+    if (installed_.erase(destination) > 0) change_route(RTM_DELROUTE, destination);
+    return false;
   }
-  std::erase_if(installed_, [&](const Network& network) {
-    if (wanted_.contains(network)) return false;
-    change_route(RTM_DELROUTE, network);
-    return true;
-  });
-  return changed;
+  if (installed_.contains(destination) || change_route(RTM_NEWROUTE, destination) != 0)
+    return false;
+  installed_.insert(destination);
+  return true;
 }
 
 int Routing::change_route(uint16_t type, const Network& destination) {

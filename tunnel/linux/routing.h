@@ -21,7 +21,8 @@ class Routing {
 
   // Compares the kernel's state with ours, and returns whether it had to change any.
   bool repair();
-  void set_destinations(const std::set<Network>& destinations);
+  // A destination has a route for as long as it has been added more often than removed.
+  void change_destinations(const std::vector<Network>& removed, const std::vector<Network>& added);
 
   // Readable when another program has changed links, addresses, rules or routes.
   int monitor_fd() const { return monitor_.fd(); }
@@ -32,13 +33,13 @@ class Routing {
   bool repair_address();
   bool repair_rules(uint8_t family);
   int change_route(uint16_t type, const Network& destination);
-  bool sync_routes();
+  bool sync_route(const Network& destination);
 
   const TunDevice& tun_;
   uint32_t table_;
   Netlink netlink_;
   Netlink monitor_;
-  std::set<Network> wanted_;
+  std::multiset<Network> wanted_;
   std::set<Network> installed_;
 };
 

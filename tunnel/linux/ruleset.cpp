@@ -166,35 +166,57 @@ std::string Ruleset::define_peer_chains(const Policy& policy) {
   return text;
 }
 
-std::set<Ruleset::Element> Ruleset::elements(const Captured& captured) const {
+std::vector<Ruleset::Element> Ruleset::elements(const Captured& captured) const {
   const auto suffix = [](const Address& address) {
     return std::string(kNftFamilies[address.is_v4() ? 0 : 1].suffix);
   };
-  std::set<Element> elements;
-  for (const auto& [name, peer] : peers_) {
-    if (!captured.peers.contains(name)) continue;
-    for (const Network& network : peer.networks) {
-      elements.insert(
-          {"peers" + suffix(network.address), network.text(), "goto " + peer.rules_chain});
-    }
-  }
-  for (const auto& [name, reply] : captured.replies) {
+  std::vector<Element> elements;
+  for (const std::string& name : captured.peers) {
     const auto peer = peers_.find(name);
     if (peer == peers_.end()) continue;
-    elements.insert({"replies" + suffix(reply.source.address), nft_element(reply),
-                     "goto " + peer->second.take_chain});
-    elements.insert({"mapped" + suffix(reply.source.address), nft_element(reply.reversed()), ""});
+    for (const Network& network : peer->second.networks) {
+      elements.push_back(
+          {"peers" + suffix(network.address), network.text(), "goto " + peer->second.rules_chain});
+    }
+  }
+  for (const auto& [reply, name] : captured.replies) {
+    const auto peer = peers_.find(name);
+    if (peer == peers_.end()) continue;
+    elements.push_back({"replies" + suffix(reply.source.address), nft_element(reply),
+                        "goto " + peer->second.take_chain});
+    elements.push_back(
+        {"mapped" + suffix(reply.source.address), nft_element(reply.reversed()), ""});
   }
   return elements;
 }
 
-std::string Ruleset::add(const Element& element) const {
-  return fmt::format("add element inet {} {} {{ {}{}{} }}\n", table_, element.set, element.key,
-                     element.verdict.empty() ? "" : " : ", element.verdict);
+std::string Ruleset::add(const Captured& captured) const {
+  std::string commands;
+  for (const Element& element : elements(captured)) {
+    commands += fmt::format("add element inet {} {} {{ {}{}{} }}\n", table_, element.set,
+                            element.key, element.verdict.empty() ? "" : " : ", element.verdict);
+  }
+  return commands;
 }
 
-std::string Ruleset::remove(const Element& element) const {
-  return fmt::format("delete element inet {} {} {{ {} }}\n", table_, element.set, element.key);
+std::string Ruleset::remove(const Captured& captured) const {
+  std::string commands;
+  for (const Element& element : elements(captured))
+    commands +=
+        fmt::format("delete element inet {} {} {{ {} }}\n", table_, element.set, element.key);
+  return commands;
+}
+
+std::vector<Network> Ruleset::destinations(const Captured& captured) const {
+  std::vector<Network> networks;
+  for (const std::string& name : captured.peers) {
+    if (const auto peer = peers_.find(name); peer != peers_.end())
+      std::ranges::copy(peer->second.networks, std::back_inserter(networks));
+  }
+  for (const auto& [reply, name] : captured.replies) {
+    if (peers_.contains(name)) networks.push_back(Network::host(reply.destination.address));
+  }
+  return networks;
 }
 
 }  // namespace fectun

@@ -16,26 +16,24 @@ UdpPacket heartbeat_packet();
 
 class Ruleset {
  public:
-  // What changes as peers come and go.
-  struct Element {
-    std::string set;
-    std::string key;
-    std::string verdict;  // for a map
-
-    auto operator<=>(const Element&) const = default;
-  };
-
   // On a `gateway` the kernel is made to join forwarded fragments, which otherwise have no ports.
   Ruleset(const Policy& policy, bool gateway);
 
   const std::string& table() const { return table_; }
   // Commands that create the table's contents, with nothing captured yet.
   const std::string& definition() const { return definition_; }
-  std::set<Element> elements(const Captured& captured) const;
-  std::string add(const Element& element) const;
-  std::string remove(const Element& element) const;
+  // These three pass over peers that the policy does not have.
+  std::string add(const Captured& captured) const;
+  std::string remove(const Captured& captured) const;
+  // One for each use, so there may be repeats.
+  std::vector<Network> destinations(const Captured& captured) const;
 
  private:
+  struct Element {
+    std::string set;
+    std::string key;
+    std::string verdict;  // for a map
+  };
   struct PeerEntry {
     std::vector<Network> networks;
     std::string take_chain;
@@ -43,6 +41,7 @@ class Ruleset {
   };
 
   std::string define_peer_chains(const Policy& policy);
+  std::vector<Element> elements(const Captured& captured) const;
 
   std::string table_;
   std::map<std::string, PeerEntry> peers_;
