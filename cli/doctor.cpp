@@ -10,6 +10,7 @@
 #include "tunnel/linux/traffic_probe.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/values.h"
+#include "tunnel/policy/writer.h"
 
 namespace fectun::cli {
 namespace {
@@ -53,6 +54,12 @@ class Doctor {
           "allow the io_uring system calls in the container's seccomp profile, and set "
           "kernel.io_uring_disabled=0");
     }
+    // A daemon from before an upgrade may write the same policy differently.
+    if (text_of(status_, "version") == FECTUN_VERSION &&
+        text_of(status_, "policy_digest") != digest_of(policy_)) {
+      problem("policy not applied", "the file differs from the policy that the daemon runs",
+              "run: systemctl reload fectun");
+    }
     if (policy_.peers.empty())
       problem("no peers", "the policy lists none",
               "run the `fectun peer add` line that `fectun init` printed at the other end");
@@ -61,7 +68,7 @@ class Doctor {
     check_direct_flows();
     check_delivery();
     if (problems_ > 0) return 1;
-    fmt::print("No problem found; {} flows are protected.\n", protected_flows_);
+    fmt::print("No problem found; {} protected.\n", count_of(protected_flows_, "flow"));
     return 0;
   }
 
@@ -125,11 +132,23 @@ class Doctor {
            });
   }
 
+  // A roaming peer is often switched off, which is no fault while others are up.
+  bool is_merely_away(const Json& peer) const {
+    const auto listed =
+        std::ranges::find(policy_.peers, peer.at("name").get<std::string>(), &PeerPolicy::name);
+    const auto is_up = [](const Json& other) { return text_of(other, "state") == "up"; };
+    return listed != policy_.peers.end() && listed->behind_nat && !listed->endpoint &&
+           std::ranges::any_of(status_.at("peers"), is_up);
+  }
+
   void check_peer(const Json& peer) {
     const std::string name = quote(peer.at("name").get<std::string>());
     const std::string state = text_of(peer, "state");
     if (state == "up") {
       fmt::print("ok: peer {} is up at {}\n", name, text_of(peer, "endpoint"));
+    } else if (is_merely_away(peer)) {
+      report("note", "peer away", fmt::format("{} roams, and is not connected", name),
+             "if it should be, run `fectun doctor` there");
     } else if (!peer.at("dns_problem").is_null()) {
       problem("peer unreachable", fmt::format("{}: {}", name, text_of(peer, "dns_problem")),
               "mend DNS, or give its endpoint as an address");
@@ -142,8 +161,9 @@ class Doctor {
     } else {
       problem("peer unreachable",
               fmt::format("{} does not answer at {}", name, text_of(peer, "endpoint")),
-              "run `fectun doctor` there: it is silent if it is stopped, if its port is blocked, "
-              "or if either end's public_key is wrong");
+              "check that address and its listen_port, then run `fectun doctor` there: it is "
+              "silent if it is "
+              "stopped, if its port is blocked, or if either end's public_key is wrong");
     }
     if (const Json& refusal = peer.at("last_refusal"); is_recent(refusal)) {
       problem("policies disagree",
@@ -208,7 +228,7 @@ class Doctor {
       return protected_flows_ > 0 ? report("note", "policy misses the address", cause, remedy)
                                   : problem("policy misses the address", cause, remedy);
     }
-    if (check_forwarding(key.destination.address, ends) && !is_local(key.source.address)) return;
+    if (!is_local(key.source.address) && check_forwarding(key.destination.address, ends)) return;
     // The probe does not record DSCP, so a rule that could match counts as matching.
     const bool named = std::ranges::any_of(policy_.rules, [&](const Rule& rule) {
       return rule.matches(peer->name, key, rule.dscp.empty() ? 0 : rule.dscp[0] << 2);

@@ -1,3 +1,5 @@
+#include <fmt/format.h>
+
 #include <CLI/CLI.hpp>
 #include <cstdio>
 #include <sstream>
@@ -6,6 +8,7 @@
 #include "tunnel/daemon/daemon.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/linux/routing.h"
+#include "tunnel/policy/values.h"
 
 namespace fectun::cli {
 namespace {
@@ -70,6 +73,26 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
                      "Write the first flow's lost frames to this file, a byte each");
 }
 
+// A flag that the channel has no use for would otherwise be ignored in silence.
+void check_channel_flags(const CLI::App& command, const std::string& channel) {
+  const auto only_for = [&](const char* flag, std::initializer_list<std::string_view> names) {
+    if (command.count(flag) > 0 && std::ranges::count(names, sim::full_channel_name(channel)) == 0)
+      throw UserError(fmt::format("{} is for --channel {}", flag, fmt::join(names, " or ")));
+  };
+  only_for("--loss", {"independent", "gilbert-elliott"});
+  only_for("--burst", {"gilbert-elliott"});
+  only_for("--epsilon", {"fritchman"});
+}
+
+// CLI11 would only call it an unexpected argument.
+bool complain_of_unknown_command(const CLI::App& app, std::string_view word) {
+  std::vector<std::string_view> names;
+  for (const CLI::App* command : app.get_subcommands({})) names.emplace_back(command->get_name());
+  if (word.starts_with('-') || std::ranges::count(names, word) > 0) return false;
+  fmt::print(stderr, "fectun: {} is not a command{}\n", quote(word), suggest(word, names));
+  return true;
+}
+
 void add_address_options(CLI::App& command, PeerArguments& peer) {
   command.add_option("--endpoint", peer.endpoint, "HOST[:PORT] at which it listens");
   command
@@ -113,7 +136,7 @@ int run(int argc, char** argv) {
   add_command.add_option("--when-down", peer.when_down, "bypass or drop")->capture_default_str();
   add_address_options(add_command, peer);
   CLI::App& self_command =
-      with_config(add(peer_command, "self", "Print again what the other end needs",
+      with_config(add(peer_command, "self", "Print what the other end needs, as init does",
                       [&] { return peer_self(config, peer); }));
   for (CLI::App* command : {&init_command, &self_command}) {
     command->add_option("--name", peer.name, "What the other end should call this host");
@@ -137,8 +160,12 @@ int run(int argc, char** argv) {
   with_config(
       add(app, "doctor", "Find why a call is not protected", [&] { return doctor(config); }));
   SimArguments sim;
-  add_sim_options(
-      add(app, "sim", "Run the engine over a simulated path", [&] { return simulate(sim); }), sim);
+  add_sim_options(add(app, "sim", "Run the engine over a simulated path",
+                      [&] {
+                        check_channel_flags(*app.get_subcommand("sim"), sim.channel.name);
+                        return simulate(sim);
+                      }),
+                  sim);
   add(app, "genkey", "Print a new private key", genkey);
   add(app, "pubkey", "Print the public key of the private key on standard input", pubkey);
   add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] {
@@ -146,6 +173,7 @@ int run(int argc, char** argv) {
     return 0;
   });
 
+  if (argc > 1 && complain_of_unknown_command(app, argv[1])) return kUsageError;
   try {
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {

@@ -114,6 +114,24 @@ PeerPolicy describe_self(PeerArguments self, uint16_t port) {
   return make_peer(self, port);
 }
 
+// The loader would find these too, but at lines that the unchanged file does not have.
+void refuse_clash(const Policy& policy, const PeerPolicy& added) {
+  for (const PeerPolicy& peer : policy.peers) {
+    const std::string name = quote(peer.name);
+    if (peer.has_key(added.public_keys.front()))
+      throw UserError(fmt::format("{} is already a peer, with this key", name));
+    if (peer.name == added.name)
+      throw UserError(fmt::format("another peer is called {}; choose another name", name));
+    for (const Network& theirs : peer.networks) {
+      for (const Network& ours : added.networks) {
+        if (theirs.contains(ours) || ours.contains(theirs))
+          throw UserError(
+              fmt::format("{} overlaps {} of peer {}", ours.text(), theirs.text(), name));
+      }
+    }
+  }
+}
+
 void print_introduction(PeerPolicy self, const PublicKey& key) {
   self.public_keys = {key};
   std::vector<std::string> networks;
@@ -160,10 +178,12 @@ int check(const std::string& policy_path) {
   for (const std::string& warning : warnings) fmt::print(stderr, "{}\n", warning);
   // The key is often root's alone, or on another host: it is no fault of the policy.
   if (access(policy.private_key_file.c_str(), R_OK) == 0 || errno == ENOENT) {
+    const bool exists = access(policy.private_key_file.c_str(), F_OK) == 0;
     try {
-      load_private_key(policy.private_key_file);
+      load_identity(policy);
     } catch (const UserError& error) {
-      fmt::print(stderr, "fectun: note: {}\n", error.what());
+      fmt::print(stderr, "fectun: {}: {}\n",
+                 exists ? "warning: `run` and `reload` will fail" : "note", error.what());
     }
   }
   fmt::print("{}", format_policy(policy));
@@ -197,9 +217,9 @@ int init(const std::string& policy_path, const PeerArguments& self,
   if (!has_key)
     create_file(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
   const KeyPair identity = load_private_key(key_path);
+  const uint16_t port = introduction.endpoint ? introduction.endpoint->port : kDefaultPort;
   create_file(policy_path,
-              fmt::format(kStarterPolicy, quote(key_path), kDefaultPort, fmt::join(ranges, ", ")),
-              0644);
+              fmt::format(kStarterPolicy, quote(key_path), port, fmt::join(ranges, ", ")), 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
              printable(key_path), printable(policy_path));
   print_introduction(introduction, identity.public_key);
@@ -210,6 +230,11 @@ int peer_self(const std::string& policy_path, const PeerArguments& self) {
   const Policy policy = load_policy(policy_path).policy;
   print_introduction(describe_self(self, policy.listen_port),
                      load_private_key(policy.private_key_file).public_key);
+  if (self.endpoint.empty() && self.networks.empty()) {
+    fmt::print(stderr,
+               "fectun: note: the addresses are guessed; if `init` was given --endpoint or "
+               "--networks, give them here too\n");
+  }
   return 0;
 }
 
@@ -219,6 +244,7 @@ int peer_add(const std::string& policy_path, const PeerArguments& peer) {
   const Policy before = load_policy(policy_path, content).policy;
   const std::string edited = with_peer_added(content, added);
   try {
+    refuse_clash(before, added);
     Policy after = load_policy(policy_path, edited).policy;
     if (std::erase(after.peers, added) != 1 || after != before)
       throw UserError("the policy's layout is unusual; add the peer by hand");

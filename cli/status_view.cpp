@@ -117,18 +117,21 @@ std::string peer_lines(const Json& peer, bool colour) {
   lines += wrap(fmt::format("{}", fmt::join(facts, ", ")), 2);
 
   const Json& counters = peer.at("counters");
+  const auto packets = [](double count) {
+    return count_of(static_cast<uint64_t>(std::clamp(count, 0.0, 1e18)), "packet");
+  };
   if (const double expected = number_of(counters, "packets_expected"); expected > 0) {
     const double arrived = number_of(counters, "packets_arrived");
     const double delivered = number_of(counters, "packets_delivered");
-    lines += wrap(
-        fmt::format("received: {} lost on the path, {} after repair; {:.0f} packets saved",
-                    percent(expected - arrived, expected), percent(expected - delivered, expected),
-                    std::max(delivered - arrived, 0.0)),
-        2);
+    lines +=
+        wrap(fmt::format("received: {} lost on the path, {} after repair; {} saved",
+                         percent(expected - arrived, expected),
+                         percent(expected - delivered, expected), packets(delivered - arrived)),
+             2);
   }
   if (const double payload = number_of(counters, "payload_sent_bytes"); payload > 0) {
-    lines += wrap(fmt::format("sent: {:.0f} packets, with {} added in parity and {} in copies",
-                              number_of(counters, "packets_sent"),
+    lines += wrap(fmt::format("sent: {}, with {} added in parity and {} in copies",
+                              packets(number_of(counters, "packets_sent")),
                               percent(number_of(counters, "parity_sent_bytes"), payload, 1),
                               percent(number_of(counters, "resent_bytes"), payload, 1)),
                   2);

@@ -35,13 +35,20 @@ void fritchman(const ChannelOptions& options, Dice& dice, Trace& trace) {
 
 }  // namespace
 
+std::string full_channel_name(std::string_view name) {
+  std::string lower = lower_case(name);
+  if (lower == "iid") return "independent";
+  if (lower == "gilbert" || lower == "ge") return "gilbert-elliott";
+  return lower;
+}
+
 Trace generate_trace(const ChannelOptions& options) {
   Trace trace(std::max<int64_t>(options.duration / kSlot, 1));
   Dice dice(options.seed);
-  const std::string name = lower_case(options.name);
-  if (name == "independent" || name == "iid") {
+  const std::string name = full_channel_name(options.name);
+  if (name == "independent") {
     for (uint8_t& slot : trace) slot = dice.chance(options.loss) ? 1 : 0;
-  } else if (name == "gilbert-elliott" || name == "gilbert" || name == "ge") {
+  } else if (name == "gilbert-elliott") {
     gilbert_elliott(options, dice, trace);
   } else if (name == "fritchman") {
     fritchman(options, dice, trace);

@@ -19,6 +19,9 @@ using Trace = std::vector<uint8_t>;
 Trace parse_trace(std::string_view content);
 Trace read_trace(const std::string& path);
 
+// In lower case, with short forms such as `iid` spelt out.
+std::string full_channel_name(std::string_view name);
+
 // The standard's distributions differ between libraries; this gives the same numbers everywhere.
 class Dice {
  public:

@@ -19,7 +19,7 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 # COMMANDS
 
-*init* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_] [*--ports* _LIST_]
+*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_]
 	Writes a policy, and a key beside it, and prints the *peer add* line for the
 	other end. It overwrites neither. The first three options describe this host,
 	and default to its name and first address; give *--networks endpoint* on a
@@ -29,11 +29,13 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Adds a peer to the policy, and keeps the file's comments.
 
 *peer self* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_]
-	Prints again what *init* printed.
+	Prints the *peer add* line for this host. The policy does not keep the options
+	that *init* was given, so repeat them.
 
 *check*
 	Reports every fault of a policy, or prints it with its defaults. It needs no
-	privileges.
+	privileges. A fault of the key file is only a warning, since a policy may be
+	checked on another host.
 
 *run*
 	Runs the daemon in the foreground. It needs CAP_NET_ADMIN and CAP_NET_RAW.

@@ -13,7 +13,7 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 # TOP LEVEL
 
 *private_key_file* (/etc/fectun/private.key)
-	This host's key. Others may not be able to read it.
+	This host's key. It is refused if everyone may read it.
 
 *listen_port* (51900), *interface* (fectun0), *control_socket* (/run/fectun/control.sock)
 	The tunnel's UDP port, its device, and the socket for commands. A change

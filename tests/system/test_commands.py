@@ -60,12 +60,49 @@ def test_init_and_peer_add_set_up_two_hosts_and_overwrite_nothing(directory):
 
     saved = {path: path.read_bytes() for path in directory.glob("*/*")}
     assert "already exists" in failure("init", "--config", one)
-    assert "unchanged" in failure(*line, "--config", two)
+    assert "is already a peer" in failure(*line, "--config", two)
     assert "own key" in failure(*line, "--config", one)
     assert {path: path.read_bytes() for path in directory.glob("*/*")} == saved
     one.unlink()
     assert "Kept the key" in fectun("init", "--config", one)
     assert (one.parent / "private.key").read_bytes() == saved[one.parent / "private.key"]
+
+
+def test_init_listens_on_the_port_that_it_prints(directory):
+    config = directory / "fectun.yaml"
+    assert "192.0.2.1:5000" in fectun("init", "--config", config, "--endpoint", "192.0.2.1:5000")
+    assert "listen_port: 5000" in fectun("check", "--config", config)
+
+
+def test_check_warns_of_a_key_that_run_will_refuse(directory):
+    config, key = directory / "fectun.yaml", directory / "private.key"
+    fectun("init", "--config", config)
+    own = fectun("pubkey", stdin=key.read_text()).strip()
+    config.write_text(
+        config.read_text().replace(
+            "peers: []", f"peers: [{{name: a, public_key: {own}, networks: 192.0.2.1}}]"
+        )
+    )
+    result = subprocess.run([FECTUN, "check", "--config", config], capture_output=True, text=True)
+    assert "will fail" in result.stderr and "own public key" in result.stderr
+
+
+def test_a_misspelt_command_gets_a_suggestion():
+    assert 'did you mean "status"' in failure("stauts")
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ("metrics: 9519", "127.0.0.1:9519"),
+        ("protect:\n  - ports: 10000:20000", "10000-20000"),
+        ("protect:\n  - name: a\n   budget: 1s", "indentation"),
+        ("protect:\n  - name: a\n     budget: 1s", "indentation"),
+    ],
+)
+def test_check_names_the_remedy_for_common_slips(directory, content, cause):
+    (directory / "policy").write_text(content)
+    assert cause in failure("check", "--config", directory / "policy")
 
 
 @pytest.mark.parametrize(
@@ -124,6 +161,7 @@ def test_sim_is_repeatable_and_prints_a_table_and_a_plot(directory):
         ("--channel clean --code 2,3", "N may not exceed B"),
         ("--channel clean --max-overhead 0.5", "needs a unit"),
         ("--channel clean --rtt-ms nan", "not a number"),
+        ("--channel fritchman --loss 0.2", "is for --channel independent"),
     ],
 )
 def test_sim_names_the_cause_of_bad_input(flags, cause):

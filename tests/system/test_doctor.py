@@ -15,6 +15,7 @@ def diagnose(end, stream):
 def expect(result, topic, remedy):
     assert result.returncode == 1
     assert f"problem: {topic}:" in result.stdout and remedy in result.stdout, result.stdout
+    assert ("forwarding off" in result.stdout) == (topic == "forwarding off"), result.stdout
 
 
 @pytest.fixture
@@ -24,7 +25,23 @@ def call(network):
 
 def test_a_healthy_call(daemons, call):
     result = diagnose(daemons[1], call)
-    assert result.returncode == 0 and "1 flows are protected" in result.stdout, result.stdout
+    assert result.returncode == 0 and "1 flow protected" in result.stdout, result.stdout
+
+
+def test_a_policy_that_was_edited_but_not_reloaded(daemons):
+    near = daemons[0]
+    near.policy["protect"][0]["budget"] = "60ms"
+    near.save()
+    expect(near.command("doctor"), "policy not applied", "reload")
+    near.reload()
+    assert near.command("doctor").returncode == 0
+
+
+def test_a_roaming_peer_that_is_away_is_only_a_note(network, daemons):
+    daemons[1].add_peer(daemon.Daemon(network.router), "endpoint")
+    daemons[1].reload()
+    result = daemons[1].command("doctor")
+    assert result.returncode == 0 and "note: peer away" in result.stdout, result.stdout
 
 
 def test_no_daemon(network):

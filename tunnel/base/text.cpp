@@ -143,6 +143,10 @@ std::string printable(std::string_view text) {
   return shown;
 }
 
+std::string count_of(uint64_t count, std::string_view noun) {
+  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+}
+
 std::string quote(std::string_view text) {
   std::string escaped;
   for (const char character : text) {

@@ -1,6 +1,7 @@
 // Reading the text that people save, and showing theirs safely.
 #pragma once
 
+#include <cstdint>
 #include <optional>
 #include <stdexcept>
 #include <string>
@@ -29,6 +30,9 @@ std::string lower_case(std::string_view text);
 
 // Control characters, bidirectional overrides and invalid bytes become escapes.
 std::string printable(std::string_view text);
+
+// "1 flow", "2 flows".
+std::string count_of(uint64_t count, std::string_view noun);
 
 // printable(), in double quotes.
 std::string quote(std::string_view text);

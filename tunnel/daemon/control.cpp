@@ -18,7 +18,7 @@ std::string request(const std::string& socket_path, std::string_view line) {
   if (!connection.valid()) {
     throw UserError(
         fmt::format("fectun is not running: nothing answers on {}; start it with `systemctl start "
-                    "fectun` or `fectun run`",
+                    "fectun` or `fectun run`, or restart it if control_socket has changed",
                     printable(socket_path)));
   }
   const std::string message = fmt::format("{} HTTP/1.0\r\n\r\n", line);

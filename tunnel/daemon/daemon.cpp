@@ -12,6 +12,7 @@
 #include "tunnel/daemon/data_plane.h"
 #include "tunnel/daemon/resolver.h"
 #include "tunnel/policy/loader.h"
+#include "tunnel/policy/writer.h"
 
 namespace fectun {
 namespace {
@@ -24,19 +25,12 @@ constexpr Duration kRepairDelay = 50ms;
 struct Settings {
   LoadedPolicy loaded;
   KeyPair identity;
+  std::string digest;
 };
 
 Settings load_settings(const std::string& path) {
-  Settings settings{load_policy(path), {}};
-  settings.identity = load_private_key(settings.loaded.policy.private_key_file);
-  for (const PeerPolicy& peer : settings.loaded.policy.peers) {
-    if (peer.has_key(settings.identity.public_key)) {
-      throw UserError(
-          fmt::format("{}: peer {} has this host's own public key; give it the other end's",
-                      printable(path), quote(peer.name)));
-    }
-  }
-  return settings;
+  const LoadedPolicy loaded = load_policy(path);
+  return {loaded, load_identity(loaded.policy), digest_of(loaded.policy)};
 }
 
 // Before any thread starts, so that all inherit the mask.
@@ -180,6 +174,7 @@ class Daemon {
     }
     if (moves_metrics) retire(std::exchange(metrics_, std::move(metrics)));
     resolver_.apply_policy();
+    policy_digest_ = settings.digest;
     next_tick_ = kLongAgo;
     for (const std::string& warning : settings.loaded.warnings)
       logger_.log(Severity::kNotice, warning);
@@ -197,6 +192,7 @@ class Daemon {
 
   Snapshot snapshot(bool with_flows) {
     Snapshot snapshot = plane_.snapshot(with_flows);
+    snapshot.policy_digest = policy_digest_;
     for (const PeerPolicy& peer : policy().peers) {
       if (std::string problem = resolver_.problem(peer.name); !problem.empty())
         snapshot.dns_problems[peer.name] = std::move(problem);
@@ -205,6 +201,7 @@ class Daemon {
   }
 
   std::string policy_path_;
+  std::string policy_digest_;
   FileDescriptor signals_ = take_signals();
   FileDescriptor events_{checked(epoll_create1(EPOLL_CLOEXEC), "create an epoll instance")};
   Logger logger_;

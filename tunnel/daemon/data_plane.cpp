@@ -142,6 +142,7 @@ Snapshot DataPlane::snapshot(bool with_flows) const {
           parser_.malformed(),
           parser_.evictions(),
           routing_repairs_,
+          {},
           {}};
 }
 

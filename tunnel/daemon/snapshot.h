@@ -20,6 +20,7 @@ struct Snapshot {
   uint64_t fragment_evictions = 0;
   uint64_t routing_repairs = 0;
   std::map<std::string, std::string> dns_problems;  // by peer
+  std::string policy_digest;
 };
 
 // docs/status.md lists the keys and names. None is ever renamed or removed.

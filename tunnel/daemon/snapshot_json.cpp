@@ -90,6 +90,7 @@ std::string to_json(const Snapshot& snapshot) {
   const Json status{
       {"version", FECTUN_VERSION},
       {"public_key", encode_key(engine.public_key)},
+      {"policy_digest", snapshot.policy_digest},
       {"interface", snapshot.interface},
       {"listen_port", snapshot.listen_port},
       {"uptime_s", to_seconds(snapshot.uptime)},

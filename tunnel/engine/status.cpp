@@ -43,12 +43,12 @@ std::string FlowStatus::disagreement() const {
 }
 
 std::string FlowStatus::summary() const {
-  return fmt::format(
-      "{} flow {} > {} (rule {}) ended: {} packets, {} lost, {} saved, {:.1f}% overhead",
-      outbound ? "outbound" : "inbound", key.source.text(), key.destination.text(), quote(rule),
-      counters.packets, counters.lost_before_repair, counters.saved(),
-      100.0 * static_cast<double>(counters.repair_bytes) /
-          static_cast<double>(std::max<uint64_t>(counters.payload_bytes, 1)));
+  return fmt::format("{} flow {} > {} (rule {}) ended: {}, {} lost, {} saved, {:.1f}% overhead",
+                     outbound ? "outbound" : "inbound", key.source.text(), key.destination.text(),
+                     quote(rule), count_of(counters.packets, "packet"), counters.lost_before_repair,
+                     counters.saved(),
+                     100.0 * static_cast<double>(counters.repair_bytes) /
+                         static_cast<double>(std::max<uint64_t>(counters.payload_bytes, 1)));
 }
 
 }  // namespace fectun

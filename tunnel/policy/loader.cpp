@@ -35,6 +35,9 @@ std::string parse_interface(std::string_view text) {
 }
 
 Endpoint parse_listen_address(std::string_view text) {
+  if (text.find_first_not_of(":0123456789") == std::string_view::npos &&
+      !Address::parse(std::string(text)))
+    throw UserError(quote(text) + " needs an address too, as in 127.0.0.1:9519");
   const HostPort parsed = parse_host_port(text, kDefaultMetricsPort);
   const std::optional<Address> address =
       Address::parse(parsed.host == "localhost" ? "127.0.0.1" : parsed.host);
@@ -321,6 +324,17 @@ KeyPair load_private_key(const std::string& path) {
         printable(path)));
   }
   return KeyPair::from_secret(*secret);
+}
+
+KeyPair load_identity(const Policy& policy) {
+  const KeyPair identity = load_private_key(policy.private_key_file);
+  for (const PeerPolicy& peer : policy.peers) {
+    if (peer.has_key(identity.public_key)) {
+      throw UserError(fmt::format("peer {} has this host's own public key; give it the other end's",
+                                  quote(peer.name)));
+    }
+  }
+  return identity;
 }
 
 }  // namespace fectun

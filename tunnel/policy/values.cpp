@@ -93,6 +93,8 @@ PortRange parse_port_range(std::string_view text) {
   const auto port = [](std::string_view part) {
     return static_cast<uint16_t>(parse_integer(trim(part), 1, 65535));
   };
+  if (text.find(':') != kNowhere || text.find("..") != kNowhere)
+    reject(text, "is not a port, or a range such as 10000-20000");
   for (const std::string_view dash : {"-", "\u2013", "\u2014"}) {
     const size_t at = text.find(dash);
     if (at == kNowhere || at == 0) continue;

@@ -1,6 +1,7 @@
 #include "tunnel/policy/writer.h"
 
 #include <fmt/format.h>
+#include <sodium.h>
 
 #include <sstream>
 
@@ -154,6 +155,15 @@ std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
     edited += character;
   }
   return edited;
+}
+
+std::string digest_of(Policy policy) {
+  policy.private_key_file = policy.control_socket = "";
+  const std::string text = format_policy(policy);
+  std::array<uint8_t, 16> digest{};
+  crypto_generichash(digest.data(), digest.size(), reinterpret_cast<const uint8_t*>(text.data()),
+                     text.size(), nullptr, 0);
+  return fmt::format("{:02x}", fmt::join(digest, ""));
 }
 
 }  // namespace fectun

@@ -136,6 +136,15 @@ void check_line(std::string_view line, int number, Diagnostics& diagnostics) {
   }
 }
 
+std::string likely_cause(const std::string& message, const std::string& text) {
+  namespace messages = YAML::ErrorMsg;
+  if (message == messages::END_OF_MAP && text.find("]:") != std::string::npos)
+    return " (check the indentation; an IPv6 endpoint needs quotes: \"[2001:db8::1]:51900\")";
+  const bool misplaced = message == messages::END_OF_MAP || message == messages::END_OF_SEQ ||
+                         message == messages::MAP_VALUE;
+  return misplaced ? " (check the indentation: a block's keys must line up)" : "";
+}
+
 }  // namespace
 
 std::shared_ptr<const YamlNode> parse_yaml(const std::string& text, Diagnostics& diagnostics) {
@@ -169,12 +178,8 @@ std::shared_ptr<const YamlNode> parse_yaml(const std::string& text, Diagnostics&
     }
     return first.root;
   } catch (const YAML::Exception& error) {
-    const bool bracket =
-        error.msg == YAML::ErrorMsg::END_OF_MAP && text.find("]:") != std::string::npos;
-    diagnostics.error(
-        place_of(error.mark),
-        "invalid YAML: " + printable(error.msg) +
-            (bracket ? " (an IPv6 endpoint needs quotes: \"[2001:db8::1]:51900\")" : ""));
+    diagnostics.error(place_of(error.mark),
+                      "invalid YAML: " + printable(error.msg) + likely_cause(error.msg, text));
     return nullptr;
   }
 }

@@ -109,8 +109,9 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   // Keep what may still be resent, or replayed should the peer refuse the flow.
   fec::PacketWindow& window = encoder_.window();
   const fec::Sequence sequence = encoder_.next_sequence();
+  // Acks round their delay down, which can make a round trip look a tick longer.
   resending_ = protection_.scheme == Scheme::kAuto && peer.link.guard().allowance() > 0 &&
-               peer.link.ledger().round_trip().mean() <= budget_;
+               peer.link.ledger().round_trip().mean() <= budget_ + wire::kTick;
   if ((resending_ || !acknowledged_) && window.capacity() < kMaxWindowPackets) {
     const auto* oldest = window.find(sequence - static_cast<fec::Sequence>(window.capacity()));
     if (oldest != nullptr && now <= sent_time(*oldest) + budget_) window.double_capacity();

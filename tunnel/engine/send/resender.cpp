@@ -23,6 +23,8 @@ constexpr double kFlickerDiscount = 0.3;
 // outage, so blind copies wait until little of the budget is left.
 constexpr Duration kCleanTime = 60s;
 constexpr double kCleanPathTimeLeft = 0.25;
+// This soon after a loss, a packet gets its last copy even if its ack may only be slow.
+constexpr Duration kLossyTime = 3s;
 
 Duration step_of(const Resender::Packet& packet) {
   return std::min(kLongestStep, (packet.deadline - packet.sent) / kLeastSteps);
@@ -123,8 +125,10 @@ void Resender::clear() {
 }
 
 Time Resender::first_copy_time(const Packet& packet) const {
-  const Time ack_due = packet.sent + link_.ledger().ack_wait();
-  return ack_due > packet.deadline ? kNever : on_grid(packet, ack_due + kSchedulingSlack);
+  const Ledger& ledger = link_.ledger();
+  const Time ack_due = packet.sent + ledger.ack_wait();
+  if (ack_due > packet.deadline && packet.sent > ledger.last_loss() + kLossyTime) return kNever;
+  return on_grid(packet, ack_due + kSchedulingSlack);
 }
 
 }  // namespace fectun
