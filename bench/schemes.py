@@ -53,6 +53,7 @@ def traces() -> None:
         "--scheme auto",
         "--scheme auto --max-overhead unlimited",
         "--scheme auto --flows 50",
+        "--scheme auto --jitter-ms 30",
     ]
     table(
         "Means over loads 20 to 80",

@@ -145,6 +145,16 @@ TEST(Schemes, AutoDoesNotMistakeJitterForLoss) {
   }
 }
 
+TEST(Schemes, RepairsLeaveEarlyEnoughToOutrunJitter) {
+  const Trace trace =
+      generate_trace({.name = "gilbert-elliott", .duration = 120s, .loss = 0.05, .burst = 3});
+  for (const Duration delay : {25ms, 100ms}) {
+    const Result result =
+        run({.protection = {}, .path = {.delay = delay, .jitter = 30ms}, .interval = 20ms}, trace);
+    EXPECT_LT(result.loss, 0.55 * result.raw_loss) << delay.count();
+  }
+}
+
 TEST(Congestion, AutoAndAdaptiveBackOffAtAFullBottleneck) {
   Experiment experiment{.protection = {}, .path = {}, .flows = 50};
   const double rate = unprotected_rate(experiment);

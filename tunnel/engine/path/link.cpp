@@ -77,6 +77,7 @@ bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
     congestion_marks_ = *ack.congestion_marks;
   }
   guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
+  jitter_.on_round_trip(ledger_.round_trip().deviation(), now);
   counters_.congestion_backoffs = guard_.backoffs();
   const int64_t largest = ledger_.largest_acked();
   liveness_.on_acked(largest >= last_wanting_ack_, now);

@@ -3,6 +3,7 @@
 
 #include "tunnel/engine/output.h"
 #include "tunnel/engine/path/congestion_guard.h"
+#include "tunnel/engine/path/jitter_margin.h"
 #include "tunnel/engine/path/ledger.h"
 #include "tunnel/engine/path/liveness.h"
 #include "tunnel/engine/path/path_mtu.h"
@@ -56,6 +57,7 @@ class Link {
   const PathMtu& mtu() const { return mtu_; }
   CongestionGuard& guard() { return guard_; }
   const CongestionGuard& guard() const { return guard_; }
+  Duration jitter_margin() const { return jitter_.margin(); }
   Liveness& liveness() { return liveness_; }
   const Liveness& liveness() const { return liveness_; }
 
@@ -72,6 +74,7 @@ class Link {
   Receipts receipts_;
   PathMtu mtu_;
   CongestionGuard guard_;
+  JitterMargin jitter_;
   Liveness liveness_;
   int64_t last_wanting_ack_ = 0;
   Time last_data_sent_ = kLongAgo;

@@ -56,9 +56,9 @@ void OutboundFlow::set_rule(const Rule* rule, Time now) {
 }
 
 void OutboundFlow::apply_budget() {
-  const Duration budget = peer_terms_
-                              ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
-                              : protection_.budget;
+  Duration budget = peer_terms_ ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
+                                : protection_.budget;
+  if (backs_off()) budget -= std::min(context_.peer.link.jitter_margin(), budget / 2);
   if (budget != budget_) cadence_.set_budget(budget_ = budget);
 }
 
@@ -102,6 +102,7 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   peer.counters.payload_bytes_sent += size;
   meter_.add_payload(size, now);
   peer.link.guard().on_payload(size);
+  apply_budget();
   cadence_.on_packet(now);
   learn(now);
   choose_code(now);

@@ -73,7 +73,7 @@ class OutboundFlow {
 
   SendContext& context_;
   Protection protection_;
-  Duration budget_;  // the smaller of the two ends'
+  Duration budget_;  // the smaller of the two ends', less any margin for jitter
   Time last_active_;
   bool in_policy_ = true;
   bool acknowledged_ = false;
