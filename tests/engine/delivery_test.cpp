@@ -112,8 +112,11 @@ TEST(Delivery, PacedHidesJitterAndRepairs) {
   call.talk(900ms);
   bed.run_for(200ms);
   EXPECT_EQ(call.lost() + call.out_of_order, 0U);
-  for (size_t i = 0; i < call.packets.size(); ++i)
-    EXPECT_NEAR(to_milliseconds(delay_of(call, i)), 110, i == 30 ? 5 : 0.25) << i;
+  // The receiver errs early by a tick and a twelfth of the jitter. A repair has 5 ms of grace.
+  for (size_t i = 0; i < call.packets.size(); ++i) {
+    EXPECT_GE(delay_of(call, i), 109ms) << i;
+    EXPECT_LE(delay_of(call, i), i == 30 ? 115ms : 110ms) << i;
+  }
 }
 
 TEST(Delivery, ATimerSendsTheParityThatAPauseLeavesOwing) {

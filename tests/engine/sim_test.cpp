@@ -155,6 +155,16 @@ TEST(Schemes, RepairsLeaveEarlyEnoughToOutrunJitter) {
   }
 }
 
+TEST(Schemes, HoldingPacketsUnderJitterMakesFewOfThemLate) {
+  const Trace trace = generate_trace({.name = "gilbert-elliott", .duration = 60s, .loss = 0.05});
+  for (const Delivery delivery : {Delivery::kOrdered, Delivery::kPaced}) {
+    const Result result =
+        run({.protection = test::fixed(3, 1, delivery), .path = {.jitter = 30ms}, .interval = 20ms},
+            trace);
+    EXPECT_LT(result.loss, result.raw_loss + 0.005) << name_of(delivery);
+  }
+}
+
 TEST(Congestion, AutoAndAdaptiveBackOffAtAFullBottleneck) {
   Experiment experiment{.protection = {}, .path = {}, .flows = 50};
   const double rate = unprotected_rate(experiment);

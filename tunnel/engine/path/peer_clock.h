@@ -11,9 +11,10 @@ class PeerClock {
  public:
   void observe(wire::Stamp stamp, Time now);
 
-  // When a datagram with this stamp would have arrived, had nothing delayed it. Never too late.
+  // When a datagram with this stamp would have arrived, had nothing delayed it. It errs early:
+  // stamps are rounded, and under jitter even the quickest datagram was delayed a little.
   Time earliest_arrival(wire::Stamp stamp, Time now) const {
-    return now - lateness(stamp, now) - wire::kTick;
+    return now - lateness(stamp, now) - wire::kTick - std::min<Duration>(jitter() / 12, 3ms);
   }
 
   // How much later than that a datagram has lately been.
