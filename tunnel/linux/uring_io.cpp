@@ -40,7 +40,11 @@ class BufferRing {
     registration.bgid = group;
     if (const int result = io_uring_register_buf_ring(&ring, &registration, 0); result < 0)
       fail("register io_uring buffers", -result);
-    for (unsigned id = 0; id < count_; ++id) give_back(id);
+    for (unsigned id = 0; id < count_; ++id) {
+      // Now, or each of the first packets would wait for a page fault.
+      std::fill_n(buffer(id), wire::kMaxDatagramSize, 0);
+      give_back(id);
+    }
   }
 
   uint8_t* buffer(unsigned id) const { return memory_ + kRingBytes + id * size_; }
