@@ -327,7 +327,7 @@ KeyPair load_private_key(const std::string& path) {
 }
 
 KeyPair load_identity(const Policy& policy) {
-  const KeyPair identity = load_private_key(policy.private_key_file);
+  KeyPair identity = load_private_key(policy.private_key_file);
   for (const PeerPolicy& peer : policy.peers) {
     if (peer.has_key(identity.public_key)) {
       throw UserError(fmt::format("peer {} has this host's own public key; give it the other end's",
