@@ -24,17 +24,17 @@ def simulate(*arguments: Argument) -> Json:
 
 
 class Daemon:
-    def __init__(self, host: Host, **rule: Any) -> None:
+    def __init__(self, host: Host, instance: str = "fectun", **rule: Any) -> None:
         """`rule` is added to the policy's one rule. Nothing runs until start()."""
         self.host = host
-        self.config = host.directory / "fectun.yaml"
-        self.log_file = host.directory / "fectun.log"
-        self.key_file = host.directory / "private.key"
+        self.config = host.directory / f"{instance}.yaml"
+        self.log_file = host.directory / f"{instance}.log"
+        self.key_file = host.directory / f"{instance}.key"
         self.public_key = self.new_key()
         self.process: Optional[subprocess.Popen[str]] = None
         self.policy: Json = {
             "private_key_file": str(self.key_file),
-            "control_socket": str(host.directory / "sock"),
+            "control_socket": str(host.directory / f"{instance}.sock"),
             "peers": [],
             "protect": [{"name": "voice", "ports": [RTP_PORTS], **rule}],
         }

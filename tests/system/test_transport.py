@@ -1,4 +1,4 @@
-"""What arrives through real daemons. The direct path is blocked throughout."""
+"""What arrives through real daemons. A blocked direct path, or the TTL, shows the way it took."""
 
 import os
 import socket
@@ -124,6 +124,27 @@ def test_several_peers_and_rules_by_peer_network_and_dscp(network):
     for address in FAR.values():
         assert tunnelled(far.host, address, 10012, EF)
         assert not tunnelled(far.host, address, 10014, 0)
+
+
+def test_two_daemons_share_one_hosts_peers(network):
+    first, far = daemon.pair(network)
+    second = daemon.Daemon(network.near, "second")
+    second.policy.update(interface="fectun1", listen_port=51901)
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+    second.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
+    third.add_peer(second, [NEAR[4]])
+    daemon.start(first, second, far, third)
+
+    def protected(host, address):
+        with Stream(network.near, host, address, echo=True, count=10) as stream:
+            stream.finish()
+        assert all(packet.echoed for packet in stream.packets) and not stream.faulty
+        return [packet.tunnelled for packet in stream.packets]
+
+    assert all(protected(far.host, FAR[4]) + protected(third.host, "10.5.0.2"))
+    first.stop()
+    assert not any(protected(far.host, FAR[4]))
+    assert all(protected(third.host, "10.5.0.2"))
 
 
 def test_a_gateway_protects_what_it_passes_from_one_peer_to_another(network):
