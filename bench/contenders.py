@@ -17,6 +17,7 @@ INNER = ("10.22.22.2", "10.22.22.1")
 class Tunnel:
     address: str  # of the far host, for calls to cross the tunnel
     pids: list[int]
+    return_address: str = NEAR[4]
 
 
 Contender = Callable[[Network], Tunnel]
@@ -46,7 +47,7 @@ def bare_relay(network: Network) -> Tunnel:
     for host, peer, inner in zip((network.near, network.far), (FAR[4], NEAR[4]), INNER):
         pids.append(host.spawn(BUILD / "fectun-bare-relay", "relay", peer, 4096).pid)
         _raise_device(host, "relay", inner)
-    return Tunnel(INNER[1], pids)
+    return Tunnel(INNER[1], pids, INNER[0])
 
 
 def tinyfecvpn(*options: str) -> Optional[Contender]:
@@ -68,7 +69,7 @@ def tinyfecvpn(*options: str) -> Optional[Contender]:
             )
             _raise_device(host, "tiny", None)
         time.sleep(0.5)
-        return Tunnel(INNER[1], pids)
+        return Tunnel(INNER[1], pids, INNER[0])
 
     return start if shutil.which("tinyvpn") else None
 
@@ -109,6 +110,6 @@ def wireguard_go() -> Optional[Contender]:
             ]
             wait_for(lambda: end.host.run(*command, check=False).returncode == 0, "wireguard-go")
             pids.append(process.pid)
-        return Tunnel(INNER[1], pids)
+        return Tunnel(INNER[1], pids, INNER[0])
 
     return start if program and shutil.which("wg") else None

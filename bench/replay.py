@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 from bench import contenders
@@ -25,28 +26,31 @@ def worst_stretch(load: int, seconds: int) -> bytes:
     return max((trace[at : at + seconds * 100] for at in range(0, len(trace), 500)), key=sum)
 
 
-def replay(contender: contenders.Contender, trace: bytes) -> tuple[float, float, float]:
-    """The loss, and the bytes for each packet in the call's direction and in the other."""
+def replay(
+    contender: contenders.Contender, trace: bytes, two_way: bool
+) -> tuple[float, float, float]:
+    """The loss, and the bytes that the near and the far host send for each 20 ms."""
     with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(
         Path(directory), DELAY_MS
     ) as network:
         tunnel = contender(network)
         count = len(trace) // 2
         before = network.near.sent()[1], network.far.sent()[1]
-        with Stream(
-            network.near,
-            network.far,
-            tunnel.address,
-            start=network.play(trace) + 0.005,
-            count=count,
-        ) as stream:
-            stream.finish()
+        directions = [(network.near, network.far, tunnel.address, 10000)]
+        if two_way:
+            directions.append((network.far, network.near, tunnel.return_address, 10002))
+        start = network.play(trace) + 0.005
+        with ExitStack() as stack:
+            streams = [
+                stack.enter_context(Stream(*each, start=start, count=count)) for each in directions
+            ]
+            packets = [packet for stream in streams for packet in stream.finish().packets]
         on_time = sum(
             each.received is not None and each.received.arrived - each.sent <= DEADLINE
-            for each in stream.packets
+            for each in packets
         )
         return (
-            1 - on_time / count,
+            1 - on_time / len(packets),
             (network.near.sent()[1] - before[0]) / count,
             (network.far.sent()[1] - before[1]) / count,
         )
@@ -64,17 +68,19 @@ def main() -> None:
         "fectun `auto`": contenders.fectun(),
         "tinyfecVPN": contenders.tinyfecvpn(*"--mode 1 -f1:2 --timeout 0 -i 95".split()),
     }.items():
-        progress(
-            f"replaying through {name}" if contender else f"skipping {name}, which is not on PATH"
-        )
-        if contender:
-            rows.append((name, *replay(contender, trace)))
+        if not contender:
+            progress(f"skipping {name}, which is not on PATH")
+            continue
+        for two_way, call in ((True, "two-way"), (False, "one-way")):
+            progress(f"replaying a {call} call through {name}")
+            rows.append((name, call, *replay(contender, trace, two_way)))
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(trace)
         model = simulate("--trace", file.name, "--interval-ms", 20, "--size", 172)
     rows.append(
         (
             "fectun `auto` in `sim`",
+            "one-way",
             model["loss"],
             200 * (1 + model["wire_overhead"]),
             200 * model["feedback_overhead"],
@@ -82,10 +88,10 @@ def main() -> None:
     )
     table(
         f"A stretch whose floor is {model['floor']:.2%}",
-        ["Path", "Loss", "Bytes a packet, forward", "reverse"],
+        ["Path", "Call", "Loss", "Bytes a packet, forward", "reverse"],
         [
-            (name, f"{loss:.2%}", f"{forward:.0f}", f"{reverse:.0f}")
-            for name, loss, forward, reverse in rows
+            (name, call, f"{loss:.2%}", f"{forward:.0f}", f"{reverse:.0f}")
+            for name, call, loss, forward, reverse in rows
         ],
     )
 
