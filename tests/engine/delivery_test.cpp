@@ -198,6 +198,32 @@ TEST(Cost, ACleanTwoWayCallGrowsByUnder40BytesAPacket) {
   }
 }
 
+TEST(Cost, AcksShareDatagramsWithSpeechThroughAnOutage) {
+  for (const Duration phase : {3ms, 10ms, 17ms}) {
+    Connected bed;
+    Call out(bed, 0);
+    Call back(bed, 1);
+    const auto talk = [&](int packets) {
+      for (int i = 0; i < packets; ++i) {
+        out.send();
+        bed.run_for(phase);
+        back.talk(20ms - phase, 20ms - phase);
+      }
+    };
+    talk(250);
+    bed.outage(60ms);
+    talk(50);
+    int datagrams = 0;
+    bed.filter = [&](sim::Transit&) {
+      ++datagrams;
+      return false;
+    };
+    talk(20);
+    // Speech and copies carry most of the repeated acks. Sent apart, they make it 4 a packet.
+    EXPECT_LE(datagrams, 40 * 3.5) << phase.count();
+  }
+}
+
 TEST(Cost, MaxOverheadHoldsAcrossAnyTenSeconds) {
   for (const Scheme kind :
        {Scheme::kConservative, Scheme::kMds, Scheme::kAdaptive, Scheme::kAuto}) {

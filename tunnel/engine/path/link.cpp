@@ -46,7 +46,7 @@ void Link::confirm(Session& session, const Route& route, Time now) {
 void Link::flush(Time now) {
   const bool rides = is_open_ && receipts_.wants_ride(now);
   if (rides || now >= receipts_.ack_deadline()) {
-    const wire::AckFrame ack = receipts_.make_ack(now);
+    const wire::AckFrame ack = receipts_.make_ack(rides_soon(now) && !is_long(), now);
     send_control(ack, wire::kMaxAckSize - 4 * (wire::AckFrame::kMaxHoles - ack.holes), now);
   }
   if (is_open_) seal(now);
@@ -87,10 +87,8 @@ bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
 
 void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
   const Duration since_hole = now - receipts_.last_hole();
-  const bool rides_soon = now < last_data_sent_ + Receipts::kRideWait;
-  const bool may_wait = ledger_.round_trip().mean() > kLongRoundTrip
-                            ? rides_soon && since_hole > kLossyTime
-                            : rides_soon || since_hole > kRestlessTime;
+  const bool may_wait = is_long() ? rides_soon(now) && since_hole > kLossyTime
+                                  : rides_soon(now) || since_hole > kRestlessTime;
   receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_wait, now);
   liveness_.on_heard(is_data(urgency), now);
   if (is_data(urgency) && !is_data(urgency_)) tos_ = tos & ~kEcnMask;
@@ -109,6 +107,14 @@ void Link::set_route(const Route& route, Time now) {
     guard_.forget_path();
   }
   route_ = route;
+}
+
+bool Link::rides_soon(Time now) const {
+  return now < last_data_sent_ + Receipts::kRideWait;
+}
+
+bool Link::is_long() const {
+  return ledger_.round_trip().mean() > kLongRoundTrip;
 }
 
 void Link::open(size_t capacity, Time now) {

@@ -62,6 +62,8 @@ class Link {
   const Liveness& liveness() const { return liveness_; }
 
  private:
+  bool rides_soon(Time now) const;
+  bool is_long() const;
   void open(size_t capacity, Time now);
   void seal(Session* session, const Route& route, Time now);
   void seal(Time now) { seal(sessions_.current(), route_, now); }

@@ -19,6 +19,8 @@ constexpr Duration kRepeatTime = 1500ms;
 // the path is back and what is missing, half a round trip sooner than an answer to new data could.
 constexpr Duration kReminderSpacing = 10ms;
 constexpr Duration kReminderSlack = 1ms;
+// In a call our own speech and copies go into the same outage, and can carry the reminders.
+constexpr Duration kReminderRideWait = 3ms;
 constexpr Duration kReminderTime = 500ms;
 constexpr Duration kLossyTime = 60s;
 
@@ -60,14 +62,17 @@ void Receipts::record(int64_t number, Urgency urgency, bool congestion_marked, b
   ride_from_ = std::min(ride_from_, soonest);
 }
 
-void Receipts::plan_reminder(Time now) {
+void Receipts::plan_reminder(bool may_wait, Time now) {
   const bool silent = now > last_prompt_ + prompt_spacing_;
   reminder_ = silent ? now + kReminderSpacing
                      : last_prompt_ + std::max(prompt_spacing_, kReminderSpacing) + kReminderSlack;
+  // Copies shorten the mean spacing, so a packet that misses it is often still on its way.
+  if (may_wait) reminder_ += silent ? kReminderRideWait : prompt_spacing_ / 2;
   if (reminder_ > last_prompt_ + kReminderTime || now > last_hole_ + kLossyTime) reminder_ = kNever;
+  if (may_wait && silent && reminder_ != kNever) ride_from_ = now + kLeastSpacing;
 }
 
-wire::AckFrame Receipts::make_ack(Time now) {
+wire::AckFrame Receipts::make_ack(bool may_wait, Time now) {
   while (!recent_acks_.empty() &&
          (recent_acks_.size() >= kRepeats || now > recent_acks_.front().when + kRepeatTime)) {
     report_above_ = recent_acks_.front().largest;
@@ -76,7 +81,7 @@ wire::AckFrame Receipts::make_ack(Time now) {
   recent_acks_.push_back({now, seen_.newest()});
   last_ack_ = now;
   deadline_ = ride_from_ = kNever;
-  plan_reminder(now);
+  plan_reminder(may_wait, now);
 
   wire::AckFrame ack;
   ack.largest = static_cast<uint16_t>(seen_.newest());

@@ -24,7 +24,8 @@ class Receipts {
   // When an ack has to leave, even alone.
   Time ack_deadline() const { return std::min(deadline_, reminder_); }
   bool wants_ride(Time now) const { return now >= ride_from_; }
-  wire::AckFrame make_ack(Time now);
+  // `may_wait` lets the reminders that follow it wait a little for a ride on our own data.
+  wire::AckFrame make_ack(bool may_wait, Time now);
 
   int64_t newest() const { return seen_.newest(); }
   Time last_hole() const { return last_hole_; }
@@ -37,7 +38,7 @@ class Receipts {
     int64_t largest;
   };
 
-  void plan_reminder(Time now);
+  void plan_reminder(bool may_wait, Time now);
 
   SeenWindow<128> seen_;
   // Of datagrams that want prompt acks.
