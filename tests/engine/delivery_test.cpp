@@ -16,6 +16,15 @@ void lose(sim::Testbed& bed, const Call& call, const std::set<size_t>& numbers) 
   };
 }
 
+// Sends `packets` each way, 20 ms apart, with `back` trailing by `phase`.
+void converse(sim::Testbed& bed, Call& out, Call& back, Duration phase, int packets) {
+  for (int i = 0; i < packets; ++i) {
+    out.send();
+    bed.run_for(phase);
+    back.talk(20ms - phase, 20ms - phase);
+  }
+}
+
 Duration delay_of(const Call& call, size_t number) {
   return call.packets[number].arrived - call.packets[number].sent;
 }
@@ -188,11 +197,7 @@ TEST(Cost, ACleanTwoWayCallGrowsByUnder40BytesAPacket) {
     Call out(bed, 0);
     Call back(bed, 1);
     const uint64_t before = bed.path_from(0).bytes_entered();
-    for (int i = 0; i < 500; ++i) {
-      out.send();
-      bed.run_for(phase);
-      back.talk(20ms - phase, 20ms - phase);
-    }
+    converse(bed, out, back, phase, 500);
     EXPECT_LE(bed.path_from(0).bytes_entered() - before, 500U * (200 + 37));
     EXPECT_EQ(out.longest_delay(), 10ms);
   }
@@ -203,22 +208,15 @@ TEST(Cost, AcksShareDatagramsWithSpeechThroughAnOutage) {
     Connected bed;
     Call out(bed, 0);
     Call back(bed, 1);
-    const auto talk = [&](int packets) {
-      for (int i = 0; i < packets; ++i) {
-        out.send();
-        bed.run_for(phase);
-        back.talk(20ms - phase, 20ms - phase);
-      }
-    };
-    talk(250);
+    converse(bed, out, back, phase, 250);
     bed.outage(60ms);
-    talk(50);
+    converse(bed, out, back, phase, 50);
     int datagrams = 0;
     bed.filter = [&](sim::Transit&) {
       ++datagrams;
       return false;
     };
-    talk(20);
+    converse(bed, out, back, phase, 20);
     // Speech and copies carry most of the repeated acks. Sent apart, they make it 4 a packet.
     EXPECT_LE(datagrams, 40 * 3.5) << phase.count();
   }
