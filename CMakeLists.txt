@@ -63,7 +63,7 @@ target_link_libraries(fectun_sim PUBLIC fectun_engine)
 
 if(NOT FECTUN_ENGINE_ONLY)
   pkg_check_modules(YAML REQUIRED IMPORTED_TARGET yaml-cpp)
-  pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET liburing libmnl libnftables libsystemd libmicrohttpd)
+  pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET liburing libmnl libsystemd libmicrohttpd)
   find_package(CLI11 REQUIRED)
   find_package(nlohmann_json REQUIRED)
 
@@ -73,7 +73,7 @@ if(NOT FECTUN_ENGINE_ONLY)
     tunnel/policy/yaml_tree.cpp)
   target_precompile_headers(fectun_policy REUSE_FROM fectun_common_headers)
   target_link_libraries(fectun_policy PUBLIC fectun_engine PkgConfig::YAML)
-  fectun_library(fectun_daemon tunnel/linux tunnel/daemon)
+  fectun_library(fectun_daemon tunnel/linux tunnel/linux/* tunnel/daemon)
   target_link_libraries(fectun_daemon
     PUBLIC fectun_policy PkgConfig::SYSTEM Threads::Threads nlohmann_json::nlohmann_json)
   fectun_library(fectun_cli cli)

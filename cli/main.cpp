@@ -7,7 +7,7 @@
 #include "cli/commands.h"
 #include "tunnel/daemon/daemon.h"
 #include "tunnel/daemon/logger.h"
-#include "tunnel/linux/routing.h"
+#include "tunnel/linux/routed/routing.h"
 #include "tunnel/policy/values.h"
 
 namespace fectun::cli {

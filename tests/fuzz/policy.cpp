@@ -1,5 +1,5 @@
 // Any text gives errors or a policy, and a policy prints as text that gives the same policy.
-#include "tunnel/linux/ruleset.h"
+#include "tunnel/linux/routed/ruleset.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/writer.h"
 

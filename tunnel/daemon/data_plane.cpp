@@ -1,6 +1,6 @@
 #include "tunnel/daemon/data_plane.h"
 
-#include "tunnel/linux/marks.h"
+#include "tunnel/linux/routed/marks.h"
 
 namespace fectun {
 namespace {

@@ -4,8 +4,8 @@
 #include "tunnel/daemon/gathering.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/daemon/snapshot.h"
-#include "tunnel/linux/capture.h"
 #include "tunnel/linux/packet_io.h"
+#include "tunnel/linux/routed/capture.h"
 
 namespace fectun {
 

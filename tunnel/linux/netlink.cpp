@@ -56,6 +56,25 @@ int Netlink::call(const Visitor& visit) {
   }
 }
 
+Netlink::Failure Netlink::send_batch(Bytes messages) {
+  int on = 1;
+  mnl_socket_setsockopt(socket_.get(), NETLINK_CAP_ACK, &on, sizeof on);
+  if (const auto size = static_cast<int>(messages.size()); messages.size() > kBufferSize) {
+    if (setsockopt(fd(), SOL_SOCKET, SO_SNDBUFFORCE, &size, sizeof size) != 0)
+      setsockopt(fd(), SOL_SOCKET, SO_SNDBUF, &size, sizeof size);
+  }
+  if (mnl_socket_sendto(socket_.get(), messages.data(), messages.size()) < 0) return {errno};
+  // Only faults are answered. The first is the cause, and the rest follow from it.
+  Failure first;
+  while (true) {
+    const ssize_t size = recv(fd(), buffer_.data(), buffer_.size(), MSG_DONTWAIT);
+    if (size < 0 && errno != ENOBUFS) return first;
+    const auto& reply = *reinterpret_cast<const nlmsghdr*>(buffer_.data());
+    if (size > 0 && reply.nlmsg_type == NLMSG_ERROR && first.error == 0)
+      first = {-header_of<int>(reply), reply.nlmsg_seq};
+  }
+}
+
 bool Netlink::drain(const Visitor& visit) {
   bool complete = true;
   while (true) {
@@ -76,6 +95,34 @@ const nlattr* find_attribute(const nlmsghdr& message, size_t header_size, uint16
     if (mnl_attr_get_type(each) == type) return each;
   }
   return nullptr;
+}
+
+uint32_t u32_or_zero(const nlmsghdr& message, size_t header_size, uint16_t type) {
+  const nlattr* attribute = find_attribute(message, header_size, type);
+  return attribute != nullptr ? mnl_attr_get_u32(attribute) : 0;
+}
+
+std::vector<const nlattr*> nested_in(const nlattr* outer) {
+  std::vector<const nlattr*> attributes;
+  for (Bytes rest = bytes_of(outer); !rest.empty();) {
+    const auto* each = reinterpret_cast<const nlattr*>(rest.data());
+    if (!mnl_attr_ok(each, static_cast<int>(rest.size()))) break;
+    attributes.push_back(each);
+    rest = rest.subspan(std::min<size_t>(MNL_ALIGN(each->nla_len), rest.size()));
+  }
+  return attributes;
+}
+
+const nlattr* find_nested(const nlattr* outer, uint16_t type) {
+  const std::vector<const nlattr*> attributes = nested_in(outer);
+  const auto found = std::ranges::find(attributes, type, mnl_attr_get_type);
+  return found == attributes.end() ? nullptr : *found;
+}
+
+Bytes bytes_of(const nlattr* attribute) {
+  if (attribute == nullptr) return {};
+  return {static_cast<const uint8_t*>(mnl_attr_get_payload(attribute)),
+          mnl_attr_get_payload_len(attribute)};
 }
 
 }  // namespace fectun

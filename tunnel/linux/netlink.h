@@ -7,6 +7,8 @@
 #include <memory>
 #include <vector>
 
+#include "tunnel/base/bytes.h"
+
 namespace fectun {
 
 class Netlink {
@@ -25,6 +27,13 @@ class Netlink {
   }
   // Returns 0 or the kernel's errno.
   int call(const Visitor& visit = {});
+
+  // Sends messages that ask for no reply, and that the kernel handles before it returns.
+  struct Failure {
+    int error = 0;
+    uint32_t sequence = 0;
+  };
+  Failure send_batch(Bytes messages);
 
   // Reads the notifications that are waiting. False if some were lost.
   bool drain(const Visitor& visit);
@@ -47,5 +56,11 @@ const Header& header_of(const nlmsghdr& message) {
 
 // Null if the message has no such attribute after its fixed header.
 const nlattr* find_attribute(const nlmsghdr& message, size_t header_size, uint16_t type);
+// The same for a number in the machine's order; zero if there is none.
+uint32_t u32_or_zero(const nlmsghdr& message, size_t header_size, uint16_t type);
+// These three take null for an attribute with nothing in it.
+std::vector<const nlattr*> nested_in(const nlattr* outer);
+const nlattr* find_nested(const nlattr* outer, uint16_t type);
+Bytes bytes_of(const nlattr* attribute);
 
 }  // namespace fectun

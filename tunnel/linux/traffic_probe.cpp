@@ -1,73 +1,87 @@
 #include "tunnel/linux/traffic_probe.h"
 
 #include <fmt/core.h>
+#include <net/if.h>
 #include <unistd.h>
 
 #include <thread>
 
-#include "tunnel/linux/nftables.h"
+#include "tunnel/linux/nft/table.h"
 
 namespace fectun {
 namespace {
 
-// Counts only; no chain has a verdict. The first runs after the daemon's heartbeat is dropped.
-std::string probe_table(const std::string& table, const Policy& policy) {
-  std::string text = fmt::format("table inet {} {{\nflags owner\n", table);
-  std::string note_flow;
-  for (const NftFamily& family : kNftFamilies) {
-    text += fmt::format("set direct{} {{ {}; flags dynamic; size 16384; }}\n", family.suffix,
-                        family.flow_type());
-    note_flow += fmt::format("udp sport != {0} udp dport != {0} add @direct{1} {{ {2} counter }}\n",
-                             policy.listen_port, family.suffix, family.flow_of_packet());
+// After the daemon's heartbeat is dropped, and before and after any firewall.
+constexpr int kFirst = -490;
+constexpr int kLast = 490;
+
+void define_noting(uint16_t port, nft::Batch& batch) {
+  batch.add_chain("note");
+  for (const nft::Field& field : {nft::kSourcePort, nft::kDestinationPort})
+    batch.add_rule("note", nft::Rule().is(field, nft::big_endian(port, 2)).accept());
+  // WireGuard's data, which is no call whatever it carries.
+  batch.add_rule("note", nft::Rule().is({nft::Field::kTransport, 8, 4}, {4, 0, 0, 0}).accept());
+  for (const nft::Family& family : nft::kFamilies) {
+    const std::string set = std::string("direct") + family.suffix;
+    batch.add_set(set, family.flow(), {.size = 16384});
+    batch.add_rule("note", nft::Rule().of(family).count_each(family.flow(), set));
   }
-  text += fmt::format("chain note {{\n{}}}\n", note_flow);
-  for (const char* stage : {"arrived", "routed", "allowed"}) {
-    text += fmt::format(R"(counter tunnel_{0} {{}}
-counter delivered_{0} {{}}
-chain {0} {{
-  udp dport {1} counter name "tunnel_{0}"
-  iifname "{2}" counter name "delivered_{0}"
-}}
-)",
-                        stage, policy.listen_port, policy.interface);
-  }
-  int count = 0;
-  const auto hook = [&](const char* name, int priority, const std::string& rule) {
-    text += fmt::format("chain hook{} {{\ntype filter hook {} priority {}\n{}\n}}\n", count++, name,
-                        priority, rule);
+}
+
+// It only counts: no chain drops or changes a packet.
+void define_table(const Policy& policy, nft::Batch& batch) {
+  const nft::Value tun = nft::native(if_nametoindex(policy.interface.c_str()));
+  const nft::Value loopback = nft::native(nft::kLoopback);
+  batch.add_table();
+  define_noting(policy.listen_port, batch);
+  int hooks = 0;
+  const auto hook = [&](nf_inet_hooks number, int priority, const nft::Rule& rule) {
+    const std::string chain = fmt::format("hook{}", hooks++);
+    batch.add_chain(chain, {{number, priority}});
+    batch.add_rule(chain, rule);
   };
-  hook("prerouting", -490, "jump arrived");
-  for (const char* name : {"input", "forward"}) {
-    hook(name, -490, "jump routed");
-    hook(name, 490, "jump allowed");
-  }
-  // Arriving, or leaving, by any device but the loopback and the TUN.
-  hook("prerouting", 490, fmt::format(R"(iif != 1 iifname != "{}" jump note)", policy.interface));
-  hook(
-      "postrouting", 490,
-      fmt::format(R"(oif != 1 oifname != "{0}" fib saddr type local jump note)", policy.interface));
-  return text + "}\n";
+  const auto stage = [&](const std::string& name, std::initializer_list<nf_inet_hooks> numbers,
+                         int priority) {
+    for (const std::string& chain : {"tunnel_" + name, "delivered_" + name}) {
+      batch.add_chain(chain);
+      batch.add_rule(chain, nft::Rule().count());
+    }
+    const nft::Value port = nft::big_endian(policy.listen_port, 2);
+    for (const nf_inet_hooks number : numbers) {
+      hook(number, priority,
+           nft::Rule().udp().is(nft::kDestinationPort, port).jump("tunnel_" + name));
+      hook(number, priority, nft::Rule().is(nft::kInputDevice, tun).jump("delivered_" + name));
+    }
+  };
+  stage("arrived", {NF_INET_PRE_ROUTING}, kFirst);
+  stage("routed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kFirst);
+  stage("allowed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kLast);
+
+  // Arriving, or leaving from this host itself, by any device but the loopback and the TUN.
+  const auto by_real_device = [&](const nft::Field& device) {
+    return nft::Rule().udp().is_not(device, loopback).is_not(device, tun);
+  };
+  hook(NF_INET_PRE_ROUTING, kLast, by_real_device(nft::kInputDevice).jump("note"));
+  hook(NF_INET_POST_ROUTING, kFirst,
+       by_real_device(nft::kOutputDevice).is(nft::kInputDevice, nft::native(0)).jump("note"));
 }
 
 }  // namespace
 
 Observation observe_traffic(const Policy& policy, Duration duration) {
-  Nftables nftables;
-  const std::string table = fmt::format("fectun_doctor_{}", getpid());
-  nftables.run(probe_table(table, policy));
+  nft::Table table({NFPROTO_INET, fmt::format("fectun_doctor_{}", getpid())});
+  nft::Batch batch = table.batch();
+  define_table(policy, batch);
+  table.commit(batch);
   std::this_thread::sleep_for(duration);
 
-  const auto funnel = [&](std::string_view name) {
-    const auto count = [&](std::string_view stage) {
-      const std::string listing =
-          nftables.run(fmt::format("list counter inet {} {}_{}", table, name, stage));
-      return std::stoull(listing.substr(listing.find("packets ") + 8));
-    };
-    return Funnel{count("arrived"), count("routed"), count("allowed")};
+  std::map<std::string, uint64_t> counts = table.counts();
+  const auto funnel = [&](const std::string& name) {
+    return Funnel{counts[name + "_arrived"], counts[name + "_routed"], counts[name + "_allowed"]};
   };
   Observation observation{funnel("tunnel"), funnel("delivered"), {}};
-  for (const NftFamily& family : kNftFamilies)
-    observation.direct.merge(nftables.list_flows(table, std::string("direct") + family.suffix));
+  for (const nft::Family& family : nft::kFamilies)
+    observation.direct.merge(table.flows_in(std::string("direct") + family.suffix));
   return observation;
 }
 

@@ -1,16 +1,17 @@
 // Keeps the kernel diverting exactly the traffic that the engine wants.
 #pragma once
 
-#include "tunnel/linux/nftables.h"
-#include "tunnel/linux/routing.h"
-#include "tunnel/linux/ruleset.h"
+#include "tunnel/linux/nft/table.h"
+#include "tunnel/linux/routed/routing.h"
+#include "tunnel/linux/routed/ruleset.h"
 
 namespace fectun {
 
 // Everything that it sets up goes when it does.
 class Capture {
  public:
-  explicit Capture(const TunDevice& tun) : routing_(tun) {}
+  explicit Capture(const TunDevice& tun)
+      : tun_(tun), routing_(tun), table_({NFPROTO_INET, "fectun_" + tun.name}) {}
 
   // In one transaction, so that no packet slips between two policies. Throws UserError, and then
   // leaves the old one in force.
@@ -29,8 +30,9 @@ class Capture {
   std::vector<FlowKey> contested_replies();
 
  private:
+  const TunDevice& tun_;
   Routing routing_;
-  Nftables nftables_;
+  nft::Table table_;
   std::optional<Ruleset> ruleset_;
   Captured captured_;
   bool gateway_ = false;

@@ -1,4 +1,4 @@
-#include "tunnel/linux/routing.h"
+#include "tunnel/linux/routed/routing.h"
 
 #include <fmt/core.h>
 #include <net/if.h>
@@ -9,7 +9,7 @@
 #include <linux/rtnetlink.h>
 #include <netinet/in.h>
 
-#include "tunnel/linux/marks.h"
+#include "tunnel/linux/routed/marks.h"
 
 namespace fectun {
 namespace {
@@ -26,11 +26,6 @@ constexpr uint32_t kLooseFilter = 2;
 // Even a loose reverse-path filter drops all that comes from a device without an IPv4 address.
 // One in the loopback range satisfies it, and no application takes that for a real one.
 constexpr std::array<uint8_t, 4> kPlaceholderAddress{127, 5, 19, 1};
-
-uint32_t u32_or_zero(const nlmsghdr& message, size_t header_size, uint16_t type) {
-  const nlattr* attribute = find_attribute(message, header_size, type);
-  return attribute != nullptr ? mnl_attr_get_u32(attribute) : 0;
-}
 
 struct RuleEntry {
   uint8_t family = 0;

@@ -1,4 +1,4 @@
-#include "tunnel/linux/capture.h"
+#include "tunnel/linux/routed/capture.h"
 
 namespace fectun {
 namespace {
@@ -20,14 +20,12 @@ Captured difference(const Captured& all, const Captured& but) {
 
 void Capture::apply_policy(const Policy& policy, Captured captured) {
   const bool gateway = is_gateway();
-  Ruleset ruleset(policy, gateway);
-  std::string commands = ruleset_ ? fmt::format("delete table inet {}\n", ruleset_->table()) : "";
-  commands += ruleset.definition();
-  commands += fmt::format("add element inet {} lease {{ 17 timeout {}ms }}\n", ruleset.table(),
-                          kLease / 1ms);
-  commands += ruleset.add(captured);
+  nft::Batch batch = table_.batch();
+  if (ruleset_) batch.delete_table();
+  Ruleset ruleset(policy, tun_.index, gateway, batch);
+  ruleset.add(captured, batch);
   if (!ruleset_) routing_.repair();
-  nftables_.run(commands);
+  table_.commit(batch);
   routing_.change_destinations(
       ruleset_ ? ruleset_->destinations(captured_) : std::vector<Network>{},
       ruleset.destinations(captured));
@@ -46,10 +44,11 @@ void Capture::change(const Policy& policy, const Captured& removed, const Captur
   captured_.peers.insert(added.peers.begin(), added.peers.end());
   captured_.replies.insert(added.replies.begin(), added.replies.end());
   routing_.change_destinations(ruleset_->destinations(removed), ruleset_->destinations(added));
-  const std::string commands = ruleset_->remove(removed) + ruleset_->add(added);
-  if (commands.empty()) return;
+  nft::Batch batch = table_.batch();
+  ruleset_->remove(removed, batch);
+  ruleset_->add(added, batch);
   try {
-    nftables_.run(commands);
+    table_.commit(batch);
   } catch (const UserError&) {
     apply_policy(policy, captured_);
   }
@@ -65,10 +64,8 @@ std::vector<FlowKey> Capture::contested_replies() {
   const std::map<FlowKey, uint64_t> before = std::exchange(contested_, {});
   std::vector<FlowKey> replies;
   if (captured_.replies.empty()) return replies;
-  for (const NftFamily& family : kNftFamilies) {
-    contested_.merge(
-        nftables_.list_flows(ruleset_->table(), std::string("contested") + family.suffix));
-  }
+  for (const nft::Family& family : nft::kFamilies)
+    contested_.merge(table_.flows_in(std::string("contested") + family.suffix));
   for (const auto& [flow, packets] : contested_) {
     if (before.contains(flow)) replies.push_back(flow.reversed());
   }

@@ -1,0 +1,77 @@
+// Changes to one nftables table, which the kernel makes all together or not at all.
+#pragma once
+
+#include <span>
+
+#include "tunnel/linux/nft/rule.h"
+
+namespace fectun::nft {
+
+struct TableName {
+  uint8_t family;  // NFPROTO_INET or NFPROTO_NETDEV
+  std::string name;
+};
+
+struct Hook {
+  uint32_t number;
+  int priority;
+  std::string device{};  // in the family netdev
+  const char* type = "filter";
+};
+
+struct SetOptions {
+  bool ranges = false;
+  bool to_chains = false;        // a map for Rule::go_by()
+  std::optional<Field> value{};  // a map for Rule::assign()
+  // With a size, rules fill the set. With a timeout too, it forgets.
+  uint32_t size = 0;
+  Duration timeout{};
+};
+
+struct Element {
+  Value key;
+  std::string chain{};
+  bool ends_range = false;
+};
+// The elements that stand for all values from `first` to `last`.
+void append_range(std::vector<Element>& elements, const Value& first, Value last,
+                  const std::string& chain = "");
+void append_range(std::vector<Element>& elements, const Network& network,
+                  const std::string& chain = "");
+
+class Batch {
+ public:
+  explicit Batch(TableName table) : table_(std::move(table)) {}
+
+  // It belongs to the socket that commits it: other programs cannot change or flush it, and the
+  // kernel removes it when that socket closes.
+  void add_table();
+  void delete_table();
+  void add_chain(const std::string& chain, const std::optional<Hook>& hook = std::nullopt);
+  void delete_chain(const std::string& chain);
+  void add_rule(const std::string& chain, const Rule& rule);
+  void add_set(const std::string& set, const Key& key, const SetOptions& options = {});
+  void add_elements(const std::string& set, std::span<const Element> elements);
+  void delete_elements(const std::string& set, std::span<const Element> elements);
+  void add_element(const std::string& set, const Value& key);
+  void delete_element(const std::string& set, const Value& key);
+  void flush_set(const std::string& set);
+
+  bool empty() const { return subjects_.empty(); }
+  // Netlink messages, numbered from 1.
+  Bytes messages() const { return messages_; }
+  // What that message does, for an error.
+  std::string subject(uint32_t number) const;
+
+ private:
+  void append(nf_tables_msg_types type, uint16_t flags, std::string subject,
+              const std::function<void(Attributes&)>& fill);
+  void change_elements(nf_tables_msg_types type, const std::string& set,
+                       std::span<const Element> elements);
+
+  TableName table_;
+  std::vector<uint8_t> messages_;
+  std::vector<std::string> subjects_;
+};
+
+}  // namespace fectun::nft

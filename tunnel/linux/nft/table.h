@@ -1,0 +1,31 @@
+// One nftables table of our own, spoken to in netlink. No other table is ever read.
+#pragma once
+
+#include <map>
+
+#include "tunnel/linux/netlink.h"
+#include "tunnel/linux/nft/batch.h"
+
+namespace fectun::nft {
+
+class Table {
+ public:
+  explicit Table(TableName name);
+
+  Batch batch() const { return Batch(name_); }
+  // Throws UserError, and then has changed nothing.
+  void commit(const Batch& batch);
+
+  // The elements of a set whose key is Family::flow(), each with its packets if it counts them.
+  std::map<FlowKey, uint64_t> flows_in(const std::string& set);
+  // What Rule::count() has counted, by chain.
+  std::map<std::string, uint64_t> counts();
+
+ private:
+  nlmsghdr* begin_dump(nf_tables_msg_types type);
+
+  TableName name_;
+  Netlink netlink_{NETLINK_NETFILTER};
+};
+
+}  // namespace fectun::nft

@@ -1,0 +1,40 @@
+// The nftables table that marks a policy's traffic for capture.
+#pragma once
+
+#include <map>
+
+#include "tunnel/engine/engine.h"
+#include "tunnel/linux/nft/batch.h"
+
+namespace fectun {
+
+// Written to the TUN, this renews the lease without a netlink transaction.
+UdpPacket heartbeat_packet();
+
+class Ruleset {
+ public:
+  // Writes the table to `batch`, with nothing captured yet. On a `gateway` the kernel is made to
+  // join forwarded fragments, which otherwise have no ports.
+  Ruleset(const Policy& policy, unsigned tun, bool gateway, nft::Batch& batch);
+
+  // These three pass over peers that the policy does not have.
+  void add(const Captured& captured, nft::Batch& batch) const;
+  void remove(const Captured& captured, nft::Batch& batch) const;
+  // One for each use, so there may be repeats.
+  std::vector<Network> destinations(const Captured& captured) const;
+
+ private:
+  struct PeerEntry {
+    std::vector<Network> networks;
+    std::string take_chain;
+    std::string rules_chain;
+  };
+
+  void define_peer_chains(const Policy& policy, nft::Batch& batch);
+  // By set.
+  std::map<std::string, std::vector<nft::Element>> elements(const Captured& captured) const;
+
+  std::map<std::string, PeerEntry> peers_;
+};
+
+}  // namespace fectun
