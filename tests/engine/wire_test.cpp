@@ -109,6 +109,8 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(UnknownFlowFrame{9}, "03 01 09");
   expect_frame(PingFrame{}, "04 00");
   expect_frame(GoodbyeFrame{}, "05 00");
+  expect_frame(EcnTestFrame{}, "06 00");
+  expect_frame(EcnEchoFrame{2}, "07 01 02");
   EXPECT_EQ(hex(encode({1, 2, 3, 4, 5})), "0100000002000003000000000000000400000005");
 }
 

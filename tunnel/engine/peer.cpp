@@ -73,7 +73,7 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
   }
 
   Reader frames(*plaintext);
-  const Arrival arrival{frames.u16(), (tos & kEcnMask) == kEcnCongested, now};
+  const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now};
   receiver_.on_datagram(arrival);
   link_.on_received(*number, handle_frames(frames, *number, arrival), tos, now);
   // This confirms the keys to the other end too, and measures the round trip.
@@ -108,6 +108,10 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         go_down("it said goodbye", now);
         sessions_.clear();
       },
+      [&](wire::EcnTestFrame) {
+        link_.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
+      },
+      [&](wire::EcnEchoFrame frame) { link_.ecn().on_test_arrived(frame.bits, now); },
       [](wire::SkippedFrame) {},
   };
   while (!frames.empty()) {
@@ -157,7 +161,7 @@ Time Peer::poll(Time now) {
   if (now >= link_.liveness().gives_up_at(round_trip())) go_down("no answer", now);
   sender_.run_timers(now);
   receiver_.run_timers(now);
-  if (is_up()) link_.probe_mtu(now);
+  if (is_up()) link_.probe_path(now);
   const bool shakes_hands = now >= next_handshake();
   // The ping goes first, so that after an outage the old keys win the race.
   if (now >= next_ping() || (shakes_hands && !is_up() && sessions_.current() != nullptr))
@@ -168,8 +172,8 @@ Time Peer::poll(Time now) {
   Time deadline = std::min({sender_.next_deadline(), receiver_.next_deadline(),
                             link_.receipts().ack_deadline(), next_ping(), next_handshake()});
   if (is_up()) {
-    deadline = std::min(
-        {deadline, link_.liveness().gives_up_at(round_trip()), link_.mtu().next_deadline()});
+    deadline =
+        std::min({deadline, link_.liveness().gives_up_at(round_trip()), link_.next_path_probe()});
   }
   return deadline;
 }

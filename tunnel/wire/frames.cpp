@@ -14,7 +14,16 @@ constexpr uint8_t kAck = 0x20;
 constexpr uint8_t kAckHasMarks = 0x10;
 
 // Below kAck, a frame gives its length, so that it can be skipped or grow.
-enum Tagged : uint8_t { kPadding, kOpen, kReport, kUnknownFlow, kPing, kGoodbye };
+enum Tagged : uint8_t {
+  kPadding,
+  kOpen,
+  kReport,
+  kUnknownFlow,
+  kPing,
+  kGoodbye,
+  kEcnTest,
+  kEcnEcho
+};
 
 // A run that began this far back is, to any codeword, one that has no beginning.
 constexpr fec::Sequence kFarBack = 255;
@@ -109,6 +118,10 @@ Frame read_tagged(Reader& in, uint8_t type) {
       return PingFrame{};
     case kGoodbye:
       return GoodbyeFrame{};
+    case kEcnTest:
+      return EcnTestFrame{};
+    case kEcnEcho:
+      return EcnEchoFrame{in.u8()};
     default:
       return SkippedFrame{};
   }
@@ -230,6 +243,14 @@ void write(Writer& out, PingFrame /*frame*/) {
 
 void write(Writer& out, GoodbyeFrame /*frame*/) {
   write_tagged(out, kGoodbye, [] {});
+}
+
+void write(Writer& out, EcnTestFrame /*frame*/) {
+  write_tagged(out, kEcnTest, [] {});
+}
+
+void write(Writer& out, EcnEchoFrame frame) {
+  write_tagged(out, kEcnEcho, [&] { out.u8(frame.bits); });
 }
 
 }  // namespace fectun::wire

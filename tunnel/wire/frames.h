@@ -85,13 +85,18 @@ struct UnknownFlowFrame {
 };
 struct PingFrame {};
 struct GoodbyeFrame {};
+// Asks for the ECN bits with which its datagram arrived.
+struct EcnTestFrame {};
+struct EcnEchoFrame {
+  uint8_t bits = 0;
+};
 inline constexpr size_t kMaxSignalSize = 5;
 
 // Padding, and frames from a later version.
 struct SkippedFrame {};
 
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
-                           UnknownFlowFrame, PingFrame, GoodbyeFrame>;
+                           UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame>;
 
 // Clears in.ok() if the frame is malformed.
 Frame read_frame(Reader& in);
@@ -105,5 +110,7 @@ void write(Writer& out, const ReportFrame& frame);
 void write(Writer& out, const UnknownFlowFrame& frame);
 void write(Writer& out, PingFrame frame);
 void write(Writer& out, GoodbyeFrame frame);
+void write(Writer& out, EcnTestFrame frame);
+void write(Writer& out, EcnEchoFrame frame);
 
 }  // namespace fectun::wire

@@ -26,6 +26,9 @@ struct Preamble {
 void write(Writer& out, Preamble preamble);
 Preamble read_preamble(Reader& in);
 
+// Bits of Greeting::features.
+inline constexpr uint32_t kEchoesEcn = 1;
+
 // The payload of both handshake messages.
 struct Greeting {
   uint8_t version = kVersion;  // the highest that the sender speaks

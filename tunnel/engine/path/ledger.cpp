@@ -19,14 +19,14 @@ void SmoothedDelay::add(Duration sample) {
   deviation_ += (std::chrono::abs(error) - deviation_) / kGain;
 }
 
-void Ledger::record_sent(size_t size, bool prompt, Time now) {
+void Ledger::record_sent(size_t size, bool prompt, bool ecn_capable, Time now) {
   while (!records_.empty() &&
          (records_.size() == kMaxRecords || now > records_.front().sent + kMemory)) {
     records_.pop_front();
     ++first_;
   }
   settled_ = std::max(settled_, first_);
-  records_.push_back({now, static_cast<uint16_t>(size), Fate::kUnknown, prompt});
+  records_.push_back({now, static_cast<uint16_t>(size), Fate::kUnknown, prompt, ecn_capable});
 }
 
 std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, Time now) {

@@ -36,12 +36,13 @@ class Ledger {
     uint16_t size = 0;  // on the wire
     Fate fate = Fate::kUnknown;
     bool prompt = false;
+    bool ecn_capable = false;
   };
 
   explicit Ledger(int64_t first) : first_(first), largest_(first - 1), settled_(first) {}
 
   int64_t next_number() const { return first_ + static_cast<int64_t>(records_.size()); }
-  void record_sent(size_t size, bool prompt, Time now);
+  void record_sent(size_t size, bool prompt, bool ecn_capable, Time now);
 
   // Returns the round trip if the ack reports a newer datagram than any before.
   // `unbroken` says that nothing from the peer was lost just before it.

@@ -52,6 +52,26 @@ void Link::flush(Time now) {
   if (is_open_) seal(now);
 }
 
+void Link::probe_path(Time now) {
+  probe_mtu(now);
+  if (now >= ecn_.next_test()) test_ecn(now);
+}
+
+void Link::test_ecn(Time now) {
+  flush(now);
+  ecn_.test_sent(number(), now);
+  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  if (peer_echoes_ecn()) send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
+  ask_for_ack(Urgency::kAtOnce);
+  ecn_capable_ = true;
+  seal(now);
+}
+
+bool Link::peer_echoes_ecn() const {
+  const Session* session = sessions_.current();
+  return session != nullptr && (session->remote.features & wire::kEchoesEcn) != 0;
+}
+
 void Link::probe_mtu(Time now) {
   const std::optional<size_t> size = mtu_.probe_due(now);
   if (!size) return;
@@ -66,16 +86,20 @@ void Link::probe_mtu(Time now) {
 bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   const bool unbroken = carrier == receipts_.newest() + 1;
   const std::optional<Duration> round_trip = ledger_.apply(ack, unbroken, now);
+  const auto new_marks =
+      static_cast<uint16_t>(ack.congestion_marks.value_or(congestion_marks_) - congestion_marks_);
   ledger_.settle([&](int64_t number, const Ledger::Record& record) {
     const bool lost = record.fate == Ledger::Fate::kMissing;
     if (record.size <= mtu_.size()) guard_.on_settled(record.size, lost);
     mtu_.on_settled(number, record.size, lost, now);
+    if (record.ecn_capable) ecn_.on_marked_settled(number, lost, now);
+    // Without an echo, a cleared mark cannot be seen; but neither does it do harm.
+    if (ecn_.is_test(number) && !peer_echoes_ecn())
+      ecn_.on_test_arrived(new_marks > 0 ? kEcnCongested : kEcnCapable, now);
   });
   if (!round_trip) return false;
-  if (ack.congestion_marks) {
-    guard_.on_congestion_marks(static_cast<uint16_t>(*ack.congestion_marks - congestion_marks_));
-    congestion_marks_ = *ack.congestion_marks;
-  }
+  congestion_marks_ += new_marks;
+  if (ecn_.is_valid()) guard_.on_congestion_marks(new_marks);
   guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
   jitter_.on_round_trip(ledger_.round_trip().deviation(), now);
   counters_.congestion_backoffs = guard_.backoffs();
@@ -104,6 +128,7 @@ void Link::set_route(const Route& route, Time now) {
   if (is_open_) seal(now);
   if (route.remote.address != route_.remote.address) {
     mtu_ = PathMtu();
+    ecn_ = {};
     guard_.forget_path();
   }
   route_ = route;
@@ -137,7 +162,7 @@ void Link::seal(Session* session, const Route& route, Time now) {
     liveness_.on_sent_wanting_ack(now);
   }
   if (is_data(urgency)) last_data_sent_ = now;
-  ledger_.record_sent(wire_size, urgency == Urgency::kPrompt, now);
+  ledger_.record_sent(wire_size, urgency == Urgency::kPrompt, ecn != 0, now);
   if (session == nullptr) return;
 
   Writer header(datagram);

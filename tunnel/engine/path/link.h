@@ -3,6 +3,7 @@
 
 #include "tunnel/engine/output.h"
 #include "tunnel/engine/path/congestion_guard.h"
+#include "tunnel/engine/path/ecn_check.h"
 #include "tunnel/engine/path/jitter_margin.h"
 #include "tunnel/engine/path/ledger.h"
 #include "tunnel/engine/path/liveness.h"
@@ -28,7 +29,7 @@ class Link {
   int64_t number() const { return ledger_.next_number(); }
   void ask_for_ack(Urgency urgency) { urgency_ = std::max(urgency_, urgency); }
   // The open datagram holds bytes that we would shed for a congestion mark.
-  void allow_ecn() { ecn_capable_ = true; }
+  void allow_ecn(Time now) { ecn_capable_ = ecn_.may_mark(now); }
 
   template <typename Frame>
   void send_control(const Frame& frame, size_t max_size, Time now) {
@@ -40,7 +41,9 @@ class Link {
 
   // Sends the open datagram, with an ack if one is wanted.
   void flush(Time now);
-  void probe_mtu(Time now);
+  // Tests the path's MTU, and whether it carries ECN, where either is due.
+  void probe_path(Time now);
+  Time next_path_probe() const { return std::min(mtu_.next_deadline(), ecn_.next_test()); }
 
   // Returns whether the ack shows that datagrams still arrive.
   bool on_ack(const wire::AckFrame& ack, int64_t carrier, Time now);
@@ -55,6 +58,7 @@ class Link {
   const Receipts& receipts() const { return receipts_; }
   PathMtu& mtu() { return mtu_; }
   const PathMtu& mtu() const { return mtu_; }
+  EcnCheck& ecn() { return ecn_; }
   CongestionGuard& guard() { return guard_; }
   const CongestionGuard& guard() const { return guard_; }
   Duration jitter_margin() const { return jitter_.margin(); }
@@ -62,6 +66,9 @@ class Link {
   const Liveness& liveness() const { return liveness_; }
 
  private:
+  void probe_mtu(Time now);
+  void test_ecn(Time now);
+  bool peer_echoes_ecn() const;
   bool rides_soon(Time now) const;
   bool is_long() const;
   void open(size_t capacity, Time now);
@@ -75,6 +82,7 @@ class Link {
   Ledger ledger_;
   Receipts receipts_;
   PathMtu mtu_;
+  EcnCheck ecn_;
   CongestionGuard guard_;
   JitterMargin jitter_;
   Liveness liveness_;

@@ -83,7 +83,7 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
   }
   Packet* packet = decoder_.add_packet(sequence, prefix_bytes, frame.body);
   if (packet == nullptr) return;
-  mark(*packet, arrival.congestion_marked, now);
+  mark(*packet, arrival.ecn == kEcnCongested, now);
   if (!frame.copy) {
     admit(*packet, now);
   } else if (admit_repair(*packet, now)) {

@@ -20,7 +20,7 @@ struct ReceiveContext {
 // A datagram's properties that its frames need.
 struct Arrival {
   wire::Stamp stamp = 0;
-  bool congestion_marked = false;
+  uint8_t ecn = 0;
   Time now;
 };
 

@@ -205,7 +205,7 @@ void OutboundFlow::send_parity(const fec::Parity& parity, Time now) {
     if (end == first) continue;  // the path has shrunk below this symbol
     wire::write(make_room(frame_size, now), open_.flow, parity, first, end);
     link.ask_for_ack(Urgency::kLazy);
-    if (backs_off()) link.allow_ecn();
+    if (backs_off()) link.allow_ecn(now);
     last_parity_size_ += static_cast<uint32_t>(frame_size);
   }
 }
@@ -232,7 +232,7 @@ bool OutboundFlow::resend(fec::Sequence sequence, double reserve, Time now) {
   }
   context_.peer.counters.resent_bytes += size;
   send_data(*packet, true, now);
-  link.allow_ecn();
+  link.allow_ecn(now);
   return true;
 }
 

@@ -90,7 +90,8 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
 }
 
 wire::Greeting Handshaker::greeting() {
-  return {.index = sessions_.fresh_index(initiated_ ? initiated_->index : 0),
+  return {.features = wire::kEchoesEcn,
+          .index = sessions_.fresh_index(initiated_ ? initiated_->index : 0),
           .instance = instance_,
           .next_number = static_cast<uint32_t>(link_.number())};
 }
