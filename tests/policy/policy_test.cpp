@@ -157,6 +157,37 @@ TEST(Policy, TheFirstMatchWinsByPeerNetworkAndDscp) {
   EXPECT_EQ(rule_for("Büro", "10.8.0.1", 2, 0), "none");
 }
 
+TEST(Policy, ARuleMatchesOnEitherSideOfThisHostsNat) {
+  const Policy policy = parse(replaced(clean_policy(), "protect:",
+                                       "protect:\n  - {networks: 10.0.0.9, exclude: true}\n"
+                                       "  - {name: lan, networks: 10.0.0.0/24, ports: 4000}"));
+  const auto rule_for = [&](const char* phone, uint16_t inner_port, uint16_t outer_port) {
+    const Endpoint pbx{*Address::parse("198.51.100.7"), 1};
+    const Rule* rule =
+        policy.protecting_rule("Büro", {{*Address::parse("192.0.2.1"), outer_port}, pbx},
+                               {{*Address::parse(phone), inner_port}, pbx}, 0);
+    return rule != nullptr ? rule->name : "none";
+  };
+  EXPECT_EQ(rule_for("10.0.0.9", 10000, 10000), "none");
+  EXPECT_EQ(rule_for("10.0.0.8", 4000, 50000), "lan");
+  EXPECT_EQ(rule_for("10.0.1.8", 4000, 10000), "voice");
+  EXPECT_EQ(rule_for("10.0.1.8", 4000, 50000), "none");
+}
+
+TEST(Policy, APeerIsRoutedUnlessThePolicyCapturesAtDevicesAndItHasADirectPath) {
+  const auto is_routed = [](const std::string& top, const std::string& peer_key) {
+    const Policy policy =
+        parse(top + replaced(clean_policy(), "    endpoint", peer_key + "    endpoint"));
+    EXPECT_EQ(parse(format_policy(policy)), policy);
+    return policy.is_routed(policy.peers.at(0));
+  };
+  EXPECT_TRUE(is_routed("", ""));
+  EXPECT_FALSE(is_routed("capture: device\n", ""));
+  EXPECT_TRUE(is_routed("capture: device\n", "    direct: no\n"));
+  EXPECT_TRUE(is_routed("capture: device\n", "    when_down: drop\n"));
+  expect_message("capture: devise\n", "did you mean \"device\"?");
+}
+
 TEST(PolicyWriter, PrintsWhatLoadsBackTheSameWhateverTheNames) {
   for (const char* name :
        {"a: b # c", "null", "\"q\" \\ \x1b[0m\nx", "- [x]", "日本", "007", "a, b"}) {

@@ -53,8 +53,8 @@ class PolicyReader {
 
   Policy read(const YamlNode& root) {
     Section top(root, "the policy",
-                {"private_key_file", "listen_port", "control_socket", "interface", "io", "metrics",
-                 "max_flows", "peers", "protect"},
+                {"private_key_file", "listen_port", "control_socket", "interface", "capture", "io",
+                 "metrics", "max_flows", "peers", "protect"},
                 diagnostics_);
     top.value("private_key_file",
               [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
@@ -68,6 +68,9 @@ class PolicyReader {
       }
     });
     top.value("interface", [&](auto text, Place) { policy_.interface = parse_interface(text); });
+    top.value("capture", [&](auto text, Place) {
+      policy_.capture = static_cast<CaptureMode>(parse_choice(text, kCaptureNames));
+    });
     top.value("io", [&](auto text, Place) {
       policy_.io = static_cast<IoBackend>(parse_choice(text, kIoBackendNames));
     });
@@ -114,9 +117,10 @@ class PolicyReader {
   }
 
   void read_peer(const YamlNode& node) {
-    Section section(node, "a peer",
-                    {"name", "public_key", "endpoint", "networks", "when_down", "keepalive"},
-                    diagnostics_);
+    Section section(
+        node, "a peer",
+        {"name", "public_key", "endpoint", "networks", "when_down", "direct", "keepalive"},
+        diagnostics_);
     for (const char* key : {"name", "public_key", "networks"}) section.require(key);
     PeerPolicy& peer = policy_.peers.emplace_back();
     section.value("name", [&](auto text, Place place) {
@@ -151,6 +155,7 @@ class PolicyReader {
     section.value("when_down", [&](auto text, Place) {
       peer.when_down = static_cast<WhenDown>(parse_choice(text, kWhenDownNames));
     });
+    section.value("direct", [&](auto text, Place) { peer.direct = parse_boolean(text); });
     section.value("keepalive",
                   [&](auto text, Place) { peer.keepalive = parse_duration(text, 500ms, 120s); });
   }

@@ -27,6 +27,10 @@ std::string_view name_of(WhenDown when_down) {
   return kWhenDownNames[static_cast<size_t>(when_down)];
 }
 
+std::string_view name_of(CaptureMode mode) {
+  return kCaptureNames[static_cast<size_t>(mode)];
+}
+
 std::string_view name_of(IoBackend backend) {
   return kIoBackendNames[static_cast<size_t>(backend)];
 }
@@ -63,9 +67,11 @@ bool PeerPolicy::has_key(const PublicKey& key) const {
   return std::ranges::find(public_keys, key) != public_keys.end();
 }
 
-const Rule* Policy::protecting_rule(std::string_view peer, const FlowKey& key, uint8_t tos) const {
+const Rule* Policy::protecting_rule(std::string_view peer, const FlowKey& key,
+                                    const FlowKey& inside, uint8_t tos) const {
   for (const Rule& rule : rules) {
-    if (rule.matches(peer, key, tos)) return rule.exclude ? nullptr : &rule;
+    if (rule.matches(peer, key, tos) || (inside != key && rule.matches(peer, inside, tos)))
+      return rule.exclude ? nullptr : &rule;
   }
   return nullptr;
 }

@@ -17,6 +17,9 @@ namespace fectun {
 enum class Scheme : uint8_t { kNone, kFixed, kConservative, kMds, kAdaptive, kAuto };
 enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced };
 enum class WhenDown : uint8_t { kBypass, kDrop };
+// Where packets are taken and delivered: by routing them through the TUN, as the policy's networks
+// say, or at the real device, once a probe has shown where they lead.
+enum class CaptureMode : uint8_t { kRouted, kDevice };
 enum class IoBackend : uint8_t { kAuto, kIoUring, kIoUringCompat, kEpoll };
 
 inline constexpr auto kSchemeNames =
@@ -24,12 +27,14 @@ inline constexpr auto kSchemeNames =
 inline constexpr auto kDeliveryNames =
     std::to_array<std::string_view>({"ordered", "immediate", "paced"});
 inline constexpr auto kWhenDownNames = std::to_array<std::string_view>({"bypass", "drop"});
+inline constexpr auto kCaptureNames = std::to_array<std::string_view>({"routed", "device"});
 inline constexpr auto kIoBackendNames =
     std::to_array<std::string_view>({"auto", "io_uring", "io_uring_compat", "epoll"});
 
 std::string_view name_of(Scheme scheme);
 std::string_view name_of(Delivery delivery);
 std::string_view name_of(WhenDown when_down);
+std::string_view name_of(CaptureMode mode);
 std::string_view name_of(IoBackend backend);
 
 inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
@@ -93,8 +98,11 @@ struct PeerPolicy {
   std::vector<Network> networks;
   bool behind_nat = false;  // `networks: endpoint`
   WhenDown when_down = WhenDown::kBypass;
+  bool direct = true;
   Duration keepalive = 2s;
 
+  // Whether its calls can, and may, go outside the tunnel.
+  bool has_direct_path() const { return direct && when_down == WhenDown::kBypass; }
   bool owns(const Address& address) const;
   bool has_key(const PublicKey& key) const;
   bool operator==(const PeerPolicy&) const = default;
@@ -105,6 +113,7 @@ struct Policy {
   uint16_t listen_port = kDefaultPort;
   std::string control_socket = kDefaultControlSocket;
   std::string interface = "fectun0";
+  CaptureMode capture = CaptureMode::kRouted;
   IoBackend io = IoBackend::kAuto;
   std::optional<Endpoint> metrics;
   size_t max_flows = 16384;  // for each peer and direction
@@ -112,7 +121,15 @@ struct Policy {
   std::vector<Rule> rules;
 
   // The rule that protects this traffic; null if none matches, or the first match excludes it.
-  const Rule* protecting_rule(std::string_view peer, const FlowKey& key, uint8_t tos) const;
+  const Rule* protecting_rule(std::string_view peer, const FlowKey& key, uint8_t tos) const {
+    return protecting_rule(peer, key, key, tos);
+  }
+  // The same, for a flow that has the headers `inside` on the inner side of this host's NAT.
+  const Rule* protecting_rule(std::string_view peer, const FlowKey& key, const FlowKey& inside,
+                              uint8_t tos) const;
+  bool is_routed(const PeerPolicy& peer) const {
+    return capture == CaptureMode::kRouted || !peer.has_direct_path();
+  }
   bool operator==(const Policy&) const = default;
 };
 

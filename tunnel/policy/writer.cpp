@@ -49,6 +49,8 @@ Fields peer_fields(const PeerPolicy& peer, bool with_defaults, bool in_list = fa
   const PeerPolicy defaults;
   if (with_defaults || peer.when_down != defaults.when_down)
     fields.push_back(fmt::format("when_down: {}", name_of(peer.when_down)));
+  if (with_defaults || peer.direct != defaults.direct)
+    fields.push_back(fmt::format("direct: {}", peer.direct));
   if (with_defaults || peer.keepalive != defaults.keepalive)
     fields.push_back("keepalive: " + format_duration(peer.keepalive));
   return fields;
@@ -110,10 +112,10 @@ void insert_peer(Fields& lines, const YamlNode& key, const YamlNode& peers, size
 
 std::string format_policy(const Policy& policy) {
   std::string text = fmt::format(
-      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\nio: {}\nmetrics: "
-      "{}\nmax_flows: {}\n",
+      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\ncapture: {}\n"
+      "io: {}\nmetrics: {}\nmax_flows: {}\n",
       scalar(policy.private_key_file), policy.listen_port, scalar(policy.control_socket),
-      scalar(policy.interface), name_of(policy.io),
+      scalar(policy.interface), name_of(policy.capture), name_of(policy.io),
       policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
   text += policy.peers.empty() ? "peers: []\n" : "peers:\n";
   for (const PeerPolicy& peer : policy.peers) text += block(peer_fields(peer, true), 2);
