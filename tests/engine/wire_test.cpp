@@ -111,7 +111,24 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(GoodbyeFrame{}, "05 00");
   expect_frame(EcnTestFrame{}, "06 00");
   expect_frame(EcnEchoFrame{2}, "07 01 02");
-  EXPECT_EQ(hex(encode({1, 2, 3, 4, 5})), "0100000002000003000000000000000400000005");
+  expect_frame(OpenFrame{1, 2, 3, {}, {0xb8, 64}, Terms::of({}), 9},
+               "08 0c 01 02 0003 09 b8 40 05 00 0186a0");
+  expect_frame(TwinFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
+               "09 0d 09 010203040506 b8 40 05dc 0007");
+  expect_frame(AnswerFrame{9, Verdict::kMoved, -2ms}, "0a 04 09 06 fffe");
+  expect_frame(TallyFrame{1, 2, 3, 4, 5, 6, 7},
+               "0b 14 0001 0002 0003 00000004 00000005 00000006 0007");
+  EXPECT_EQ(hex(encode({1, 1, 3, 4, 5})), "0100000001000003000000000000000400000005");
+  EXPECT_EQ(hex(encode({1, kProves, 3, 4, 5, CatcherId{6, 7}})),
+            "0100000002000003000000000000000400000005000006000007");
+}
+
+TEST(Probes, AreStunBindingIndications) {
+  const auto bytes = encode(Probe{{0x0a0b0c, 0x0d0e0f}, 0x010203040506});
+  EXPECT_EQ(hex(bytes), "001100002112a4420a0b0c0d0e0f010203040506");
+  EXPECT_EQ(encode(*decode_probe(bytes)), bytes);
+  EXPECT_FALSE(decode_probe(Bytes(bytes).first(19)));
+  EXPECT_FALSE(decode_probe(Buffer(20)));
 }
 
 TEST(Frames, ParityCarriesItsRunRelativeToItsPosition) {
@@ -142,7 +159,7 @@ TEST(Frames, ThoseOfALaterVersionAreSkipped) {
   EXPECT_TRUE(in.ok());
 }
 
-std::vector<Buffer> build(const UdpPacket& packet, size_t max_size) {
+std::vector<Buffer> build(const UdpPacket& packet, uint16_t max_size) {
   std::vector<Buffer> packets;
   IpBuilder().build(packet, max_size, [&](Bytes head, Bytes body) {
     Buffer& bytes = packets.emplace_back(head.begin(), head.end());
@@ -168,6 +185,37 @@ TEST(IpPackets, SurviveFragmentationInAnyOrder) {
       ASSERT_TRUE(parsed) << address << ' ' << size;
       EXPECT_TRUE(parsed->key == packet.key && parsed->tos == 0xb9 && parsed->ttl == 7 &&
                   std::ranges::equal(parsed->payload, payload));
+    }
+  }
+}
+
+TEST(IpPackets, KeepTheirFramingWithOrWithoutEthernet) {
+  const Buffer payload(3000, 5);
+  // This one starts as an IPv4 header does.
+  const Framing::Hardware hardware{0x45, 0, 0, 200, 0, 0, 0, 0, 64, 17, 1, 2};
+  for (const char* text : {"192.0.2.1", "2001:db8::1"}) {
+    const Address address = *Address::parse(text);
+    for (const auto& link : {std::optional(hardware), std::optional<Framing::Hardware>()}) {
+      for (const size_t size : {172, 3000}) {
+        const UdpPacket packet{{{address, 1}, {address, 2}}, 0, 9, Bytes(payload).first(size)};
+        std::vector<Buffer> frames;
+        IpBuilder().build(packet, Framing{0, link, true, 77, 1400}, [&](Bytes head, Bytes body) {
+          std::ranges::copy(body,
+                            std::back_inserter(frames.emplace_back(head.begin(), head.end())));
+        });
+        Framing seen;
+        EXPECT_EQ(peek(Bytes(frames[0]).first(96), seen).value().key, packet.key);
+        IpParser parser;
+        std::optional<UdpPacket> parsed;
+        for (const Buffer& frame : frames) parsed = parser.parse(frame, Time{});
+        EXPECT_EQ(parsed.value().payload.size(), size);
+        for (const Framing& framing : {seen, parser.framing()}) {
+          EXPECT_EQ(framing.hardware, link);
+          EXPECT_EQ(framing.dont_fragment, address.is_v4() && size == 172);
+          EXPECT_EQ(framing.flow_label, address.is_v4() ? 0U : 77U);
+          EXPECT_EQ(framing.mtu, size == 172 ? 0 : address.is_v4() ? 1403 : 1407);
+        }
+      }
     }
   }
 }

@@ -26,6 +26,13 @@ bool Address::is_remote_unicast() const {
   return first != 0xff && std::any_of(octets.begin(), octets.end() - 1, std::identity{});
 }
 
+bool Address::is_private() const {
+  const Bytes own = bytes();
+  if (!is_v4()) return (own[0] & 0xfe) == 0xfc;
+  return own[0] == 10 || (own[0] == 172 && own[1] >> 4 == 1) || (own[0] == 192 && own[1] == 168) ||
+         (own[0] == 100 && own[1] >> 6 == 1);
+}
+
 std::string Address::text() const {
   std::array<char, INET6_ADDRSTRLEN> buffer{};
   return inet_ntop(is_v4() ? AF_INET : AF_INET6, bytes().data(), buffer.data(), buffer.size());

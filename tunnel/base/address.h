@@ -24,6 +24,8 @@ struct Address {
   int bits() const { return is_v4() ? 32 : 128; }
   // Not unspecified, loopback, multicast or broadcast.
   bool is_remote_unicast() const;
+  // From a range that the internet does not route, so that a NAT must lie on the way there.
+  bool is_private() const;
   // What IP and UDP add to a payload.
   size_t header_size() const { return is_v4() ? 28 : 48; }
   std::string text() const;
@@ -91,6 +93,17 @@ struct UdpPacket {
   uint8_t tos = 0;  // DSCP and ECN
   uint8_t ttl = 64;
   Bytes payload;
+};
+
+// The rest of how a packet looks on a real device.
+struct Framing {
+  using Hardware = std::array<uint8_t, 12>;  // Ethernet's destination and source
+
+  uint32_t device = 0;
+  std::optional<Hardware> hardware{};
+  bool dont_fragment = false;
+  uint32_t flow_label = 0;
+  uint16_t mtu = 0;  // larger packets go as fragments; 0 if unknown
 };
 
 inline constexpr uint8_t kEcnMask = 3;

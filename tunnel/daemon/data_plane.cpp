@@ -157,7 +157,7 @@ void DataPlane::deliver(const UdpPacket& packet) {
 
 // A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.
 void DataPlane::write_packet(const UdpPacket& packet) {
-  const size_t largest =
+  const uint16_t largest =
       packet.key.source.address.is_v4() ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size;
   builder_.build(packet, largest, [&](Bytes head, Bytes body) { io_->write_tun(head, body); });
 }

@@ -112,7 +112,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         link_.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
       },
       [&](wire::EcnEchoFrame frame) { link_.ecn().on_test_arrived(frame.bits, now); },
-      [](wire::SkippedFrame) {},
+      [](const auto&) {},
   };
   while (!frames.empty()) {
     const wire::Frame frame = wire::read_frame(frames);

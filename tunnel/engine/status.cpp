@@ -21,6 +21,16 @@ std::string_view describe(wire::Verdict verdict) {
       return "its source is outside the sender's networks at the receiving end";
     case wire::Verdict::kOverLimit:
       return "the receiving end is at its limit of flows or memory";
+    case wire::Verdict::kUndeliverable:
+      return "the receiving host drops what fectun delivers there";
+    case wire::Verdict::kUnproven:
+      return "the receiving end has no proof of how it arrives without fectun";
+    case wire::Verdict::kMoved:
+      return "it now arrives with other headers, and must be proven afresh";
+    case wire::Verdict::kOtherDevice:
+      return "it arrives by another device than the tunnel";
+    case wire::Verdict::kHarmful:
+      return "the tunnel lost more than the direct path, in the other direction";
   }
   return "for a reason that this version does not know";
 }

@@ -22,7 +22,11 @@ enum Tagged : uint8_t {
   kPing,
   kGoodbye,
   kEcnTest,
-  kEcnEcho
+  kEcnEcho,
+  kProvenOpen,
+  kTwin,
+  kAnswer,
+  kTally,
 };
 
 // A run that began this far back is, to any codeword, one that has no beginning.
@@ -88,16 +92,34 @@ void write_terms(Writer& out, const Terms& terms) {
   out.u24(terms.budget.count());
 }
 
-OpenFrame read_open(Reader& in) {
+FlowKey read_key(Reader& in) {
+  FlowKey key;
+  const size_t address_size = in.u8();
+  for (Endpoint* end : {&key.source, &key.destination}) {
+    end->address = Address::from_bytes(in.take(address_size == 4 ? 4 : 16));
+    end->port = in.u16();
+    if (end->address.bytes().size() != address_size) in.fail();
+  }
+  return key;
+}
+
+void write_key(Writer& out, const FlowKey& key) {
+  out.u8(key.source.address.bytes().size());
+  for (const Endpoint& end : {key.source, key.destination}) {
+    out.bytes(end.address.bytes());
+    out.u16(end.port);
+  }
+}
+
+OpenFrame read_open(Reader& in, bool proven) {
   OpenFrame frame;
   frame.flow = read_flow(in);
   frame.serial = in.varint();
   frame.first = in.u16();
-  const size_t address_size = in.u8();
-  for (Endpoint* end : {&frame.key.source, &frame.key.destination}) {
-    end->address = Address::from_bytes(in.take(address_size == 4 ? 4 : 16));
-    end->port = in.u16();
-    if (end->address.bytes().size() != address_size) in.fail();
+  if (proven) {
+    frame.proof = in.varint();
+  } else {
+    frame.key = read_key(in);
   }
   frame.marks = {in.u8(), in.u8()};
   frame.terms = read_terms(in);
@@ -107,7 +129,8 @@ OpenFrame read_open(Reader& in) {
 Frame read_tagged(Reader& in, uint8_t type) {
   switch (type) {
     case kOpen:
-      return read_open(in);
+    case kProvenOpen:
+      return read_open(in, type == kProvenOpen);
     case kReport:
       return ReportFrame{read_flow(in), in.varint(),    static_cast<Verdict>(in.u8()),
                          in.u16(),      read_terms(in), in.varint(),
@@ -122,6 +145,13 @@ Frame read_tagged(Reader& in, uint8_t type) {
       return EcnTestFrame{};
     case kEcnEcho:
       return EcnEchoFrame{in.u8()};
+    case kTwin:
+      return TwinFrame{in.varint(), read_token(in), {in.u8(), in.u8()}, in.u16(), in.u16()};
+    case kAnswer:
+      return AnswerFrame{in.varint(), static_cast<Verdict>(in.u8()),
+                         1ms * static_cast<int16_t>(in.u16())};
+    case kTally:
+      return TallyFrame{in.u16(), in.u16(), in.u16(), in.u32(), in.u32(), in.u32(), in.u16()};
     default:
       return SkippedFrame{};
   }
@@ -206,14 +236,14 @@ void write(Writer& out, const AckFrame& frame) {
 }
 
 void write(Writer& out, const OpenFrame& frame) {
-  write_tagged(out, kOpen, [&] {
+  write_tagged(out, frame.proof ? kProvenOpen : kOpen, [&] {
     out.varint(frame.flow);
     out.varint(frame.serial);
     out.u16(frame.first);
-    out.u8(frame.key.source.address.bytes().size());
-    for (const Endpoint& end : {frame.key.source, frame.key.destination}) {
-      out.bytes(end.address.bytes());
-      out.u16(end.port);
+    if (frame.proof) {
+      out.varint(*frame.proof);
+    } else {
+      write_key(out, frame.key);
     }
     out.u8(frame.marks.tos);
     out.u8(frame.marks.ttl);
@@ -251,6 +281,33 @@ void write(Writer& out, EcnTestFrame /*frame*/) {
 
 void write(Writer& out, EcnEchoFrame frame) {
   write_tagged(out, kEcnEcho, [&] { out.u8(frame.bits); });
+}
+
+void write(Writer& out, const TwinFrame& frame) {
+  write_tagged(out, kTwin, [&] {
+    out.varint(frame.proof);
+    write_token(out, frame.token);
+    out.u8(frame.marks.tos);
+    out.u8(frame.marks.ttl);
+    out.u16(frame.mtu);
+    out.u16(frame.races);
+  });
+}
+
+void write(Writer& out, const AnswerFrame& frame) {
+  write_tagged(out, kAnswer, [&] {
+    out.varint(frame.proof);
+    out.u8(static_cast<uint8_t>(frame.verdict));
+    out.u16(frame.lag.count());
+  });
+}
+
+void write(Writer& out, const TallyFrame& frame) {
+  write_tagged(out, kTally, [&] {
+    for (const uint16_t count : {frame.races, frame.probes, frame.twins}) out.u16(count);
+    for (const uint32_t count : {frame.packets, frame.arrived, frame.delivered}) out.u32(count);
+    out.u16(frame.pairs);
+  });
 }
 
 }  // namespace fectun::wire

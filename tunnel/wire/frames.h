@@ -6,11 +6,14 @@
 #include "fec/parity.h"
 #include "tunnel/base/address.h"
 #include "tunnel/policy/policy.h"
+#include "tunnel/wire/probe.h"
 #include "tunnel/wire/unit.h"
 
 namespace fectun::wire {
 
 using FlowId = uint32_t;
+// Names a flow's headers as the receiver sees them, which a NAT may hide from the sender.
+using ProofId = uint32_t;
 
 struct DataFrame {
   FlowId flow = 0;
@@ -64,10 +67,21 @@ struct OpenFrame {
   FlowKey key;
   Marks marks;
   Terms terms;
+  std::optional<ProofId> proof{};  // goes in place of `key`
 };
 inline constexpr size_t kMaxOpenSize = 58;
 
-enum class Verdict : uint8_t { kAccepted, kNotInPolicy, kWrongSource, kOverLimit };
+enum class Verdict : uint8_t {
+  kAccepted,
+  kNotInPolicy,
+  kWrongSource,
+  kOverLimit,
+  kUndeliverable,
+  kUnproven,
+  kMoved,
+  kOtherDevice,
+  kHarmful,
+};
 
 struct ReportFrame {
   FlowId flow = 0;
@@ -92,11 +106,42 @@ struct EcnEchoFrame {
 };
 inline constexpr size_t kMaxSignalSize = 5;
 
+// Races a probe through the tunnel.
+struct TwinFrame {
+  ProofId proof = 0;
+  Token token = 0;
+  Marks marks;  // with which the probe left
+  uint16_t mtu = 0;
+  uint16_t races = 0;  // a running count of tallied probes
+};
+inline constexpr size_t kMaxTwinSize = 19;
+
+// Says that both a probe and its twin have arrived.
+struct AnswerFrame {
+  ProofId proof = 0;
+  Verdict verdict{};
+  std::chrono::milliseconds lag{};  // of the twin; negative if it came first
+};
+inline constexpr size_t kMaxAnswerSize = 10;
+
+// Running counts of what has arrived, by which the sender compares the tunnel with the direct path.
+struct TallyFrame {
+  uint16_t races = 0;
+  uint16_t probes = 0;
+  uint16_t twins = 0;
+  uint32_t packets = 0;
+  uint32_t arrived = 0;  // at the first attempt
+  uint32_t delivered = 0;
+  uint16_t pairs = 0;  // races of which both arrived
+};
+inline constexpr size_t kTallySize = 22;
+
 // Padding, and frames from a later version.
 struct SkippedFrame {};
 
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
-                           UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame>;
+                           UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
+                           TwinFrame, AnswerFrame, TallyFrame>;
 
 // Clears in.ok() if the frame is malformed.
 Frame read_frame(Reader& in);
@@ -112,5 +157,8 @@ void write(Writer& out, PingFrame frame);
 void write(Writer& out, GoodbyeFrame frame);
 void write(Writer& out, EcnTestFrame frame);
 void write(Writer& out, EcnEchoFrame frame);
+void write(Writer& out, const TwinFrame& frame);
+void write(Writer& out, const AnswerFrame& frame);
+void write(Writer& out, const TallyFrame& frame);
 
 }  // namespace fectun::wire

@@ -11,6 +11,9 @@ constexpr uint8_t kFragmentHeader = 44;
 constexpr uint8_t kDestinationOptions = 60;
 constexpr size_t kUdpHeaderSize = 8;
 constexpr uint16_t kMoreFragmentsV4 = 0x2000;
+constexpr uint16_t kDontFragment = 0x4000;
+constexpr uint16_t kEthernetV4 = 0x0800;
+constexpr uint16_t kEthernetV6 = 0x86dd;
 
 // RFC 1071. The sum does not depend on byte order, so it is taken in the machine's own.
 class Checksum {
@@ -54,6 +57,9 @@ class Checksum {
 // An IP packet whose payload is all or part of a UDP datagram.
 struct Envelope {
   UdpPacket packet;
+  Framing framing;
+  size_t size = 0;  // as its header says
+  bool cut_short = false;
   uint32_t identification = 0;
   size_t offset = 0;
   bool more = false;
@@ -63,33 +69,36 @@ bool read_v4(Bytes bytes, Envelope& out) {
   Reader in(bytes);
   const size_t header_size = size_t{4} * (in.u8() & 15);
   out.packet.tos = in.u8();
-  const size_t total = in.u16();
+  out.size = in.u16();
   out.identification = in.u16();
   const uint16_t fragment = in.u16();
   out.more = (fragment & kMoreFragmentsV4) != 0;
+  out.framing.dont_fragment = (fragment & kDontFragment) != 0;
   out.offset = size_t{8} * (fragment & 0x1fff);
   out.packet.ttl = in.u8();
   const uint8_t protocol = in.u8();
   in.u16();
   out.packet.key.source.address = Address::from_bytes(in.take(4));
   out.packet.key.destination.address = Address::from_bytes(in.take(4));
-  if (!in.ok() || protocol != kUdp || header_size < 20 || total < header_size ||
-      total > bytes.size())
-    return false;
+  const size_t total = std::min(out.size, bytes.size());
+  if (!in.ok() || protocol != kUdp || header_size < 20 || total < header_size) return false;
   out.packet.payload = bytes.subspan(header_size, total - header_size);
   return true;
 }
 
 bool read_v6(Bytes bytes, Envelope& out) {
   Reader fixed(bytes);
-  out.packet.tos = static_cast<uint8_t>(fixed.u32() >> 20);
+  const uint32_t first_word = fixed.u32();
+  out.packet.tos = static_cast<uint8_t>(first_word >> 20);
+  out.framing.flow_label = first_word & 0xfffff;
   const size_t size = fixed.u16();
+  out.size = size + 40;
   uint8_t next = fixed.u8();
   out.packet.ttl = fixed.u8();
   FlowKey& key = out.packet.key;
   fixed.copy_to(key.source.address.octets);
   fixed.copy_to(key.destination.address.octets);
-  Reader in(fixed.take(size));
+  Reader in(fixed.take(std::min(size, fixed.rest().size())));
   while (in.ok() && (next == kHopByHop || next == kDestinationOptions)) {
     next = in.u8();
     in.take(size_t{8} * in.u8() + 6);
@@ -104,6 +113,29 @@ bool read_v6(Bytes bytes, Envelope& out) {
   out.packet.payload = in.rest();
   return fixed.ok() && in.ok() && next == kUdp && !key.source.address.is_v4() &&
          !key.destination.address.is_v4();
+}
+
+bool read_ip(Bytes bytes, Envelope& out) {
+  const int version = bytes.empty() ? 0 : bytes[0] >> 4;
+  const bool is_udp = version == 4 ? read_v4(bytes, out) : version == 6 && read_v6(bytes, out);
+  out.cut_short = out.size > bytes.size();
+  // All fragments but the last are filled to a multiple of 8.
+  if (out.more) out.framing.mtu = static_cast<uint16_t>(std::min<size_t>(out.size + 7, 0xffff));
+  return is_udp;
+}
+
+// One TUN reads from devices with and without Ethernet, and does not say which. A bare packet's
+// addresses would have to spell a type, a version and a protocol to be mistaken.
+std::optional<Envelope> read_envelope(Bytes frame) {
+  Envelope envelope;
+  Reader in(frame);
+  in.copy_to(envelope.framing.hardware.emplace());
+  const uint16_t type = in.u16();
+  const int version = in.empty() ? 0 : in.rest()[0] >> 4;
+  const bool is_ethernet = type == (version == 4 ? kEthernetV4 : kEthernetV6);
+  if (is_ethernet && read_ip(in.rest(), envelope)) return envelope;
+  envelope = {};
+  return read_ip(frame, envelope) ? std::optional(envelope) : std::nullopt;
 }
 
 // The far end writes a new checksum, so a damaged packet has to be caught here.
@@ -139,27 +171,41 @@ void write_udp_header(Writer& out, const UdpPacket& packet) {
 
 }  // namespace
 
-std::optional<UdpPacket> IpParser::parse(Bytes packet, Time now) {
-  Envelope envelope;
-  const int version = packet.empty() ? 0 : packet[0] >> 4;
-  const bool is_udp =
-      version == 4 ? read_v4(packet, envelope) : version == 6 && read_v6(packet, envelope);
-  if (!is_udp) return std::nullopt;
-  UdpPacket& udp = envelope.packet;
-  if (envelope.more || envelope.offset != 0) {
+std::optional<UdpPacket> peek(Bytes frame, Framing& framing) {
+  std::optional<Envelope> envelope = read_envelope(frame);
+  if (!envelope || envelope->offset != 0) return std::nullopt;
+  UdpPacket& udp = envelope->packet;
+  Reader in(udp.payload);
+  udp.key.source.port = in.u16();
+  udp.key.destination.port = in.u16();
+  in.u32();
+  udp.payload = in.rest();
+  framing = envelope->framing;
+  return in.ok() ? std::optional(udp) : std::nullopt;
+}
+
+std::optional<UdpPacket> IpParser::parse(Bytes frame, Time now) {
+  std::optional<Envelope> envelope = read_envelope(frame);
+  if (!envelope || envelope->cut_short) return std::nullopt;
+  UdpPacket& udp = envelope->packet;
+  framing_ = envelope->framing;
+  if (envelope->more) fragment_mtu_ = framing_.mtu;
+  if (envelope->more || envelope->offset != 0) {
     const std::optional<Bytes> whole = fragments_.add(
-        {udp.key, envelope.identification, envelope.offset, !envelope.more, udp.payload}, now);
+        {udp.key, envelope->identification, envelope->offset, !envelope->more, udp.payload}, now);
     if (!whole) return std::nullopt;
     udp.payload = *whole;
+    framing_.mtu = fragment_mtu_;
   }
   if (strip_udp_header(udp)) return udp;
   ++malformed_;
   return std::nullopt;
 }
 
-Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, size_t max_size,
+Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, const Framing& framing,
                             size_t offset) const {
   const Address& source = packet.key.source.address;
+  const size_t max_size = framing.mtu;
   const bool whole = source.header_size() + packet.payload.size() <= max_size;
   const size_t udp_header = offset == 0 ? kUdpHeaderSize : 0;
   // A fragment's headers take 20 or 48 bytes, and its contents a multiple of 8.
@@ -169,18 +215,24 @@ Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, size_t max_siz
   const bool more = body.size() < rest.size();
   const size_t position = offset == 0 ? 0 : offset + kUdpHeaderSize;
 
+  if (framing.hardware) {
+    out.bytes(*framing.hardware);
+    out.u16(source.is_v4() ? kEthernetV4 : kEthernetV6);
+  }
+  const size_t start = out.size();
   if (source.is_v4()) {
     out.u8(0x45);
     out.u8(packet.tos);
     out.u16(20 + udp_header + body.size());
     // Not zero, which a raw socket would replace with a new number in each fragment.
     out.u16(identification_ % 0xffff + 1);
-    out.u16((more ? kMoreFragmentsV4 : 0) | position / 8);
+    out.u16((whole && framing.dont_fragment ? kDontFragment : 0) | (more ? kMoreFragmentsV4 : 0) |
+            position / 8);
     out.u8(packet.ttl);
     out.u8(kUdp);
     out.u16(0);
   } else {
-    out.u32(6U << 28 | uint32_t{packet.tos} << 20);
+    out.u32(6U << 28 | uint32_t{packet.tos} << 20 | framing.flow_label);
     out.u16((whole ? 0 : 8) + udp_header + body.size());
     out.u8(whole ? kUdp : kFragmentHeader);
     out.u8(packet.ttl);
@@ -189,8 +241,8 @@ Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, size_t max_siz
   out.bytes(packet.key.destination.address.bytes());
   if (source.is_v4()) {
     Checksum checksum;
-    checksum.add(out.written());
-    checksum.store(&out.written()[10]);
+    checksum.add(out.written().subspan(start));
+    checksum.store(&out.written()[start + 10]);
   } else if (!whole) {
     out.u16(kUdp << 8);
     out.u16(position | (more ? 1 : 0));

@@ -1,4 +1,4 @@
-// The applications' packets as a TUN device has them: UDP in IPv4 or IPv6.
+// The applications' packets as a device has them: UDP in IPv4 or IPv6, in Ethernet or bare.
 #pragma once
 
 #include <vector>
@@ -7,36 +7,50 @@
 
 namespace fectun::wire {
 
+inline constexpr size_t kEthernetSize = 14;
+
+// The headers of a packet, or of its first fragment, that may be cut short after them. The payload
+// is as much as there is, and is not checked.
+std::optional<UdpPacket> peek(Bytes frame, Framing& framing);
+
 class IpParser {
  public:
-  // The UDP datagram that `packet` holds or completes, valid until the next call. IP options and
+  // The UDP datagram that `frame` holds or completes, valid until the next call. IP options and
   // extension headers are skipped.
-  std::optional<UdpPacket> parse(Bytes packet, Time now);
+  std::optional<UdpPacket> parse(Bytes frame, Time now);
+  // Of that datagram. It has an MTU only if it came in fragments.
+  const Framing& framing() const { return framing_; }
 
   uint64_t malformed() const { return malformed_; }
   uint64_t evictions() const { return fragments_.evictions(); }
 
  private:
   Reassembler fragments_;
+  Framing framing_;
+  uint16_t fragment_mtu_ = 0;
   uint64_t malformed_ = 0;
 };
 
 class IpBuilder {
  public:
   // What every link carries.
-  static constexpr size_t kSafeV4Size = 576;
-  static constexpr size_t kSafeV6Size = 1280;
-  static constexpr size_t kLargest = 65535;
+  static constexpr uint16_t kSafeV4Size = 576;
+  static constexpr uint16_t kSafeV6Size = 1280;
+  static constexpr uint16_t kLargest = 65535;
 
   // Calls emit(head, body) for each IP packet of at most `max_size` bytes. IPv4 packets may be
   // fragmented further on their way.
   template <typename Emit>
-  void build(const UdpPacket& packet, size_t max_size, Emit&& emit) {
+  void build(const UdpPacket& packet, uint16_t max_size, Emit&& emit) {
+    build(packet, Framing{.mtu = max_size}, emit);
+  }
+  template <typename Emit>
+  void build(const UdpPacket& packet, const Framing& framing, Emit&& emit) {
     ++identification_;
     size_t offset = 0;
     do {
       Writer head(head_);
-      const Bytes body = write_head(head, packet, max_size, offset);
+      const Bytes body = write_head(head, packet, framing, offset);
       emit(Bytes(head.written()), body);
       offset += body.size();
     } while (offset < packet.payload.size());
@@ -44,9 +58,10 @@ class IpBuilder {
 
  private:
   // Returns the part of the payload, from `offset`, that follows the head.
-  Bytes write_head(Writer& out, const UdpPacket& packet, size_t max_size, size_t offset) const;
+  Bytes write_head(Writer& out, const UdpPacket& packet, const Framing& framing,
+                   size_t offset) const;
 
-  std::array<uint8_t, 56> head_{};
+  std::array<uint8_t, kEthernetSize + 56> head_{};
   uint32_t identification_ = 0;
 };
 

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "tunnel/crypto/noise.h"
+#include "tunnel/wire/probe.h"
 
 namespace fectun::wire {
 
@@ -28,6 +29,8 @@ Preamble read_preamble(Reader& in);
 
 // Bits of Greeting::features.
 inline constexpr uint32_t kEchoesEcn = 1;
+inline constexpr uint32_t kProves = 2;        // sends and catches probes
+inline constexpr uint32_t kNoDirectPath = 4;  // takes all flows to our networks, with no proof
 
 // The payload of both handshake messages.
 struct Greeting {
@@ -36,6 +39,7 @@ struct Greeting {
   uint32_t index = 0;     // for the other end to put in its preambles
   uint64_t instance = 0;  // changes when the sender has lost its state
   uint32_t next_number = 0;
+  std::optional<CatcherId> catcher{};  // for the probes that are sent to it
 };
 std::vector<uint8_t> encode(const Greeting& greeting);
 std::optional<Greeting> decode_greeting(Bytes payload);

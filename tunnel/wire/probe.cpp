@@ -1,0 +1,45 @@
+#include "tunnel/wire/probe.h"
+
+namespace fectun::wire {
+namespace {
+
+// The message type, a length of zero, and the magic cookie (RFC 8489).
+constexpr uint64_t kBindingIndication = 0x0011'0000'2112'a442;
+
+}  // namespace
+
+void write(Writer& out, CatcherId id) {
+  out.u24(id.daemon);
+  out.u24(id.peer);
+}
+
+CatcherId read_catcher(Reader& in) {
+  return {in.u24(), in.u24()};
+}
+
+void write_token(Writer& out, Token token) {
+  out.u16(token >> 32);
+  out.u32(token);
+}
+
+Token read_token(Reader& in) {
+  const Token high = in.u16();
+  return high << 32 | in.u32();
+}
+
+std::array<uint8_t, kProbeSize> encode(const Probe& probe) {
+  std::array<uint8_t, kProbeSize> bytes{};
+  Writer out(bytes);
+  out.u64(kBindingIndication);
+  write(out, probe.catcher);
+  write_token(out, probe.token);
+  return bytes;
+}
+
+std::optional<Probe> decode_probe(Bytes payload) {
+  Reader in(payload);
+  if (payload.size() != kProbeSize || in.u64() != kBindingIndication) return std::nullopt;
+  return Probe{read_catcher(in), read_token(in)};
+}
+
+}  // namespace fectun::wire

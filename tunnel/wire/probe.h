@@ -1,0 +1,40 @@
+// A probe travels the direct path with a flow's own headers, to show where that flow leads.
+#pragma once
+
+#include <array>
+#include <optional>
+
+#include "tunnel/base/bytes.h"
+
+namespace fectun::wire {
+
+// Both numbers have 24 bits.
+struct CatcherId {
+  uint32_t daemon = 0;  // new with each start, so that no other holder of the key catches it
+  uint32_t peer = 0;    // the sender, to that daemon
+
+  bool operator==(const CatcherId&) const = default;
+};
+void write(Writer& out, CatcherId id);
+CatcherId read_catcher(Reader& in);
+
+// 48 random bits, but for the lowest, which says that the probe counts in the tally.
+using Token = uint64_t;
+inline constexpr Token kTallied = 1;
+inline constexpr Token kTokenMask = (Token{1} << 48) - 1;
+void write_token(Writer& out, Token token);
+Token read_token(Reader& in);
+
+struct Probe {
+  CatcherId catcher;
+  Token token = 0;
+};
+inline constexpr size_t kProbeSize = 20;
+// What all probes for one daemon start with.
+inline constexpr size_t kProbePrefixSize = 11;
+
+// As a STUN Binding Indication, which an RTP application that gets it ignores (RFC 6263).
+std::array<uint8_t, kProbeSize> encode(const Probe& probe);
+std::optional<Probe> decode_probe(Bytes payload);
+
+}  // namespace fectun::wire
