@@ -115,7 +115,7 @@ TEST(Frames, HaveTheSpecifiedBytes) {
                "08 0c 01 02 0003 09 b8 40 05 00 0186a0");
   expect_frame(TwinFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
                "09 0d 09 010203040506 b8 40 05dc 0007");
-  expect_frame(AnswerFrame{9, Verdict::kMoved, -2ms}, "0a 04 09 06 fffe");
+  expect_frame(AnswerFrame{9, Verdict::kMoved, -2ms}, "0a 09 000000000009 06 fffe");
   expect_frame(TallyFrame{1, 2, 3, 4, 5, 6, 7},
                "0b 14 0001 0002 0003 00000004 00000005 00000006 0007");
   EXPECT_EQ(hex(encode({1, 1, 3, 4, 5})), "0100000001000003000000000000000400000005");
@@ -129,6 +129,7 @@ TEST(Probes, AreStunBindingIndications) {
   EXPECT_EQ(encode(*decode_probe(bytes)), bytes);
   EXPECT_FALSE(decode_probe(Bytes(bytes).first(19)));
   EXPECT_FALSE(decode_probe(Buffer(20)));
+  EXPECT_EQ(digest_of(0x010203040507), 0x43b399325fddU);
 }
 
 TEST(Frames, ParityCarriesItsRunRelativeToItsPosition) {

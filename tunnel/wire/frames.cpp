@@ -148,7 +148,7 @@ Frame read_tagged(Reader& in, uint8_t type) {
     case kTwin:
       return TwinFrame{in.varint(), read_token(in), {in.u8(), in.u8()}, in.u16(), in.u16()};
     case kAnswer:
-      return AnswerFrame{in.varint(), static_cast<Verdict>(in.u8()),
+      return AnswerFrame{read_token(in), static_cast<Verdict>(in.u8()),
                          1ms * static_cast<int16_t>(in.u16())};
     case kTally:
       return TallyFrame{in.u16(), in.u16(), in.u16(), in.u32(), in.u32(), in.u32(), in.u16()};
@@ -286,7 +286,7 @@ void write(Writer& out, EcnEchoFrame frame) {
 void write(Writer& out, const TwinFrame& frame) {
   write_tagged(out, kTwin, [&] {
     out.varint(frame.proof);
-    write_token(out, frame.token);
+    write_token(out, frame.digest);
     out.u8(frame.marks.tos);
     out.u8(frame.marks.ttl);
     out.u16(frame.mtu);
@@ -296,7 +296,7 @@ void write(Writer& out, const TwinFrame& frame) {
 
 void write(Writer& out, const AnswerFrame& frame) {
   write_tagged(out, kAnswer, [&] {
-    out.varint(frame.proof);
+    write_token(out, frame.token);
     out.u8(static_cast<uint8_t>(frame.verdict));
     out.u16(frame.lag.count());
   });

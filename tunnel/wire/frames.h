@@ -109,7 +109,7 @@ inline constexpr size_t kMaxSignalSize = 5;
 // Races a probe through the tunnel.
 struct TwinFrame {
   ProofId proof = 0;
-  Token token = 0;
+  Token digest = 0;
   Marks marks;  // with which the probe left
   uint16_t mtu = 0;
   uint16_t races = 0;  // a running count of tallied probes
@@ -118,11 +118,11 @@ inline constexpr size_t kMaxTwinSize = 19;
 
 // Says that both a probe and its twin have arrived.
 struct AnswerFrame {
-  ProofId proof = 0;
+  Token token = 0;
   Verdict verdict{};
   std::chrono::milliseconds lag{};  // of the twin; negative if it came first
 };
-inline constexpr size_t kMaxAnswerSize = 10;
+inline constexpr size_t kAnswerSize = 11;
 
 // Running counts of what has arrived, by which the sender compares the tunnel with the direct path.
 struct TallyFrame {

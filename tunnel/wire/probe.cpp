@@ -1,5 +1,7 @@
 #include "tunnel/wire/probe.h"
 
+#include <sodium.h>
+
 namespace fectun::wire {
 namespace {
 
@@ -25,6 +27,16 @@ void write_token(Writer& out, Token token) {
 Token read_token(Reader& in) {
   const Token high = in.u16();
   return high << 32 | in.u32();
+}
+
+Token digest_of(Token token) {
+  std::array<uint8_t, 6> bytes;
+  Writer out(bytes);
+  write_token(out, token);
+  std::array<uint8_t, 16> hash;
+  crypto_generichash(hash.data(), hash.size(), bytes.data(), bytes.size(), nullptr, 0);
+  Reader in(hash);
+  return (read_token(in) & ~kTallied) | (token & kTallied);
 }
 
 std::array<uint8_t, kProbeSize> encode(const Probe& probe) {

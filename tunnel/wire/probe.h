@@ -24,6 +24,8 @@ inline constexpr Token kTallied = 1;
 inline constexpr Token kTokenMask = (Token{1} << 48) - 1;
 void write_token(Writer& out, Token token);
 Token read_token(Reader& in);
+// Names a token in the tunnel without giving it away, so that only its catcher can return it.
+Token digest_of(Token token);
 
 struct Probe {
   CatcherId catcher;
