@@ -46,9 +46,9 @@ void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time no
   if (++epoch_.samples < kLeastSamples || now < epoch_.start + kEpoch) return;
   judge_epoch(noise, now);
   follow_base(now);
-  if (phase_ != Phase::kFree) {
+  if (allowance() != kUnlimited) {
     credit_ = std::min(
-        credit_, allowance_ * std::max(static_cast<double>(epoch_.payload), kLeastCredit) * 2);
+        credit_, allowance() * std::max(static_cast<double>(epoch_.payload), kLeastCredit) * 2);
   }
   epoch_ = {};
   epoch_.start = now;
@@ -56,7 +56,7 @@ void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time no
 
 void CongestionGuard::on_payload(size_t size) {
   epoch_.payload += size;
-  if (phase_ != Phase::kFree) credit_ += allowance_ * static_cast<double>(size);
+  if (allowance() != kUnlimited) credit_ += allowance() * static_cast<double>(size);
 }
 
 void CongestionGuard::spend(size_t size) {

@@ -21,14 +21,16 @@ class CongestionGuard {
   void on_congestion_marks(unsigned count) { epoch_.marks += count; }
 
   // The most repair bytes to send for each byte of payload.
-  double allowance() const { return allowance_; }
+  double allowance() const { return std::min(allowance_, ceiling_); }
+  // A limit for harm that shows no queue.
+  void set_ceiling(double ceiling) { ceiling_ = ceiling; }
   void on_payload(size_t size);
   bool may_spend(size_t size) const {
-    return allowance_ == kUnlimited || credit_ >= static_cast<double>(size);
+    return allowance() == kUnlimited || credit_ >= static_cast<double>(size);
   }
   void spend(size_t size);
 
-  bool holding_back() const { return allowance_ < 1; }
+  bool holding_back() const { return allowance() < 1; }
   uint64_t backoffs() const { return backoffs_; }
   void forget_path() { base_ = calm_least_ = Duration::max(); }
 
@@ -61,6 +63,7 @@ class CongestionGuard {
 
   Phase phase_ = Phase::kFree;
   double allowance_ = kUnlimited;
+  double ceiling_ = kUnlimited;
   double credit_ = 0;
   Epoch epoch_;
   Duration base_ = Duration::max();
