@@ -9,11 +9,6 @@ namespace {
 
 constexpr size_t kBufferSize = 32768;
 
-int visit_message(const nlmsghdr* message, void* visitor) {
-  if (const auto& visit = *static_cast<const Netlink::Visitor*>(visitor)) visit(*message);
-  return MNL_CB_OK;
-}
-
 }  // namespace
 
 Netlink::Netlink(int bus, std::initializer_list<int> groups)
@@ -76,14 +71,21 @@ Netlink::Failure Netlink::send_batch(Bytes messages) {
 }
 
 bool Netlink::drain(const Visitor& visit) {
-  bool complete = true;
-  while (true) {
-    const ssize_t size = mnl_socket_recvfrom(socket_.get(), buffer_.data(), buffer_.size());
-    if (size < 0 && errno != ENOBUFS) return complete;
-    complete =
-        complete && size >= 0 &&
-        mnl_cb_run(buffer_.data(), size, 0, 0, visit_message, const_cast<Visitor*>(&visit)) >= 0;
+  for (bool complete = true;;) {
+    const int error = read_one(visit);
+    if (error != 0 && error != ENOBUFS) return complete;
+    complete = complete && error == 0;
   }
+}
+
+int Netlink::read_one(const Visitor& visit) {
+  auto left = static_cast<int>(recv(fd(), buffer_.data(), buffer_.size(), MSG_DONTWAIT));
+  if (left < 0) return errno;
+  for (const auto* message = reinterpret_cast<const nlmsghdr*>(buffer_.data());
+       mnl_nlmsg_ok(message, left); message = mnl_nlmsg_next(message, &left)) {
+    if (message->nlmsg_type >= NLMSG_MIN_TYPE) visit(*message);
+  }
+  return 0;
 }
 
 const nlattr* find_attribute(const nlmsghdr& message, size_t header_size, uint16_t type) {

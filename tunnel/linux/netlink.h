@@ -37,6 +37,8 @@ class Netlink {
 
   // Reads the notifications that are waiting. False if some were lost.
   bool drain(const Visitor& visit);
+  // Reads one datagram of them, without waiting. Returns 0 or errno.
+  int read_one(const Visitor& visit);
 
   int fd() const { return mnl_socket_get_fd(socket_.get()); }
   uint32_t port() const { return mnl_socket_get_portid(socket_.get()); }

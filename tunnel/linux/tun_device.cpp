@@ -10,7 +10,7 @@
 
 namespace fectun {
 
-TunDevice::TunDevice(const std::string& device_name)
+TunDevice::TunDevice(const std::string& device_name, Layer layer)
     : name(device_name), fd(open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC)) {
   if (!fd.valid() && (errno == EACCES || errno == EPERM)) {
     throw UserError(
@@ -24,7 +24,8 @@ TunDevice::TunDevice(const std::string& device_name)
   }
   ifreq request{};
   name.copy(request.ifr_name, IFNAMSIZ - 1);
-  request.ifr_flags = static_cast<int16_t>(IFF_TUN | IFF_NO_PI | IFF_TUN_EXCL);
+  request.ifr_flags =
+      static_cast<int16_t>((layer == Layer::kIp ? IFF_TUN : IFF_TAP) | IFF_NO_PI | IFF_TUN_EXCL);
   if (ioctl(fd.get(), TUNSETIFF, &request) == 0) {
     index = if_nametoindex(name.c_str());
   } else if (errno == EPERM) {

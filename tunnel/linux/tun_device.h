@@ -6,8 +6,10 @@
 namespace fectun {
 
 struct TunDevice {
+  enum class Layer : uint8_t { kIp, kEthernet };
+
   // Throws UserError with the cause and the remedy.
-  explicit TunDevice(const std::string& device_name);
+  explicit TunDevice(const std::string& device_name, Layer layer = Layer::kIp);
 
   std::string name;
   FileDescriptor fd;

@@ -1,0 +1,67 @@
+#include "tunnel/linux/device/packet_log.h"
+
+#include "tunnel/linux/nft/attributes.h"
+// The kernel's headers must follow the C library's.
+#include <linux/netfilter/nfnetlink_log.h>
+
+#include "tunnel/linux/system.h"
+#include "tunnel/wire/ip_packet.h"
+
+namespace fectun {
+namespace {
+
+constexpr uint16_t kFirstGroup = 51900;
+constexpr uint16_t kGroupsTried = 64;
+// All headers, and a probe.
+constexpr uint32_t kCopiedBytes = 128;
+constexpr int kBufferSize = 4 << 20;
+constexpr size_t kBatch = 256;
+
+void visit_entry(const nlmsghdr& message, const PacketLog::Visitor& visit) {
+  const auto attribute = [&](uint16_t type) {
+    return bytes_of(find_attribute(message, sizeof(nfgenmsg), type));
+  };
+  Framing framing;
+  const std::optional<UdpPacket> packet = wire::peek(attribute(NFULA_PAYLOAD), framing);
+  if (!packet) return;
+  const auto why = static_cast<Logged>(Reader(attribute(NFULA_PREFIX)).u8());
+  const bool arriving = why == Logged::kProbe;
+  framing.device = Reader(attribute(arriving ? NFULA_IFINDEX_INDEV : NFULA_IFINDEX_OUTDEV)).u32();
+  // Only on the way out is the link's header part of the payload.
+  if (const Bytes header = attribute(NFULA_HWHEADER);
+      arriving && header.size() >= wire::kEthernetSize)
+    Reader(header).copy_to(framing.hardware.emplace());
+  visit(why, *packet, framing);
+}
+
+}  // namespace
+
+PacketLog::PacketLog() : group_(kFirstGroup) {
+  int error = bind_group();
+  // The kernel gives the same error for a group that is taken as for want of privileges.
+  while ((error == EPERM || error == EBUSY) && ++group_ < kFirstGroup + kGroupsTried)
+    error = bind_group();
+  if (error != 0) fail("listen to nftables' log (the module nfnetlink_log)", error);
+  setsockopt(fd(), SOL_SOCKET, SO_RCVBUFFORCE, &kBufferSize, sizeof kBufferSize);
+}
+
+int PacketLog::bind_group() {
+  nft::Attributes out(netlink_.begin(NFNL_SUBSYS_ULOG << 8 | NFULNL_MSG_CONFIG, 0,
+                                     nfgenmsg{AF_UNSPEC, NFNETLINK_V0, htons(group_)}));
+  out.bytes(NFULA_CFG_CMD, nft::Value{NFULNL_CFG_CMD_BIND});
+  nft::Value mode = nft::big_endian(kCopiedBytes, 4);
+  mode.insert(mode.end(), {NFULNL_COPY_PACKET, 0});
+  out.bytes(NFULA_CFG_MODE, mode);
+  out.number(NFULA_CFG_QTHRESH, 1);
+  return netlink_.call();
+}
+
+bool PacketLog::read(const Visitor& visit) {
+  const Netlink::Visitor each = [&](const nlmsghdr& message) { visit_entry(message, visit); };
+  for (size_t count = 0; count < kBatch; ++count) {
+    if (netlink_.read_one(each) == EAGAIN) return false;
+  }
+  return true;
+}
+
+}  // namespace fectun

@@ -1,0 +1,40 @@
+// Receives the first bytes of the packets that our nftables rules log.
+#pragma once
+
+#include "tunnel/base/address.h"
+#include "tunnel/linux/netlink.h"
+
+namespace fectun {
+
+// Why a rule logs a packet; it is the log's prefix.
+enum class Logged : char {
+  kAtHook = 'h',
+  kElsewhere = 'e',
+  kIpsec = 'i',
+  kTunnel = 't',
+  kProbe = 'p',
+};
+inline std::string prefix_of(Logged why) {
+  return {static_cast<char>(why)};
+}
+
+class PacketLog {
+ public:
+  // Takes a group that no other program has. Throws UserError.
+  PacketLog();
+
+  uint16_t group() const { return group_; }
+  int fd() const { return netlink_.fd(); }
+
+  using Visitor = std::function<void(Logged, const UdpPacket&, const Framing&)>;
+  // Reads one batch, and returns whether more may be waiting.
+  bool read(const Visitor& visit);
+
+ private:
+  int bind_group();
+
+  Netlink netlink_{NETLINK_NETFILTER};
+  uint16_t group_;
+};
+
+}  // namespace fectun
