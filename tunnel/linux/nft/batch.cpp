@@ -116,8 +116,8 @@ void Batch::add_element(const std::string& set, const Value& key) {
   add_elements(set, std::array{Element{key}});
 }
 
-void Batch::delete_element(const std::string& set, const Value& key) {
-  delete_elements(set, std::array{Element{key}});
+void Batch::change_element(const std::string& set, const Value& key, bool present) {
+  change_elements(present ? NFT_MSG_NEWSETELEM : NFT_MSG_DELSETELEM, set, std::array{Element{key}});
 }
 
 void Batch::flush_set(const std::string& set) {

@@ -54,7 +54,7 @@ class Batch {
   void add_elements(const std::string& set, std::span<const Element> elements);
   void delete_elements(const std::string& set, std::span<const Element> elements);
   void add_element(const std::string& set, const Value& key);
-  void delete_element(const std::string& set, const Value& key);
+  void change_element(const std::string& set, const Value& key, bool present);
   void flush_set(const std::string& set);
 
   bool empty() const { return subjects_.empty(); }

@@ -65,6 +65,7 @@ struct Family {
   Field source;
   Field destination;
 
+  std::string named(const std::string& stem) const { return stem + suffix; }
   Key flow() const { return {source, kSourcePort, destination, kDestinationPort}; }
 };
 inline constexpr std::array<Family, 2> kFamilies{{

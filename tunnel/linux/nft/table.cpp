@@ -44,6 +44,14 @@ void Table::commit(const Batch& batch) {
   }
 }
 
+void Table::replace(const std::function<void(Batch&)>& define) {
+  Batch whole = batch();
+  if (exists_) whole.delete_table();
+  define(whole);
+  commit(whole);
+  exists_ = true;
+}
+
 nlmsghdr* Table::begin_dump(nf_tables_msg_types type) {
   nlmsghdr* message = netlink_.begin(NFNL_SUBSYS_NFTABLES << 8 | type, NLM_F_DUMP,
                                      nfgenmsg{name_.family, NFNETLINK_V0, 0});

@@ -15,6 +15,9 @@ class Table {
   Batch batch() const { return Batch(name_); }
   // Throws UserError, and then has changed nothing.
   void commit(const Batch& batch);
+  // The same, for a batch that `define` fills with the whole table, in place of any earlier one.
+  void replace(const std::function<void(Batch&)>& define);
+  bool exists() const { return exists_; }
 
   // The elements of a set whose key is Family::flow(), each with its packets if it counts them.
   std::map<FlowKey, uint64_t> flows_in(const std::string& set);
@@ -25,6 +28,7 @@ class Table {
   nlmsghdr* begin_dump(nf_tables_msg_types type);
 
   TableName name_;
+  bool exists_ = false;
   Netlink netlink_{NETLINK_NETFILTER};
 };
 

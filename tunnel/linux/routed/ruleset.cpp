@@ -20,10 +20,6 @@ constexpr Lease kLease(nft::kProtocol);
 constexpr int kLate = 300;
 constexpr int kEarly = -500;
 
-std::string name(const char* stem, const nft::Family& family) {
-  return std::string(stem) + family.suffix;
-}
-
 // Each of `matches`, narrowed by each of the tests that `add_tests` lists for it.
 template <typename AddTests>
 Matches narrowed(const Matches& matches, AddTests add_tests) {
@@ -122,21 +118,21 @@ void define_diverting(const Policy& policy, unsigned tun, nft::Batch& batch) {
   const bool maps = std::ranges::any_of(policy.peers, &PeerPolicy::behind_nat);
   for (const nft::Family& family : nft::kFamilies) {
     const nft::Key flow = family.flow();
-    batch.add_set(name("peers", family), {family.destination}, {.ranges = true, .to_chains = true});
-    batch.add_set(name("replies", family), flow, {.to_chains = true});
-    batch.add_set(name("mapped", family), flow);
-    batch.add_set(name("contested", family), flow, {.size = 4096, .timeout = 400ms});
+    batch.add_set(family.named("peers"), {family.destination}, {.ranges = true, .to_chains = true});
+    batch.add_set(family.named("replies"), flow, {.to_chains = true});
+    batch.add_set(family.named("mapped"), flow);
+    batch.add_set(family.named("contested"), flow, {.size = 4096, .timeout = 400ms});
     if (maps) {
       // A direct packet that looks like a mapped flow comes from another host behind that NAT.
       add(nft::Rule()
               .of(family)
               .udp()
-              .in(flow, name("mapped", family))
+              .in(flow, family.named("mapped"))
               .is_not(nft::kInputDevice, native(tun))
-              .remember(flow, name("contested", family)));
-      add(nft::Rule().of(family).udp().go_by(flow, name("replies", family)));
+              .remember(flow, family.named("contested")));
+      add(nft::Rule().of(family).udp().go_by(flow, family.named("replies")));
     }
-    add(nft::Rule().of(family).go_by({family.destination}, name("peers", family)));
+    add(nft::Rule().of(family).go_by({family.destination}, family.named("peers")));
   }
 }
 
@@ -228,7 +224,7 @@ std::map<std::string, std::vector<nft::Element>> Ruleset::elements(const Capture
     const auto peer = peers_.find(peer_name);
     if (peer == peers_.end()) continue;
     for (const Network& network : peer->second.networks) {
-      nft::append_range(elements[name("peers", nft::family_of(network.address))], network,
+      nft::append_range(elements[nft::family_of(network.address).named("peers")], network,
                         peer->second.rules_chain);
     }
   }
@@ -236,8 +232,8 @@ std::map<std::string, std::vector<nft::Element>> Ruleset::elements(const Capture
     const auto peer = peers_.find(peer_name);
     if (peer == peers_.end()) continue;
     const nft::Family& family = nft::family_of(reply.source.address);
-    elements[name("replies", family)].push_back({nft::value_of(reply), peer->second.take_chain});
-    elements[name("mapped", family)].push_back({nft::value_of(reply.reversed())});
+    elements[family.named("replies")].push_back({nft::value_of(reply), peer->second.take_chain});
+    elements[family.named("mapped")].push_back({nft::value_of(reply.reversed())});
   }
   return elements;
 }

@@ -1,0 +1,203 @@
+#include "tunnel/linux/device/hook_rules.h"
+
+#include <fmt/core.h>
+#include <linux/if_ether.h>
+#include <netpacket/packet.h>
+
+#include "tunnel/linux/device/inlet.h"
+#include "tunnel/linux/device/watch_rules.h"
+#include "tunnel/linux/lease.h"
+#include "tunnel/wire/probe.h"
+
+namespace fectun {
+namespace {
+
+using nft::big_endian;
+using nft::Field;
+using nft::native;
+using nft::Rule;
+
+constexpr Lease kLease(nft::kFamily);
+// The first on the way in and the last on the way out, so that others' chains see what they saw.
+constexpr int kFirst = std::numeric_limits<int>::min() + 100;
+constexpr int kLast = std::numeric_limits<int>::max() - 100;
+
+constexpr Field kEtherType{Field::kMeta, NFT_META_PROTOCOL, 2};
+constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
+constexpr Field kPriority{Field::kMeta, NFT_META_PRIORITY, 4, nft::kTrafficClass};
+constexpr Field kWasIpsec{Field::kMeta, NFT_META_SECPATH, 1};
+constexpr Field kLinkDestination{Field::kLink, 0, 6};
+constexpr Field kLinkType{Field::kLink, 12, 2};
+
+constexpr Field in_ip(uint32_t at, uint32_t size, nft::Type type = nft::kInteger) {
+  return {Field::kNetwork, at, size, type};
+}
+
+// Where a packet's fields are. At a device, the kernel cannot be relied on to find its ports.
+struct Shape {
+  const nft::Family& family;
+  const char* name;
+  uint32_t udp;
+
+  nft::Key flow() const {
+    return {family.source, in_ip(udp, 2, nft::kPort), family.destination,
+            in_ip(udp + 2, 2, nft::kPort)};
+  }
+  nft::Key flow_at_device() const {
+    nft::Key key = flow();
+    key.push_back(nft::kOutputDevice);
+    return key;
+  }
+  std::string chain(const char* stem) const { return fmt::format("{}_{}", stem, name); }
+};
+constexpr Shape kV4{nft::kFamilies[0], "4", 20};
+constexpr Shape kV6{nft::kFamilies[1], "6", 40};
+constexpr Shape kV6Fragment{nft::kFamilies[1], "6_fragment", 48};
+
+nft::Value ether_type(const nft::Family& family) {
+  return big_endian(family.v4 ? ETH_P_IP : ETH_P_IPV6, 2);
+}
+
+// Packets with IP options or other extension headers are left alone.
+Rule if_udp(const Shape& shape) {
+  Rule rule = Rule().is(kEtherType, ether_type(shape.family));
+  if (&shape == &kV4) return rule.is(in_ip(9, 1), {IPPROTO_UDP}).is(in_ip(0, 1), {0x45});
+  if (&shape == &kV6) return rule.is(in_ip(6, 1), {IPPROTO_UDP});
+  return rule.is(in_ip(6, 1), {IPPROTO_FRAGMENT}).is(in_ip(40, 1), {IPPROTO_UDP});
+}
+
+// A shaper may know a flow by its mark or its priority, and must then know its probes too.
+constexpr std::array<std::pair<const char*, Field>, 2> kClassifiers{
+    {{"marks", nft::kPacketMark}, {"priorities", kPriority}}};
+
+void define_sets(const Layout& layout, const Shape& shape, nft::Batch& batch) {
+  const nft::Family& family = shape.family;
+  batch.add_set(family.named("taken"), shape.flow_at_device());
+  std::vector<nft::Element> taken;
+  for (const TakenFlow& flow : layout.taken) {
+    if (flow.key.source.address.is_v4() == family.v4)
+      taken.push_back({nft::joined({nft::value_of(flow.key), native(flow.device)})});
+  }
+  batch.add_elements(family.named("taken"), taken);
+  for (const auto& [map, field] : kClassifiers)
+    batch.add_set(family.named(map), shape.flow(), {.value = field, .size = 65536, .timeout = 5s});
+}
+
+void define_own_frames(const Shape& shape, uint32_t cookie, nft::Batch& batch) {
+  const std::string note = shape.chain("note_class");
+  const std::string restore = shape.chain("restore_class");
+  batch.add_chain(note);
+  batch.add_chain(restore);
+  for (const auto& [stem, field] : kClassifiers) {
+    const std::string map = shape.family.named(stem);
+    batch.add_rule(note, Rule().is_not(field, native(0)).remember(shape.flow(), map, field));
+    batch.add_rule(restore, Rule().is(field, native(cookie)).assign(field, native(0)));
+    batch.add_rule(restore, Rule().assign(field, shape.flow(), map));
+  }
+}
+
+Rule if_taken(const Shape& shape) {
+  return kLease.if_held().in(shape.flow_at_device(), shape.family.named("taken"));
+}
+
+// Only the first fragment has ports. The rest go the way that it, or any before it, has gone.
+void define_fragments(const Shape& shape, unsigned tun, nft::Batch& batch) {
+  const nft::Family& family = shape.family;
+  const nft::Key datagram{family.source, family.destination,
+                          family.v4 ? in_ip(4, 2) : in_ip(44, 4)};
+  const Field offset = in_ip(family.v4 ? 6 : 42, 2);
+  const nft::Value offset_bits = big_endian(family.v4 ? 0x1fff : 0xfff8, 2);
+  const auto if_first = [&](Rule rule) { return rule.masked_is(offset, offset_bits, {0, 0}); };
+  const std::string taken = family.named("fragments_taken");
+  const std::string passed = family.named("fragments_passed");
+  for (const std::string& set : {taken, passed})
+    batch.add_set(set, datagram, {.size = 16384, .timeout = 250ms});
+
+  const std::string chain = family.named("fragment");
+  batch.add_chain(chain);
+  const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
+  add(Rule().in(datagram, passed).accept());
+  add(Rule().has_any(offset, offset_bits).in(datagram, taken).forward_to(tun));
+  add(if_first(if_taken(shape)).jump(shape.chain("note_class")));
+  add(if_first(if_taken(shape)).remember(datagram, taken).forward_to(tun));
+  add(Rule().remember(datagram, passed));
+  add(if_first({}).go_to(shape.chain("watch")));
+}
+
+void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch) {
+  const Fixtures& fixtures = layout.fixtures;
+  define_own_frames(shape, fixtures.cookie(), batch);
+  define_watching(shape.chain("watch"), shape.family, shape.flow(), Logged::kAtHook, layout, batch,
+                  shape.chain("note_class"));
+  if (&shape != &kV6) define_fragments(shape, fixtures.tun, batch);
+
+  const std::string chain = shape.chain("leaving");
+  batch.add_chain(chain);
+  batch.add_rule("leaving", if_udp(shape).go_to(chain));
+  const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
+  // Either will do, should another program's chain have overwritten the other.
+  for (const auto& [map, field] : kClassifiers)
+    add(Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
+  if (&shape == &kV6Fragment) return add(Rule().go_to("fragment6"));
+  if (&shape == &kV4) add(Rule().has_any(in_ip(6, 2), big_endian(0x3fff, 2)).go_to("fragment4"));
+  add(Rule().is(in_ip(shape.udp, 2), big_endian(fixtures.listen_port, 2)).accept());
+
+  const std::string take = shape.chain("take");
+  batch.add_chain(take);
+  batch.add_rule(take, Rule().jump(shape.chain("note_class")));
+  batch.add_rule(take, Rule().forward_to(fixtures.tun));
+  add(if_taken(shape).go_to(take));
+  add(Rule().go_to(shape.chain("watch")));
+}
+
+void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout,
+                     nft::Batch& batch) {
+  const std::string chain = fmt::format("ingress_{}", device);
+  batch.add_chain(chain, {{NF_NETDEV_INGRESS, kFirst, link.name}});
+  // What comes from the TAP was addressed so as to be sent here.
+  Rule delivered = Rule()
+                       .is(kPacketType, {PACKET_OTHERHOST})
+                       .is(kLinkDestination, nft::value_of(selector_of(device)));
+  if (link.ethernet) delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
+  batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
+
+  const auto probe = wire::encode(wire::Probe{{layout.fixtures.catcher_id, 0}});
+  for (const Shape* shape : {&kV4, &kV6}) {
+    Rule rule = if_udp(*shape)
+                    .is(in_ip(shape->udp + 8, wire::kProbePrefixSize),
+                        nft::value_of(Bytes(probe).first(wire::kProbePrefixSize)))
+                    .is(kPacketType, {PACKET_HOST});
+    // Neither a VLAN's tag nor IPsec could be put back on what is delivered.
+    if (link.ethernet) rule.is(kLinkType, ether_type(shape->family));
+    if (layout.has_ipsec) rule.is(kWasIpsec, {0});
+    batch.add_rule(chain, rule.log(layout.fixtures.log_group, prefix_of(Logged::kProbe)).drop());
+  }
+}
+
+}  // namespace
+
+void define_hook_table(const Layout& layout, const std::string& tap_name, nft::Batch& batch) {
+  batch.add_table();
+  kLease.define(batch, NFPROTO_NETDEV);
+  batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, kFirst, tap_name}});
+  Rule heartbeat;
+  batch.add_rule("heartbeat", kLease.renew(heartbeat).drop());
+
+  define_watched(layout, batch);
+  for (const Shape* shape : {&kV4, &kV6}) define_sets(layout, *shape, batch);
+  batch.add_chain("leaving");
+  for (const Shape* shape : {&kV4, &kV6, &kV6Fragment}) define_leaving(*shape, layout, batch);
+  for (const auto& [device, link] : layout.hooked) {
+    define_arriving(device, link, layout, batch);
+    const std::string chain = fmt::format("egress_{}", device);
+    batch.add_chain(chain, {{NF_NETDEV_EGRESS, kLast, link.name}});
+    batch.add_rule(chain, Rule().go_to("leaving"));
+  }
+}
+
+void change_taken(const TakenFlow& flow, bool taken, nft::Batch& batch) {
+  batch.change_element(nft::family_of(flow.key.source.address).named("taken"),
+                       nft::joined({nft::value_of(flow.key), native(flow.device)}), taken);
+}
+
+}  // namespace fectun

@@ -1,0 +1,90 @@
+#include "tunnel/linux/device/hooks.h"
+
+#include "tunnel/base/text.h"
+#include "tunnel/linux/device/hook_rules.h"
+#include "tunnel/linux/device/watch_rules.h"
+
+namespace fectun {
+namespace {
+
+// Returns whether that changed the set.
+template <typename Item>
+bool set_presence(std::set<Item>& items, const Item& item, bool present) {
+  return present ? items.insert(item).second : items.erase(item) > 0;
+}
+
+}  // namespace
+
+Hooks::Hooks(const Fixtures& fixtures)
+    : layout_{fixtures},
+      inlet_(fixtures.tap),
+      watch_table_({NFPROTO_INET, "fectun_" + fixtures.name + "_watch"}),
+      hook_table_({NFPROTO_NETDEV, "fectun_" + fixtures.name}) {}
+
+void Hooks::apply(const HookChanges& changes) {
+  nft::Batch watch = watch_table_.batch();
+  nft::Batch hook = hook_table_.batch();
+  for (const auto& [address, watched] : changes.leads) {
+    if (!set_presence(layout_.leads, address, watched)) continue;
+    for (nft::Batch* batch : {&watch, &hook}) change_lead(address, watched, *batch);
+  }
+  for (const auto& [flow, taken] : changes.taken) {
+    if (set_presence(layout_.taken, flow, taken)) change_taken(flow, taken, hook);
+  }
+  if (changes.releases_all) {
+    for (const TakenFlow& flow : std::exchange(layout_.taken, {})) change_taken(flow, false, hook);
+  }
+  if (changes.networks && std::exchange(layout_.networks, *changes.networks) != layout_.networks)
+    stale_ = true;
+  if (changes.exits) choose_devices(*changes.exits);
+  if (stale_) return rebuild();
+  try {
+    if (layout_.fixtures.tap != 0) hook_table_.commit(hook);
+    watch_table_.commit(watch);
+  } catch (const UserError&) {
+    rebuild();
+  }
+}
+
+void Hooks::choose_devices(const std::set<uint32_t>& exits) {
+  if (layout_.fixtures.tap == 0) return;
+  const bool was_stale = std::exchange(stale_, true);
+  Devices hooked;
+  std::set<uint32_t> indexes;
+  for (const uint32_t device : exits) {
+    std::optional<LinkInfo> link = find_link(netlink_, device);
+    if (!link) continue;
+    if (link->kind == "vrf") {
+      passed_over_.insert(device);
+      continue;
+    }
+    link->up = true;  // hooks outlast its being down
+    hooked[device] = *link;
+    indexes.insert(device);
+  }
+  const bool changed = std::exchange(layout_.hooked, hooked) != hooked;
+  raise_device(netlink_, layout_.fixtures.tap, 1);
+  inlet_.lead_to(indexes);
+  stale_ = was_stale || changed;
+}
+
+void Hooks::rebuild() {
+  stale_ = true;
+  try {
+    write_tables();
+  } catch (const UserError&) {
+    // Only the first build may conclude that the kernel has no IPsec.
+    if (watch_table_.exists() || !std::exchange(layout_.has_ipsec, false)) throw;
+    write_tables();
+  }
+  stale_ = false;
+}
+
+void Hooks::write_tables() {
+  watch_table_.replace([&](nft::Batch& batch) { define_watch_table(layout_, batch); });
+  if (layout_.fixtures.tap == 0) return;
+  const std::string tap_name = find_link(netlink_, layout_.fixtures.tap).value_or(LinkInfo{}).name;
+  hook_table_.replace([&](nft::Batch& batch) { define_hook_table(layout_, tap_name, batch); });
+}
+
+}  // namespace fectun

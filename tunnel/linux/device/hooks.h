@@ -1,0 +1,49 @@
+// Keeps the kernel's tables and filters in step with what the engine wants. Its calls can be slow.
+#pragma once
+
+#include "tunnel/linux/device/inlet.h"
+#include "tunnel/linux/device/layout.h"
+#include "tunnel/linux/nft/table.h"
+
+namespace fectun {
+
+struct HookChanges {
+  std::map<TakenFlow, bool> taken;
+  std::map<Address, bool> leads;
+  std::optional<std::vector<Network>> networks;
+  // The devices by which the tunnel leaves. Naming them has them, and the filters, checked anew.
+  std::optional<std::set<uint32_t>> exits;
+  bool releases_all = false;
+
+  bool empty() const {
+    return taken.empty() && leads.empty() && !networks && !exits && !releases_all;
+  }
+};
+
+// Everything that it sets up goes when it, and the TAP, do.
+class Hooks {
+ public:
+  explicit Hooks(const Fixtures& fixtures);
+
+  // Throws UserError. The next call then tries all of it again.
+  void apply(const HookChanges& changes);
+
+  const Devices& hooked() const { return layout_.hooked; }
+  // Those of the exits that only pass packets on to another.
+  const std::set<uint32_t>& passed_over() const { return passed_over_; }
+
+ private:
+  void choose_devices(const std::set<uint32_t>& exits);
+  void rebuild();
+  void write_tables();
+
+  Layout layout_;
+  std::set<uint32_t> passed_over_;
+  Netlink netlink_{NETLINK_ROUTE};
+  Inlet inlet_;
+  nft::Table watch_table_;
+  nft::Table hook_table_;
+  bool stale_ = true;
+};
+
+}  // namespace fectun

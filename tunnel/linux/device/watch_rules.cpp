@@ -1,0 +1,115 @@
+#include "tunnel/linux/device/watch_rules.h"
+
+#include "tunnel/engine/device_output.h"
+#include "tunnel/wire/messages.h"
+
+namespace fectun {
+namespace {
+
+using nft::native;
+using nft::Rule;
+
+constexpr uint32_t kMostFlows = 65536;
+// After the firewall, and just before source NAT.
+constexpr int kPriority = 90;
+constexpr nft::Field kHasIpsec{nft::Field::kRoute, NFT_RT_XFRM, 1};
+
+void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
+  const auto transport = static_cast<uint8_t>(static_cast<int>(wire::MessageType::kTransport) << 4);
+  const nft::Field type{nft::Field::kTransport, 8, 1};
+  batch.add_chain("tunnel");
+  if (fixtures.tap == 0) return;
+  for (const nft::Family& family : nft::kFamilies) {
+    const nft::Key way{family.destination, nft::kDestinationPort, nft::kOutputDevice};
+    batch.add_set(family.named("exits"), way, {.size = kMostFlows, .timeout = 2s});
+    batch.add_rule("tunnel", Rule().of(family).exceeds(way, family.named("exits"), 1, 2).accept());
+  }
+  batch.add_rule("tunnel", Rule()
+                               .masked_is(type, {0xf0}, {transport})
+                               .log(fixtures.log_group, prefix_of(Logged::kTunnel)));
+}
+
+}  // namespace
+
+void define_watched(const Layout& layout, nft::Batch& batch) {
+  for (const nft::Family& family : nft::kFamilies) {
+    std::vector<nft::Element> ranges;
+    for (const Network& network : layout.networks) {
+      if (network.address.is_v4() == family.v4) nft::append_range(ranges, network);
+    }
+    std::vector<nft::Element> leads;
+    for (const Address& address : layout.leads) {
+      if (address.is_v4() == family.v4) leads.push_back({nft::value_of(address.bytes())});
+    }
+    batch.add_set(family.named("networks"), {family.destination}, {.ranges = true});
+    batch.add_elements(family.named("networks"), ranges);
+    batch.add_set(family.named("leads"), {family.destination});
+    batch.add_elements(family.named("leads"), leads);
+    for (const char* set : {"met", "shown"}) {
+      batch.add_set(family.named(set), family.flow(),
+                    {.size = kMostFlows, .timeout = Sighting::kMemory});
+    }
+  }
+}
+
+void change_lead(const Address& address, bool watched, nft::Batch& batch) {
+  batch.change_element(nft::family_of(address).named("leads"), nft::value_of(address.bytes()),
+                       watched);
+}
+
+void define_watching(const std::string& chain, const nft::Family& family, const nft::Key& flow,
+                     Logged why, const Layout& layout, nft::Batch& batch,
+                     const std::string& aside) {
+  const std::string met = family.named("met");
+  const std::string first = chain + "_first";
+  batch.add_chain(first);
+  batch.add_rule(first, Rule().remember(flow, met));
+
+  batch.add_chain(chain);
+  const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
+  add(Rule()
+          .not_in({family.destination}, family.named("networks"))
+          .not_in({family.destination}, family.named("leads"))
+          .accept());
+  add(Rule().not_in(flow, met).go_to(first));
+  if (!aside.empty()) add(Rule().jump(aside));
+  add(Rule()
+          .remember(flow, met)
+          .exceeds(flow, family.named("shown"), Sighting::kPerSecond, Sighting::kBurst)
+          .accept());
+  add(Rule().in(flow, met).log(layout.fixtures.log_group, prefix_of(why)));
+}
+
+void define_watch_table(const Layout& layout, nft::Batch& batch) {
+  const Fixtures& fixtures = layout.fixtures;
+  batch.add_table();
+  define_watched(layout, batch);
+  define_exits(fixtures, batch);
+  for (const nft::Family& family : nft::kFamilies) {
+    define_watching(family.named("ipsec"), family, family.flow(), Logged::kIpsec, layout, batch);
+    define_watching(family.named("elsewhere"), family, family.flow(), Logged::kElsewhere, layout,
+                    batch);
+  }
+
+  batch.add_chain("leaving");
+  const auto add = [&](const Rule& rule) { batch.add_rule("leaving", rule); };
+  for (const unsigned device : {fixtures.tun, nft::kLoopback})
+    add(Rule().is(nft::kOutputDevice, native(device)).accept());
+  add(Rule()
+          .is(nft::kSourcePort, nft::big_endian(fixtures.listen_port, 2))
+          .is(nft::kInputDevice, native(0))
+          .go_to("tunnel"));
+  for (const nft::Family& family : nft::kFamilies) {
+    if (layout.has_ipsec && fixtures.tap != 0)
+      add(Rule().is(kHasIpsec, {1}).of(family).go_to(family.named("ipsec")));
+  }
+  for (const auto& [device, link] : layout.hooked)
+    add(Rule().is(nft::kOutputDevice, native(device)).accept());
+  for (const nft::Family& family : nft::kFamilies)
+    add(Rule().of(family).go_to(family.named("elsewhere")));
+
+  batch.add_chain("postrouting", {{NF_INET_POST_ROUTING, kPriority}});
+  batch.add_rule("postrouting", Rule().udp().go_to("leaving"));
+}
+
+}  // namespace fectun
