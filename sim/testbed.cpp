@@ -5,15 +5,36 @@
 namespace fectun::sim {
 
 void Testbed::Host::start() {
-  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), std::ref(testbed_->random_),
-                                     policy, identity, clock());
+  kill();
+  device.on_transmit = [this](const UdpPacket& packet) { bypass(packet); };
+  device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
+  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device,
+                                     std::ref(testbed_->random_), policy, identity, clock());
   wants_poll_ = true;
+}
+
+void Testbed::Host::kill() {
+  engine_.reset();
+  device.clear();
 }
 
 void Testbed::Host::send(const UdpPacket& packet) {
   if (frozen) return;
-  if (is_running()) return engine().handle_packet(packet, clock());
+  if (is_running() && (peer().ways() == Ways::kRouted || device.takes(packet.key)))
+    return engine().handle_packet(packet, {}, clock());
   bypass(packet);
+  if (is_running() && device.shows(packet.key, policy, clock()))
+    engine().handle_sighting({packet, {Device::kIndex}}, clock());
+}
+
+void Testbed::Host::receive_directly(const Transit& transit) {
+  const UdpPacket packet{transit.key, transit.tos, transit.ttl, transit.bytes};
+  const std::optional<wire::Probe> probe = wire::decode_probe(packet.payload);
+  if (probe && is_running() && probe->catcher.daemon == engine_->catcher_id()) {
+    if (!frozen) engine().handle_probe(packet, {transit.device}, clock());
+  } else if (on_receive) {
+    on_receive(packet, true);
+  }
 }
 
 Engine& Testbed::Host::engine() {
@@ -35,7 +56,7 @@ void Testbed::Host::poll() {
 }
 
 void Testbed::Host::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
-  testbed_->transmit(index_, false, {endpoint, route.remote}, tos, datagram);
+  testbed_->transmit(index_, false, {{endpoint, route.remote}, tos, 64, datagram});
 }
 
 void Testbed::Host::deliver(const UdpPacket& packet) {
@@ -43,7 +64,7 @@ void Testbed::Host::deliver(const UdpPacket& packet) {
 }
 
 void Testbed::Host::bypass(const UdpPacket& packet) {
-  testbed_->transmit(index_, true, packet.key, packet.tos, packet.payload);
+  testbed_->transmit(index_, true, packet);
 }
 
 void Testbed::Host::log(Severity severity, std::string_view line) {
@@ -112,16 +133,18 @@ Time Testbed::next_event() const {
   return next;
 }
 
-void Testbed::transmit(int from, bool bypassed, const FlowKey& key, uint8_t tos, Bytes bytes) {
+void Testbed::transmit(int from, bool bypassed, const UdpPacket& packet) {
   leaving_.from = from;
   leaving_.bypassed = bypassed;
-  leaving_.key = key;
-  leaving_.tos = tos;
-  leaving_.bytes.assign(bytes.begin(), bytes.end());
+  leaving_.key = packet.key;
+  leaving_.tos = packet.tos;
+  leaving_.ttl = packet.ttl;
+  leaving_.device = Device::kIndex;
+  leaving_.bytes.assign(packet.payload.begin(), packet.payload.end());
   if (filter && !filter(leaving_)) return;
   const std::optional<Path::Passage> passage = paths_[from].enter(leaving_.wire_size(), now_);
   if (!passage) return;
-  if (passage->congestion_marked && (tos & kEcnMask) != 0) leaving_.tos |= kEcnCongested;
+  if (passage->congestion_marked && (packet.tos & kEcnMask) != 0) leaving_.tos |= kEcnCongested;
   inject(leaving_, passage->arrival - now_);
 }
 
@@ -140,7 +163,7 @@ void Testbed::inject(const Transit& transit, Duration delay) {
 void Testbed::arrive(const Transit& transit) {
   Host& to = hosts_[1 - transit.from];
   if (transit.bypassed) {
-    if (to.on_receive) to.on_receive({transit.key, transit.tos, 64, transit.bytes}, true);
+    to.receive_directly(transit);
   } else if (to.is_running() && !to.frozen && transit.key.destination == to.endpoint) {
     to.engine().handle_datagram(transit.bytes, {transit.key.source, to.endpoint.address},
                                 transit.tos, to.clock());

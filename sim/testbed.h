@@ -4,6 +4,7 @@
 #include <functional>
 #include <queue>
 
+#include "sim/device.h"
 #include "sim/path.h"
 #include "tunnel/engine/engine.h"
 
@@ -16,6 +17,8 @@ struct Transit {
   FlowKey key;
   uint8_t tos = 0;
   std::vector<uint8_t> bytes;
+  uint8_t ttl = 64;
+  uint32_t device = Device::kIndex;  // at which it arrives
 
   size_t wire_size() const { return bytes.size() + key.source.address.header_size(); }
 };
@@ -26,7 +29,7 @@ class Testbed {
    public:
     // Starts the engine anew, with nothing remembered.
     void start();
-    void kill() { engine_.reset(); }
+    void kill();
     void reload() { engine().apply_policy(policy, identity, clock()); }
     // Without an engine, the packet takes the direct path.
     void send(const UdpPacket& packet);
@@ -40,6 +43,7 @@ class Testbed {
     Policy policy;
     KeyPair identity;
     Endpoint endpoint;  // datagrams to any other are lost
+    Device device;
     Duration clock_offset{};
     double clock_drift = 0;
     Duration timer_lateness{};
@@ -51,6 +55,7 @@ class Testbed {
     friend class Testbed;
 
     void poll();
+    void receive_directly(const Transit& transit);
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
     void deliver(const UdpPacket& packet) override;
     void bypass(const UdpPacket& packet) override;
@@ -97,7 +102,7 @@ class Testbed {
     auto operator<=>(const Scheduled&) const = default;
   };
 
-  void transmit(int from, bool bypassed, const FlowKey& key, uint8_t tos, Bytes bytes);
+  void transmit(int from, bool bypassed, const UdpPacket& packet);
   void arrive(const Transit& transit);
   Time next_event() const;
 

@@ -17,7 +17,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     const uint8_t action = in.u8();
     if (action >= 128)
       rogue.engine().handle_packet(
-          {open.key.reversed(), 0, 64, Bytes(payload).first(size_t{10} * in.u8())}, rogue.now());
+          {open.key.reversed(), 0, 64, Bytes(payload).first(size_t{10} * in.u8())}, {},
+          rogue.now());
     rogue.wait(1ms * (action % 32) * (action % 32));
     rogue.send_frames(in.take(in.u8()));
   }

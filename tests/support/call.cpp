@@ -36,8 +36,10 @@ void Call::talk(Duration duration, Duration interval, size_t size) {
 
 void Call::receive(const UdpPacket& packet, bool bypassed) {
   const uint32_t number = Reader(packet.payload).u32();
-  if (number >= packets.size() ||
-      !std::ranges::equal(packet.payload, payload_of(number, packets[number].size))) {
+  if (wire::decode_probe(packet.payload)) {
+    ++probes;
+  } else if (number >= packets.size() ||
+             !std::ranges::equal(packet.payload, payload_of(number, packets[number].size))) {
     ++corrupt;
   } else if (packets[number].arrived != kNever) {
     ++duplicates;

@@ -34,6 +34,7 @@ class Call {
   std::vector<Packet> packets;
   size_t duplicates = 0;
   size_t corrupt = 0;
+  size_t probes = 0;  // that no daemon caught
   size_t out_of_order = 0;
 
  private:

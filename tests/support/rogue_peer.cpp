@@ -10,12 +10,21 @@ RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust) {
   peer.networks = {{*Address::parse("192.0.2.0"), 24}};
   policy.rules.emplace_back().ports = {{10000, 19999}};
   if (adjust) adjust(policy);
-  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), seeded_random(8), policy, victim_,
-                                     now_);
+  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device, seeded_random(8), policy,
+                                     victim_, now_);
 
-  send_raw(make_initiation(wire::encode({.index = 1, .instance = 1})));
+  device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
+
+  wire::Greeting hello{.index = 1, .instance = 1};
+  if (policy.capture == CaptureMode::kDevice) {
+    hello.features = wire::kProves;
+    hello.catcher.emplace();
+  }
+  send_raw(make_initiation(wire::encode(hello)));
   const Bytes response = *wire::HandshakeMac(own_.public_key).unwrap(datagrams.at(0));
-  index_ = wire::decode_greeting(*handshake_->read_response(response))->index;
+  const wire::Greeting answer = *wire::decode_greeting(*handshake_->read_response(response));
+  index_ = answer.index;
+  catcher_ = answer.catcher.value_or(wire::CatcherId{});
   keys_ = handshake_->split();
   send(wire::PingFrame{});
 }
@@ -45,6 +54,12 @@ void RoguePeer::send_frames(Bytes frames) {
   out.bytes(frames);
   noise::seal(keys_.send, number_++, header, MutableBytes(datagram).subspan(header.size()));
   send_raw(datagram);
+}
+
+void RoguePeer::probe(const FlowKey& key, wire::Token token) {
+  const auto payload = wire::encode(wire::Probe{catcher_, token});
+  engine_->handle_probe({key, 0, 60, payload}, {sim::Device::kIndex}, now_);
+  deadline_ = engine_->poll(now_);
 }
 
 void RoguePeer::wait(Duration duration) {

@@ -1,11 +1,13 @@
 // A peer that holds a valid key, but sends whatever frames it likes.
 #pragma once
 
+#include "sim/device.h"
 #include "tunnel/engine/engine.h"
 
 namespace fectun::test {
 
 // The engine under test lists it as owning 192.0.2.0/24, and protects ports 10000 to 19999.
+// Where its policy has `capture: device`, the peer offers to prove flows.
 class RoguePeer : private Output {
  public:
   explicit RoguePeer(const std::function<void(Policy&)>& adjust = {});
@@ -26,6 +28,9 @@ class RoguePeer : private Output {
     send_frames(out.written());
   }
 
+  // Makes a probe arrive on the direct path.
+  void probe(const FlowKey& key, wire::Token token);
+
   static wire::OpenFrame open(wire::FlowId flow, const char* source = "192.0.2.1",
                               uint16_t port = 10000, const char* destination = "198.51.100.1");
 
@@ -33,6 +38,7 @@ class RoguePeer : private Output {
   Time now() const { return now_; }
   PeerStatus status() const { return engine_->status(true, now_).peers.front(); }
 
+  sim::Device device;
   std::vector<FlowKey> delivered;
   std::vector<std::vector<uint8_t>> datagrams;  // from the engine
   std::vector<std::string> log_lines;
@@ -53,6 +59,7 @@ class RoguePeer : private Output {
   std::unique_ptr<Engine> engine_;
   std::optional<noise::Handshake> handshake_;
   noise::TransportKeys keys_;
+  wire::CatcherId catcher_;
   uint32_t index_ = 0;
   uint32_t number_ = 0;
 };

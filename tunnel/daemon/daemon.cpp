@@ -51,9 +51,10 @@ class Daemon {
         resolver_(plane_.engine(), mailbox_, logger_),
         control_(settings.loaded.policy.control_socket,
                  std::bind_front(answer_control, std::cref(actions_))) {
-    for (const int fd : {signals_.get(), mailbox_->fd(), plane_.capture().monitor_fd()}) {
-      epoll_event event{EPOLLIN, {}};
-      checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
+    for (const int fd : {signals_.get(), mailbox_->fd(), plane_.monitor_fd(), plane_.log_fd()}) {
+      epoll_event event{EPOLLIN, {.fd = fd}};
+      if (fd >= 0)
+        checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
     }
   }
   Daemon(const Daemon&) = delete;
@@ -102,15 +103,25 @@ class Daemon {
   }
 
   void handle_events() {
+    std::array<epoll_event, 4> ready{};
+    const int count = epoll_wait(events_.get(), ready.data(), ready.size(), 0);
+    for (const epoll_event& event : std::span(ready).first(std::max(count, 0))) {
+      const int fd = event.data.fd;
+      if (fd == plane_.log_fd()) plane_.show_log();
+      if (fd == signals_.get()) read_signals();
+      if (fd == mailbox_->fd()) mailbox_->run_tasks();
+      if (fd == plane_.monitor_fd() && plane_.read_network_changes())
+        next_repair_ = std::min(next_repair_, plane_.now() + kRepairDelay);
+    }
+    if (reload_wanted_ && !reloading_) start_reload();
+  }
+
+  void read_signals() {
     signalfd_siginfo signal{};
     while (read(signals_.get(), &signal, sizeof signal) == sizeof signal) {
       if (signal.ssi_signo == SIGHUP) reload_wanted_ = true;
       if (signal.ssi_signo == SIGTERM || signal.ssi_signo == SIGINT) stopping_ = true;
     }
-    if (plane_.capture().read_changes())
-      next_repair_ = std::min(next_repair_, plane_.now() + kRepairDelay);
-    mailbox_->run_tasks();
-    if (reload_wanted_ && !reloading_) start_reload();
   }
 
   // Reading a large policy takes a while, so it never happens on the packet loop.
@@ -159,6 +170,7 @@ class Daemon {
     keep(&Policy::interface, "interface");
     keep(&Policy::control_socket, "control_socket");
     keep(&Policy::io, "io");
+    keep(&Policy::capture, "capture");
 
     const bool moves_metrics = !metrics_ || wanted.metrics != policy().metrics;
     std::unique_ptr<HttpServer> metrics;

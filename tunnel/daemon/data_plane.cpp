@@ -1,7 +1,5 @@
 #include "tunnel/daemon/data_plane.h"
 
-#include "tunnel/linux/routed/marks.h"
-
 namespace fectun {
 namespace {
 
@@ -9,6 +7,7 @@ namespace {
 constexpr Duration kStall = 700ms;
 constexpr Duration kLongestDiscard = 100ms;
 constexpr Duration kLongestFarewell = 1s;
+constexpr uint32_t kQueueLength = 8192;
 
 }  // namespace
 
@@ -17,11 +16,17 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
       now_(boot_clock()),
       started_(now_),
       tun_(policy.interface),
-      socket_(open_tunnel_socket(policy.listen_port, kBypassMark)),
-      bypass_(kBypassMark),
-      capture_(tun_),
-      engine_(*this, system_random, policy, identity, now_) {
+      socket_(open_tunnel_socket(policy.listen_port)),
+      engine_(*this, devices_, system_random, policy, identity, now_) {
+  remove_stale_rules();
+  raise_device(netlink_, tun_.index, kQueueLength);
   open_io(policy.io, events);
+  try {
+    devices_.start(tun_, engine_, *io_);
+  } catch (const UserError& error) {
+    throw UserError(
+        fmt::format("{}; `capture: routed` in the policy does without it", error.what()));
+  }
 }
 
 void DataPlane::open_io(IoBackend wanted, int events) {
@@ -39,25 +44,24 @@ void DataPlane::open_io(IoBackend wanted, int events) {
 }
 
 void DataPlane::apply_policy(const Policy& policy, const KeyPair& identity) {
-  // The kernel may refuse, so it goes first. Peers keep their capture by key, as in the engine.
-  const Captured before = engine_.captured();
-  std::set<PublicKey> captured_keys;
-  for (const PeerPolicy& peer : engine_.policy().peers) {
-    if (before.peers.contains(peer.name))
-      captured_keys.insert(peer.public_keys.begin(), peer.public_keys.end());
-  }
-  Captured captured = before;
-  for (const PeerPolicy& peer : policy.peers) {
-    const bool kept = std::ranges::any_of(
-        peer.public_keys, [&](const PublicKey& key) { return captured_keys.contains(key); });
-    if (kept || peer.when_down == WhenDown::kDrop) captured.peers.insert(peer.name);
-  }
-  capture_.apply_policy(policy, captured);
+  // The kernel may refuse, so it goes first.
+  const auto is_routed = [&](const PeerPolicy& peer) { return policy.is_routed(peer); };
+  if (routed_ || policy.capture == CaptureMode::kRouted ||
+      std::ranges::any_of(policy.peers, is_routed))
+    apply_routed(policy);
+  devices_.apply_policy(policy);
   now_ = boot_clock();
   applying_policy_ = true;
   engine_.apply_policy(policy, identity, now_);
   applying_policy_ = false;
-  if (!bypass_.usable())
+}
+
+void DataPlane::apply_routed(const Policy& policy) {
+  if (routed_) return routed_->apply_policy(policy, engine_);
+  auto routed = std::make_unique<RoutedCapture>(tun_, socket_, *io_);
+  routed->apply_policy(policy, engine_);
+  routed_ = std::move(routed);
+  if (!routed_->bypass().usable())
     log(Severity::kWarning,
         "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
 }
@@ -83,14 +87,19 @@ bool DataPlane::discard_input() {
     io_->wait(0ms, false);
     events = io_->dispatch() || events;
   } while (batch_packets_ > 0 && boot_clock() < now_ + kLongestDiscard);
+  devices_.discard_log();
   discarding_ = false;
   now_ = boot_clock();
   return events;
 }
 
 void DataPlane::tick() {
-  write_packet(heartbeat_packet());
-  for (const FlowKey& reply : capture_.contested_replies()) engine_.yield_port(reply, now_);
+  devices_.tick(now_);
+  if (routed_) routed_->tick(engine_, now_);
+  if (const std::string& problem = devices_.problem();
+      std::exchange(hook_problem_logged_, problem) != problem && !problem.empty()) {
+    log(Severity::kWarning, fmt::format("{}; calls take the direct path meanwhile", problem));
+  }
 
   const bool failing = io_->send_errors() != std::exchange(send_errors_seen_, io_->send_errors());
   if (failing &&
@@ -105,8 +114,14 @@ void DataPlane::tick() {
   }
 }
 
+bool DataPlane::read_network_changes() {
+  return monitor_.read_changes(routed_ ? std::optional(routed_->netlink_port()) : std::nullopt);
+}
+
 void DataPlane::repair_routing() {
-  if (capture_.repair(engine_.policy())) {
+  devices_.repair();
+  const bool raised = raise_device(netlink_, tun_.index, kQueueLength);
+  if ((routed_ && routed_->repair(engine_.policy())) || raised) {
     ++routing_repairs_;
     if (repair_notices_.allow(now_))
       log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
@@ -121,7 +136,8 @@ void DataPlane::repair_routing() {
 
 void DataPlane::stop() {
   // What the TUN already holds still goes through the tunnel.
-  stopping_ = capture_is_stale_ = true;
+  devices_.release_all();
+  if (routed_) routed_->stop();
   step(now_);
   const Time end = now_ + std::min(engine_.say_goodbye(now_), kLongestFarewell);
   while (now_ < end) step(end);
@@ -152,68 +168,49 @@ void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
 
 void DataPlane::deliver(const UdpPacket& packet) {
   ++batch_packets_;
-  write_packet(packet);
-}
-
-// A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.
-void DataPlane::write_packet(const UdpPacket& packet) {
-  const uint16_t largest =
-      packet.key.source.address.is_v4() ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size;
-  builder_.build(packet, largest, [&](Bytes head, Bytes body) { io_->write_tun(head, body); });
+  if (routed_) routed_->deliver(packet);
 }
 
 void DataPlane::bypass(const UdpPacket& packet) {
-  bypass_.send(packet);
+  if (routed_) routed_->bypass().send(packet);
+}
+
+void DataPlane::capture_changed() {
+  may_need_routing_ = true;
+  if (routed_) routed_->note_change();
+}
+
+void DataPlane::reply_changed(const FlowKey& reply) {
+  if (routed_) routed_->note_change(reply);
 }
 
 void DataPlane::on_tun_packet(Bytes packet) {
   ++batch_packets_;
   if (discarding_) return;
   if (const std::optional<UdpPacket> udp = parser_.parse(packet, now_))
-    engine_.handle_packet(*udp, now_);
+    engine_.handle_packet(*udp, parser_.framing(), now_);
 }
 
 void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
-  if (!discarding_) return engine_.handle_datagram(datagram, route, tos, now_);
-  ++batch_packets_;
+  if (discarding_) {
+    ++batch_packets_;
+    return;
+  }
+  const uint64_t delivered = devices_.delivered();
+  engine_.handle_datagram(datagram, route, tos, now_);
+  batch_packets_ += devices_.delivered() - delivered;
 }
 
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.
 bool DataPlane::before_output() {
-  if (!applying_policy_ && (capture_is_stale_ || !changed_replies_.empty())) {
-    if (std::exchange(capture_is_stale_, false) || stopping_) {
-      update_capture();
-    } else {
-      update_changed_replies();
-    }
-    changed_replies_.clear();
+  if (!applying_policy_) {
+    // A peer may ask for it, by having no direct path.
+    if (!routed_ && std::exchange(may_need_routing_, false) && !engine_.captured().peers.empty())
+      apply_routed(engine_.policy());
+    if (routed_) routed_->catch_up(engine_);
+    devices_.submit();
   }
   return boot_clock() < now_ + kStall;
-}
-
-void DataPlane::update_capture() {
-  Captured captured = engine_.captured();
-  if (stopping_) {
-    std::erase_if(captured.peers, [&](const std::string& name) {
-      return engine_.find_peer(name)->policy().when_down == WhenDown::kBypass;
-    });
-    std::erase_if(captured.replies,
-                  [&](const auto& reply) { return !captured.peers.contains(reply.second); });
-  }
-  capture_.update(engine_.policy(), captured);
-}
-
-void DataPlane::update_changed_replies() {
-  Captured removed;
-  Captured added;
-  const auto& installed = capture_.captured().replies;
-  for (const FlowKey& reply : changed_replies_) {
-    if (const auto old = installed.find(reply); old != installed.end())
-      removed.replies.insert(*old);
-    if (const std::string* peer = engine_.capturing_peer(reply))
-      added.replies.emplace(reply, *peer);
-  }
-  capture_.change(engine_.policy(), removed, added);
 }
 
 }  // namespace fectun

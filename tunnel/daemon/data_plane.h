@@ -4,14 +4,14 @@
 #include "tunnel/daemon/gathering.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/daemon/snapshot.h"
-#include "tunnel/linux/packet_io.h"
+#include "tunnel/linux/device/device_capture.h"
 #include "tunnel/linux/routed/capture.h"
 
 namespace fectun {
 
 class DataPlane : private Output, private PacketIo::Handler {
  public:
-  // Opens the device and the socket, but captures nothing yet. `events` ends a step when readable.
+  // Opens the devices and the socket, but captures nothing yet. `events` ends a step when readable.
   DataPlane(const Policy& policy, const KeyPair& identity, int events, Logger& logger);
 
   // Throws UserError, and then leaves the old policy in force.
@@ -28,22 +28,25 @@ class DataPlane : private Output, private PacketIo::Handler {
   void stop();
 
   Engine& engine() { return engine_; }
-  Capture& capture() { return capture_; }
+  int monitor_fd() const { return monitor_.fd(); }
+  // Whether another program has changed the host's network.
+  bool read_network_changes();
+  // Call show_log() when this is readable. It may be negative.
+  int log_fd() const { return devices_.log_fd(); }
+  void show_log() { devices_.show(engine_, now_); }
   Time now() const { return now_; }
   Snapshot snapshot(bool with_flows) const;
 
  private:
   void open_io(IoBackend wanted, int events);
   bool discard_input();
-  void update_capture();
-  void update_changed_replies();
-  void write_packet(const UdpPacket& packet);
+  void apply_routed(const Policy& policy);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
   void deliver(const UdpPacket& packet) override;
   void bypass(const UdpPacket& packet) override;
-  void capture_changed() override { capture_is_stale_ = true; }
-  void reply_changed(const FlowKey& reply) override { changed_replies_.insert(reply); }
+  void capture_changed() override;
+  void reply_changed(const FlowKey& reply) override;
   void log(Severity severity, std::string_view line) override { logger_.log(severity, line); }
 
   void on_tun_packet(Bytes packet) override;
@@ -54,10 +57,8 @@ class DataPlane : private Output, private PacketIo::Handler {
   Time now_;
   Time started_;
   bool discarding_ = false;
-  bool capture_is_stale_ = false;
-  std::set<FlowKey> changed_replies_;
+  bool may_need_routing_ = false;
   bool applying_policy_ = false;
-  bool stopping_ = false;
   size_t batch_packets_ = 0;
   uint64_t routing_repairs_ = 0;
   uint64_t evictions_logged_ = 0;
@@ -66,14 +67,16 @@ class DataPlane : private Output, private PacketIo::Handler {
   Throttle repair_notices_{10s};
   Throttle eviction_warnings_{10s};
   std::string io_problem_;
+  std::string hook_problem_logged_;
 
   TunDevice tun_;
   FileDescriptor socket_;
-  BypassSocket bypass_;
-  Capture capture_;
+  Netlink netlink_{NETLINK_ROUTE};
+  NetworkMonitor monitor_;
   std::unique_ptr<PacketIo> io_;
+  DeviceCapture devices_;
+  std::unique_ptr<RoutedCapture> routed_;  // once the policy or a peer has needed it
   wire::IpParser parser_;
-  wire::IpBuilder builder_;
   Gathering gathering_;
   Engine engine_;
 };

@@ -4,19 +4,44 @@
 #include "fec/stream_encoder.h"
 #include "tunnel/engine/nat_table.h"
 #include "tunnel/engine/output.h"
+#include "tunnel/engine/owners.h"
+#include "tunnel/engine/proof/watchlist.h"
 #include "tunnel/policy/policy.h"
 
 namespace fectun {
 
-// Peers share no state but `nat` and `peers_up`, and no packet of a running flow changes those.
+// Peers share no state but `nat`, `watchlist` and `peers_up`, and a packet of a running flow
+// changes only that flow's own entry.
 struct Context {
   Output& output;
+  DeviceOutput& devices;
   RandomSource random;
   Policy policy;
   KeyPair identity;
-  NatTable nat;
+  uint64_t hash_seed = random_number(random);
+  uint32_t catcher_id = static_cast<uint32_t>(random_number(random) >> 40);
+  NatTable nat{output, hash_seed};
+  Watchlist watchlist{devices, hash_seed};
+  Owners owners{};
   size_t peers_up = 0;
   fec::StreamEncoder::Scratch scratch{};
+
+  // Sends a captured packet on from where it was taken.
+  void bypass(const UdpPacket& packet) {
+    const Watchlist::Holding* holding = watchlist.find(packet.key);
+    if (holding == nullptr) return output.bypass(packet);
+    devices.transmit(packet, holding->framing);
+  }
+
+  // Its headers before this host's NAT.
+  FlowKey inside_of_outbound(const Sighting& sighting) const {
+    const FlowKey& key = sighting.packet.key;
+    if (sighting.place != Sighting::Place::kHook) return key;
+    return devices.opposite(key.reversed()).value_or(key);
+  }
+
+  // For each peer and direction. Flows that are never taken must leave room for those that are.
+  size_t most_watched() const { return 2 * policy.max_flows; }
 };
 
 }  // namespace fectun

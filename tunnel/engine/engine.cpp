@@ -5,25 +5,16 @@ namespace {
 
 constexpr int kPeerIndexBits = 24 - Sessions::kTagBits;
 
-// By family first, since an IPv6 network may surround the IPv4-mapped range.
-auto order_of(const Address& address) {
-  return std::pair(address.is_v4(), address);
-}
-
 bool is_captured(const Peer& peer) {
-  return peer.is_up() || peer.policy().when_down == WhenDown::kDrop;
+  return peer.ways() == Ways::kRouted &&
+         (peer.is_up() || peer.policy().when_down == WhenDown::kDrop);
 }
 
 }  // namespace
 
-Engine::Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity,
-               Time now)
-    : context_{output,
-               std::move(random),
-               {},
-               identity,
-               NatTable(output, random_number(context_.random))},
-      mac_(identity.public_key) {
+Engine::Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
+               const KeyPair& identity, Time now)
+    : context_{output, devices, std::move(random), {}, identity}, mac_(identity.public_key) {
   apply_policy(policy, identity, now);
 }
 
@@ -55,15 +46,18 @@ void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time no
     timers_.set(id, kNever);
   }
   for (size_t i = 0; i < ids.size(); ++i) {
+    if (!ids[i]) ids[i] = add_peer(policy.peers[i]);
+  }
+  rebuild_lookups(ids);
+  for (size_t i = 0; i < ids.size(); ++i) {
     const PeerPolicy& wanted = policy.peers[i];
-    Peer& peer = touch(ids[i] ? *ids[i] : add_peer(wanted));
+    Peer& peer = touch(*ids[i]);
     peer.apply_policy(wanted, own_key_changed, now);
     if (const auto address =
             wanted.endpoint ? Address::parse(wanted.endpoint->host) : std::nullopt) {
       peer.set_addresses({{*address, wanted.endpoint->port}});
     }
   }
-  rebuild_lookups();
   context_.output.capture_changed();
 }
 
@@ -82,25 +76,18 @@ uint32_t Engine::add_peer(const PeerPolicy& policy) {
   return id;
 }
 
-void Engine::rebuild_lookups() {
+// `ids` has the id of each of the policy's peers.
+void Engine::rebuild_lookups(const std::vector<std::optional<uint32_t>>& ids) {
   by_name_.clear();
   by_key_.clear();
-  by_network_.clear();
-  for (const Slot& slot : slots_) {
-    if (!slot.peer) continue;
-    const PeerPolicy& policy = slot.peer->policy();
-    by_name_[policy.name] = slot.peer->id();
-    for (const PublicKey& key : policy.public_keys) by_key_[key] = slot.peer->id();
-    for (const Network& network : policy.networks)
-      by_network_.emplace_back(network, slot.peer->id());
+  std::vector<Owners::Entry> networks;
+  for (size_t i = 0; i < ids.size(); ++i) {
+    const PeerPolicy& policy = context_.policy.peers[i];
+    by_name_[policy.name] = *ids[i];
+    for (const PublicKey& key : policy.public_keys) by_key_[key] = *ids[i];
+    for (const Network& network : policy.networks) networks.emplace_back(network, *ids[i]);
   }
-  std::ranges::sort(by_network_, {}, [](const auto& entry) {
-    return std::pair(order_of(entry.first.address), entry.first.prefix);
-  });
-  const auto nested = std::ranges::unique(by_network_, [](const auto& outer, const auto& inner) {
-    return outer.first.contains(inner.first);
-  });
-  by_network_.erase(nested.begin(), nested.end());
+  context_.owners = Owners(std::move(networks));
 }
 
 void Engine::set_addresses(std::string_view peer, std::vector<Endpoint> addresses) {
@@ -129,21 +116,36 @@ Peer& Engine::touch(uint32_t id) {
   return *slots_[id].peer;
 }
 
-std::optional<uint32_t> Engine::owner_of(const Address& address) const {
-  const auto after =
-      std::ranges::upper_bound(by_network_, order_of(address), {},
-                               [](const auto& entry) { return order_of(entry.first.address); });
-  if (after == by_network_.begin() || !std::prev(after)->first.contains(address))
-    return std::nullopt;
-  return std::prev(after)->second;
+void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
+  const NatTable::Mapping* mapping = context_.nat.find_reply(packet.key);
+  Watchlist::Holding* holding = context_.watchlist.find(packet.key);
+  if (holding != nullptr) {
+    holding->follow(framing);
+    if (holding->released == kNever)
+      return touch(holding->peer).prover().send(packet, framing, now);
+  }
+  const std::optional<uint32_t> id =
+      mapping != nullptr ? mapping->peer : context_.owners.find(packet.key.destination.address);
+  if (!id || slots_[*id].peer->ways() != Ways::kRouted) return context_.bypass(packet);
+  touch(*id).send(packet, mapping, now);
 }
 
-void Engine::handle_packet(const UdpPacket& packet, Time now) {
-  const NatTable::Mapping* mapping = context_.nat.find_reply(packet.key);
-  const std::optional<uint32_t> id =
-      mapping != nullptr ? mapping->peer : owner_of(packet.key.destination.address);
-  if (!id) return context_.output.bypass(packet);
-  touch(*id).send(packet, mapping, now);
+void Engine::handle_sighting(const Sighting& sighting, Time now) {
+  const FlowKey& key = sighting.packet.key;
+  if (wire::decode_probe(sighting.packet.payload)) return;
+  const Watchlist::Holding* holding = context_.watchlist.find(key);
+  const std::optional<uint32_t> id = holding != nullptr && holding->released == kNever
+                                         ? holding->peer
+                                         : context_.owners.find(key.destination.address);
+  for (const uint32_t each : id ? std::vector{*id} : context_.watchlist.likely_peers(key))
+    touch(each).prover().on_sighting(sighting, now);
+}
+
+void Engine::handle_probe(const UdpPacket& packet, const Framing& framing, Time now) {
+  const std::optional<wire::Probe> probe = wire::decode_probe(packet.payload);
+  if (!probe || probe->catcher.daemon != context_.catcher_id) return;
+  if (const auto sender = by_index_.find(probe->catcher.peer); sender != by_index_.end())
+    touch(sender->second).on_probe(probe->token, packet, framing, now);
 }
 
 void Engine::handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now) {
@@ -283,7 +285,7 @@ EngineStatus Engine::status(bool with_flows, Time now) const {
       now, context_.identity.public_key, datagrams_rejected_, handshakes_throttled_, key_mismatch_,
       {}};
   for (const PeerPolicy& peer : context_.policy.peers)
-    status.peers.push_back(find_peer(peer.name)->status(with_flows));
+    status.peers.push_back(find_peer(peer.name)->status(with_flows, now));
   return status;
 }
 

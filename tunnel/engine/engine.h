@@ -8,7 +8,7 @@
 
 namespace fectun {
 
-// The traffic that the kernel should hand to the engine at present.
+// The traffic that the kernel should route to the engine at present.
 struct Captured {
   std::set<std::string> peers;  // by name: those that are up, or whose traffic is to be dropped
   std::map<FlowKey, std::string> replies;  // to those of them that are behind NAT
@@ -16,8 +16,8 @@ struct Captured {
 
 class Engine {
  public:
-  Engine(Output& output, RandomSource random, const Policy& policy, const KeyPair& identity,
-         Time now);
+  Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
+         const KeyPair& identity, Time now);
 
   // Peers that keep their name, or a key, keep their sessions and flows.
   void apply_policy(const Policy& policy, const KeyPair& identity, Time now);
@@ -27,7 +27,11 @@ class Engine {
   // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
   void yield_port(const FlowKey& reply, Time now);
 
-  void handle_packet(const UdpPacket& packet, Time now);
+  // A captured packet. Its framing does not name the device.
+  void handle_packet(const UdpPacket& packet, const Framing& framing, Time now);
+  void handle_sighting(const Sighting& sighting, Time now);
+  // A packet that has arrived at a device, and starts as the probes for catcher_id() do.
+  void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
   void handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now);
 
   // Call after each batch of input, which may share datagrams, and again at the time returned.
@@ -42,6 +46,7 @@ class Engine {
   const std::string* capturing_peer(const FlowKey& reply) const;
   EngineStatus status(bool with_flows, Time now) const;
   const Policy& policy() const { return context_.policy; }
+  uint32_t catcher_id() const { return context_.catcher_id; }
   size_t peers_up() const { return context_.peers_up; }
   // Null if there is no such peer.
   const Peer* find_peer(std::string_view name) const;
@@ -54,9 +59,8 @@ class Engine {
   };
 
   uint32_t add_peer(const PeerPolicy& policy);
-  void rebuild_lookups();
+  void rebuild_lookups(const std::vector<std::optional<uint32_t>>& ids);
   Peer& touch(uint32_t id);
-  std::optional<uint32_t> owner_of(const Address& address) const;
   bool handle_initiation(Bytes datagram, const Route& route, Time now);
   bool handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now);
   bool may_compute(bool from_known_address, Time now);
@@ -72,7 +76,6 @@ class Engine {
   std::map<std::string, uint32_t, std::less<>> by_name_;
   std::map<PublicKey, uint32_t> by_key_;
   tsl::robin_map<uint32_t, uint32_t> by_index_;
-  std::vector<std::pair<Network, uint32_t>> by_network_;  // sorted, and disjoint
   std::set<Address> known_addresses_;
   Throttle known_address_updates_{1s};
 

@@ -1,5 +1,7 @@
 #include "tunnel/engine/peer.h"
 
+#include <set>
+
 namespace fectun {
 namespace {
 
@@ -27,11 +29,15 @@ Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uin
       link_(context.output, sessions_, counters_, first_number),
       context_{context, id, policy_, link_, counters_},
       handshaker_(context, policy_, sessions_, link_),
+      presumption_(context_),
       sender_(context_),
-      receiver_(context_) {}
+      prover_(context_, sender_, presumption_, judge_),
+      catcher_(context_, judge_, [this](const FlowKey& reply) { prover_.try_again(reply); }),
+      receiver_(context_, catcher_, presumption_) {}
 
 void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
-  if (is_up()) return sender_.send(packet, mapping, now);
+  if (ways() != Ways::kRouted) return context_.engine.output.bypass(packet);
+  if (is_up()) return sender_.send(packet, {mapping}, now);
   if (context_.engine.policy.protecting_rule(
           policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
     return context_.bypass_or_drop(packet);
@@ -39,12 +45,16 @@ void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time 
   context_.engine.output.bypass(packet);
 }
 
+void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
+  if (ways() == Ways::kProven && !leaving_) catcher_.on_probe(token, packet, framing, now);
+}
+
 bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint8_t tos, Time now) {
   const Session* session = sessions_.find(index);
   Reader header(datagram.subspan(wire::kPreambleSize));
   const uint32_t wire_number = header.u32();
   if (session == nullptr || !header.ok()) return false;
-  const bool restarted = session->remote.instance != remote_instance_;
+  const bool restarted = !remote_ || session->remote.instance != remote_->instance;
   if (!restarted && !link_.receipts().check(wire_number)) return false;
   std::array<uint8_t, wire::kMaxDatagramSize> buffer;
   const std::optional<Bytes> plaintext =
@@ -52,6 +62,7 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
                   header.rest(), buffer);
   if (!plaintext || plaintext->size() < wire::kStampSize) return false;
 
+  if (restarted && !yields_to_newcomer(route.remote, now)) return true;
   if (restarted) on_restart(session->remote, now);
   const std::optional<int64_t> number = link_.receipts().check(wire_number);
   if (!number) return false;
@@ -62,13 +73,20 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
     if (is_up() && route.remote != link_.route().remote && move_notices_.allow(now)) {
       context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
     }
+    const bool new_address = route.remote.address != link_.route().remote.address;
     link_.set_route(route, now);
+    if (new_address) {
+      presumption_.clear();
+      update_leads();
+    }
   }
   if (state_ == PeerState::kDown) down_since_ = now;  // it is worth calling again
   if (confirmed) {
     ++counters_.handshakes;
     wants_new_keys_ = false;
     handshaker_.cancel();
+    remote_ = sessions_.current()->remote;
+    choose_ways(now);
     go_up(now);
   }
 
@@ -112,7 +130,12 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         link_.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
       },
       [&](wire::EcnEchoFrame frame) { link_.ecn().on_test_arrived(frame.bits, now); },
-      [](const auto&) {},
+      [&](const wire::TwinFrame& frame) {
+        if (ways() == Ways::kProven) catcher_.on_twin(frame, now);
+      },
+      [&](const wire::AnswerFrame& frame) { prover_.on_answer(frame, now); },
+      [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
+      [](wire::SkippedFrame) {},
   };
   while (!frames.empty()) {
     const wire::Frame frame = wire::read_frame(frames);
@@ -122,8 +145,70 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
   return urgency;
 }
 
+bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
+  if (!is_up() || ways() == Ways::kRouted || from == route().remote) return true;
+  const Rivalry::Outcome outcome = rivalry_.on_newcomer(link_.liveness(), round_trip(), now);
+  if (outcome == Rivalry::Outcome::kAsk) link_.ping(now);
+  if (outcome != Rivalry::Outcome::kBothAlive) return outcome == Rivalry::Outcome::kGone;
+  if (duplicate_warnings_.allow(now)) {
+    context_.log(Severity::kWarning, fmt::format("two machines hold its key, at {} and at {}",
+                                                 route().remote.text(), from.text()));
+  }
+  // The calls may well lead to the other one.
+  const bool hands_over =
+      prover_.is_fruitless(now) && !link_.liveness().had_data_lately(now) && handovers_.allow(now);
+  duplicate_ = {hands_over ? route().remote : from, now};
+  return hands_over;
+}
+
+void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
+  const bool held = judge_.holds_direct(now);
+  judge_.on_tally(tally, now);
+  link_.guard().set_ceiling(judge_.ceiling(now));
+  if (!held && judge_.holds_direct(now)) {
+    context_.log(
+        Severity::kWarning,
+        "the tunnel loses more than the direct path, so its calls go directly for a while");
+  }
+}
+
+void Peer::choose_ways(Time now) {
+  const uint32_t features = remote_ ? remote_->features : wire::kProves;
+  Ways ways = (features & wire::kProves) != 0 ? Ways::kProven : Ways::kPresumed;
+  if (context_.engine.policy.is_routed(policy_) || (features & wire::kNoDirectPath) != 0)
+    ways = Ways::kRouted;
+  if (ways != context_.ways) {
+    end_flows(now);
+    context_.ways = ways;
+    context_.engine.output.capture_changed();
+  }
+  prover_.set_catcher(
+      is_up() ? std::optional(remote_->catcher.value_or(wire::CatcherId{})) : std::nullopt, now);
+}
+
+void Peer::set_addresses(std::vector<Endpoint> addresses) {
+  addresses_ = std::move(addresses);
+  update_leads();
+}
+
+void Peer::update_leads() {
+  std::vector<Watchlist::Lead> leads;
+  const auto add = [&](const Endpoint& endpoint) {
+    if (endpoint.address.is_remote_unicast())
+      leads.push_back(context_.engine.watchlist.add_lead(endpoint.address, id()));
+  };
+  add(route().remote);
+  std::ranges::for_each(addresses_, add);
+  leads_ = std::move(leads);
+}
+
 void Peer::on_restart(const wire::Greeting& greeting, Time now) {
-  remote_instance_ = greeting.instance;
+  remote_ = greeting;
+  prover_.set_catcher(std::nullopt, now);
+  catcher_.clear();
+  presumption_.clear();
+  judge_ = {};
+  link_.guard().set_ceiling(kUnlimited);
   link_.flush(now);
   link_.restart_receiving(greeting.next_number);
   receiver_.end_flows(now);
@@ -139,7 +224,8 @@ void Peer::go_up(Time now) {
   link_.liveness().on_acked(true, now);
   sender_.reopen_flows();
   context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
-  context_.engine.output.capture_changed();
+  choose_ways(now);
+  if (ways() == Ways::kRouted) context_.engine.output.capture_changed();
 }
 
 void Peer::go_down(std::string_view reason, Time now) {
@@ -152,7 +238,8 @@ void Peer::go_down(std::string_view reason, Time now) {
   context_.log(leaving_ ? Severity::kNotice : Severity::kWarning,
                fmt::format("down ({}); its traffic {}", reason,
                            drops ? "is dropped" : "takes the direct path"));
-  context_.engine.output.capture_changed();
+  prover_.set_catcher(std::nullopt, now);
+  if (ways() == Ways::kRouted) context_.engine.output.capture_changed();
 }
 
 Time Peer::poll(Time now) {
@@ -161,6 +248,8 @@ Time Peer::poll(Time now) {
   if (now >= link_.liveness().gives_up_at(round_trip())) go_down("no answer", now);
   sender_.run_timers(now);
   receiver_.run_timers(now);
+  prover_.run_timers(now);
+  catcher_.run_timers(now);
   if (is_up()) link_.probe_path(now);
   const bool shakes_hands = now >= next_handshake();
   // The ping goes first, so that after an outage the old keys win the race.
@@ -170,6 +259,7 @@ Time Peer::poll(Time now) {
   if (shakes_hands) handshaker_.attempt(handshake_route(), now);
 
   Time deadline = std::min({sender_.next_deadline(), receiver_.next_deadline(),
+                            prover_.next_deadline(), catcher_.next_deadline(),
                             link_.receipts().ack_deadline(), next_ping(), next_handshake()});
   if (is_up()) {
     deadline =
@@ -216,11 +306,17 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
     leaving_ = false;
     sessions_.clear();
   }
-  if (policy.endpoint != policy_.endpoint) addresses_.clear();
-  if (own_key_changed || policy.public_keys != policy_.public_keys) handshaker_.cancel();
-  wants_new_keys_ = wants_new_keys_ || own_key_changed;
+  if (policy.endpoint != policy_.endpoint) set_addresses({});
+  // Only a handshake tells the peer of our features.
+  const Policy& own = context_.engine.policy;
+  const bool new_greeting =
+      own_key_changed || features_for(own, policy) != features_for(own, policy_);
+  if (new_greeting || policy.public_keys != policy_.public_keys) handshaker_.cancel();
+  wants_new_keys_ = wants_new_keys_ || new_greeting;
   policy_ = policy;
   sessions_.drop_revoked(policy_);
+  choose_ways(now);
+  prover_.apply_policy(now);
   sender_.apply_policy(now);
   receiver_.apply_policy(now);
 }
@@ -247,6 +343,8 @@ void Peer::say_goodbye(Time now) {
 
 void Peer::end_flows(Time now) {
   receiver_.end_flows(now);
+  catcher_.clear();
+  prover_.end_flows(now);
   sender_.end_flows();
 }
 
@@ -255,7 +353,7 @@ fec::Code Peer::first_code() const {
   return flow != nullptr ? flow->status().code : fec::Code{};
 }
 
-PeerStatus Peer::status(bool with_flows) const {
+PeerStatus Peer::status(bool with_flows, Time now) const {
   PeerStatus status;
   status.policy = policy_;
   status.state =
@@ -268,17 +366,32 @@ PeerStatus Peer::status(bool with_flows) const {
   if (link_.ledger().round_trip().known()) status.round_trip = round_trip();
   status.path_mtu = link_.mtu().size();
   status.congested = link_.guard().holding_back();
-  status.last_refusal = receiver_.last_refusal();
+  status.ways = ways();
+  status.duplicate = duplicate_;
+  status.last_refusal = context_.last_refusal;
   status.counters = counters_;
   status.outbound_flows = sender_.flows().size();
   status.inbound_flows = receiver_.flows().size();
-  if (with_flows) {
-    const auto add = [&](wire::FlowId, const auto& flow) { status.flows.push_back(flow.status()); };
-    status.flows.reserve(status.outbound_flows + status.inbound_flows);
-    sender_.flows().for_each(add);
-    receiver_.flows().for_each(add);
-  }
+  if (with_flows) list_flows(status, now);
   return status;
+}
+
+void Peer::list_flows(PeerStatus& status, Time now) const {
+  status.flows.reserve(status.outbound_flows + status.inbound_flows);
+  std::set<FlowKey> carried;
+  sender_.flows().for_each([&](wire::FlowId, const OutboundFlow& outbound) {
+    FlowStatus& flow = status.flows.emplace_back(outbound.status());
+    flow.released = ways() != Ways::kRouted && !prover_.has_taken(flow.key);
+    if (flow.released || !is_up()) return;
+    carried.insert(flow.key);
+    if (flow.verdict != wire::Verdict::kAccepted && policy_.when_down == WhenDown::kBypass)
+      status.direct_flows.push_back({flow.key, flow.rule, Detour::kRefused, flow.verdict});
+  });
+  receiver_.flows().for_each(
+      [&](wire::FlowId, const InboundFlow& flow) { status.flows.push_back(flow.status()); });
+  for (DirectFlow& flow : prover_.direct_flows(now)) {
+    if (!carried.contains(flow.key)) status.direct_flows.push_back(std::move(flow));
+  }
 }
 
 }  // namespace fectun

@@ -1,9 +1,11 @@
 // One peer: its state, its keys, and the frames that come from it.
 #pragma once
 
+#include "tunnel/engine/proof/prover.h"
 #include "tunnel/engine/receive/receiver.h"
 #include "tunnel/engine/send/sender.h"
 #include "tunnel/engine/session/handshaker.h"
+#include "tunnel/engine/session/rivalry.h"
 
 namespace fectun {
 
@@ -12,7 +14,10 @@ class Peer {
   // `id` is the engine's handle for it; `index` is the one that datagrams carry.
   Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number);
 
+  // A packet that was routed into the TUN.
   void send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now);
+  Prover& prover() { return prover_; }
+  void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   // Returns whether the datagram was authentic and fresh.
   bool on_transport(uint32_t index, Bytes datagram, const Route& route, uint8_t tos, Time now);
   Handshaker& handshaker() { return handshaker_; }
@@ -21,7 +26,7 @@ class Peer {
   Time poll(Time now);
 
   void apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now);
-  void set_addresses(std::vector<Endpoint> addresses) { addresses_ = std::move(addresses); }
+  void set_addresses(std::vector<Endpoint> addresses);
   // Our addresses or routes have changed. `is_local` says whether an address is still ours.
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
   // Tells the peer to use the direct path. What it has already sent is still delivered.
@@ -31,6 +36,7 @@ class Peer {
   const PeerPolicy& policy() const { return policy_; }
   uint32_t id() const { return context_.id; }
   bool is_up() const { return state_ == PeerState::kUp; }
+  Ways ways() const { return context_.ways; }
   bool heard_lately(Time now) const { return link_.liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
   const Route& route() const { return link_.route(); }
@@ -39,10 +45,15 @@ class Peer {
   const PeerCounters& counters() const { return counters_; }
   // The code of the outbound flow with the lowest id.
   fec::Code first_code() const;
-  PeerStatus status(bool with_flows) const;
+  PeerStatus status(bool with_flows, Time now) const;
 
  private:
   Urgency handle_frames(Reader& frames, int64_t number, const Arrival& arrival);
+  bool yields_to_newcomer(const Endpoint& from, Time now);
+  void on_tally(const wire::TallyFrame& tally, Time now);
+  void choose_ways(Time now);
+  void update_leads();
+  void list_flows(PeerStatus& status, Time now) const;
   void on_restart(const wire::Greeting& greeting, Time now);
   void go_up(Time now);
   void go_down(std::string_view reason, Time now);
@@ -58,14 +69,23 @@ class Peer {
   Link link_;
   PeerContext context_;
   Handshaker handshaker_;
+  HarmJudge judge_;
+  Presumption presumption_;
   Sender sender_;
+  Prover prover_;
+  Catcher catcher_;
   Receiver receiver_;
 
   PeerState state_ = PeerState::kConnecting;
   Time down_since_ = kLongAgo;
   bool leaving_ = false;
   bool wants_new_keys_ = false;
-  std::optional<uint64_t> remote_instance_;
+  std::optional<wire::Greeting> remote_;
+  Rivalry rivalry_;
+  std::optional<Duplicate> duplicate_;
+  Throttle duplicate_warnings_{10min};
+  Throttle handovers_{10s};
+  std::vector<Watchlist::Lead> leads_;
   std::vector<Endpoint> addresses_;  // what the policy's endpoint resolves to
   size_t address_turn_ = 0;
   Throttle move_notices_{5s};

@@ -13,13 +13,30 @@ namespace fectun {
 inline constexpr size_t kMaxBufferedBytes = size_t{256} << 20;  // for each peer and direction
 inline constexpr size_t kMaxWindowPackets = 1024;               // for each flow
 
+struct Judgement {
+  wire::Verdict verdict{};
+  const Rule* rule = nullptr;
+};
+
 struct PeerContext {
   Context& engine;
   uint32_t id;
   const PeerPolicy& policy;
   Link& link;
   PeerCounters& counters;
+  Ways ways = Ways::kRouted;
+  std::optional<Refusal> last_refusal{};
   Throttle limit_warnings{10s};
+  Throttle refusal_warnings{60s};
+
+  uint32_t exit() const { return engine.devices.exit_towards(link.route().remote); }
+  Duration round_trip() const { return link.ledger().round_trip().mean(); }
+
+  // Whether the peer may deliver a flow on its own word. `mapped` is for `networks: endpoint`.
+  Judgement judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const;
+  // The same, for one whose probe has come with these headers.
+  Judgement judge_proven(const FlowKey& key, const FlowKey& inside, uint8_t tos) const;
+  void note_refusal(const FlowKey& key, wire::Verdict verdict, Time now);
 
   void log(Severity severity, std::string_view text) const {
     engine.output.log(severity, fmt::format("peer {}: {}", quote(policy.name), text));
@@ -36,7 +53,7 @@ struct PeerContext {
       ++counters.packets_dropped;
     } else {
       ++counters.packets_bypassed;
-      engine.output.bypass(packet);
+      engine.bypass(packet);
     }
   }
 };

@@ -11,6 +11,47 @@ std::string_view name_of(PeerState state) {
   return kNames[static_cast<size_t>(state)];
 }
 
+std::string_view name_of(Ways ways) {
+  constexpr auto kNames = std::to_array<std::string_view>({"routed", "proven", "presumed"});
+  return kNames[static_cast<size_t>(ways)];
+}
+
+std::string_view name_of(Detour detour) {
+  constexpr auto kNames = std::to_array<std::string_view>(
+      {"peer_down", "proving", "unanswered", "slower", "lossier", "other_device", "ipsec",
+       "refused", "cannot_prove", "over_limit", "not_routed"});
+  return kNames[static_cast<size_t>(detour)];
+}
+
+std::string DirectFlow::reason() const {
+  switch (detour) {
+    case Detour::kPeerDown:
+      return "the peer is not up";
+    case Detour::kProving:
+      return "its probes are on their way";
+    case Detour::kUnanswered:
+      return "its probes do not reach the peer's daemon";
+    case Detour::kSlower:
+      return "the tunnel is slower than the direct path";
+    case Detour::kLossier:
+      return "the tunnel lost more than the direct path";
+    case Detour::kOtherDevice:
+      return "it leaves by another device than the tunnel";
+    case Detour::kIpsec:
+      return "IPsec encrypts it before it reaches the device";
+    case Detour::kRefused:
+      return fmt::format("the peer refuses it: {}", describe(verdict));
+    case Detour::kCannotProve:
+      return "the peer answers no probes (it runs 1.0.0, or has `capture: routed`), and the flow "
+             "is not between the tunnel's own untranslated addresses";
+    case Detour::kOverLimit:
+      return "this end is at its limit of flows (max_flows)";
+    case Detour::kNotRouted:
+      return "it is neither to the peer's networks nor a reply to it, or max_flows is reached";
+  }
+  return "";
+}
+
 std::string_view describe(wire::Verdict verdict) {
   switch (verdict) {
     case wire::Verdict::kAccepted:

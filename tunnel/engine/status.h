@@ -21,6 +21,40 @@ std::string_view name_of(PeerState state);
 // Why the far end refused a flow, or we did.
 std::string_view describe(wire::Verdict verdict);
 
+// How a peer's flows are chosen and delivered.
+enum class Ways : uint8_t {
+  kRouted,    // through the TUN, as its networks say
+  kProven,    // at the real device, as probes show
+  kPresumed,  // at the real device, though the peer answers no probes
+};
+std::string_view name_of(Ways ways);
+
+// Why a flow that a rule names takes the direct path.
+enum class Detour : uint8_t {
+  kPeerDown,
+  kProving,
+  kUnanswered,
+  kSlower,
+  kLossier,
+  kOtherDevice,
+  kIpsec,
+  kRefused,
+  kCannotProve,
+  kOverLimit,
+  kNotRouted,
+};
+std::string_view name_of(Detour detour);
+
+struct DirectFlow {
+  FlowKey key;
+  std::string rule;
+  Detour detour{};
+  wire::Verdict verdict{};  // for Detour::kRefused
+  uint32_t device = 0;
+
+  std::string reason() const;
+};
+
 // Losses count units: a packet that was cut into pieces counts once for each.
 struct FlowCounters {
   uint64_t packets = 0;
@@ -44,6 +78,7 @@ struct FlowStatus {
   fec::Code code;
   bool resending = false;
   FlowCounters counters;
+  bool released = false;  // it is on the direct path for now
 
   // How the two ends' policies differ on this flow; empty if they agree.
   std::string disagreement() const;
@@ -73,6 +108,10 @@ struct PeerCounters {
   uint64_t over_limit = 0;
   uint64_t malformed_frames = 0;
   uint64_t congestion_backoffs = 0;
+  uint64_t probes_sent = 0;
+  uint64_t probes_answered = 0;
+  uint64_t probes_caught = 0;
+  uint64_t proofs_lapsed = 0;
 };
 
 struct Refusal {
@@ -81,9 +120,17 @@ struct Refusal {
   Time when;
 };
 
+// Another machine that holds a peer's key.
+struct Duplicate {
+  Endpoint endpoint;
+  Time when;
+};
+
 struct PeerStatus {
   PeerPolicy policy;
   PeerState state{};
+  Ways ways{};
+  std::optional<Duplicate> duplicate;
   std::optional<Endpoint> endpoint;
   std::optional<Duration> round_trip;
   size_t path_mtu = 0;
@@ -93,6 +140,7 @@ struct PeerStatus {
   size_t outbound_flows = 0;
   size_t inbound_flows = 0;
   std::vector<FlowStatus> flows;
+  std::vector<DirectFlow> direct_flows;  // outbound
 };
 
 // A handshake that failed for a key. With no `key`, its sender holds a wrong key for us.

@@ -57,10 +57,10 @@ class EpollIo : public PacketIo {
 
   void submit(std::span<Queued> queue) override {
     for (const Queued& queued : queue) {
-      if (queued.to_tun) {
+      if (!queued.is_message) {
         // It fails only while the device is down, and the packet is then lost like any other.
-        std::ignore = write(descriptors_.tun, queued.bytes.iov_base, queued.bytes.iov_len);
-      } else if (sendmsg(descriptors_.socket, &queued.message, 0) < 0) {
+        std::ignore = write(queued.fd, queued.bytes.iov_base, queued.bytes.iov_len);
+      } else if (sendmsg(queued.fd, &queued.message, 0) < 0 && queued.fd == descriptors_.socket) {
         note_send_error(errno);
       }
     }

@@ -16,16 +16,18 @@ PacketIo::PacketIo(const Descriptors& descriptors, Handler& handler)
       arena_(kArenaSize),
       tun_buffer_(kTunBufferSize) {}
 
-void PacketIo::write_tun(Bytes head, Bytes body) {
-  enqueue(head, body).to_tun = true;
+void PacketIo::write_device(int fd, Bytes head, Bytes body) {
+  enqueue(fd, head, body).is_message = false;
+}
+
+void PacketIo::send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body) {
+  Queued& queued = enqueue_message(fd, head, body);
+  queued.address.link = device;
+  queued.message.msg_namelen = sizeof device;
 }
 
 void PacketIo::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
-  Queued& queued = enqueue({}, datagram);
-  queued.to_tun = false;
-  queued.message.msg_iov = &queued.bytes;
-  queued.message.msg_iovlen = 1;
-  queued.message.msg_name = &queued.address;
+  Queued& queued = enqueue_message(descriptors_.socket, {}, datagram);
   queued.message.msg_namelen = to_socket_address(route.remote, queued.address);
   write_control(route, tos, queued.control, queued.message);
 }
@@ -34,13 +36,21 @@ void PacketIo::flush() {
   submit(take_queue());
 }
 
-PacketIo::Queued& PacketIo::enqueue(Bytes head, Bytes body) {
+PacketIo::Queued& PacketIo::enqueue_message(int fd, Bytes head, Bytes body) {
+  Queued& queued = enqueue(fd, head, body);
+  queued.is_message = true;
+  queued.message = {&queued.address, 0, &queued.bytes, 1, nullptr, 0, 0};
+  return queued;
+}
+
+PacketIo::Queued& PacketIo::enqueue(int fd, Bytes head, Bytes body) {
   if (queued_ == kMaxQueued || arena_used_ + head.size() + body.size() > kArenaSize) flush();
   Writer out(MutableBytes(arena_).subspan(arena_used_));
   out.bytes(head);
   out.bytes(body);
   arena_used_ += out.size();
   Queued& queued = queue_[queued_++];
+  queued.fd = fd;
   queued.bytes = {out.written().data(), out.size()};
   return queued;
 }

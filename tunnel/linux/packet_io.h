@@ -33,8 +33,9 @@ class PacketIo {
 
   virtual IoBackend backend() const = 0;
 
-  // Both copy their bytes into the queue.
-  void write_tun(Bytes head, Bytes body);
+  // These three copy their bytes into the queue.
+  void write_device(int fd, Bytes head, Bytes body);
+  void send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body);
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram);
   void flush();
 
@@ -53,7 +54,8 @@ class PacketIo {
   static constexpr size_t kMaxBatch = 256;
 
   struct Queued {
-    bool to_tun = false;
+    int fd = -1;
+    bool is_message = false;
     iovec bytes{};
     msghdr message{};
     SocketAddress address{};
@@ -72,7 +74,8 @@ class PacketIo {
   Handler& handler_;
 
  private:
-  Queued& enqueue(Bytes head, Bytes body);
+  Queued& enqueue(int fd, Bytes head, Bytes body);
+  Queued& enqueue_message(int fd, Bytes head, Bytes body);
 
   std::vector<Queued> queue_;
   size_t queued_ = 0;

@@ -89,7 +89,21 @@ std::vector<LocalAddress> local_addresses() {
   return addresses;
 }
 
-FileDescriptor open_tunnel_socket(uint16_t port, uint32_t mark) {
+void set_mark(const FileDescriptor& socket, uint32_t mark) {
+  if (!set_option(socket, SOL_SOCKET, SO_MARK, static_cast<int>(mark)))
+    fail("mark a socket", errno);
+}
+
+FileDescriptor open_frame_socket(uint32_t cookie) {
+  FileDescriptor frames(checked(socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
+                                "open a packet socket, which takes CAP_NET_RAW and AF_PACKET"));
+  set_mark(frames, cookie);
+  set_option(frames, SOL_SOCKET, SO_PRIORITY, static_cast<int>(cookie));
+  set_option(frames, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer);
+  return frames;
+}
+
+FileDescriptor open_tunnel_socket(uint16_t port) {
   constexpr int kType = SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC;
   FileDescriptor udp(socket(AF_INET6, kType, 0));
   Endpoint any{{}, port};
@@ -104,7 +118,6 @@ FileDescriptor open_tunnel_socket(uint16_t port, uint32_t mark) {
     any.address = *Address::parse("0.0.0.0");
     set_option(udp, IPPROTO_IP, IP_PKTINFO, 1);
   }
-  set_option(udp, SOL_SOCKET, SO_MARK, static_cast<int>(mark));
   set_option(udp, IPPROTO_IP, IP_RECVTOS, 1);
   set_option(udp, IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_PROBE);
   if (!set_option(udp, SOL_SOCKET, SO_RCVBUFFORCE, kSocketBuffer))

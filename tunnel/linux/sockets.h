@@ -2,6 +2,7 @@
 #pragma once
 
 #include <netinet/in.h>
+#include <netpacket/packet.h>
 #include <sys/socket.h>
 
 #include <vector>
@@ -15,6 +16,7 @@ union SocketAddress {
   sockaddr any;
   sockaddr_in v4;
   sockaddr_in6 v6;
+  sockaddr_ll link;
 };
 
 // Returns the address's length. Dual-stack sockets take IPv4 addresses in this form too.
@@ -29,7 +31,10 @@ struct LocalAddress {
 std::vector<LocalAddress> local_addresses();
 
 // For both families, where the kernel has both. It never fragments.
-FileDescriptor open_tunnel_socket(uint16_t port, uint32_t mark);
+FileDescriptor open_tunnel_socket(uint16_t port);
+void set_mark(const FileDescriptor& socket, uint32_t mark);
+// Sends frames on any device, with `cookie` as both their mark and their priority.
+FileDescriptor open_frame_socket(uint32_t cookie);
 
 // Room for a datagram's local address and TOS.
 struct alignas(cmsghdr) ControlData {

@@ -163,14 +163,14 @@ class UringIo : public PacketIo {
   void prepare(std::span<Queued> queue) {
     for (const Queued& queued : queue) {
       io_uring_sqe* entry = io_uring_get_sqe(&ring_);
-      if (queued.to_tun) {
-        io_uring_prep_write(entry, descriptors_.tun, queued.bytes.iov_base,
+      if (!queued.is_message) {
+        io_uring_prep_write(entry, queued.fd, queued.bytes.iov_base,
                             static_cast<unsigned>(queued.bytes.iov_len), 0);
       } else {
-        io_uring_prep_sendmsg(entry, descriptors_.socket, &queued.message, MSG_DONTWAIT);
+        io_uring_prep_sendmsg(entry, queued.fd, &queued.message, MSG_DONTWAIT);
       }
       entry->flags = IOSQE_CQE_SKIP_SUCCESS;
-      entry->user_data = queued.to_tun ? kWritten : kSent;
+      entry->user_data = queued.fd == descriptors_.socket ? kSent : kWritten;
     }
   }
 

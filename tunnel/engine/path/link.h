@@ -41,6 +41,7 @@ class Link {
 
   // Sends the open datagram, with an ack if one is wanted.
   void flush(Time now);
+  bool is_about_to_send(Time now) const { return is_open_ || now >= receipts_.ack_deadline(); }
   // Tests the path's MTU, and whether it carries ECN, where either is due.
   void probe_path(Time now);
   Time next_path_probe() const { return std::min(mtu_.next_deadline(), ecn_.next_test()); }

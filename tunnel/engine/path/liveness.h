@@ -46,6 +46,7 @@ class Liveness {
   }
 
   bool heard_lately(Time now) const { return now < last_heard_ + kSilence; }
+  bool had_data_lately(Time now) const { return now < last_data_ + kWatchAfterData; }
   Time last_ping() const { return last_ping_; }
   Time last_acked() const { return last_acked_; }
 

@@ -23,13 +23,14 @@ Time earliest_arrival(const fec::PacketWindow::Packet& packet, Time now) {
 }  // namespace
 
 InboundFlow::InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
-                         NatTable::Handle mapping, const Rule& rule, Time now)
+                         Presentation presentation, const Rule& rule, Time now)
     : context_(context),
       first_(open.first + 65536),  // room below for what parity says of earlier packets
       newest_(first_ - 1),
       next_(first_),
       last_active_(now),
-      mapping_(std::move(mapping)),
+      mapping_(std::move(presentation.mapping)),
+      binding_(std::move(presentation.binding)),
       open_(open),
       seen_(first_) {
   set_rule(rule);
@@ -220,7 +221,8 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     ++peer.counters.malformed_frames;
     return;
   }
-  const wire::Marks marks = unit->marks.value_or(open_.marks);
+  wire::Marks marks = unit->marks.value_or(open_.marks);
+  if (binding_) marks = binding_->on_arrival(marks);
   UdpPacket packet{key(), marks.tos, marks.ttl, unit->payload};
   if ((stored.mark & kCongestionMarked) != 0 && (packet.tos & kEcnMask) != 0)
     packet.tos |= kEcnCongested;  // RFC 6040
@@ -237,7 +239,8 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     if (!whole || whole->size() > wire::max_payload(packet.key.source.address)) return;
     packet.payload = *whole;
   }
-  peer.engine.output.deliver(packet);
+  if (!binding_) return peer.engine.output.deliver(packet);
+  peer.engine.devices.deliver_at(packet, open_.proof ? binding_->framing : Framing{peer.exit()});
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.

@@ -5,6 +5,7 @@
 #include "tunnel/base/seen_window.h"
 #include "tunnel/engine/path/peer_clock.h"
 #include "tunnel/engine/peer_context.h"
+#include "tunnel/engine/proof/binding.h"
 #include "tunnel/engine/receive/repair_outlook.h"
 #include "tunnel/wire/reassembler.h"
 
@@ -24,9 +25,15 @@ struct Arrival {
   Time now;
 };
 
+// How a flow is delivered. With neither, it goes through the TUN as its open frame names it.
+struct Presentation {
+  NatTable::Handle mapping;
+  std::shared_ptr<const Binding> binding;
+};
+
 class InboundFlow {
  public:
-  InboundFlow(ReceiveContext& context, const wire::OpenFrame& open, NatTable::Handle mapping,
+  InboundFlow(ReceiveContext& context, const wire::OpenFrame& open, Presentation presentation,
               const Rule& rule, Time now);
 
   void set_rule(const Rule& rule);
@@ -47,9 +54,14 @@ class InboundFlow {
   wire::ReportFrame make_report(Time now);
 
   const wire::OpenFrame& opening() const { return open_; }
-  const FlowKey& key() const { return mapping_ ? mapping_->presented : open_.key; }
+  const FlowKey& key() const {
+    if (binding_) return binding_->key;
+    return mapping_ ? mapping_->presented : open_.key;
+  }
+  const Binding* binding() const { return binding_.get(); }
   bool is_mapped() const { return mapping_ != nullptr; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
+  uint64_t packets() const { return admitted_; }
   Time last_active() const { return last_active_; }
   size_t footprint() const { return decoder_.footprint(); }
   FlowStatus status() const;
@@ -85,6 +97,7 @@ class InboundFlow {
   uint64_t payload_bytes_ = 0;
   uint64_t repair_bytes_ = 0;
   NatTable::Handle mapping_;
+  std::shared_ptr<const Binding> binding_;
   wire::OpenFrame open_;
   fec::StreamDecoder decoder_;
   SeenWindow<32> seen_;

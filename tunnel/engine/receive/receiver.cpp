@@ -14,7 +14,11 @@ Time next_attention(const InboundFlow& flow) {
 
 }  // namespace
 
-Receiver::Receiver(PeerContext& peer) : context_{peer, {}, {}}, flows_(peer, kIdleTimeout) {}
+Receiver::Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presumption)
+    : context_{peer, {}, {}},
+      catcher_(catcher),
+      presumption_(presumption),
+      flows_(peer, kIdleTimeout) {}
 
 void Receiver::on_open(const wire::OpenFrame& open, Time now) {
   InboundFlow* flow = flows_.find(open.flow);
@@ -38,27 +42,21 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
     if (earlier.serial == open.serial && now < earlier.when + kRefusalStands)
       return refuse(open, earlier.verdict, now);
   }
-  const bool mapped = peer.policy.behind_nat;
-  FlowKey key = open.key;
-  if (mapped) key.source.address = peer.link.route().remote.address;
-  auto [verdict, rule] = judge(key, open.marks.tos, mapped);
-  NatTable::Handle mapping;
-  if (rule != nullptr && mapped && !flows_.is_full()) {
-    mapping = peer.engine.nat.map(peer.id, open.key, key.source.address);
-  }
-  if (rule != nullptr && (flows_.is_full() || (mapped && !mapping))) {
+  Presentation presentation;
+  auto [verdict, rule] = judge(open, presentation, now);
+  if (rule != nullptr && flows_.is_full()) verdict = wire::Verdict::kOverLimit;
+  if (verdict == wire::Verdict::kOverLimit)
     peer.note_over_limit("inbound flows (max_flows); further flows are refused", now);
-    verdict = wire::Verdict::kOverLimit;
-  }
   if (verdict != wire::Verdict::kAccepted) {
-    note_refusal(open.key, verdict, now);
+    if (presentation.binding || !open.proof)
+      peer.note_refusal(open.proof ? presentation.binding->key : open.key, verdict, now);
     refused_.resize(std::max<size_t>(refused_.size(), open.flow + 1));
     refused_[open.flow] = {open.serial, verdict, now};
     return refuse(open, verdict, now);
   }
-  report(
-      flows_.insert(open.flow, std::make_unique<InboundFlow>(context_, open, mapping, *rule, now)),
-      now);
+  report(flows_.insert(open.flow,
+                       std::make_unique<InboundFlow>(context_, open, presentation, *rule, now)),
+         now);
 }
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
@@ -67,33 +65,45 @@ void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time n
       now);
 }
 
-Receiver::Judgement Receiver::judge(const FlowKey& key, uint8_t tos, bool mapped) const {
-  const PeerContext& peer = context_.peer;
-  const Policy& policy = peer.engine.policy;
-  const Address& source = key.source.address;
-  const Address& destination = key.destination.address;
-  const auto owns_source = [&](const PeerPolicy& other) { return other.owns(source); };
-  const bool entitled =
-      mapped ? peer.policy.behind_nat && std::ranges::none_of(policy.peers, owns_source)
-             : owns_source(peer.policy);
-  if (!entitled || !source.is_remote_unicast() || source.is_v4() != destination.is_v4()) {
-    return {wire::Verdict::kWrongSource};
+Judgement Receiver::judge(const wire::OpenFrame& open, Presentation& presentation, Time now) {
+  PeerContext& peer = context_.peer;
+  const uint8_t tos = open.marks.tos;
+  if (open.proof.has_value() != (peer.ways == Ways::kProven)) return {wire::Verdict::kUnproven};
+  if (open.proof) {
+    const auto& binding = presentation.binding = catcher_.binding(*open.proof);
+    const wire::Verdict standing = binding ? binding->standing(now) : wire::Verdict::kUnproven;
+    if (standing != wire::Verdict::kAccepted) return {standing};
+    return peer.judge_proven(binding->key, binding->inside, tos);
   }
-  const Rule* rule = policy.protecting_rule(peer.policy.name, key, tos);
-  if (rule == nullptr || !destination.is_remote_unicast() ||
-      key.destination.port == policy.listen_port) {
-    return {wire::Verdict::kNotInPolicy};
+  const bool mapped = peer.policy.behind_nat;
+  if (peer.ways == Ways::kPresumed) {
+    if (!presumption_.admits(open.key) || peer.exit() == 0) return {wire::Verdict::kWrongSource};
+    presentation.binding = std::make_shared<Binding>(Binding{open.key, open.key});
+    return peer.judge_claimed(open.key, tos, mapped);
   }
-  return {wire::Verdict::kAccepted, rule};
+  FlowKey key = open.key;
+  if (mapped) key.source.address = peer.link.route().remote.address;
+  const Judgement judgement = peer.judge_claimed(key, tos, mapped);
+  if (judgement.rule == nullptr || !mapped || flows_.is_full()) return judgement;
+  presentation.mapping = peer.engine.nat.map(peer.id, open.key, key.source.address);
+  return presentation.mapping ? judgement : Judgement{wire::Verdict::kOverLimit};
 }
 
-void Receiver::note_refusal(const FlowKey& key, wire::Verdict verdict, Time now) {
-  ++context_.peer.counters.flows_refused;
-  last_refusal_ = {key, verdict, now};
-  if (verdict == wire::Verdict::kOverLimit || !refusal_warnings_.allow(now)) return;
-  context_.peer.log(Severity::kWarning,
-                    fmt::format("refused its flow {} > {}: {}", key.source.text(),
-                                key.destination.text(), describe(verdict)));
+Judgement Receiver::judge_again(const InboundFlow& flow) const {
+  const PeerContext& peer = context_.peer;
+  const wire::OpenFrame& open = flow.opening();
+  if (open.proof) return peer.judge_proven(flow.key(), flow.binding()->inside, open.marks.tos);
+  FlowKey key = flow.key();
+  key.source.port = open.key.source.port;
+  return peer.judge_claimed(key, open.marks.tos,
+                            flow.binding() != nullptr ? peer.policy.behind_nat : flow.is_mapped());
+}
+
+void Receiver::stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict verdict,
+                               Time now) {
+  flow.refuse(verdict, now);
+  report(flow, now);
+  flows_.update(id, next_attention(flow));
 }
 
 void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
@@ -116,6 +126,10 @@ InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
     context_.peer.link.send_control(wire::UnknownFlowFrame{id}, wire::kMaxSignalSize, now);
   } else if (flow->is_refused()) {
     report(*flow, now);
+    return nullptr;
+  } else if (const Binding* binding = flow->binding();
+             binding != nullptr && binding->standing(now) != wire::Verdict::kAccepted) {
+    stop_delivering(id, *flow, binding->standing(now), now);
     return nullptr;
   }
   return flow;
@@ -147,17 +161,13 @@ void Receiver::run_timers(Time now) {
 void Receiver::apply_policy(Time now) {
   flows_.for_each([&](wire::FlowId id, InboundFlow& flow) {
     if (flow.is_refused()) return;
-    FlowKey key = flow.key();
-    key.source.port = flow.opening().key.source.port;
-    if (const auto [verdict, rule] = judge(key, flow.opening().marks.tos, flow.is_mapped());
-        rule != nullptr) {
-      flow.set_rule(*rule);
-      flow.release(now);
-    } else {
-      note_refusal(key, verdict, now);
-      flow.refuse(verdict, now);
-      report(flow, now);
+    const auto [verdict, rule] = judge_again(flow);
+    if (rule == nullptr) {
+      context_.peer.note_refusal(flow.key(), verdict, now);
+      return stop_delivering(id, flow, verdict, now);
     }
+    flow.set_rule(*rule);
+    flow.release(now);
     flows_.update(id, next_attention(flow));
   });
 }

@@ -2,13 +2,15 @@
 #pragma once
 
 #include "tunnel/engine/flow_table.h"
+#include "tunnel/engine/proof/catcher.h"
+#include "tunnel/engine/proof/presumption.h"
 #include "tunnel/engine/receive/inbound_flow.h"
 
 namespace fectun {
 
 class Receiver {
  public:
-  explicit Receiver(PeerContext& peer);
+  Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presumption);
 
   void on_datagram(const Arrival& arrival) { context_.clock.observe(arrival.stamp, arrival.now); }
   void on_open(const wire::OpenFrame& open, Time now);
@@ -23,14 +25,8 @@ class Receiver {
   void end_flows(Time now);
 
   const FlowTable<InboundFlow>& flows() const { return flows_; }
-  const std::optional<Refusal>& last_refusal() const { return last_refusal_; }
 
  private:
-  struct Judgement {
-    wire::Verdict verdict{};
-    const Rule* rule = nullptr;
-  };
-
   // An open that was refused, and may be repeated until the sender hears of that.
   struct RefusedOpen {
     uint32_t serial = 0;
@@ -39,19 +35,20 @@ class Receiver {
   };
 
   void refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now);
-  Judgement judge(const FlowKey& key, uint8_t tos, bool mapped) const;
+  Judgement judge(const wire::OpenFrame& open, Presentation& presentation, Time now);
+  Judgement judge_again(const InboundFlow& flow) const;
+  void stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict verdict, Time now);
   void admit(const wire::OpenFrame& open, Time now);
-  void note_refusal(const FlowKey& key, wire::Verdict verdict, Time now);
   // Null, with the peer told so, unless the flow is one that we accept.
   InboundFlow* usable_flow(wire::FlowId id, Time now);
   void after_use(wire::FlowId id, InboundFlow& flow, Time now);
   void report(InboundFlow& flow, Time now);
 
   ReceiveContext context_;
+  const Catcher& catcher_;
+  Presumption& presumption_;
   FlowTable<InboundFlow> flows_;
   std::vector<RefusedOpen> refused_;  // by id
-  std::optional<Refusal> last_refusal_;
-  Throttle refusal_warnings_{60s};
 };
 
 }  // namespace fectun

@@ -21,8 +21,7 @@ constexpr double kCreditSpreadSeconds = 2;
 }  // namespace
 
 OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t serial,
-                           const UdpPacket& first, NatTable::Handle mapping, const Rule& rule,
-                           Time now)
+                           const UdpPacket& first, const Origin& origin, const Rule& rule, Time now)
     : context_(context),
       protection_(rule.protection),
       budget_(protection_.budget),
@@ -31,12 +30,14 @@ OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t seria
       open_{id,
             serial,
             0,
-            mapping ? mapping->original.reversed() : first.key,
+            origin.mapping != nullptr ? origin.mapping->original.reversed() : first.key,
             {first.tos, first.ttl},
-            wire::Terms::of(protection_)},
+            wire::Terms::of(protection_),
+            origin.proof},
       cadence_(budget_),
       key_(first.key),
-      mapping_(std::move(mapping)),
+      inside_(origin.inside != nullptr ? std::optional(*origin.inside) : std::nullopt),
+      mapping_(origin.mapping != nullptr ? origin.mapping->shared_from_this() : nullptr),
       rule_(rule.name) {
   chooser_.restart(protection_.scheme, cadence_, context_.memory, now);
 }
@@ -66,7 +67,7 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
   PeerContext& peer = context_.peer;
   if (now > std::exchange(last_active_, now) + kReopenAfter) reopen();
   tos_ = packet.tos;
-  if (!in_policy_) return peer.engine.output.bypass(packet);
+  if (!in_policy_) return peer.engine.bypass(packet);
   if (verdict_ != wire::Verdict::kAccepted) {
     if (retries_.allow(now)) {
       reopen();

@@ -16,10 +16,17 @@ struct SendContext {
   PathMemory memory;
 };
 
+// What is known of a flow besides its headers.
+struct Origin {
+  const NatTable::Mapping* mapping = nullptr;  // for a reply to a routed peer behind NAT
+  const FlowKey* inside = nullptr;             // for a flow that was taken after NAT
+  std::optional<wire::ProofId> proof{};
+};
+
 class OutboundFlow {
  public:
   OutboundFlow(SendContext& context, wire::FlowId id, uint32_t serial, const UdpPacket& first,
-               NatTable::Handle mapping, const Rule& rule, Time now);
+               const Origin& origin, const Rule& rule, Time now);
 
   // `rule` is null once the policy no longer names the flow.
   void set_rule(const Rule* rule, Time now);
@@ -40,10 +47,13 @@ class OutboundFlow {
   Time parity_deadline() const;
   void flush_parity(Time now);
 
+  uint64_t packets() const { return counters_.packets; }
   Time last_active() const { return last_active_; }
   uint32_t serial() const { return open_.serial; }
   const FlowKey& key() const { return key_; }
   FlowKey key_for_rules() const { return NatTable::key_for_rules(key_, mapping_.get()); }
+  FlowKey inside() const { return inside_.value_or(key_for_rules()); }
+  std::optional<wire::ProofId> proof() const { return open_.proof; }
   uint8_t tos() const { return tos_; }
   size_t footprint() const { return encoder_.window().footprint(); }
   FlowStatus status() const;
@@ -93,6 +103,7 @@ class OutboundFlow {
   int64_t described_in_ = -1;  // the last datagram to hold open_
   Throttle retries_{1s};
   FlowKey key_;
+  std::optional<FlowKey> inside_;
   NatTable::Handle mapping_;
   std::string rule_;
   std::optional<wire::Terms> peer_terms_;

@@ -11,12 +11,16 @@ constexpr Duration kIdleTimeout = 30s;
 Sender::Sender(PeerContext& peer)
     : context_{peer, Resender(peer.link, *this), {}},
       flows_(peer, kIdleTimeout),
-      ids_(0, FlowKeyHash{random_number(peer.engine.random)}) {}
+      ids_(0, FlowKeyHash{peer.engine.hash_seed}) {}
 
-void Sender::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
-  const auto known = ids_.find(packet.key);
+void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
+  auto known = ids_.find(packet.key);
+  if (known != ids_.end() && flows_.find(known->second)->proof() != origin.proof) {
+    end_flow(packet.key);
+    known = ids_.end();
+  }
   const std::optional<wire::FlowId> id =
-      known != ids_.end() ? known->second : open_flow(packet, mapping, now);
+      known != ids_.end() ? known->second : open_flow(packet, origin, now);
   if (!id) return;
   OutboundFlow& flow = *flows_.find(*id);
   const size_t footprint = flow.footprint();
@@ -28,13 +32,14 @@ void Sender::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Tim
   }
 }
 
-std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet,
-                                              const NatTable::Mapping* mapping, Time now) {
+std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Origin& origin,
+                                              Time now) {
   PeerContext& peer = context_.peer;
+  const FlowKey key = NatTable::key_for_rules(packet.key, origin.mapping);
   const Rule* rule = peer.engine.policy.protecting_rule(
-      peer.policy.name, NatTable::key_for_rules(packet.key, mapping), packet.tos);
+      peer.policy.name, key, origin.inside != nullptr ? *origin.inside : key, packet.tos);
   if (rule == nullptr) {
-    peer.engine.output.bypass(packet);
+    peer.engine.bypass(packet);
     return std::nullopt;
   }
   if (flows_.is_full()) {
@@ -45,9 +50,8 @@ std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet,
   if (free_ids_.empty()) free_ids_.push(static_cast<wire::FlowId>(flows_.size()));
   const wire::FlowId id = free_ids_.top();
   free_ids_.pop();
-  flows_.insert(id, std::make_unique<OutboundFlow>(
-                        context_, id, next_serial_++, packet,
-                        mapping != nullptr ? mapping->shared_from_this() : nullptr, *rule, now));
+  flows_.insert(
+      id, std::make_unique<OutboundFlow>(context_, id, next_serial_++, packet, origin, *rule, now));
   ids_[packet.key] = id;
   return id;
 }
@@ -56,6 +60,11 @@ void Sender::end_flow(wire::FlowId id, const OutboundFlow& flow) {
   ids_.erase(flow.key());
   flows_.erase(id);
   free_ids_.push(id);
+}
+
+void Sender::end_flow(const FlowKey& key) {
+  if (const auto known = ids_.find(key); known != ids_.end())
+    end_flow(known->second, *flows_.find(known->second));
 }
 
 void Sender::on_report(const wire::ReportFrame& report, Time now) {
@@ -81,9 +90,9 @@ void Sender::run_timers(Time now) {
 void Sender::apply_policy(Time now) {
   const PeerContext& peer = context_.peer;
   flows_.for_each([&](wire::FlowId id, OutboundFlow& flow) {
-    flow.set_rule(
-        peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(), flow.tos()),
-        now);
+    flow.set_rule(peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(),
+                                                     flow.inside(), flow.tos()),
+                  now);
     flows_.update(id, flow.parity_deadline());
   });
 }

@@ -14,8 +14,7 @@ class Sender : private Resender::Flows {
  public:
   explicit Sender(PeerContext& peer);
 
-  // `mapping` is set for a reply to a peer behind NAT.
-  void send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now);
+  void send(const UdpPacket& packet, const Origin& origin, Time now);
   void on_acks() { has_new_acks_ = true; }
   void on_report(const wire::ReportFrame& report, Time now);
   void on_unknown_flow(wire::FlowId id);
@@ -28,13 +27,13 @@ class Sender : private Resender::Flows {
   void apply_policy(Time now);
   void stop_resending() { context_.resender.clear(); }
   void reopen_flows();
+  void end_flow(const FlowKey& key);
   void end_flows();
 
   const FlowTable<OutboundFlow>& flows() const { return flows_; }
 
  private:
-  std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const NatTable::Mapping* mapping,
-                                        Time now);
+  std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const Origin& origin, Time now);
   void end_flow(wire::FlowId id, const OutboundFlow& flow);
   OutboundFlow* flow_of(const Resender::Packet& packet) const;
   bool resend(const Resender::Packet& packet, double reserve, Time now) override;

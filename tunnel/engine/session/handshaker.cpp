@@ -11,6 +11,11 @@ constexpr Duration kOldKeysChance = 10ms;
 
 }  // namespace
 
+uint32_t features_for(const Policy& policy, const PeerPolicy& peer) {
+  return wire::kEchoesEcn | (policy.is_routed(peer) ? 0 : wire::kProves) |
+         (peer.has_direct_path() ? 0 : wire::kNoDirectPath);
+}
+
 Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Link& link)
     : context_(context),
       policy_(policy),
@@ -90,10 +95,13 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
 }
 
 wire::Greeting Handshaker::greeting() {
-  return {.features = wire::kEchoesEcn,
+  const uint32_t features = features_for(context_.policy, policy_);
+  const wire::CatcherId catcher{context_.catcher_id, sessions_.peer_index()};
+  return {.features = features,
           .index = sessions_.fresh_index(initiated_ ? initiated_->index : 0),
           .instance = instance_,
-          .next_number = static_cast<uint32_t>(link_.number())};
+          .next_number = static_cast<uint32_t>(link_.number()),
+          .catcher = (features & wire::kProves) != 0 ? std::optional(catcher) : std::nullopt};
 }
 
 }  // namespace fectun

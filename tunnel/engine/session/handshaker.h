@@ -7,6 +7,9 @@
 
 namespace fectun {
 
+// What our greetings to this peer offer.
+uint32_t features_for(const Policy& policy, const PeerPolicy& peer);
+
 class Handshaker {
  public:
   Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Link& link);

@@ -25,6 +25,7 @@ class Sessions {
 
   explicit Sessions(uint32_t peer_index) : peer_index_(peer_index) {}
 
+  uint32_t peer_index() const { return peer_index_; }
   // One that no session has, and that is not `reserved`.
   uint32_t fresh_index(uint32_t reserved);
   Session* find(uint32_t index);

@@ -1,5 +1,7 @@
 #include "tunnel/linux/routed/capture.h"
 
+#include "tunnel/linux/routed/marks.h"
+
 namespace fectun {
 namespace {
 
@@ -18,7 +20,33 @@ Captured difference(const Captured& all, const Captured& but) {
 
 }  // namespace
 
-void Capture::apply_policy(const Policy& policy, Captured captured) {
+RoutedCapture::RoutedCapture(const TunDevice& tun, const FileDescriptor& tunnel_socket,
+                             PacketIo& io)
+    : tun_(tun),
+      io_(io),
+      bypass_(kBypassMark),
+      routing_(tun),
+      table_({NFPROTO_INET, "fectun_" + tun.name}) {
+  set_mark(tunnel_socket, kBypassMark);
+}
+
+// Peers keep their capture by key, as in the engine.
+void RoutedCapture::apply_policy(const Policy& policy, const Engine& engine) {
+  Captured captured = engine.captured();
+  std::set<PublicKey> captured_keys;
+  for (const PeerPolicy& peer : engine.policy().peers) {
+    if (captured.peers.contains(peer.name))
+      captured_keys.insert(peer.public_keys.begin(), peer.public_keys.end());
+  }
+  for (const PeerPolicy& peer : policy.peers) {
+    const bool kept = std::ranges::any_of(
+        peer.public_keys, [&](const PublicKey& key) { return captured_keys.contains(key); });
+    if (kept || peer.when_down == WhenDown::kDrop) captured.peers.insert(peer.name);
+  }
+  install(policy, std::move(captured));
+}
+
+void RoutedCapture::install(const Policy& policy, Captured captured) {
   const bool gateway = is_gateway();
   nft::Batch batch = table_.batch();
   if (ruleset_) batch.delete_table();
@@ -34,11 +62,40 @@ void Capture::apply_policy(const Policy& policy, Captured captured) {
   gateway_ = gateway;
 }
 
-void Capture::update(const Policy& policy, const Captured& captured) {
-  change(policy, difference(captured_, captured), difference(captured, captured_));
+void RoutedCapture::catch_up(const Engine& engine) {
+  if (!stale_ && changed_replies_.empty()) return;
+  if (std::exchange(stale_, false) || stopping_) {
+    update_all(engine);
+  } else {
+    update_replies(engine);
+  }
+  changed_replies_.clear();
 }
 
-void Capture::change(const Policy& policy, const Captured& removed, const Captured& added) {
+void RoutedCapture::update_all(const Engine& engine) {
+  Captured wanted = engine.captured();
+  if (stopping_) {
+    std::erase_if(wanted.peers, [&](const std::string& name) {
+      return engine.find_peer(name)->policy().when_down == WhenDown::kBypass;
+    });
+    std::erase_if(wanted.replies,
+                  [&](const auto& reply) { return !wanted.peers.contains(reply.second); });
+  }
+  change(engine.policy(), difference(captured_, wanted), difference(wanted, captured_));
+}
+
+void RoutedCapture::update_replies(const Engine& engine) {
+  Captured removed;
+  Captured added;
+  for (const FlowKey& reply : changed_replies_) {
+    if (const auto old = captured_.replies.find(reply); old != captured_.replies.end())
+      removed.replies.insert(*old);
+    if (const std::string* peer = engine.capturing_peer(reply)) added.replies.emplace(reply, *peer);
+  }
+  change(engine.policy(), removed, added);
+}
+
+void RoutedCapture::change(const Policy& policy, const Captured& removed, const Captured& added) {
   for (const std::string& name : removed.peers) captured_.peers.erase(name);
   for (const auto& [reply, name] : removed.replies) captured_.replies.erase(reply);
   captured_.peers.insert(added.peers.begin(), added.peers.end());
@@ -50,26 +107,33 @@ void Capture::change(const Policy& policy, const Captured& removed, const Captur
   try {
     table_.commit(batch);
   } catch (const UserError&) {
-    apply_policy(policy, captured_);
+    install(policy, captured_);
   }
 }
 
-bool Capture::repair(const Policy& policy) {
-  if (is_gateway() != gateway_) apply_policy(policy, captured_);
+bool RoutedCapture::repair(const Policy& policy) {
+  if (is_gateway() != gateway_) install(policy, captured_);
   return routing_.repair();
 }
 
-std::vector<FlowKey> Capture::contested_replies() {
+void RoutedCapture::tick(Engine& engine, Time now) {
+  deliver(heartbeat_packet());
   // Once is not enough: as a peer comes up, its own last direct packets are still arriving.
   const std::map<FlowKey, uint64_t> before = std::exchange(contested_, {});
-  std::vector<FlowKey> replies;
-  if (captured_.replies.empty()) return replies;
+  if (captured_.replies.empty()) return;
   for (const nft::Family& family : nft::kFamilies)
-    contested_.merge(table_.flows_in(std::string("contested") + family.suffix));
+    contested_.merge(table_.flows_in(family.named("contested")));
   for (const auto& [flow, packets] : contested_) {
-    if (before.contains(flow)) replies.push_back(flow.reversed());
+    if (before.contains(flow)) engine.yield_port(flow.reversed(), now);
   }
-  return replies;
+}
+
+// A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.
+void RoutedCapture::deliver(const UdpPacket& packet) {
+  const uint16_t largest =
+      packet.key.source.address.is_v4() ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size;
+  builder_.build(packet, largest,
+                 [&](Bytes head, Bytes body) { io_.write_device(tun_.fd.get(), head, body); });
 }
 
 }  // namespace fectun

@@ -19,9 +19,6 @@ constexpr uint8_t kProtocol = 219;
 constexpr uint32_t kFirstTable = 5'190'000;
 constexpr uint32_t kUsualPriority = 100;
 constexpr uint32_t kLastResortPriority = 51900;  // after the main and default tables
-// So that the kernel hands over a datagram whole.
-constexpr uint32_t kMtu = 65535;
-constexpr uint32_t kQueueLength = 8192;
 constexpr uint32_t kLooseFilter = 2;
 // Even a loose reverse-path filter drops all that comes from a device without an IPv4 address.
 // One in the loopback range satisfies it, and no application takes that for a real one.
@@ -97,21 +94,14 @@ void remove_stale_rules() {
 }
 
 Routing::Routing(const TunDevice& tun)
-    : tun_(tun),
-      table_(kFirstTable + tun.index),
-      netlink_(NETLINK_ROUTE),
-      monitor_(NETLINK_ROUTE, {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR,
-                               RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV4_RULE,
-                               RTNLGRP_IPV6_RULE, RTNLGRP_IPV4_NETCONF, RTNLGRP_IPV6_NETCONF}) {
-  remove_stale_rules();
-}
+    : tun_(tun), table_(kFirstTable + tun.index), netlink_(NETLINK_ROUTE) {}
 
 Routing::~Routing() {
   remove_rules(netlink_, [&](const RuleEntry& rule) { return rule.table == table_; });
 }
 
 bool Routing::repair() {
-  bool changed = repair_link();
+  bool changed = repair_filter();
   changed = repair_address() || changed;
   installed_.clear();
   for (const uint8_t family : {AF_INET, AF_INET6}) {
@@ -135,40 +125,19 @@ bool Routing::repair() {
   return changed;
 }
 
-bool Routing::repair_link() {
+// The larger of the device's rp_filter and the host's applies, so this overrides strict mode.
+bool Routing::repair_filter() {
+  if (read_sysctl(fmt::format("net/ipv4/conf/{}/rp_filter", tun_.name)) == kLooseFilter)
+    return false;
   ifinfomsg link{};
   link.ifi_index = static_cast<int>(tun_.index);
-  bool right = false;
-  netlink_.begin(RTM_GETLINK, 0, link);
-  int error = netlink_.call([&](const nlmsghdr& message) {
-    right = (header_of<ifinfomsg>(message).ifi_flags & IFF_UP) != 0 &&
-            u32_or_zero(message, sizeof link, IFLA_MTU) == kMtu;
-  });
-  if (error != 0) fail("find the device " + tun_.name, error);
-  if (right && read_sysctl(fmt::format("net/ipv4/conf/{}/rp_filter", tun_.name)) == kLooseFilter)
-    return false;
-
-  // No link-local address, and so no neighbour discovery. This fails where IPv6 is off.
   nlmsghdr* message = netlink_.begin(RTM_SETLINK, 0, link);
   nlattr* families = mnl_attr_nest_start(message, IFLA_AF_SPEC);
-  nlattr* family = mnl_attr_nest_start(message, AF_INET6);
-  mnl_attr_put_u8(message, IFLA_INET6_ADDR_GEN_MODE, IN6_ADDR_GEN_MODE_NONE);
-  mnl_attr_nest_end(message, family);
-  mnl_attr_nest_end(message, families);
-  netlink_.call();
-
-  // The larger of the device's rp_filter and the host's applies, so this overrides strict mode.
-  link.ifi_flags = link.ifi_change = IFF_UP;
-  message = netlink_.begin(RTM_SETLINK, 0, link);
-  mnl_attr_put_u32(message, IFLA_MTU, kMtu);
-  mnl_attr_put_u32(message, IFLA_TXQLEN, kQueueLength);
-  families = mnl_attr_nest_start(message, IFLA_AF_SPEC);
-  family = mnl_attr_nest_start(message, AF_INET);
+  nlattr* family = mnl_attr_nest_start(message, AF_INET);
   nlattr* settings = mnl_attr_nest_start(message, IFLA_INET_CONF);
   mnl_attr_put_u32(message, IPV4_DEVCONF_RP_FILTER, kLooseFilter);
   for (nlattr* nest : {settings, family, families}) mnl_attr_nest_end(message, nest);
-  error = netlink_.call();
-  if (error != 0) fail("set up the device " + tun_.name, error);
+  if (const int error = netlink_.call(); error != 0) fail("set up the device " + tun_.name, error);
   return true;
 }
 
@@ -233,13 +202,6 @@ int Routing::change_route(uint16_t type, const Network& destination) {
   mnl_attr_put_u32(message, RTA_OIF, tun_.index);
   mnl_attr_put_u32(message, RTA_TABLE, table_);
   return netlink_.call();
-}
-
-bool Routing::read_changes() {
-  bool foreign = false;
-  const bool complete = monitor_.drain(
-      [&](const nlmsghdr& message) { foreign = foreign || message.nlmsg_pid != netlink_.port(); });
-  return foreign || !complete;
 }
 
 }  // namespace fectun

@@ -24,12 +24,10 @@ class Routing {
   // A destination has a route for as long as it has been added more often than removed.
   void change_destinations(const std::vector<Network>& removed, const std::vector<Network>& added);
 
-  // Readable when another program has changed links, addresses, rules or routes.
-  int monitor_fd() const { return monitor_.fd(); }
-  bool read_changes();
+  uint32_t netlink_port() const { return netlink_.port(); }
 
  private:
-  bool repair_link();
+  bool repair_filter();
   bool repair_address();
   bool repair_rules(uint8_t family);
   int change_route(uint16_t type, const Network& destination);
@@ -38,7 +36,6 @@ class Routing {
   const TunDevice& tun_;
   uint32_t table_;
   Netlink netlink_;
-  Netlink monitor_;
   std::multiset<Network> wanted_;
   std::set<Network> installed_;
 };

@@ -1,0 +1,34 @@
+#include "tunnel/engine/peer_context.h"
+
+namespace fectun {
+
+Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const {
+  const std::optional<uint32_t> owner = engine.owners.find(key.source.address);
+  const bool entitled = mapped ? policy.behind_nat && !owner : owner == id;
+  return entitled ? judge_proven(key, key, tos) : Judgement{wire::Verdict::kWrongSource};
+}
+
+Judgement PeerContext::judge_proven(const FlowKey& key, const FlowKey& inside, uint8_t tos) const {
+  const Address& source = key.source.address;
+  const Address& destination = key.destination.address;
+  if (engine.owners.find(source).value_or(id) != id || !source.is_remote_unicast() ||
+      source.is_v4() != destination.is_v4()) {
+    return {wire::Verdict::kWrongSource};
+  }
+  const Rule* rule = engine.policy.protecting_rule(policy.name, key, inside, tos);
+  if (rule == nullptr || !destination.is_remote_unicast() ||
+      inside.destination.port == engine.policy.listen_port) {
+    return {wire::Verdict::kNotInPolicy};
+  }
+  return {wire::Verdict::kAccepted, rule};
+}
+
+void PeerContext::note_refusal(const FlowKey& key, wire::Verdict verdict, Time now) {
+  ++counters.flows_refused;
+  last_refusal = {key, verdict, now};
+  if (verdict == wire::Verdict::kOverLimit || !refusal_warnings.allow(now)) return;
+  log(Severity::kWarning, fmt::format("refused its flow {} > {}: {}", key.source.text(),
+                                      key.destination.text(), describe(verdict)));
+}
+
+}  // namespace fectun

@@ -1,0 +1,138 @@
+#include "tunnel/engine/proof/catcher.h"
+
+namespace fectun {
+namespace {
+
+// A binding outlives the idle flow that may hold it.
+constexpr Duration kLifetime = 40s;
+constexpr int kLookups = 8;
+
+}  // namespace
+
+Catcher::Catcher(PeerContext& peer, const HarmJudge& judge,
+                 std::function<void(const FlowKey&)> on_proven)
+    : peer_(peer), judge_(judge), on_proven_(std::move(on_proven)), races_(peer.engine.hash_seed) {}
+
+void Catcher::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing,
+                       Time now) {
+  Race& race = races_.find_or_add(wire::digest_of(token), now);
+  if (race.probe) return;
+  race.probe = {token, packet.key, {packet.tos, packet.ttl}, framing, now};
+  ++peer_.counters.probes_caught;
+  if ((token & wire::kTallied) != 0) ++tally_.probes;
+  if (race.twin) finish(*race.probe, *race.twin, race.twin_came - now, now);
+}
+
+void Catcher::on_twin(const wire::TwinFrame& twin, Time now) {
+  Race& race = races_.find_or_add(twin.digest, now);
+  if (race.twin) return;
+  race.twin = twin;
+  race.twin_came = now;
+  if ((twin.digest & wire::kTallied) != 0) {
+    ++tally_.twins;
+    tally_.races = twin.races;
+  }
+  if (race.probe) finish(*race.probe, twin, now - race.probe->when, now);
+}
+
+void Catcher::finish(const Caught& probe, const wire::TwinFrame& twin, Duration lag, Time now) {
+  const wire::Verdict verdict = bind(probe, twin, now);
+  const bool tallied = (probe.token & wire::kTallied) != 0;
+  if (tallied) ++tally_.pairs;
+  answers_.push_back({probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag)});
+  const bool routine = tallied && verdict == wire::Verdict::kAccepted;
+  answers_due_ = std::min(answers_due_, routine ? now + kAnswerWait : now);
+}
+
+wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Time now) {
+  const auto known = bindings_.find(twin.proof);
+  const bool is_new = known == bindings_.end();
+  if (is_new && bindings_.size() >= peer_.engine.most_watched()) return wire::Verdict::kOverLimit;
+  const std::shared_ptr<Binding> binding =
+      is_new ? std::make_shared<Binding>(
+                   Binding{.key = probe.key, .inside = probe.key, .lookups_left = kLookups})
+             : known->second;
+  if (!is_new && (binding->key != probe.key || binding->framing.device != probe.framing.device))
+    binding->moved = true;
+  if (binding->moved) return wire::Verdict::kMoved;
+
+  look_inside(*binding);
+  if (const wire::Verdict verdict =
+          peer_.judge_proven(binding->key, binding->inside, twin.marks.tos).verdict;
+      verdict != wire::Verdict::kAccepted) {
+    peer_.note_refusal(probe.key, verdict, now);
+    return verdict;
+  }
+  // The call has a line of its own, which the tunnel would take it off.
+  if (probe.framing.device != peer_.exit()) return wire::Verdict::kOtherDevice;
+  // The acks of its flows would still load the path that we have left.
+  if (judge_.holds_direct(now)) return wire::Verdict::kHarmful;
+
+  binding->framing = probe.framing;
+  binding->framing.mtu = twin.mtu;
+  binding->sent = twin.marks;
+  binding->seen = probe.marks;
+  binding->renewed = now;
+  if (is_new) {
+    binding->lead = peer_.engine.watchlist.add_proven(probe.key, peer_.id);
+    bindings_[twin.proof] = binding;
+    reviews_.push_back({now + kLifetime, twin.proof});
+    on_proven_(probe.key.reversed());
+  }
+  return wire::Verdict::kAccepted;
+}
+
+void Catcher::look_inside(Binding& binding) const {
+  if (binding.lookups_left == 0) return;
+  const std::optional<FlowKey> reply = peer_.engine.devices.opposite(binding.key);
+  binding.lookups_left = reply ? 0 : binding.lookups_left - 1;
+  if (reply) binding.inside = reply->reversed();
+}
+
+std::shared_ptr<const Binding> Catcher::binding(wire::ProofId proof) const {
+  const auto found = bindings_.find(proof);
+  return found == bindings_.end() ? nullptr : found->second;
+}
+
+void Catcher::run_timers(Time now) {
+  if (!answers_.empty() && (now >= answers_due_ || peer_.link.is_about_to_send(now)))
+    send_answers(now);
+  while (!reviews_.empty() && reviews_.front().first <= now) {
+    const wire::ProofId proof = reviews_.front().second;
+    reviews_.pop_front();
+    if (now >= bindings_[proof]->renewed + kLifetime) {
+      bindings_.erase(proof);
+    } else {
+      reviews_.push_back({now + kLifetime, proof});
+    }
+  }
+}
+
+void Catcher::send_answers(Time now) {
+  bool tallied = false;
+  for (; !answers_.empty(); answers_.pop_front()) {
+    tallied = tallied || (answers_.front().token & wire::kTallied) != 0;
+    peer_.link.send_control(answers_.front(), wire::kAnswerSize, now);
+  }
+  answers_due_ = kNever;
+  if (!tallied || !tallies_.allow(now)) return;
+  const PeerCounters& counters = peer_.counters;
+  tally_.packets = static_cast<uint32_t>(counters.packets_expected);
+  tally_.arrived = static_cast<uint32_t>(counters.packets_arrived);
+  tally_.delivered = static_cast<uint32_t>(counters.packets_delivered);
+  peer_.link.send_control(tally_, wire::kTallySize, now);
+}
+
+Time Catcher::next_deadline() const {
+  return std::min(answers_due_, reviews_.empty() ? kNever : reviews_.front().first);
+}
+
+void Catcher::clear() {
+  races_.clear();
+  bindings_.clear();
+  reviews_.clear();
+  answers_.clear();
+  answers_due_ = kNever;
+}
+
+}  // namespace fectun

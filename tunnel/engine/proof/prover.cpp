@@ -1,0 +1,353 @@
+#include "tunnel/engine/proof/prover.h"
+
+#include "tunnel/engine/proof/catcher.h"
+
+namespace fectun {
+namespace {
+
+// Before a flow is taken: a quick run of probes, and then ever longer gaps.
+constexpr Duration kQuickGap = 15ms;
+constexpr int kQuickProbes = 8;
+constexpr int kQuickProbesAfterLapse = 40;
+constexpr Duration kFirstSlowGap = 250ms;
+constexpr Duration kLongestGap = 5min;
+constexpr Duration kLongestGapIfAnswered = 5s;
+// So that a trunk's calls, all lapsed by one outage, do not flood the path together.
+constexpr Duration kPace = 1ms;
+constexpr int kBurst = 250;
+
+// While it is taken. An address that moves is found out within the first two of these.
+constexpr Duration kLaneGap = 300ms;
+constexpr Duration kLapse = 450ms;
+constexpr Duration kRetryGap = 40ms;
+constexpr Duration kMostJitter = 100ms;
+// Each flow's own probes keep its NAT mappings, more seldom the more flows there are.
+constexpr Duration kRefreshPerFlow = 20ms;
+constexpr Duration kShortestRefresh = 1s;
+constexpr Duration kLongestRefresh = 5s;
+
+constexpr Duration kReviewGap = 1s;
+constexpr Duration kStrayLifetime = 2s;
+constexpr Duration kTakenWhileIdle = 10s;
+// Long enough that a pause in speech does not start its probes anew.
+constexpr Duration kLifetime = 60s;
+constexpr Duration kShownWhileIdle = 3s;
+
+}  // namespace
+
+Prover::Prover(PeerContext& peer, Sender& sender, const Presumption& presumption,
+               const HarmJudge& judge)
+    : peer_(peer),
+      sender_(sender),
+      presumption_(presumption),
+      judge_(judge),
+      flows_(0, FlowKeyHash{peer.engine.hash_seed}),
+      questions_(peer.engine.hash_seed) {}
+
+void Prover::set_catcher(std::optional<wire::CatcherId> catcher, Time now) {
+  if (std::exchange(catcher_, catcher) == catcher) return;
+  questions_.clear();
+  for (const auto& [key, flow] : flows_)
+    release(*flow, catcher ? Detour::kProving : Detour::kPeerDown, now);
+}
+
+void Prover::on_sighting(const Sighting& sighting, Time now) {
+  Candidate* flow = find(sighting.packet.key);
+  if (flow == nullptr) flow = add(sighting, now);
+  if (flow == nullptr) return;
+  if (sighting.framing.device != flow->framing.device || sighting.place != flow->place) {
+    // Stacked devices each show the same packets.
+    const bool at_exit =
+        flow->place == Sighting::Place::kHook && flow->framing.device == peer_.exit();
+    if (at_exit && now < flow->last_seen + kLapse) return;
+    release(*flow, Detour::kProving, now);
+    flow->proof = next_proof_++;
+    flow->framing = sighting.framing;
+    flow->place = sighting.place;
+    flow->inside = peer_.engine.inside_of_outbound(sighting);
+  }
+  note_packet(*flow, sighting.packet, sighting.framing, now);
+  if (flow->taken) check_proof(*flow, now);
+  if (flow->taken) return keep_proven(*flow, now);
+  if (rule_of(*flow) != nullptr) pursue(*flow, now);
+}
+
+void Prover::send(const UdpPacket& packet, const Framing& framing, Time now) {
+  Candidate* flow = find(packet.key);
+  if (flow != nullptr && flow->taken) {
+    note_packet(*flow, packet, framing, now);
+    check_proof(*flow, now);
+  }
+  if (flow == nullptr || !flow->taken) return peer_.bypass_or_drop(packet);
+  const bool proven = peer_.ways == Ways::kProven;
+  sender_.send(packet, {nullptr, &flow->inside, proven ? std::optional(flow->proof) : std::nullopt},
+               now);
+  // After the packet, so that a twin shares its datagram, and so its fate.
+  keep_proven(*flow, now);
+}
+
+void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
+  Question* question = questions_.find(answer.token, now);
+  if (question == nullptr || std::exchange(question->answered, true)) return;
+  Candidate* flow = find(question->key);
+  if (flow == nullptr || flow->proof != question->proof) return;
+  ++peer_.counters.probes_answered;
+  flow->answered = true;
+  flow->verdict = answer.verdict;
+  Lane& lane = flow->lane->second;
+  if (answer.verdict == wire::Verdict::kMoved) {
+    release(*flow, Detour::kProving, now);
+    flow->proof = next_proof_++;
+  } else if (answer.verdict != wire::Verdict::kAccepted) {
+    const int attempts = std::max(flow->attempts, kQuickProbes);
+    release(*flow, Detour::kRefused, now);
+    flow->attempts = attempts;
+    flow->proven = kLongAgo;
+  } else if (!lane.on_race(answer.lag, flow->taken, now)) {
+    if (!flow->taken) flow->detour = Detour::kSlower;
+  } else {
+    flow->asking.unanswered_since = kNever;
+    flow->proven = now;
+    round_trip_ = std::min(now - question->asked, peer_.round_trip());
+    if (!flow->taken && rule_of(*flow) != nullptr && !obstacle(*flow, now)) take(*flow, now);
+  }
+}
+
+void Prover::try_again(const FlowKey& key) {
+  if (Candidate* flow = find(key); flow != nullptr && !flow->answered) flow->attempts = 0;
+}
+
+void Prover::run_timers(Time now) {
+  while (next_deadline() <= now) {
+    Candidate& flow = *reviews_.front().second;
+    reviews_.pop_front();
+    const Duration idle = now - flow.last_seen;
+    const bool stray = flow.last_seen < flow.first_seen + kQuickGap * kQuickProbes;
+    if (idle >= (stray ? kStrayLifetime : kLifetime)) {
+      erase(flow, now);
+      continue;
+    }
+    reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
+    if (!flow.taken) continue;
+    if (idle >= kTakenWhileIdle) {
+      release(flow, Detour::kProving, now);
+      flow.proof = next_proof_++;
+      sender_.end_flow(flow.header.key);
+    } else if (idle >= kReviewGap && flow.asking.last < flow.last_seen &&
+               peer_.ways == Ways::kProven) {
+      // NATs on the way then keep the flow for as long as its last packet would have made them.
+      probe(flow, now);
+    }
+  }
+}
+
+void Prover::apply_policy(Time now) {
+  for (const auto& [key, flow] : flows_) {
+    const std::optional<uint32_t> owner = peer_.engine.owners.find(key.destination.address);
+    if (rule_of(*flow) == nullptr || owner.value_or(peer_.id) != peer_.id)
+      release(*flow, Detour::kProving, now);
+  }
+}
+
+void Prover::end_flows(Time now) {
+  for (; !reviews_.empty(); reviews_.pop_front()) erase(*reviews_.front().second, now);
+  questions_.clear();
+}
+
+bool Prover::has_taken(const FlowKey& key) const {
+  const Candidate* flow = find(key);
+  return flow != nullptr && flow->taken;
+}
+
+std::vector<DirectFlow> Prover::direct_flows(Time now) const {
+  std::vector<DirectFlow> flows;
+  for (const auto& [key, flow] : flows_) {
+    if (flow->taken || now > flow->last_seen + kShownWhileIdle) continue;
+    const Watchlist::Holding* holding = peer_.engine.watchlist.find(key);
+    if (holding != nullptr && holding->released == kNever) continue;
+    if (const Rule* rule = rule_of(*flow))
+      flows.push_back({key, rule->name, flow->detour, flow->verdict, flow->framing.device});
+  }
+  return flows;
+}
+
+Prover::Candidate* Prover::find(const FlowKey& key) const {
+  const auto found = flows_.find(key);
+  return found == flows_.end() ? nullptr : found->second.get();
+}
+
+Prover::Candidate* Prover::add(const Sighting& sighting, Time now) {
+  if (flows_.size() >= peer_.engine.most_watched()) {
+    peer_.note_over_limit("watched flows (twice max_flows); further flows are not protected", now);
+    return nullptr;
+  }
+  Candidate& flow = *(flows_[sighting.packet.key] = std::make_unique<Candidate>());
+  flow.header = sighting.packet;
+  flow.inside = peer_.engine.inside_of_outbound(sighting);
+  flow.framing = sighting.framing;
+  flow.place = sighting.place;
+  flow.proof = next_proof_++;
+  flow.first_seen = now;
+  join_lane(flow);
+  reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
+  return &flow;
+}
+
+void Prover::erase(Candidate& flow, Time now) {
+  release(flow, Detour::kProving, now);
+  leave_lane(flow);
+  const FlowKey key = flow.header.key;
+  if (peer_.ways != Ways::kRouted) sender_.end_flow(key);
+  flows_.erase(key);
+}
+
+void Prover::note_packet(Candidate& flow, const UdpPacket& packet, const Framing& framing,
+                         Time now) {
+  const bool new_class = packet.tos >> 2 != flow.header.tos >> 2;
+  flow.header = {packet.key, packet.tos, packet.ttl, {}};
+  flow.last_seen = now;
+  flow.framing.hardware = framing.hardware;
+  flow.framing.flow_label = framing.flow_label;
+  flow.framing.dont_fragment = framing.dont_fragment;
+  // The far end must learn at once where the path cuts packets.
+  if (framing.mtu != 0 && std::exchange(flow.framing.mtu, framing.mtu) == 0)
+    flow.asking.last = kLongAgo;
+  // A flow that mixes classes, as bundled audio and video do, stays in the lane of its proof.
+  if (!new_class || flow.taken) return;
+  leave_lane(flow);
+  join_lane(flow);
+}
+
+void Prover::join_lane(Candidate& flow) {
+  const auto& [source, destination] = flow.header.key;
+  flow.lane = lanes_.try_emplace({source.address, destination.address, flow.header.tos >> 2}).first;
+  ++flow.lane->second.flows;
+}
+
+void Prover::leave_lane(Candidate& flow) {
+  if (--flow.lane->second.flows == 0) lanes_.erase(flow.lane);
+}
+
+const Rule* Prover::rule_of(const Candidate& flow) const {
+  const Policy& policy = peer_.engine.policy;
+  // The tunnel's own datagrams, to which a NAT may have given a protected port.
+  if (flow.inside.source.port == policy.listen_port ||
+      flow.header.key.destination == peer_.link.route().remote) {
+    return nullptr;
+  }
+  return policy.protecting_rule(peer_.policy.name, flow.header.key, flow.inside, flow.header.tos);
+}
+
+std::optional<Detour> Prover::obstacle(const Candidate& flow, Time now) const {
+  if (!catcher_) return Detour::kPeerDown;
+  if (peer_.ways == Ways::kRouted) return Detour::kNotRouted;
+  if (flow.place == Sighting::Place::kIpsec) return Detour::kIpsec;
+  if (flow.place != Sighting::Place::kHook || flow.framing.device != peer_.exit())
+    return Detour::kOtherDevice;
+  if (judge_.holds_direct(now)) return Detour::kLossier;
+  if (flow.lane->second.is_held(now)) return Detour::kSlower;
+  if (peer_.ways == Ways::kPresumed &&
+      !presumption_.allows(flow.header.key, flow.inside, now - flow.first_seen)) {
+    return Detour::kCannotProve;
+  }
+  return std::nullopt;
+}
+
+void Prover::pursue(Candidate& flow, Time now) {
+  if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
+  if (peer_.ways == Ways::kPresumed) return take(flow, now);
+
+  const int slow_ones =
+      flow.attempts - (flow.proven != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
+  if (flow.attempts == 0 && !flow.answered) flow.detour = Detour::kProving;
+  if (!flow.answered && flow.attempts >= kQuickProbes &&
+      now > flow.asking.unanswered_since + kLapse + peer_.round_trip()) {
+    flow.detour = Detour::kUnanswered;
+    last_unanswered_ = now;
+  }
+  const Duration gap = slow_ones < 0
+                           ? kQuickGap
+                           : std::min(kFirstSlowGap * (1 << std::min(slow_ones, 16)),
+                                      flow.answered ? kLongestGapIfAnswered : kLongestGap);
+  if (now < flow.asking.last + gap || now < pace_) return;
+  pace_ = std::max(pace_, now - kBurst * kPace) + kPace;
+  ++flow.attempts;
+  probe(flow, now);
+}
+
+void Prover::check_proof(Candidate& flow, Time now) {
+  if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
+  if (peer_.ways != Ways::kProven) return;
+  Lane& lane = flow.lane->second;
+  const Time too_old = now - kLapse - round_trip_;
+  if (lane.asking.unanswered_since <= too_old) lane.lapse(now);
+  if (flow.asking.unanswered_since > too_old && !lane.has_lapsed_since(flow.proven)) return;
+  ++peer_.counters.proofs_lapsed;
+  flow.answered = false;
+  release(flow, lane.is_held(now) ? Detour::kSlower : Detour::kProving, now);
+}
+
+void Prover::keep_proven(Candidate& flow, Time now) {
+  if (peer_.ways != Ways::kProven) return;
+  const SmoothedDelay& round_trip = peer_.link.ledger().round_trip();
+  const Duration patience = std::min(round_trip.bound(), round_trip.mean() + kMostJitter) +
+                            Catcher::kAnswerWait + kRetryGap;
+  const auto is_due = [&](const Asking& asking, Duration gap) {
+    if (!asking.is_waiting()) return now >= asking.last + gap;
+    return now >= std::max(asking.unanswered_since + patience, asking.last + kRetryGap);
+  };
+  Lane& lane = flow.lane->second;
+  const Duration refresh =
+      std::clamp(kRefreshPerFlow * static_cast<int>(lane.flows), kShortestRefresh, kLongestRefresh);
+  // The lane asks a flow that is not itself in doubt.
+  const bool for_lane = !flow.asking.is_waiting() && is_due(lane.asking, kLaneGap);
+  const bool for_judge = judge_.is_testing(now) && now >= last_race_ + kQuickGap;
+  if (for_lane) lane.asking.on_probe(now);
+  if (for_lane || for_judge || is_due(flow.asking, refresh)) probe(flow, now);
+}
+
+void Prover::probe(Candidate& flow, Time now) {
+  const wire::Token token =
+      (random_number(peer_.engine.random) & wire::kTokenMask & ~wire::kTallied) |
+      (flow.taken ? wire::kTallied : 0);
+  if (flow.taken) {
+    ++races_;
+    last_race_ = now;
+  }
+  ++peer_.counters.probes_sent;
+  flow.asking.on_probe(now);
+  questions_.find_or_add(token, now) = {flow.header.key, flow.proof, now};
+
+  const auto payload = wire::encode(wire::Probe{*catcher_, token});
+  UdpPacket packet = flow.header;
+  packet.payload = payload;
+  peer_.engine.devices.transmit(packet, flow.framing);
+  wire::write(
+      peer_.link.make_room(wire::kMaxTwinSize, packet.tos, now),
+      wire::TwinFrame{
+          flow.proof, wire::digest_of(token), {packet.tos, packet.ttl}, flow.framing.mtu, races_});
+}
+
+void Prover::take(Candidate& flow, Time now) {
+  if (taken_ >= peer_.engine.policy.max_flows) {
+    peer_.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
+    flow.detour = Detour::kOverLimit;
+    flow.proven = kLongAgo;
+    return;
+  }
+  if (!peer_.engine.watchlist.take(flow.header.key, peer_.id, flow.framing)) return;
+  flow.taken = true;
+  ++taken_;
+  if (Asking& asking = flow.lane->second.asking; asking.last == kLongAgo) asking.last = now;
+}
+
+void Prover::release(Candidate& flow, Detour detour, Time now) {
+  flow.detour = detour;
+  flow.attempts = 0;
+  flow.asking.unanswered_since = kNever;
+  if (!std::exchange(flow.taken, false)) return;
+  --taken_;
+  peer_.engine.watchlist.release(flow.header.key, now);
+}
+
+}  // namespace fectun

@@ -1,0 +1,100 @@
+// The flows that might lead to one peer. It takes each only while probes show that it does.
+#pragma once
+
+#include "tunnel/engine/proof/harm_judge.h"
+#include "tunnel/engine/proof/lane.h"
+#include "tunnel/engine/proof/presumption.h"
+#include "tunnel/engine/proof/recent_tokens.h"
+#include "tunnel/engine/send/sender.h"
+
+namespace fectun {
+
+// A flow's own packets drive its probes, so a silent flow costs none.
+class Prover {
+ public:
+  Prover(PeerContext& peer, Sender& sender, const Presumption& presumption, const HarmJudge& judge);
+
+  // The peer's id for our probes while it is up, and nothing while it is down.
+  void set_catcher(std::optional<wire::CatcherId> catcher, Time now);
+
+  void on_sighting(const Sighting& sighting, Time now);
+  // A packet that the kernel has taken for us.
+  void send(const UdpPacket& packet, const Framing& framing, Time now);
+  void on_answer(const wire::AnswerFrame& answer, Time now);
+  // The reverse of this flow has just been proven, so a NAT may have opened for it.
+  void try_again(const FlowKey& key);
+
+  void run_timers(Time now);
+  Time next_deadline() const { return reviews_.empty() ? kNever : reviews_.front().first; }
+
+  void apply_policy(Time now);
+  void end_flows(Time now);
+
+  // Whether it has flows that found no way to the peer, and none that did.
+  bool is_fruitless(Time now) const { return taken_ == 0 && now < last_unanswered_ + 1s; }
+  bool has_taken(const FlowKey& key) const;
+  std::vector<DirectFlow> direct_flows(Time now) const;
+
+ private:
+  using Lanes = std::map<std::tuple<Address, Address, int>, Lane>;
+
+  struct Candidate {
+    UdpPacket header;  // of its latest packet
+    FlowKey inside;
+    Framing framing;
+    Sighting::Place place{};
+    Lanes::iterator lane;
+    wire::ProofId proof = 0;
+    Time first_seen;
+    Time last_seen;
+    Time proven = kLongAgo;
+    Asking asking;
+    int attempts = 0;  // since it was last taken, or last had a reason to hope
+    bool taken = false;
+    bool answered = false;
+    Detour detour = Detour::kProving;
+    wire::Verdict verdict{};
+  };
+  struct Question {
+    FlowKey key;
+    wire::ProofId proof = 0;
+    Time asked;
+    bool answered = false;
+  };
+
+  Candidate* find(const FlowKey& key) const;
+  Candidate* add(const Sighting& sighting, Time now);
+  void erase(Candidate& flow, Time now);
+  void note_packet(Candidate& flow, const UdpPacket& packet, const Framing& framing, Time now);
+  void join_lane(Candidate& flow);
+  void leave_lane(Candidate& flow);
+  const Rule* rule_of(const Candidate& flow) const;
+
+  std::optional<Detour> obstacle(const Candidate& flow, Time now) const;
+  void pursue(Candidate& flow, Time now);
+  void check_proof(Candidate& flow, Time now);
+  void keep_proven(Candidate& flow, Time now);
+  void probe(Candidate& flow, Time now);
+  void take(Candidate& flow, Time now);
+  void release(Candidate& flow, Detour detour, Time now);
+
+  PeerContext& peer_;
+  Sender& sender_;
+  const Presumption& presumption_;
+  const HarmJudge& judge_;
+  std::optional<wire::CatcherId> catcher_;
+
+  tsl::robin_map<FlowKey, std::unique_ptr<Candidate>, FlowKeyHash> flows_;
+  Lanes lanes_;
+  RingQueue<std::pair<Time, Candidate*>> reviews_;  // one for each flow
+  RecentTokens<Question> questions_;
+  wire::ProofId next_proof_ = 0;
+  uint16_t races_ = 0;
+  size_t taken_ = 0;
+  Duration round_trip_{};  // as of the last good race, so that a new queue does not put off a lapse
+  Time last_race_ = kLongAgo;
+  Time pace_ = kLongAgo;
+  Time last_unanswered_ = kLongAgo;
+};
+
+}  // namespace fectun

@@ -1,0 +1,182 @@
+#include "tunnel/linux/device/device_capture.h"
+
+#include <net/ethernet.h>
+
+#include "tunnel/policy/shadowing.h"
+
+namespace fectun {
+namespace {
+
+constexpr Duration kExitLifetime = 10min;
+constexpr int kMostBatchesDiscarded = 64;
+
+Framing within_mtu(Framing framing, const LinkInfo& link) {
+  const auto mtu = static_cast<uint16_t>(std::min<uint32_t>(link.mtu, wire::IpBuilder::kLargest));
+  if (framing.mtu == 0 || framing.mtu > mtu) framing.mtu = mtu;
+  framing.mtu = std::max(framing.mtu, wire::IpBuilder::kSafeV4Size);
+  return framing;
+}
+
+}  // namespace
+
+std::string tap_name_for(const std::string& tun_name) {
+  // Long names tend to differ in their last characters.
+  constexpr size_t kRoom = 12;
+  return (tun_name.size() > kRoom
+              ? tun_name.substr(0, kRoom - 4) + tun_name.substr(tun_name.size() - 4)
+              : tun_name) +
+         "-rx";
+}
+
+void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& io) {
+  const Policy& policy = engine.policy();
+  io_ = &io;
+  Fixtures fixtures{tun.name, tun.index, 0, policy.listen_port, 0, engine.catcher_id()};
+  try {
+    if (policy.capture == CaptureMode::kDevice) {
+      fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
+      frames_ = open_frame_socket(fixtures.cookie());
+    }
+    fixtures.log_group = log_.emplace().group();
+    apply_policy(policy);
+    repair();
+    worker_.emplace(fixtures, std::exchange(changes_, {}));
+  } catch (const UserError&) {
+    if (policy.capture == CaptureMode::kDevice) throw;
+    log_.reset();
+  }
+}
+
+void DeviceCapture::apply_policy(const Policy& policy) {
+  std::vector<Network> networks;
+  for (const PeerPolicy& peer : policy.peers)
+    std::ranges::copy(peer.networks, std::back_inserter(networks));
+  changes_.networks = outermost_networks(std::move(networks));
+}
+
+void DeviceCapture::show(Engine& engine, Time now) {
+  refresh_state();
+  log_->read([&](Logged why, const UdpPacket& packet, const Framing& framing) {
+    switch (why) {
+      case Logged::kAtHook:
+        return engine.handle_sighting({packet, framing, Sighting::Place::kHook}, now);
+      case Logged::kElsewhere:
+        return engine.handle_sighting({packet, framing, Sighting::Place::kElsewhere}, now);
+      case Logged::kIpsec:
+        return engine.handle_sighting({packet, framing, Sighting::Place::kIpsec}, now);
+      case Logged::kTunnel:
+        return note_exit(packet.key.destination, framing.device, now);
+      case Logged::kProbe:
+        return hand_over_probe(engine, packet, framing, now);
+    }
+  });
+}
+
+void DeviceCapture::hand_over_probe(Engine& engine, UdpPacket packet, const Framing& framing,
+                                    Time now) {
+  // With br_netfilter, a bridge has already translated what arrives at it, but will not see what
+  // is delivered there. That must have the headers from before.
+  if (const LinkInfo* link = link_of(framing.device); link != nullptr && link->kind == "bridge")
+    packet.key = opposite(packet.key.reversed()).value_or(packet.key);
+  engine.handle_probe(packet, framing, now);
+}
+
+void DeviceCapture::discard_log() {
+  for (int batch = 0; log_ && batch < kMostBatchesDiscarded; ++batch) {
+    if (!log_->read([](Logged, const UdpPacket&, const Framing&) {})) return;
+  }
+}
+
+void DeviceCapture::note_exit(const Endpoint& remote, uint32_t device, Time now) {
+  if (state_.passed_over.contains(device)) return;
+  exits_[{{}, remote}] = {device, now};
+  if (exit_devices_.insert(device).second) repair();
+}
+
+void DeviceCapture::submit() {
+  if (changes_.empty()) return;
+  if (worker_) return worker_->submit(changes_);
+  changes_ = {};
+}
+
+void DeviceCapture::refresh_state() {
+  if (!worker_) return;
+  if (std::optional<HookWorker::Outcome> outcome = worker_->take_outcome())
+    state_ = std::move(*outcome);
+}
+
+void DeviceCapture::tick(Time now) {
+  refresh_state();
+  if (!state_.problem.empty()) repair();
+  if (!tap_) return;
+  // No filter leads this one away, so it reaches the chain that renews the lease.
+  std::array<uint8_t, ETHER_MIN_LEN> heartbeat{};
+  std::ranges::copy(selector_of(0), heartbeat.begin());
+  io_->write_device(tap_->fd.get(), heartbeat, {});
+
+  if (!exit_sweeps_.allow(now)) return;
+  std::set<uint32_t> used;
+  for (auto exit = exits_.begin(); exit != exits_.end();) {
+    if (now > exit->second.seen + kExitLifetime) {
+      exit = exits_.erase(exit);
+    } else {
+      used.insert(exit++->second.device);
+    }
+  }
+  if (std::exchange(exit_devices_, used) != used) repair();
+}
+
+void DeviceCapture::repair() {
+  changes_.exits = exit_devices_;
+}
+
+void DeviceCapture::release_all() {
+  stopping_ = changes_.releases_all = true;
+  submit();
+  if (worker_) worker_->wait_until_done();
+}
+
+const LinkInfo* DeviceCapture::link_of(uint32_t device) const {
+  const auto found = state_.hooked.find(device);
+  return found == state_.hooked.end() ? nullptr : &found->second;
+}
+
+void DeviceCapture::transmit(const UdpPacket& packet, const Framing& framing) {
+  const LinkInfo* link = link_of(framing.device);
+  if (link == nullptr) return;
+  sockaddr_ll device{};
+  device.sll_family = AF_PACKET;
+  device.sll_protocol = htons(packet.key.source.address.is_v4() ? ETHERTYPE_IP : ETHERTYPE_IPV6);
+  device.sll_ifindex = static_cast<int>(framing.device);
+  builder_.build(packet, within_mtu(framing, *link), [&](Bytes head, Bytes body) {
+    io_->send_frame(frames_.get(), device, head, body);
+  });
+}
+
+void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing) {
+  const LinkInfo* link = link_of(framing.device);
+  if (link == nullptr) return;
+  ++delivered_;
+  Framing addressed = within_mtu(framing, *link);
+  if (!addressed.hardware) addressed.hardware.emplace();
+  std::ranges::copy(selector_of(framing.device), addressed.hardware->begin());
+  builder_.build(packet, addressed,
+                 [&](Bytes head, Bytes body) { io_->write_device(tap_->fd.get(), head, body); });
+}
+
+void DeviceCapture::set_taken(const FlowKey& flow, uint32_t device, bool taken) {
+  changes_.taken[{flow, device}] = taken && !stopping_;
+}
+
+void DeviceCapture::set_watched(const Address& destination, bool watched) {
+  changes_.leads[destination] = watched;
+}
+
+uint32_t DeviceCapture::exit_towards(const Endpoint& remote) {
+  refresh_state();
+  const auto found = exits_.find({{}, remote});
+  return found != exits_.end() && link_of(found->second.device) != nullptr ? found->second.device
+                                                                           : 0;
+}
+
+}  // namespace fectun

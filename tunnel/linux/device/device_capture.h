@@ -1,0 +1,79 @@
+// The engine's hold on the host's real devices: what it sees there, takes, sends and delivers.
+#pragma once
+
+#include "tunnel/engine/engine.h"
+#include "tunnel/linux/device/conntrack.h"
+#include "tunnel/linux/device/hook_worker.h"
+#include "tunnel/linux/device/packet_log.h"
+#include "tunnel/linux/packet_io.h"
+#include "tunnel/linux/tun_device.h"
+
+namespace fectun {
+
+// The TAP through which the daemon with this TUN delivers.
+std::string tap_name_for(const std::string& tun_name);
+
+// With `capture: routed` it only watches, so that status can list direct flows, and only if the
+// kernel lets it.
+class DeviceCapture final : public DeviceOutput {
+ public:
+  // Throws UserError.
+  void start(const TunDevice& tun, const Engine& engine, PacketIo& io);
+  void apply_policy(const Policy& policy);
+
+  // Readable when there is something to show; negative if there never will be.
+  int log_fd() const { return log_ ? log_->fd() : -1; }
+  void show(Engine& engine, Time now);
+  void discard_log();
+
+  // Hands the engine's changes to the kernel, without waiting for it.
+  void submit();
+  // Renews the lease, and forgets devices that the tunnel no longer uses.
+  void tick(Time now);
+  // The host's devices may have changed.
+  void repair();
+  // Returns once the kernel takes no more packets.
+  void release_all();
+
+  // Why the hooks are not in place; empty if they are.
+  const std::string& problem() const { return state_.problem; }
+  const Devices& hooked() const { return state_.hooked; }
+  uint64_t delivered() const { return delivered_; }
+
+  void transmit(const UdpPacket& packet, const Framing& framing) override;
+  void deliver_at(const UdpPacket& packet, const Framing& framing) override;
+  void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
+  void set_watched(const Address& destination, bool watched) override;
+  std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
+  uint32_t exit_towards(const Endpoint& remote) override;
+
+ private:
+  struct Exit {
+    uint32_t device = 0;
+    Time seen;
+  };
+
+  void note_exit(const Endpoint& remote, uint32_t device, Time now);
+  void hand_over_probe(Engine& engine, UdpPacket packet, const Framing& framing, Time now);
+  void refresh_state();
+  // Null unless it is hooked.
+  const LinkInfo* link_of(uint32_t device) const;
+
+  PacketIo* io_ = nullptr;
+  std::optional<TunDevice> tap_;
+  FileDescriptor frames_;
+  std::optional<PacketLog> log_;
+  Conntrack conntrack_;
+  wire::IpBuilder builder_;
+  // Keyed by the remote end alone, as a flow's destination.
+  tsl::robin_map<FlowKey, Exit, FlowKeyHash> exits_{0, FlowKeyHash{random_number(system_random)}};
+  std::set<uint32_t> exit_devices_;
+  Throttle exit_sweeps_{60s};
+  HookChanges changes_;
+  HookWorker::Outcome state_;
+  uint64_t delivered_ = 0;
+  bool stopping_ = false;
+  std::optional<HookWorker> worker_;
+};
+
+}  // namespace fectun
