@@ -19,14 +19,15 @@ void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
   const nft::Field type{nft::Field::kTransport, 8, 1};
   batch.add_chain("tunnel");
   if (fixtures.tap == 0) return;
+  // Anyone can make us answer a handshake, by whichever device.
+  batch.add_rule("tunnel",
+                 Rule().has_any(type, {static_cast<uint8_t>(0xf0 & ~transport)}).accept());
   for (const nft::Family& family : nft::kFamilies) {
     const nft::Key way{family.destination, nft::kDestinationPort, nft::kOutputDevice};
     batch.add_set(family.named("exits"), way, {.size = kMostFlows, .timeout = 2s});
     batch.add_rule("tunnel", Rule().of(family).exceeds(way, family.named("exits"), 1, 2).accept());
   }
-  batch.add_rule("tunnel", Rule()
-                               .masked_is(type, {0xf0}, {transport})
-                               .log(fixtures.log_group, prefix_of(Logged::kTunnel)));
+  batch.add_rule("tunnel", Rule().log(fixtures.log_group, prefix_of(Logged::kTunnel)));
 }
 
 }  // namespace
