@@ -20,9 +20,19 @@ class FlowTable {
   Flow& insert(wire::FlowId id, std::unique_ptr<Flow> flow) {
     if (id >= slots_.size()) slots_.resize(id + 1);
     slots_[id].flow = std::move(flow);
+    slots_[id].serial = ++inserted_;
     ++size_;
+    oldest_stray();
+    newcomers_.push_back({id, inserted_});
     update(id, kNever);
     return *slots_[id].flow;
+  }
+
+  // The flow that should make way, if the table is full: one that sent a packet or two, and
+  // stopped.
+  std::optional<wire::FlowId> stray_to_evict(Time now) {
+    const std::optional<wire::FlowId> id = is_full() ? oldest_stray() : std::nullopt;
+    return id && now >= find(*id)->last_active() + kStraySilence ? id : std::nullopt;
   }
 
   // Logs the flow's summary.
@@ -72,16 +82,30 @@ class FlowTable {
   bool is_over_memory() const { return footprint_ > kMaxBufferedBytes; }
 
  private:
+  static constexpr uint64_t kStrayPackets = 2;
+  static constexpr Duration kStraySilence = 200ms;
+
   struct Slot {
     std::unique_ptr<Flow> flow;
+    uint64_t serial = 0;
     size_t footprint = 0;
     bool awaits_idleness = false;
   };
+
+  std::optional<wire::FlowId> oldest_stray() {
+    for (; !newcomers_.empty(); newcomers_.pop_front()) {
+      const auto [id, serial] = newcomers_.front();
+      if (slots_[id].serial == serial && find(id)->packets() <= kStrayPackets) return id;
+    }
+    return std::nullopt;
+  }
 
   const PeerContext& peer_;
   Duration idle_timeout_;
   std::vector<Slot> slots_;
   DeadlineQueue timers_;
+  RingQueue<std::pair<wire::FlowId, uint64_t>> newcomers_;  // with their slots' serials
+  uint64_t inserted_ = 0;
   size_t size_ = 0;
   size_t footprint_ = 0;
 };

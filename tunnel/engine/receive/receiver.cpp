@@ -42,6 +42,10 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
     if (earlier.serial == open.serial && now < earlier.when + kRefusalStands)
       return refuse(open, earlier.verdict, now);
   }
+  if (const auto stray = flows_.stray_to_evict(now)) {
+    flows_.find(*stray)->release_all(now);
+    flows_.erase(*stray);
+  }
   Presentation presentation;
   auto [verdict, rule] = judge(open, presentation, now);
   if (rule != nullptr && flows_.is_full()) verdict = wire::Verdict::kOverLimit;

@@ -42,6 +42,7 @@ std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Ori
     peer.engine.bypass(packet);
     return std::nullopt;
   }
+  if (const auto stray = flows_.stray_to_evict(now)) end_flow(*stray, *flows_.find(*stray));
   if (flows_.is_full()) {
     peer.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
     peer.bypass_or_drop(packet);
