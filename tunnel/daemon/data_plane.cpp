@@ -67,7 +67,9 @@ void DataPlane::apply_routed(const Policy& policy) {
 }
 
 bool DataPlane::step(Time limit) {
-  const Time deadline = std::min(engine_.poll(now_), limit);
+  if (routed_ && now_ >= routed_->delivery_check().next_check()) check_delivery();
+  Time deadline = std::min(engine_.poll(now_), limit);
+  if (routed_) deadline = std::min(deadline, routed_->delivery_check().next_check());
   const Duration until_deadline = std::max(deadline - boot_clock(), Duration{});
   const bool gather = gathering_.active();
   const Duration timeout = gather ? std::min(until_deadline, Gathering::kWindow) : until_deadline;
@@ -77,6 +79,19 @@ bool DataPlane::step(Time limit) {
   const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
   gathering_.on_batch(std::exchange(batch_packets_, 0), now_);
   return events;
+}
+
+void DataPlane::check_delivery() {
+  io_->flush();
+  const std::set<FlowKey> dropped = routed_->delivery_check().check(now_);
+  if (dropped.empty()) return;
+  engine_.give_up_delivering(dropped, now_);
+  if (!delivery_warnings_.allow(now_)) return;
+  const Undeliverable& latest = *routed_->delivery_check().latest();
+  log(Severity::kWarning,
+      fmt::format("what is delivered of {} > {} on {} does not reach the application: {}",
+                  latest.example.source.text(), latest.example.destination.text(), tun_.name,
+                  latest.reason()));
 }
 
 bool DataPlane::discard_input() {
@@ -158,6 +173,10 @@ Snapshot DataPlane::snapshot(bool with_flows) const {
           parser_.malformed(),
           parser_.evictions(),
           routing_repairs_,
+          engine_.policy().capture,
+          devices_.hooked(),
+          devices_.problem(),
+          routed_ ? routed_->delivery_check().latest() : std::nullopt,
           {},
           {}};
 }
@@ -168,7 +187,7 @@ void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
 
 void DataPlane::deliver(const UdpPacket& packet) {
   ++batch_packets_;
-  if (routed_) routed_->deliver(packet);
+  if (routed_) routed_->deliver(packet, now_);
 }
 
 void DataPlane::bypass(const UdpPacket& packet) {

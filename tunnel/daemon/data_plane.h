@@ -40,10 +40,14 @@ class DataPlane : private Output, private PacketIo::Handler {
  private:
   void open_io(IoBackend wanted, int events);
   bool discard_input();
+  void check_delivery();
   void apply_routed(const Policy& policy);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
   void deliver(const UdpPacket& packet) override;
+  bool may_deliver(const FlowKey& key) override {
+    return !routed_ || routed_->may_deliver(key, now_);
+  }
   void bypass(const UdpPacket& packet) override;
   void capture_changed() override;
   void reply_changed(const FlowKey& reply) override;
@@ -65,6 +69,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   uint64_t send_errors_seen_ = 0;
   int send_error_logged_ = 0;
   Throttle repair_notices_{10s};
+  Throttle delivery_warnings_{10s};
   Throttle eviction_warnings_{10s};
   std::string io_problem_;
   std::string hook_problem_logged_;

@@ -4,6 +4,8 @@
 #include <map>
 
 #include "tunnel/engine/status.h"
+#include "tunnel/linux/device/layout.h"
+#include "tunnel/linux/routed/delivery_check.h"
 
 namespace fectun {
 
@@ -19,6 +21,10 @@ struct Snapshot {
   uint64_t malformed_packets = 0;
   uint64_t fragment_evictions = 0;
   uint64_t routing_repairs = 0;
+  CaptureMode capture{};
+  Devices hooked;
+  std::string capture_problem;
+  std::optional<Undeliverable> undeliverable;
   std::map<std::string, std::string> dns_problems;  // by peer
   std::string policy_digest;
 };

@@ -111,6 +111,10 @@ void Engine::yield_port(const FlowKey& reply, Time now) {
           reply.destination.text()));
 }
 
+void Engine::give_up_delivering(const std::set<FlowKey>& flows, Time now) {
+  for (const auto& [name, id] : by_name_) touch(id).give_up_delivering(flows, now);
+}
+
 Peer& Engine::touch(uint32_t id) {
   if (!std::exchange(slots_[id].touched, true)) touched_.push_back(id);
   return *slots_[id].peer;

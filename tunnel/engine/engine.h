@@ -26,6 +26,8 @@ class Engine {
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
   // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
   void yield_port(const FlowKey& reply, Time now);
+  // The host drops what Output::deliver() gives it of these, so they had better come directly.
+  void give_up_delivering(const std::set<FlowKey>& flows, Time now);
 
   // A captured packet. Its framing does not name the device.
   void handle_packet(const UdpPacket& packet, const Framing& framing, Time now);

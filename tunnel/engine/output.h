@@ -17,6 +17,8 @@ class Output {
   virtual void send_datagram(const Route& route, uint8_t tos, Bytes datagram) = 0;
   // Hands a peer's packet to the local application.
   virtual void deliver(const UdpPacket& packet) = 0;
+  // False for a flow that the host is known to drop when it is delivered so.
+  virtual bool may_deliver(const FlowKey& /*key*/) { return true; }
   // Sends a captured packet on the path that it would have taken without fectun.
   virtual void bypass(const UdpPacket& packet) = 0;
   // Engine::captured() has a new answer. Act on it before the next delivery takes effect.

@@ -175,8 +175,8 @@ void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
 void Peer::choose_ways(Time now) {
   const uint32_t features = remote_ ? remote_->features : wire::kProves;
   Ways ways = (features & wire::kProves) != 0 ? Ways::kProven : Ways::kPresumed;
-  if (context_.engine.policy.is_routed(policy_) || (features & wire::kNoDirectPath) != 0)
-    ways = Ways::kRouted;
+  context_.has_direct_path = policy_.has_direct_path() && (features & wire::kNoDirectPath) == 0;
+  if (context_.engine.policy.is_routed(policy_) || !context_.has_direct_path) ways = Ways::kRouted;
   if (ways != context_.ways) {
     end_flows(now);
     context_.ways = ways;

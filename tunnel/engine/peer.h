@@ -32,6 +32,9 @@ class Peer {
   // Tells the peer to use the direct path. What it has already sent is still delivered.
   void say_goodbye(Time now);
   void end_flows(Time now);
+  void give_up_delivering(const std::set<FlowKey>& flows, Time now) {
+    receiver_.give_up(flows, now);
+  }
 
   const PeerPolicy& policy() const { return policy_; }
   uint32_t id() const { return context_.id; }

@@ -25,6 +25,7 @@ struct PeerContext {
   Link& link;
   PeerCounters& counters;
   Ways ways = Ways::kRouted;
+  bool has_direct_path = true;  // by both ends' policies
   std::optional<Refusal> last_refusal{};
   Throttle limit_warnings{10s};
   Throttle refusal_warnings{60s};

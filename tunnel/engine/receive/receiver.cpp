@@ -88,7 +88,10 @@ Judgement Receiver::judge(const wire::OpenFrame& open, Presentation& presentatio
   FlowKey key = open.key;
   if (mapped) key.source.address = peer.link.route().remote.address;
   const Judgement judgement = peer.judge_claimed(key, tos, mapped);
-  if (judgement.rule == nullptr || !mapped || flows_.is_full()) return judgement;
+  if (judgement.rule == nullptr || flows_.is_full()) return judgement;
+  if (peer.has_direct_path && !peer.engine.output.may_deliver(key))
+    return {wire::Verdict::kUndeliverable};
+  if (!mapped) return judgement;
   presentation.mapping = peer.engine.nat.map(peer.id, open.key, key.source.address);
   return presentation.mapping ? judgement : Judgement{wire::Verdict::kOverLimit};
 }
@@ -173,6 +176,15 @@ void Receiver::apply_policy(Time now) {
     flow.set_rule(*rule);
     flow.release(now);
     flows_.update(id, next_attention(flow));
+  });
+}
+
+void Receiver::give_up(const std::set<FlowKey>& flows, Time now) {
+  if (!context_.peer.has_direct_path) return;
+  flows_.for_each([&](wire::FlowId id, InboundFlow& flow) {
+    if (flow.is_refused() || !flows.contains(flow.key())) return;
+    context_.peer.note_refusal(flow.key(), wire::Verdict::kUndeliverable, now);
+    stop_delivering(id, flow, wire::Verdict::kUndeliverable, now);
   });
 }
 

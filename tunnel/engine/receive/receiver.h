@@ -1,6 +1,8 @@
 // All flows from one peer, and the check of what it may deliver.
 #pragma once
 
+#include <set>
+
 #include "tunnel/engine/flow_table.h"
 #include "tunnel/engine/proof/catcher.h"
 #include "tunnel/engine/proof/presumption.h"
@@ -21,6 +23,8 @@ class Receiver {
   Time next_deadline() const { return flows_.next_deadline(); }
 
   void apply_policy(Time now);
+  // Refuses those of these flows that it has, if they can come directly.
+  void give_up(const std::set<FlowKey>& flows, Time now);
   // Delivers what is held, and forgets the flows and the peer's clock.
   void end_flows(Time now);
 

@@ -26,7 +26,8 @@ RoutedCapture::RoutedCapture(const TunDevice& tun, const FileDescriptor& tunnel_
       io_(io),
       bypass_(kBypassMark),
       routing_(tun),
-      table_({NFPROTO_INET, "fectun_" + tun.name}) {
+      table_({NFPROTO_INET, "fectun_" + tun.name}),
+      delivery_check_(tun) {
   set_mark(tunnel_socket, kBypassMark);
 }
 
@@ -117,7 +118,7 @@ bool RoutedCapture::repair(const Policy& policy) {
 }
 
 void RoutedCapture::tick(Engine& engine, Time now) {
-  deliver(heartbeat_packet());
+  write(heartbeat_packet());
   // Once is not enough: as a peer comes up, its own last direct packets are still arriving.
   const std::map<FlowKey, uint64_t> before = std::exchange(contested_, {});
   if (captured_.replies.empty()) return;
@@ -128,8 +129,21 @@ void RoutedCapture::tick(Engine& engine, Time now) {
   }
 }
 
+void RoutedCapture::deliver(const UdpPacket& packet, Time now) {
+  delivery_check_.on_written(packet.key, now);
+  write(packet);
+}
+
+bool RoutedCapture::may_deliver(const FlowKey& key, Time now) {
+  if (!delivery_check_.is_dropped(key, now)) return true;
+  // Shaped as a probe, which the application ignores should it arrive.
+  const auto trial = wire::encode(wire::Probe{});
+  deliver({key, 0, 64, trial}, now);
+  return false;
+}
+
 // A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.
-void RoutedCapture::deliver(const UdpPacket& packet) {
+void RoutedCapture::write(const UdpPacket& packet) {
   const uint16_t largest =
       packet.key.source.address.is_v4() ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size;
   builder_.build(packet, largest,

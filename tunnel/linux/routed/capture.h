@@ -4,6 +4,7 @@
 
 #include "tunnel/linux/nft/table.h"
 #include "tunnel/linux/packet_io.h"
+#include "tunnel/linux/routed/delivery_check.h"
 #include "tunnel/linux/routed/routing.h"
 #include "tunnel/linux/routed/ruleset.h"
 
@@ -31,10 +32,13 @@ class RoutedCapture {
   bool repair(const Policy& policy);
   uint32_t netlink_port() const { return routing_.netlink_port(); }
 
-  void deliver(const UdpPacket& packet);
+  void deliver(const UdpPacket& packet, Time now);
+  bool may_deliver(const FlowKey& key, Time now);
+  DeliveryCheck& delivery_check() { return delivery_check_; }
   BypassSocket& bypass() { return bypass_; }
 
  private:
+  void write(const UdpPacket& packet);
   void install(const Policy& policy, Captured captured);
   void change(const Policy& policy, const Captured& removed, const Captured& added);
   void update_all(const Engine& engine);
@@ -46,6 +50,7 @@ class RoutedCapture {
   wire::IpBuilder builder_;
   Routing routing_;
   nft::Table table_;
+  DeliveryCheck delivery_check_;
   std::optional<Ruleset> ruleset_;
   Captured captured_;
   bool gateway_ = false;
