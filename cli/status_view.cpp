@@ -15,6 +15,8 @@ using Json = nlohmann::json;
 constexpr size_t kColumns = 80;
 constexpr size_t kHistoryLength = 60;
 constexpr size_t kLinesPerFlow = 2;
+// Of the page, so that direct flows leave most of it to the protected ones.
+constexpr size_t kLinesPerDirectFlow = 8;
 constexpr double kRecentSeconds = 60;
 
 std::string text_of(const Json& object, const char* key) {
@@ -23,6 +25,18 @@ std::string text_of(const Json& object, const char* key) {
 
 double number_of(const Json& object, const char* key) {
   return object.at(key).get<double>();
+}
+
+bool is_recent(const Json& event) {
+  return !event.is_null() && number_of(event, "seconds_ago") < kRecentSeconds;
+}
+
+// A daemon from before an upgrade gives no verdicts.
+std::string complaint_about(const Json& refusal) {
+  const std::string verdict = refusal.value("verdict", "accepted");
+  const bool by_policy =
+      verdict == "accepted" || verdict == "not_in_policy" || verdict == "wrong_source";
+  return by_policy ? "policies disagree: " : "";
 }
 
 // Cut to `columns`, counting a character outside the alphabetic scripts as two.
@@ -136,13 +150,18 @@ std::string peer_lines(const Json& peer, bool colour) {
                               percent(number_of(counters, "resent_bytes"), payload, 1)),
                   2);
   }
-  if (const Json& refusal = peer.at("last_refusal");
-      !refusal.is_null() && number_of(refusal, "seconds_ago") < kRecentSeconds) {
-    lines +=
-        paint(wrap(fmt::format("policies disagree: refused {} > {}: {}", text_of(refusal, "source"),
-                               text_of(refusal, "destination"), text_of(refusal, "reason")),
-                   2),
-              33, colour);
+  if (const Json duplicate = peer.value("duplicate", Json()); is_recent(duplicate)) {
+    lines += paint(wrap("duplicate: another machine holds this peer's key, at " +
+                            text_of(duplicate, "endpoint"),
+                        2),
+                   33, colour);
+  }
+  if (const Json& refusal = peer.at("last_refusal"); is_recent(refusal)) {
+    lines += paint(wrap(fmt::format("{}refused {} > {}: {}", complaint_about(refusal),
+                                    text_of(refusal, "source"), text_of(refusal, "destination"),
+                                    text_of(refusal, "reason")),
+                        2),
+                   33, colour);
   }
   return lines;
 }
@@ -165,7 +184,7 @@ std::string flow_lines(const Json& flow, bool colour) {
       percent(number_of(flow, "loss_after_repair"), 1), number_of(flow, "packets_saved"),
       percent(number_of(flow, "overhead"), 1, 1));
   if (!flow.at("disagreement").is_null())
-    lines += paint(wrap("policies disagree: " + text_of(flow, "disagreement"), 6), 33, colour);
+    lines += paint(wrap(complaint_about(flow) + text_of(flow, "disagreement"), 6), 33, colour);
   return lines;
 }
 
@@ -192,6 +211,20 @@ std::string flow_table(const Json& peer, size_t most, bool colour) {
   return lines;
 }
 
+std::string direct_lines(const Json& peer, size_t most, bool colour) {
+  const Json flows = peer.value("direct_flows", Json::array());
+  std::string lines;
+  for (size_t i = 0; i < std::min(flows.size(), most); ++i) {
+    const Json& flow = flows.at(i);
+    lines += wrap(
+        fmt::format("direct {} > {}", text_of(flow, "source"), text_of(flow, "destination")), 2);
+    lines += paint(wrap(text_of(flow, "reason"), 6), 33, colour);
+  }
+  if (flows.size() > most)
+    lines += fmt::format("  {} more go directly; --all lists them all.\n", flows.size() - most);
+  return lines;
+}
+
 }  // namespace
 
 std::string StatusView::render(const std::string& json, const Options& options) {
@@ -213,6 +246,8 @@ std::string StatusView::render(const std::string& json, const Options& options) 
       summaries.push_back(peer_lines(peer, options.colour));
       if (options.history)
         summaries.back() += history_lines(peer, histories_[text_of(peer, "name")]);
+      summaries.back() +=
+          direct_lines(peer, options.max_lines / kLinesPerDirectFlow, options.colour);
       lines += std::ranges::count(summaries.back(), '\n');
       busy_peers += peer.at("flows").empty() ? 0 : 1;
     }

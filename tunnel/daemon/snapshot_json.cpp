@@ -1,3 +1,5 @@
+#include <net/if.h>
+
 #include <nlohmann/json.hpp>
 
 #include "tunnel/daemon/snapshot.h"
@@ -25,7 +27,8 @@ Json flow_json(const FlowStatus& flow, bool peer_is_up) {
       {"scheme", name_of(flow.terms.scheme)},
       {"budget_ms", to_milliseconds(flow.terms.budget)},
       {"delivery", name_of(flow.terms.delivery)},
-      {"protected", peer_is_up && flow.verdict == wire::Verdict::kAccepted},
+      {"protected", peer_is_up && !flow.released && flow.verdict == wire::Verdict::kAccepted},
+      {"verdict", name_of(flow.verdict)},
       {"disagreement", text_or_null(flow.disagreement())},
       {"code",
        {{"delay", flow.code.delay}, {"burst", flow.code.burst}, {"random", flow.code.random}}},
@@ -42,6 +45,30 @@ Json flow_json(const FlowStatus& flow, bool peer_is_up) {
   };
 }
 
+Json direct_flow_json(const DirectFlow& flow) {
+  std::array<char, IF_NAMESIZE> device{};
+  if (flow.device != 0) if_indextoname(flow.device, device.data());
+  return {
+      {"source", flow.key.source.text()},
+      {"destination", flow.key.destination.text()},
+      {"rule", flow.rule},
+      {"device", text_or_null(device.data())},
+      {"cause", name_of(flow.detour)},
+      {"verdict", flow.detour == Detour::kRefused ? Json(name_of(flow.verdict)) : Json()},
+      {"reason", flow.reason()},
+  };
+}
+
+Json undeliverable_json(const Snapshot& snapshot) {
+  if (!snapshot.undeliverable) return {};
+  const Undeliverable& latest = *snapshot.undeliverable;
+  return {{"source", latest.example.source.text()},
+          {"destination", latest.example.destination.text()},
+          {"cause", latest.cause_name()},
+          {"reason", latest.reason()},
+          {"seconds_ago", to_seconds(snapshot.engine.now - latest.when)}};
+}
+
 Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
   const bool up = peer.state == PeerState::kUp;
   const auto dns_problem = snapshot.dns_problems.find(peer.policy.name);
@@ -52,9 +79,17 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
   if (peer.last_refusal) {
     refusal = {{"source", peer.last_refusal->key.source.text()},
                {"destination", peer.last_refusal->key.destination.text()},
+               {"verdict", name_of(peer.last_refusal->verdict)},
                {"reason", describe(peer.last_refusal->verdict)},
                {"seconds_ago", to_seconds(snapshot.engine.now - peer.last_refusal->when)}};
   }
+  Json duplicate;
+  if (peer.duplicate) {
+    duplicate = {{"endpoint", peer.duplicate->endpoint.text()},
+                 {"seconds_ago", to_seconds(snapshot.engine.now - peer.duplicate->when)}};
+  }
+  Json direct_flows = Json::array();
+  for (const DirectFlow& flow : peer.direct_flows) direct_flows.push_back(direct_flow_json(flow));
   Json flows = Json::array();
   for (const FlowStatus& flow : peer.flows) flows.push_back(flow_json(flow, up));
   return {
@@ -68,9 +103,12 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
       {"rtt_ms", peer.round_trip ? Json(to_milliseconds(*peer.round_trip)) : Json()},
       {"path_mtu", peer.path_mtu},
       {"congested", peer.congested},
+      {"ways", name_of(peer.ways)},
+      {"duplicate", duplicate},
       {"last_refusal", refusal},
       {"counters", counters},
       {"flows", std::move(flows)},
+      {"direct_flows", std::move(direct_flows)},
   };
 }
 
@@ -87,6 +125,8 @@ std::string to_json(const Snapshot& snapshot) {
   }
   Json peers = Json::array();
   for (const PeerStatus& peer : engine.peers) peers.push_back(peer_json(peer, snapshot));
+  Json devices = Json::array();
+  for (const auto& [index, link] : snapshot.hooked) devices.push_back(link.name);
   const Json status{
       {"version", FECTUN_VERSION},
       {"public_key", encode_key(engine.public_key)},
@@ -104,6 +144,10 @@ std::string to_json(const Snapshot& snapshot) {
       {"malformed_packets", snapshot.malformed_packets},
       {"fragment_evictions", snapshot.fragment_evictions},
       {"routing_repairs", snapshot.routing_repairs},
+      {"capture", name_of(snapshot.capture)},
+      {"devices", std::move(devices)},
+      {"capture_problem", text_or_null(snapshot.capture_problem)},
+      {"undeliverable", undeliverable_json(snapshot)},
       {"peers", std::move(peers)},
   };
   return status.dump(2, ' ', true, Json::error_handler_t::replace) + '\n';

@@ -33,6 +33,11 @@ constexpr auto kPeerCounters = std::to_array<CounterInfo>({
     {"malformed_frames", &Counters::malformed_frames, "Authentic frames that could not be read"},
     {"congestion_backoffs", &Counters::congestion_backoffs,
      "Times that repair bytes were withheld"},
+    {"probes_sent", &Counters::probes_sent, "Probes sent on the direct path"},
+    {"probes_answered", &Counters::probes_answered, "Probes that the peer answered"},
+    {"probes_caught", &Counters::probes_caught, "Probes from the peer that arrived"},
+    {"proofs_lapsed", &Counters::proofs_lapsed,
+     "Times that a flow went direct for want of answers"},
 });
 
 std::string label_value(std::string_view text) {

@@ -52,6 +52,14 @@ std::string DirectFlow::reason() const {
   return "";
 }
 
+std::string_view name_of(wire::Verdict verdict) {
+  constexpr auto kNames = std::to_array<std::string_view>(
+      {"accepted", "not_in_policy", "wrong_source", "over_limit", "undeliverable", "unproven",
+       "moved", "other_device", "harmful"});
+  const auto index = static_cast<size_t>(verdict);
+  return index < kNames.size() ? kNames[index] : "unknown";
+}
+
 std::string_view describe(wire::Verdict verdict) {
   switch (verdict) {
     case wire::Verdict::kAccepted:

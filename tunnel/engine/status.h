@@ -20,6 +20,7 @@ std::string_view name_of(PeerState state);
 
 // Why the far end refused a flow, or we did.
 std::string_view describe(wire::Verdict verdict);
+std::string_view name_of(wire::Verdict verdict);
 
 // How a peer's flows are chosen and delivered.
 enum class Ways : uint8_t {
