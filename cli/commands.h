@@ -32,8 +32,9 @@ struct PeerArguments {
   std::vector<std::string> networks;
   std::string when_down = "bypass";
 };
+// An empty `capture` stands for the best that this kernel can do.
 int init(const std::string& policy_path, const PeerArguments& self,
-         const std::vector<std::string>& ports);
+         const std::vector<std::string>& ports, const std::string& capture);
 int peer_self(const std::string& policy_path, const PeerArguments& self);
 int peer_add(const std::string& policy_path, const PeerArguments& peer);
 

@@ -118,12 +118,15 @@ int run(int argc, char** argv) {
 
   PeerArguments peer;
   std::vector<std::string> ports{"10000-32768"};
+  std::string capture;
   CLI::App& init_command =
       with_config(add(app, "init", "Write a key and a policy, and print what the other end needs",
-                      [&] { return init(config, peer, ports); }));
+                      [&] { return init(config, peer, ports, capture); }));
   init_command.add_option("--ports", ports, "The RTP ports to protect")
       ->delimiter(',')
       ->capture_default_str();
+  init_command.add_option("--capture", capture,
+                          "device, or routed; the first if the kernel allows it");
   CLI::App& peer_command = *app.add_subcommand("peer", "Add a peer, or describe this host as one")
                                 ->require_subcommand(1);
   CLI::App& add_command =

@@ -8,7 +8,8 @@
 
 #include "cli/commands.h"
 #include "cli/files.h"
-#include "tunnel/linux/sockets.h"
+#include "tunnel/linux/device/support.h"
+#include "tunnel/linux/own_address.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/values.h"
 #include "tunnel/policy/writer.h"
@@ -27,6 +28,9 @@ private_key_file: {}
 
 # The UDP port that peers connect to. Allow it in the firewall.
 listen_port: {}
+
+# `device` takes a call at the network card, once it is known to lead to the peer.
+capture: {}
 
 # Uncomment to serve Prometheus metrics.
 # metrics: 127.0.0.1:9519
@@ -87,14 +91,39 @@ PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   return peer;
 }
 
-// The first address that others could reach; IPv4 comes first.
-std::string guess_own_address() {
-  const Network link_local = parse_network("fe80::/10");
-  for (const LocalAddress& local : local_addresses()) {
-    if (local.address.is_remote_unicast() && !link_local.contains(local.address))
-      return local.address.text();
+// What the user should know of the address that was guessed for them.
+void explain_guess(const PeerArguments& self, CaptureMode capture) {
+  if (!self.endpoint.empty() || !self.networks.empty()) return;
+  const std::optional<OwnAddress> own = find_own_address();
+  const auto note = [](const std::string& text) { fmt::print(stderr, "fectun: note: {}\n", text); };
+  if (!own) {
+    note(
+        "this host has no address at present, so it will call the other end; if that end is to "
+        "call this one, pass --endpoint with the address or name");
+  } else if (!own->on_default_route) {
+    note(fmt::format("there is no default route, so {} is a guess; pass --endpoint if it is wrong",
+                     own->address.text()));
+  } else if (own->address.is_private()) {
+    note(fmt::format("{} is a private address. {}", own->address.text(),
+                     capture == CaptureMode::kDevice
+                         ? "That will do if this host can reach the other end. If not, run `fectun "
+                           "peer self --endpoint ADDRESS` with this host's public address or name"
+                         : "Behind NAT, run `fectun peer self --networks endpoint` instead"));
   }
-  return "";
+}
+
+CaptureMode choose_capture(const std::string& wanted) {
+  if (!wanted.empty()) {
+    return static_cast<CaptureMode>(parse_option(
+        "--capture", wanted, [](auto text) { return parse_choice(text, kCaptureNames); }));
+  }
+  const std::string missing = find_missing_support();
+  if (missing.empty()) return CaptureMode::kDevice;
+  fmt::print(stderr,
+             "fectun: note: the policy has `capture: routed`, which needs care with NAT and "
+             "firewalls, since this kernel cannot do `capture: device` ({})\n",
+             missing);
+  return CaptureMode::kRouted;
 }
 
 // This host as the other end should list it, but for its key.
@@ -105,7 +134,8 @@ PeerPolicy describe_self(PeerArguments self, uint16_t port) {
                     ? host_name.data()
                     : "peer";
   const bool behind_nat = !self.networks.empty() && lower_case(self.networks[0]) == "endpoint";
-  const std::string own_address = guess_own_address();
+  const std::optional<OwnAddress> own = find_own_address();
+  const std::string own_address = own ? own->address.text() : "";
   if (self.endpoint.empty() && !behind_nat) self.endpoint = own_address;
   if (self.networks.empty() && self.endpoint.empty()) self.networks = {"endpoint"};
   if (self.networks.empty() && !own_address.empty() &&
@@ -130,6 +160,22 @@ void refuse_clash(const Policy& policy, const PeerPolicy& added) {
       }
     }
   }
+}
+
+// Two laptops on different LANs may well have one address. Probes tell their calls apart.
+bool give_way(const Policy& policy, PeerPolicy& added) {
+  const std::optional<Address> address =
+      added.endpoint ? Address::parse(added.endpoint->host) : std::nullopt;
+  if (policy.is_routed(added) || !address || !address->is_private() ||
+      added.networks != std::vector{Network::host(*address)} ||
+      std::ranges::none_of(policy.peers,
+                           [&](const PeerPolicy& peer) { return peer.owns(*address); })) {
+    return false;
+  }
+  added.endpoint.reset();
+  added.networks.clear();
+  added.behind_nat = true;
+  return true;
 }
 
 void print_introduction(PeerPolicy self, const PublicKey& key) {
@@ -191,7 +237,7 @@ int check(const std::string& policy_path) {
 }
 
 int init(const std::string& policy_path, const PeerArguments& self,
-         const std::vector<std::string>& ports) {
+         const std::vector<std::string>& ports, const std::string& wanted_capture) {
   std::error_code error;
   if (fs::exists(fs::symlink_status(policy_path, error))) {
     throw UserError(
@@ -204,6 +250,8 @@ int init(const std::string& policy_path, const PeerArguments& self,
   ranges.reserve(ports.size());
   for (const std::string& range : ports)
     ranges.push_back(parse_option("--ports", range, parse_port_range).text());
+
+  const CaptureMode capture = choose_capture(wanted_capture);
 
   const fs::path directory = fs::absolute(policy_path).lexically_normal().parent_path();
   const std::string key_path = directory / "private.key";
@@ -218,11 +266,15 @@ int init(const std::string& policy_path, const PeerArguments& self,
     create_file(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
   const KeyPair identity = load_private_key(key_path);
   const uint16_t port = introduction.endpoint ? introduction.endpoint->port : kDefaultPort;
-  create_file(policy_path,
-              fmt::format(kStarterPolicy, quote(key_path), port, fmt::join(ranges, ", ")), 0644);
+  create_file(
+      policy_path,
+      fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture), fmt::join(ranges, ", ")),
+      0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
              printable(key_path), printable(policy_path));
   print_introduction(introduction, identity.public_key);
+  std::fflush(stdout);
+  explain_guess(self, capture);
   return 0;
 }
 
@@ -239,9 +291,10 @@ int peer_self(const std::string& policy_path, const PeerArguments& self) {
 }
 
 int peer_add(const std::string& policy_path, const PeerArguments& peer) {
-  const PeerPolicy added = make_peer(peer, kDefaultPort);
+  PeerPolicy added = make_peer(peer, kDefaultPort);
   const std::string content = read_file(policy_path, kMaxPolicySize, "the policy");
   const Policy before = load_policy(policy_path, content).policy;
+  const bool gave_way = give_way(before, added);
   const std::string edited = with_peer_added(content, added);
   try {
     refuse_clash(before, added);
@@ -260,6 +313,11 @@ int peer_add(const std::string& policy_path, const PeerArguments& peer) {
   fmt::print(
       "Added the peer {} to {}\nIf fectun is running, apply it with: systemctl reload fectun\n",
       quote(added.name), printable(policy_path));
+  if (gave_way) {
+    fmt::print(stderr,
+               "fectun: note: another peer has the same private address, so this one is "
+               "listed with `networks: endpoint`, and is left to call this host\n");
+  }
   return 0;
 }
 

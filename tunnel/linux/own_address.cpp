@@ -1,0 +1,108 @@
+#include "tunnel/linux/own_address.h"
+
+#include <net/if.h>
+#include <netinet/in.h>
+// The kernel's headers must follow the C library's.
+#include <linux/rtnetlink.h>
+
+#include <algorithm>
+#include <set>
+
+#include "tunnel/linux/netlink.h"
+
+namespace fectun {
+namespace {
+
+struct DefaultRoute {
+  bool v6;
+  uint32_t metric;
+  uint32_t device;
+  std::optional<Address> source;
+  std::optional<Address> gateway;
+
+  auto operator<=>(const DefaultRoute&) const = default;
+};
+
+struct Assigned {
+  Network network;  // with its host bits
+  uint32_t device;
+};
+
+std::optional<Address> address_in(const nlattr* attribute) {
+  const Bytes bytes = bytes_of(attribute);
+  if (bytes.size() != 4 && bytes.size() != 16) return std::nullopt;
+  return Address::from_bytes(bytes);
+}
+
+// The best first.
+std::set<DefaultRoute> default_routes(Netlink& netlink) {
+  std::set<DefaultRoute> routes;
+  netlink.begin(RTM_GETROUTE, NLM_F_DUMP, rtmsg{});
+  netlink.call([&](const nlmsghdr& message) {
+    const auto& route = header_of<rtmsg>(message);
+    if (route.rtm_dst_len != 0 || route.rtm_table != RT_TABLE_MAIN || route.rtm_type != RTN_UNICAST)
+      return;
+    const auto attribute = [&](uint16_t type) {
+      return find_attribute(message, sizeof route, type);
+    };
+    rtnexthop first{.rtnh_len = 0,
+                    .rtnh_flags = 0,
+                    .rtnh_hops = 0,
+                    .rtnh_ifindex = static_cast<int>(u32_or_zero(message, sizeof route, RTA_OIF))};
+    if (const Bytes hops = bytes_of(attribute(RTA_MULTIPATH)); hops.size() >= sizeof first)
+      std::memcpy(&first, hops.data(), sizeof first);
+    routes.insert({route.rtm_family == AF_INET6, u32_or_zero(message, sizeof route, RTA_PRIORITY),
+                   static_cast<uint32_t>(first.rtnh_ifindex), address_in(attribute(RTA_PREFSRC)),
+                   address_in(attribute(RTA_GATEWAY))});
+  });
+  return routes;
+}
+
+std::vector<Assigned> usable_addresses(Netlink& netlink) {
+  std::set<uint32_t> plugged;
+  netlink.begin(RTM_GETLINK, NLM_F_DUMP, ifinfomsg{});
+  netlink.call([&](const nlmsghdr& message) {
+    constexpr unsigned kLowerUp = 1 << 16;  // IFF_LOWER_UP, which <net/if.h> lacks
+    const auto& link = header_of<ifinfomsg>(message);
+    if ((link.ifi_flags & kLowerUp) != 0) plugged.insert(link.ifi_index);
+  });
+  std::vector<Assigned> addresses;
+  netlink.begin(RTM_GETADDR, NLM_F_DUMP, ifaddrmsg{});
+  netlink.call([&](const nlmsghdr& message) {
+    const auto& entry = header_of<ifaddrmsg>(message);
+    const nlattr* local = find_attribute(message, sizeof entry, IFA_LOCAL);
+    const std::optional<Address> address =
+        address_in(local != nullptr ? local : find_attribute(message, sizeof entry, IFA_ADDRESS));
+    const bool fleeting = entry.ifa_family == AF_INET6 &&
+                          (entry.ifa_flags & (IFA_F_TEMPORARY | IFA_F_DEPRECATED)) != 0;
+    if (address && address->is_remote_unicast() && entry.ifa_scope < RT_SCOPE_LINK && !fleeting &&
+        plugged.contains(entry.ifa_index)) {
+      addresses.push_back({{*address, entry.ifa_prefixlen}, entry.ifa_index});
+    }
+  });
+  return addresses;
+}
+
+}  // namespace
+
+std::optional<OwnAddress> find_own_address() {
+  Netlink netlink(NETLINK_ROUTE);
+  const std::vector<Assigned> addresses = usable_addresses(netlink);
+  for (const DefaultRoute& route : default_routes(netlink)) {
+    if (std::ranges::count(addresses, route.device, &Assigned::device) == 0) continue;
+    if (route.source) return {{*route.source, true}};
+    // As the kernel would choose: on the gateway's network, and else a public one.
+    const auto merit = [&](const Assigned& each) {
+      const Address& address = each.network.address;
+      return std::tuple(each.device == route.device && address.is_v4() != route.v6,
+                        route.gateway && each.network.masked().contains(*route.gateway),
+                        !address.is_private());
+    };
+    const Assigned& best = *std::ranges::max_element(addresses, {}, merit);
+    if (std::get<0>(merit(best))) return {{best.network.address, true}};
+  }
+  if (addresses.empty()) return std::nullopt;
+  return {{addresses.front().network.address, false}};
+}
+
+}  // namespace fectun
