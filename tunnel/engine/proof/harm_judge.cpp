@@ -15,6 +15,7 @@ constexpr double kSuspectGap = 0.05;
 constexpr double kPayingShare = 0.75;
 // In standard deviations.
 constexpr double kWorthMoreRaces = 1;
+constexpr double kWorthShedding = 1.5;
 constexpr double kLikely = 2;
 constexpr double kCertain = 3.5;
 
@@ -106,14 +107,14 @@ bool HarmJudge::is_suspect(Time now) const {
 void HarmJudge::judge_test(Time now) {
   const bool audible = test_.residual_loss() >= kAudibleLoss;
   const double excess = test_.repair_pays() ? 0 : test_.excess();
+  if (audible && now >= shed_until_ && excess >= kWorthShedding) {
+    shed_until_ = now + kFirstHold;
+    return begin_test(now);
+  }
   if (excess < (audible ? kLikely : kCertain)) {
     const bool undecided = excess >= kWorthMoreRaces || looks_worse();
     if (!is_testing(now) || (now >= test_began_ + kShortestTest && !undecided)) end_test(now);
     return;
-  }
-  if (audible && now >= shed_until_) {
-    shed_until_ = now + kFirstHold;
-    return begin_test(now);
   }
   const bool recurs = now < direct_until_ + kLongestHold;
   hold_ = recurs ? std::min(2 * hold_, kLongestHold) : kFirstHold;

@@ -19,7 +19,7 @@ class HarmJudge {
   bool holds_direct(Time now) const { return now < direct_until_; }
 
  private:
-  static constexpr Duration kLongestTest = 6s;
+  static constexpr Duration kLongestTest = 8s;
 
   struct Counts {
     double races = 0;
