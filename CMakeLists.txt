@@ -76,7 +76,7 @@ if(NOT FECTUN_ENGINE_ONLY)
   fectun_library(fectun_daemon tunnel/linux tunnel/linux/* tunnel/daemon)
   target_link_libraries(fectun_daemon
     PUBLIC fectun_policy PkgConfig::SYSTEM Threads::Threads nlohmann_json::nlohmann_json)
-  fectun_library(fectun_cli cli)
+  fectun_library(fectun_cli cli cli/doctor)
   target_link_libraries(fectun_cli PUBLIC fectun_daemon fectun_sim)
   add_executable(fectun cli/main.cpp)
   target_link_libraries(fectun PRIVATE fectun_cli CLI11::CLI11)

@@ -16,7 +16,7 @@ int main(int argc, char** argv) {
     if (argc != 4) throw std::runtime_error("usage: DEVICE PEER_ADDRESS PORT");
     const Endpoint peer{Address::parse(argv[2]).value(), static_cast<uint16_t>(std::stoi(argv[3]))};
     const TunDevice tun(argv[1]);
-    const FileDescriptor udp = open_tunnel_socket(peer.port, 0);
+    const FileDescriptor udp = open_tunnel_socket(peer.port);
     SocketAddress to{};
     const socklen_t length = to_socket_address(peer, to);
     std::array<uint8_t, 2048> buffer{};

@@ -1,10 +1,14 @@
 """Each fault that `fectun doctor` knows is provoked, and must be named with its remedy."""
 
+import time
+
 import pytest
 
 from lab import daemon
+from lab.hosts import wait_for
 from lab.network import FAR
 from lab.stream import Stream
+from marks import device_only, routed_only
 
 
 def diagnose(end, stream):
@@ -92,12 +96,48 @@ def test_an_address_that_the_policy_misses(network, daemons):
     [
         (1, "input", "udp dport 51900 drop", "udp dport 51900 accept"),
         (0, "output", "udp dport 51900 drop", "udp sport 51900 accept"),
-        (1, "input", 'iifname != { "wan", "lo" } drop', 'iifname "fectun0" accept'),
     ],
 )
 def test_a_firewall(daemons, call, side, hook, rule, remedy):
     daemons[side].host.filter("wall", hook, rule)
     expect(diagnose(daemons[side], call), "firewall", remedy)
+
+
+@routed_only
+def test_a_firewall_that_drops_what_is_delivered(daemons, call):
+    daemons[1].host.filter("wall", "input", 'iifname != { "wan", "lo" } drop')
+    expect(diagnose(daemons[1], call), "firewall", 'iifname "fectun0" accept')
+
+
+@device_only
+def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
+    network.near.run(
+        "tc", "-batch", "-",
+        stdin="""qdisc add dev wan root handle 1: htb default 20
+        class add dev wan parent 1: classid 1:1 htb rate 1mbit
+        class add dev wan parent 1:1 classid 1:a htb rate 400kbit ceil 1mbit prio 0
+        class add dev wan parent 1:1 classid 1:20 htb rate 100kbit ceil 300kbit prio 1
+        qdisc add dev wan parent 1:20 bfifo limit 9000
+        filter add dev wan parent 1: prio 1 protocol ip u32 match ip dport 10000 0xffff flowid 1:a
+        """,
+    )
+    with Stream(network.near, network.router, "10.1.0.1", 443, size=lambda _: 780), call:
+        wait_for(lambda: [flow for flow in daemons[0].peer()["direct_flows"] if flow["cause"] == "slower"], "it", 20)
+        result = daemons[0].command("doctor")
+        expect(result, "tunnel slower", "in the class 1:a of wan")
+        network.near.run(*result.stdout.split("as the call is: ")[1].splitlines()[0].split())
+        mended = time.time()
+        wait_for(lambda: any(each.tunnelled for each in call.since(mended)), "the remedy to work", 30)
+
+
+def test_an_old_policy_is_told_how_to_switch(daemons, capture):
+    result = daemons[0].command("doctor")
+    assert result.returncode == 0 and ("add `capture: device`" in result.stdout) == (capture == "routed")
+
+
+def test_other_traffic_is_no_problem_beside_a_protected_call(network, daemons, call):
+    with call, Stream(network.near, network.far, FAR[4], 5000), Stream(network.near, network.router, "10.1.0.1", 12000):
+        assert daemons[0].command("doctor").returncode == 0
 
 
 def test_rp_filter_on_an_asymmetric_route(network, daemons, call):
@@ -110,8 +150,8 @@ def test_rp_filter_on_an_asymmetric_route(network, daemons, call):
 
 
 @pytest.mark.parametrize("outbound", [False, True])
-def test_forwarding_off(network, outbound):
-    near, far = daemon.pair(network)
+def test_forwarding_off(network, capture, outbound):
+    near, far = daemon.pair(network, capture=capture)
     phone = network.add_phone(network.far, 4)
     near.policy["peers"][0]["networks"] = "10.4.0.0/24"
     network.far.sysctl("net/ipv4/ip_forward", 0)

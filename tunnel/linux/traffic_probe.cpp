@@ -11,7 +11,7 @@
 namespace fectun {
 namespace {
 
-// After the daemon's heartbeat is dropped, and before and after any firewall.
+// Before and after any firewall.
 constexpr int kFirst = -490;
 constexpr int kLast = 490;
 
@@ -42,17 +42,14 @@ void define_table(const Policy& policy, nft::Batch& batch) {
   };
   const auto stage = [&](const std::string& name, std::initializer_list<nf_inet_hooks> numbers,
                          int priority) {
-    for (const std::string& chain : {"tunnel_" + name, "delivered_" + name}) {
-      batch.add_chain(chain);
-      batch.add_rule(chain, nft::Rule().count());
-    }
+    batch.add_chain(name);
+    batch.add_rule(name, nft::Rule().count());
     const nft::Value port = nft::big_endian(policy.listen_port, 2);
-    for (const nf_inet_hooks number : numbers) {
-      hook(number, priority,
-           nft::Rule().udp().is(nft::kDestinationPort, port).jump("tunnel_" + name));
-      hook(number, priority, nft::Rule().is(nft::kInputDevice, tun).jump("delivered_" + name));
-    }
+    for (const nf_inet_hooks number : numbers)
+      hook(number, priority, nft::Rule().udp().is(nft::kDestinationPort, port).jump(name));
   };
+  batch.add_chain("forwarded", {{NF_INET_FORWARD, kFirst}});
+  batch.add_rule("forwarded", nft::Rule().count());
   stage("arrived", {NF_INET_PRE_ROUTING}, kFirst);
   stage("routed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kFirst);
   stage("allowed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kLast);
@@ -76,10 +73,8 @@ Observation observe_traffic(const Policy& policy, Duration duration) {
   std::this_thread::sleep_for(duration);
 
   std::map<std::string, uint64_t> counts = table.counts();
-  const auto funnel = [&](const std::string& name) {
-    return Funnel{counts[name + "_arrived"], counts[name + "_routed"], counts[name + "_allowed"]};
-  };
-  Observation observation{funnel("tunnel"), funnel("delivered"), {}};
+  Observation observation{
+      {counts["arrived"], counts["routed"], counts["allowed"]}, counts["forwarded"], {}};
   for (const nft::Family& family : nft::kFamilies)
     observation.direct.merge(table.flows_in(std::string("direct") + family.suffix));
   return observation;

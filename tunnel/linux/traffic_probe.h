@@ -16,8 +16,8 @@ struct Funnel {
 
 struct Observation {
   Funnel tunnel;                       // datagrams to the tunnel's port
-  Funnel delivered;                    // packets that the daemon wrote to its device
-  std::map<FlowKey, uint64_t> direct;  // other UDP, outside the tunnel, with its packets
+  uint64_t forwarded = 0;              // packets of any kind
+  std::map<FlowKey, uint64_t> direct;  // other UDP on real devices, with its packets
 };
 
 // Needs CAP_NET_ADMIN; throws UserError without it.

@@ -1,0 +1,49 @@
+// What `doctor` has gathered, and what it has found so far.
+#pragma once
+
+#include <nlohmann/json.hpp>
+
+#include "tunnel/linux/shaper.h"
+#include "tunnel/linux/sockets.h"
+#include "tunnel/linux/traffic_probe.h"
+
+namespace fectun::cli {
+
+using Json = nlohmann::json;
+
+// These allow for keys that a daemon from before an upgrade does not have.
+std::string text_of(const Json& object, const char* key);
+bool is_recent(const Json& object, const char* event);
+
+struct Examination {
+  Policy policy;
+  Json earlier;  // the status before the traffic was watched
+  Json status;
+  Observation observed;
+  std::map<std::string, ShaperClasses> earlier_classes;  // by device
+  std::vector<LocalAddress> local = local_addresses();
+  int problems = 0;
+  int protected_flows = 0;
+
+  // A note is for what may well be meant.
+  void note(const std::string& topic, const std::string& cause, const std::string& remedy) {
+    report(false, topic, cause, remedy);
+  }
+  void problem(const std::string& topic, const std::string& cause, const std::string& remedy) {
+    report(true, topic, cause, remedy);
+  }
+  void report(bool is_problem, const std::string& topic, const std::string& cause,
+              const std::string& remedy);
+
+  bool is_local(const Address& address) const;
+  size_t peers_up() const;
+
+  std::map<std::string, int> reports;  // by topic
+};
+
+void check_host(Examination& exam);
+void check_peers(Examination& exam);
+// After check_peers(), which counts the protected flows.
+void check_unprotected_flows(Examination& exam);
+
+}  // namespace fectun::cli

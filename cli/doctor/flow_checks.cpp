@@ -1,0 +1,162 @@
+// The calls that go directly: those that the daemon knows of, and those that no rule names.
+#include <fmt/core.h>
+
+#include <set>
+
+#include "cli/doctor/examination.h"
+#include "tunnel/policy/values.h"
+
+namespace fectun::cli {
+namespace {
+
+// A flow with this many packets while it was watched may be a call.
+constexpr uint64_t kCallPackets = 20;
+// DNS, QUIC, OpenVPN, IPsec and VXLAN.
+constexpr auto kPortsOfNoCall = std::to_array<uint16_t>({53, 443, 1194, 4500, 4789});
+
+Endpoint endpoint_of(const Json& object, const char* key) {
+  const HostPort text = parse_host_port(text_of(object, key), 0);
+  return {Address::parse(text.host).value_or(Address{}), text.port};
+}
+
+std::string remedy_for_slowness(const Examination& exam, const std::string& device) {
+  const uint16_t port = exam.policy.listen_port;
+  const auto earlier = exam.earlier_classes.find(device);
+  const std::optional<uint32_t> handle =
+      earlier == exam.earlier_classes.end()
+          ? std::nullopt
+          : find_favoured_class(earlier->second, read_shaper_classes(device), kCallPackets);
+  if (!handle) {
+    return fmt::format(
+        "in each shaper on the path, put UDP port {} in the class that voice has, "
+        "and route it by the same uplink",
+        port);
+  }
+  return fmt::format(
+      "put UDP port {0} in the class {2:x}:{3:x} of {1}, as the call is: tc filter add dev {1} "
+      "parent {2:x}: protocol ip u32 match ip sport {0} 0xffff flowid {2:x}:{3:x}",
+      port, device, *handle >> 16, *handle & 0xffff);
+}
+
+void check_detour(Examination& exam, const Json& peer, const Json& flow) {
+  const std::string kind = text_of(flow, "cause");
+  const std::string verdict = text_of(flow, "verdict");
+  const std::string cause = fmt::format(
+      "{} > {} with {} goes directly: {}", text_of(flow, "source"), text_of(flow, "destination"),
+      quote(peer.at("name").get<std::string>()), text_of(flow, "reason"));
+  if (kind == "slower") {
+    exam.problem("tunnel slower", cause, remedy_for_slowness(exam, text_of(flow, "device")));
+  } else if (kind == "lossier" || verdict == "harmful") {
+    exam.problem(
+        "tunnel loses more", cause,
+        fmt::format("raise the rate of any policer on the path by a third, and let it treat "
+                    "UDP port {} as it does voice",
+                    exam.policy.listen_port));
+  } else if (kind == "over_limit" || verdict == "over_limit") {
+    exam.problem("too many flows", cause, "raise max_flows");
+  } else if (kind == "other_device" || verdict == "other_device") {
+    exam.note("another line", cause, "to protect it, route the tunnel the way that the call goes");
+  } else if (kind == "refused" && verdict != "unproven" && verdict != "moved") {
+    exam.problem(verdict == "undeliverable" ? "dropped there" : "policies disagree", cause,
+                 "run `fectun doctor` at that end, and do as it says");
+  } else if (kind == "unanswered") {
+    exam.note(
+        "not at the peer", cause,
+        "none if it ends at another host, such as a neighbour behind the same NAT. Else let "
+        "STUN through on its ports, and have it reach the peer by the same device as the tunnel");
+  } else if (kind == "ipsec") {
+    exam.note("IPsec", cause,
+              "run fectun on hosts outside the IPsec tunnel, or use an xfrm interface");
+  }
+}
+
+const PeerPolicy* peer_at_either_end(const Examination& exam, const FlowKey& key) {
+  for (const PeerPolicy& peer : exam.policy.peers) {
+    if (peer.owns(key.destination.address) || peer.owns(key.source.address)) return &peer;
+  }
+  for (const Json& peer : exam.status.at("peers")) {
+    if (peer.at("endpoint").is_null()) continue;
+    const Address outer = endpoint_of(peer, "endpoint").address;
+    const auto listed =
+        std::ranges::find(exam.policy.peers, peer.at("name").get<std::string>(), &PeerPolicy::name);
+    if (listed != exam.policy.peers.end() &&
+        (listed->behind_nat || !exam.policy.is_routed(*listed)) &&
+        (outer == key.source.address || outer == key.destination.address)) {
+      return &*listed;
+    }
+  }
+  return nullptr;
+}
+
+// The probe does not record DSCP, so a rule that could match counts as matching.
+bool is_named(const Policy& policy, const PeerPolicy* peer, const FlowKey& key) {
+  return std::ranges::any_of(policy.rules, [&](const Rule& rule) {
+    const std::string any_peer = rule.peers.empty() ? "" : rule.peers[0];
+    return rule.matches(peer != nullptr ? peer->name : any_peer, key,
+                        rule.dscp.empty() ? 0 : rule.dscp[0] << 2);
+  });
+}
+
+bool is_stranded(const Examination& exam, const FlowKey& key) {
+  return !exam.is_local(key.source.address) && !exam.is_local(key.destination.address) &&
+         exam.observed.forwarded == 0 && !forwards_packets(key.destination.address.is_v4());
+}
+
+void check_observed_flow(Examination& exam, const FlowKey& key) {
+  const std::string ends = key.source.text() + " > " + key.destination.text();
+  const Address& destination = key.destination.address;
+  const PeerPolicy* peer = peer_at_either_end(exam, key);
+  const bool named = is_named(exam.policy, peer, key);
+  // With other calls protected, this is more likely no call, or one with a host that has no fectun.
+  const bool matters = exam.protected_flows == 0;
+  if (peer == nullptr) {
+    const Address& remote = exam.is_local(destination) ? key.source.address : destination;
+    exam.report(
+        matters && named, "policy misses the address",
+        fmt::format("{} looks like a call, but no peer's networks hold {}", ends, remote.text()),
+        "if a peer serves that address, add it to that peer's networks");
+  } else if (is_stranded(exam, key)) {
+    exam.problem(
+        "forwarding off", ends + " is for another host, but this one does not forward",
+        fmt::format("run: sysctl -w {}=1",
+                    destination.is_v4() ? "net.ipv4.ip_forward" : "net.ipv6.conf.all.forwarding"));
+  } else if (!named) {
+    exam.report(
+        matters, "policy misses the ports",
+        fmt::format("{} looks like a call with {}, but no rule names it", ends, quote(peer->name)),
+        fmt::format("at both ends, add a range that holds port {} or {} to a rule's ports",
+                    key.source.port, key.destination.port));
+  }
+}
+
+}  // namespace
+
+void check_unprotected_flows(Examination& exam) {
+  // By their far ends, which this host's NAT leaves as they are.
+  std::set<Endpoint> known;
+  for (const Json& peer : exam.status.at("peers")) {
+    for (const Json& flow : peer.value("direct_flows", Json::array())) {
+      check_detour(exam, peer, flow);
+      known.insert(endpoint_of(flow, "destination"));
+    }
+    for (const Json& flow : peer.at("flows")) {
+      if (flow.at("protected").get<bool>())
+        known.insert(
+            endpoint_of(flow, text_of(flow, "direction") == "out" ? "destination" : "source"));
+    }
+  }
+  std::set<FlowKey> seen;
+  for (const auto& [key, packets] : exam.observed.direct) {
+    const auto is_explained = [&](const Endpoint& end) {
+      return known.contains(end) || std::ranges::count(kPortsOfNoCall, end.port) > 0;
+    };
+    const bool explained = is_explained(key.source) || is_explained(key.destination);
+    if (packets < kCallPackets || !key.destination.address.is_remote_unicast() ||
+        (explained && !is_stranded(exam, key)) || seen.contains(key.reversed()))
+      continue;
+    seen.insert(key);
+    check_observed_flow(exam, key);
+  }
+}
+
+}  // namespace fectun::cli

@@ -1,0 +1,94 @@
+// Whether each peer answers, and agrees with this end.
+#include <fmt/core.h>
+
+#include "cli/doctor/examination.h"
+#include "tunnel/base/text.h"
+#include "tunnel/linux/own_address.h"
+
+namespace fectun::cli {
+namespace {
+
+// A roaming peer is often switched off, which is no fault while others are up.
+bool is_merely_away(const Examination& exam, const Json& peer) {
+  const auto listed =
+      std::ranges::find(exam.policy.peers, peer.at("name").get<std::string>(), &PeerPolicy::name);
+  if (listed == exam.policy.peers.end() || exam.peers_up() == 0) return false;
+  if (!listed->endpoint) return listed->behind_nat;
+  // A laptop's `init` gives its address on whichever LAN it was on.
+  const std::optional<Address> address = Address::parse(listed->endpoint->host);
+  if (exam.policy.is_routed(*listed) || !address || !address->is_private()) return false;
+  const std::optional<OwnAddress> own = find_own_address();
+  return text_of(peer, "endpoint") != listed->endpoint->text() ||
+         (own && !own->address.is_private());
+}
+
+void check_state(Examination& exam, const Json& peer, const std::string& name) {
+  const std::string state = text_of(peer, "state");
+  if (state == "up") {
+    fmt::print("ok: peer {} is up at {}\n", name, text_of(peer, "endpoint"));
+  } else if (is_merely_away(exam, peer)) {
+    exam.note("peer away", fmt::format("{} roams, and is not connected", name),
+              "if it should be, run `fectun doctor` there");
+  } else if (!peer.at("dns_problem").is_null()) {
+    exam.problem("peer unreachable", fmt::format("{}: {}", name, text_of(peer, "dns_problem")),
+                 "mend DNS, or give its endpoint as an address");
+  } else if (state == "waiting") {
+    exam.problem(
+        "peer unreachable", fmt::format("{} has no endpoint here, and has not connected", name),
+        fmt::format("start fectun there with this host as its endpoint, and let UDP port {} "
+                    "through to here",
+                    exam.policy.listen_port));
+  } else {
+    exam.problem("peer unreachable",
+                 fmt::format("{} does not answer at {}", name, text_of(peer, "endpoint")),
+                 "check that address and its listen_port, then run `fectun doctor` there: it is "
+                 "silent if it is "
+                 "stopped, if its port is blocked, or if either end's public_key is wrong");
+  }
+}
+
+void check_refusal(Examination& exam, const Json& peer, const std::string& name) {
+  if (!is_recent(peer, "last_refusal")) return;
+  const Json& refusal = peer.at("last_refusal");
+  const std::string verdict = text_of(refusal, "verdict");
+  const std::string cause =
+      fmt::format("{} sends {} > {}, which this end refuses: {}", name, text_of(refusal, "source"),
+                  text_of(refusal, "destination"), text_of(refusal, "reason"));
+  const std::string ways = text_of(peer, "ways");
+  if (verdict == "over_limit") {
+    exam.problem("too many flows", cause, "raise max_flows");
+  } else if (verdict == "wrong_source" && ways == "proven") {
+    exam.problem("policies disagree", cause,
+                 "take that source out of the other peer's networks here");
+  } else if (verdict.empty() || verdict == "not_in_policy" ||
+             (verdict == "wrong_source" && ways == "routed")) {
+    exam.problem("policies disagree", cause,
+                 "give both ends the same ports, and list that source in the peer's networks here");
+  }
+}
+
+}  // namespace
+
+void check_peers(Examination& exam) {
+  for (const Json& peer : exam.status.at("peers")) {
+    const std::string name = quote(peer.at("name").get<std::string>());
+    check_state(exam, peer, name);
+    check_refusal(exam, peer, name);
+    if (is_recent(peer, "duplicate")) {
+      exam.note("duplicate key",
+                fmt::format("the machine at {} holds the key of {} too",
+                            text_of(peer.at("duplicate"), "endpoint"), name),
+                "unless it is a standby, give it a key of its own, and add it as a peer");
+    }
+    if (text_of(peer, "ways") == "presumed") {
+      exam.note("old peer",
+                fmt::format("{} answers no probes, so no call through NAT is protected", name),
+                "upgrade fectun there, and give its policy `capture: device`");
+    }
+    for (const Json& flow : peer.at("flows")) {
+      if (flow.at("protected").get<bool>()) ++exam.protected_flows;
+    }
+  }
+}
+
+}  // namespace fectun::cli

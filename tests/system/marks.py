@@ -1,0 +1,4 @@
+import pytest
+
+routed_only = pytest.mark.parametrize("capture", ["routed"])
+device_only = pytest.mark.parametrize("capture", ["device"])
