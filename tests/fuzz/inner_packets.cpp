@@ -1,4 +1,5 @@
-// What the TUN can give: any IP packets. Whatever parses must survive being built again.
+// What the TUN and the log can give: any IP packets. Whatever parses must survive being built
+// again.
 #include "tunnel/wire/ip_packet.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
@@ -6,7 +7,10 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   wire::IpParser parser;
   Time now{};
   for (Reader in({data, size}); !in.empty(); now += 100ms) {
-    const std::optional<UdpPacket> packet = parser.parse(in.take(in.u8()), now);
+    const Bytes frame = in.take(in.u8());
+    Framing framing;
+    wire::peek(frame, framing);
+    const std::optional<UdpPacket> packet = parser.parse(frame, now);
     if (!packet) continue;
     wire::IpParser second;
     bool same = false;

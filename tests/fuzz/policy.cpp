@@ -10,7 +10,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const Policy policy = parse_policy(text, "/etc", diagnostics);
   if (diagnostics.failed()) return 0;
   if (load_policy("/etc/policy", format_policy(policy)).policy != policy) std::abort();
-  if (Ruleset(policy, true).definition().empty()) std::abort();
+  nft::Batch batch({NFPROTO_INET, "fuzz"});
+  const Ruleset ruleset(policy, 2, true, batch);
+  if (batch.empty()) std::abort();
   try {
     PeerPolicy peer;
     peer.public_keys = {PublicKey{}};
