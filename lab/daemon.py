@@ -24,9 +24,10 @@ def simulate(*arguments: Argument) -> Json:
 
 
 class Daemon:
-    def __init__(self, host: Host, instance: str = "fectun", **rule: Any) -> None:
+    def __init__(self, host: Host, instance: str = "fectun", capture: str = "device", **rule: Any) -> None:
         """`rule` is added to the policy's one rule. Nothing runs until start()."""
         self.host = host
+        self.program = FECTUN
         self.config = host.directory / f"{instance}.yaml"
         self.log_file = host.directory / f"{instance}.log"
         self.key_file = host.directory / f"{instance}.key"
@@ -38,6 +39,9 @@ class Daemon:
             "peers": [],
             "protect": [{"name": "voice", "ports": [RTP_PORTS], **rule}],
         }
+        # Left out, as in the policies of 1.0.0, which does not know the key.
+        if capture != "routed":
+            self.policy["capture"] = capture
 
     def new_key(self) -> str:
         key = fectun("genkey")
@@ -57,7 +61,7 @@ class Daemon:
         self.save()
         starts = self.log().count("is listening")
         process = self.process = self.host.spawn(
-            *wrapper, FECTUN, "run", "--config", self.config, log=self.log_file
+            *wrapper, self.program, "run", "--config", self.config, log=self.log_file
         )
         wait_for(
             lambda: self.log().count("is listening") > starts or process.poll() is not None,
@@ -76,7 +80,7 @@ class Daemon:
         return self.process.wait(10)
 
     def command(self, *arguments: Argument) -> subprocess.CompletedProcess[str]:
-        return self.host.run(FECTUN, *arguments, "--config", self.config, check=False)
+        return self.host.run(self.program, *arguments, "--config", self.config, check=False)
 
     def reload(self) -> None:
         self.save()
@@ -102,9 +106,9 @@ class Daemon:
         return self.log_file.read_text() if self.log_file.exists() else ""
 
 
-def pair(network: Network, outer: int = 4, **rule: Any) -> tuple[Daemon, Daemon]:
+def pair(network: Network, outer: int = 4, capture: str = "device", **rule: Any) -> tuple[Daemon, Daemon]:
     """Daemons for `near` and `far`, each the other's peer; `near` dials. Neither has started."""
-    near, far = Daemon(network.near, **rule), Daemon(network.far, **rule)
+    near, far = (Daemon(host, "fectun", capture, **rule) for host in (network.near, network.far))
     near.add_peer(far, list(FAR.values()), endpoint=FAR[outer])
     far.add_peer(near, list(NEAR.values()))
     return near, far

@@ -14,6 +14,8 @@ from lab.hosts import Host
 NEAR = {4: "10.1.0.2", 6: "fd00:1::2"}
 FAR = {4: "10.2.0.2", 6: "fd00:2::2"}
 RTP_PORTS = "10000-20000"
+DIRECT_TTL = 40
+NOT_A_PROBE = "@th,96,32 != 0x2112a442"  # STUN's magic cookie
 
 
 class Network:
@@ -86,10 +88,14 @@ class Network:
         host.ip(f"route add default via 10.{subnet}.0.1", f"route add ::/0 via fd00:{subnet}::1")
 
     def block_direct_path(self, ports: str = RTP_PORTS) -> None:
-        """So that a bypass cannot pass for protection. A NAT may give a tunnel one of these ports."""
-        self.router.filter(
-            "direct", "forward", f"udp sport != 51900 udp dport {ports} counter drop"
-        )
+        """So that a bypass cannot pass for protection. Only probes and the tunnel get through."""
+        match = f"udp sport != 51900 udp dport {ports}"
+        self.router.filter("direct", "forward", f"{match} udp length != 28 drop\n{match} {NOT_A_PROBE} drop")
+
+    def mark_direct_path(self) -> None:
+        """Gives DIRECT_TTL to all UDP but probes, so that a receiver can tell what came by the tunnel."""
+        rules = (f"meta l4proto udp {NOT_A_PROBE} {field} set {DIRECT_TTL}" for field in ("ip ttl", "ip6 hoplimit"))
+        self.router.filter("marked", "forward", "\n".join(rules))
 
     def play(self, trace: bytes, lead: float = 0.1) -> float:
         """Plays a byte for each 10 ms slot, once. Returns its start, by time.monotonic()."""

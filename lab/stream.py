@@ -9,12 +9,13 @@ import time
 from dataclasses import dataclass
 from typing import Any, Callable, Optional
 
-from lab.hosts import Host
+from lab.hosts import Host, wait_for
+from lab.network import DIRECT_TTL
 
 SO_TIMESTAMPNS = 35
 SO_RCVBUFFORCE = 33
 IP_RECVTTL = 12
-INITIAL_TTL = 64
+STUN_INDICATION = bytes.fromhex("001100002112a442")
 
 
 @dataclass
@@ -65,8 +66,8 @@ class Packet:
 
     @property
     def tunnelled(self) -> bool:
-        """Between two daemons' own hosts, only the tunnel hides the router's hop."""
-        return self.received is not None and self.received.ttl == INITIAL_TTL
+        """It takes Network.mark_direct_path() to tell."""
+        return self.received is not None and self.received.ttl > DIRECT_TTL
 
 
 class Stream:
@@ -126,6 +127,11 @@ class Stream:
             [0.0] + [each.sent - moment for each in self.since(moment) if not each.tunnelled]
         )
 
+    def wait_until_tunnelled(self) -> float:
+        """Returns the time by then, once any echoes are in the tunnel too."""
+        wait_for(lambda: sum(each.tunnelled for each in self.packets) >= 10, "the call to be protected")
+        return time.time()
+
     def _run(self) -> None:
         due = self._start or time.monotonic()
         while len(self.packets) < self._count:
@@ -148,6 +154,8 @@ class Stream:
                 self._record(udp, receive(udp))
 
     def _record(self, udp: socket.socket, datagram: Datagram) -> None:
+        if datagram.payload.startswith(STUN_INDICATION):
+            return
         number = int.from_bytes(datagram.payload[:4], "little")
         packet = self.packets[number] if number < len(self.packets) else None
         is_echo = udp is self._sending

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Callable
 
 from lab import daemon
-from lab.network import FAR, RTP_PORTS, Network
+from lab.network import FAR, NOT_A_PROBE, RTP_PORTS, Network
 from lab.softphone import Softphone
 
 
@@ -22,7 +22,7 @@ class CallResult:
 def count_rtp(network: Network, ports: str = RTP_PORTS) -> Callable[[], tuple[int, int, int]]:
     """Returns a reader of the packets and bytes that near's application sent, and far's got."""
     network.near.filter("rtp", "output", f"udp dport {ports} counter")
-    network.far.filter("rtp", "input", f"udp dport {ports} counter")
+    network.far.filter("rtp", "input", f"udp dport {ports} {NOT_A_PROBE} counter")
 
     def read() -> tuple[int, int, int]:
         sent = network.near.counters("rtp")[0]
@@ -42,7 +42,6 @@ def place_call(
         if protected:
             near, far = daemon.pair(network)
             daemon.start(near, far)
-            network.block_direct_path()
         read_counts = count_rtp(network)
         callee = Softphone(network.far, codec).start()
         caller = Softphone(network.near, codec, speaks=True)

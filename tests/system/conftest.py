@@ -27,6 +27,7 @@ def make_network(root, directory):
 
     def make(**options):
         networks.append(Network(directory / str(len(networks)), **{"rp_filter": 1, **options}))
+        networks[-1].mark_direct_path()
         return networks[-1]
 
     yield make
@@ -41,10 +42,15 @@ def network(make_network):
     return make_network()
 
 
+@pytest.fixture(params=["device", "routed"])
+def capture(request):
+    return request.param
+
+
 @pytest.fixture
-def daemons(network):
+def daemons(network, capture):
     """Both ends, connected."""
-    pair = daemon.pair(network)
+    pair = daemon.pair(network, capture=capture)
     daemon.start(*pair)
     return pair
 
@@ -55,9 +61,10 @@ BACK_ENDS = ("io_uring", "io_uring_compat", "epoll")
 class Site:
     """A network and two daemons that have not started, under one rp_filter and one back end."""
 
-    def __init__(self, network, io):
+    def __init__(self, network, io, capture):
+        self.routed = capture == "routed"
         self.network = network
-        self.near, self.far = daemon.pair(network)
+        self.near, self.far = daemon.pair(network, capture=capture)
         self.io = io
         # `auto` is plain io_uring wherever the kernel has all of it.
         self.near.policy["io"] = self.far.policy["io"] = "auto" if io == "io_uring" else io
@@ -78,15 +85,16 @@ class Site:
         for io in BACK_ENDS
     ]
 )
-def site(request, make_network):
+def site(request, make_network, capture):
     rp_filter, io = request.param
-    return Site(make_network(rp_filter=rp_filter), io)
+    return Site(make_network(rp_filter=rp_filter), io, capture)
 
 
 @pytest.fixture
-def figure(record_property):
+def figure(request, record_property):
     """Keeps a measurement for the summary at the end of the run."""
-    return lambda name, value: record_property(name, round(value, 3))
+    ways = f"{request.getfixturevalue('capture')}: " if "capture" in request.fixturenames else ""
+    return lambda name, value: record_property(ways + name, round(value, 3))
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -34,7 +34,6 @@ def sipp_call(network, protected):
     """Returns the RTP packets that were sent, and those that were lost."""
     if protected:
         daemon.start(*daemon.pair(network, ports=["6000-6003"]))
-        network.block_direct_path("6000-6003")
     read_counts = count_rtp(network, "6000")
     network.far.filter("dtmf", "input", "udp dport 6000 @th,73,7 101 counter")
     shutil.copytree("/usr/share/sip-tester", network.near.directory / "pcap")

@@ -17,6 +17,7 @@ from lab.hosts import wait_for
 from lab.load import run_load
 from lab.network import FAR
 from lab.stream import Stream, listen
+from marks import routed_only
 
 WITHOUT_IO_URING = BUILD / "fectun-without-io-uring"
 
@@ -99,11 +100,11 @@ def test_without_io_uring_it_falls_back_to_epoll_and_says_so(network):
 def test_reloads_apply_peers_keys_rules_and_budgets_and_lose_no_packet(site):
     network, near, far = site.network, site.near, site.far
     site.start()
-    network.block_direct_path()
     third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
     third.add_peer(near, ["10.1.0.2"])
     third.start()
     with Stream(network.near, network.far, FAR[4], echo=True) as stream:
+        began = stream.wait_until_tunnelled()
         near.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
         for end in (near, far):
             end.policy["protect"].insert(0, {"name": "new", "ports": 10000, "budget": "60ms"})
@@ -133,12 +134,13 @@ def test_reloads_apply_peers_keys_rules_and_budgets_and_lose_no_packet(site):
         near.save()
         time.sleep(0.3)
     assert all(each.echoed for each in stream.packets) and not stream.faulty
+    assert all(each.tunnelled for each in stream.since(began))
     assert {(flow["rule"], flow["budget_ms"]) for flow in near.peer()["flows"]} == {("new", 60)}
 
 
 def test_names_stay_text_in_logs_status_and_metrics(network):
     name = 'a"b\\c\n<3>forged \x1b[2J Büro'
-    near, far = daemon.pair(network)
+    near, far = daemon.pair(network, capture="routed")
     near.policy["peers"][0]["name"] = near.policy["protect"][0]["name"] = name
     near.policy["metrics"] = "127.0.0.1:9519"
     daemon.start(near, far)
@@ -173,6 +175,7 @@ def on_a_terminal(arguments, environment, until):
     return output.decode(errors="replace")
 
 
+@routed_only
 def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(network, daemons):
     near = daemons[0]
     network.block_direct_path()
@@ -252,7 +255,6 @@ def test_it_needs_no_other_program_and_no_root(network):
 
 @pytest.mark.long
 def test_soak_of_200_calls_for_10_minutes(network, daemons, figure):
-    network.block_direct_path()
     pids = [each.process.pid for each in daemons]
     samples = []
 

@@ -10,6 +10,7 @@ from lab import daemon
 from lab.hosts import wait_for
 from lab.network import FAR, NEAR
 from lab.stream import Stream, listen, receive
+from marks import device_only, routed_only
 
 SLACK = 0.5
 
@@ -94,8 +95,8 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
 
 
 @pytest.mark.parametrize("system_call", ["read", "recvmmsg"])
-def test_a_stall_in_the_middle_of_a_batch_lets_nothing_stale_out(network, system_call):
-    near, far = daemon.pair(network)
+def test_a_stall_in_the_middle_of_a_batch_lets_nothing_stale_out(network, capture, system_call):
+    near, far = daemon.pair(network, capture=capture)
     far.policy["io"] = "epoll"
     daemon.start(near, far)
     with TwoWayCall(network) as call:
@@ -192,7 +193,7 @@ def test_a_changed_nat_mapping_keeps_the_keys_and_replies_leave_from_the_address
     network.block_direct_path()
     # Only the far end talks, so the near one has to notice by itself.
     with Stream(network.far, network.near, NEAR[4]) as stream:
-        time.sleep(0.5)
+        stream.wait_until_tunnelled()
         moved = time.time()
         map_to(40002)
         time.sleep(2)
@@ -223,6 +224,7 @@ def test_a_peer_roams_to_a_new_address(site, figure):
     assert site.far.peer()["counters"]["handshakes"] == 1
 
 
+@routed_only
 def test_flushed_rules_routes_and_nftables_are_repaired(site, figure):
     near = site.network.near
     site.start()
@@ -244,6 +246,29 @@ def test_flushed_rules_routes_and_nftables_are_repaired(site, figure):
             )
         figure("flush: protected again after, s", stream.last_unprotected_after(done))
         assert stream.packets[-1].tunnelled and stream.packets[-1].echoed
+
+
+@device_only
+def test_flushed_filters_and_devices_that_were_taken_down_are_repaired(site, figure):
+    near = site.network.near
+    site.start()
+    with Stream(near, site.network.far, FAR[4], echo=True) as stream:
+        stream.wait_until_tunnelled()
+        for vandalism in (
+            "nft flush ruleset",
+            "tc filter del dev fectun0-rx ingress",
+            "tc qdisc del dev fectun0-rx ingress",
+            "ip link set fectun0-rx down",
+            "ip link set fectun0 down",
+            "ip link set wan address 02:00:00:00:00:09",
+        ):
+            near.run(*vandalism.split())
+            site.network.router.ip("neigh flush all")
+            done = time.time()
+            wait_for(lambda: sum(each.tunnelled and each.echoed for each in stream.since(done)) > 25, vandalism, 3)
+            missed = [each.sent - done for each in stream.since(done)[:-3] if not each.echoed]
+            figure("flush: protected again after, s", max(missed, default=0))
+            assert max(missed, default=0) < 0.1 + SLACK
 
 
 def test_a_path_that_drops_large_packets_and_fragments(site, figure):
@@ -311,6 +336,7 @@ def test_a_flood_of_junk_and_replays_neither_interrupts_a_call_nor_fills_the_log
     with Stream(network.near, network.far, FAR[4]) as stream, listen(
         network.router, FAR[4], 0
     ) as stranger:
+        began = stream.wait_until_tunnelled()
         for number in range(30000):
             junk = bytes([number % 5 << 4, 0, 0, 0]) + os.urandom(number % 1400)
             stranger.sendto(
@@ -324,13 +350,13 @@ def test_a_flood_of_junk_and_replays_neither_interrupts_a_call_nor_fills_the_log
             while True:
                 replies.append(stranger.recv(2000))
     assert len(replies) < 100 and all(len(reply) <= len(initiation) for reply in replies)
-    assert not stream.lost() and all(each.tunnelled for each in stream.packets)
+    assert not stream.lost() and all(each.tunnelled for each in stream.since(began))
     assert site.far.status()["datagrams_rejected"] > 15000
     assert site.far.log().count("\n") <= lines + 1
 
 
 def test_refused_flows_and_those_past_the_limit_take_the_direct_path_whole(network):
-    near, far = daemon.pair(network)
+    near, far = daemon.pair(network, capture="routed")
     near.policy["max_flows"] = 1
     far.policy["protect"][0]["ports"] = 5004
     daemon.start(near, far)

@@ -13,24 +13,26 @@ from lab import daemon
 from lab.hosts import wait_for
 from lab.network import FAR, NEAR
 from lab.softphone import Softphone
-from lab.stream import listen, receive
+from lab.stream import STUN_INDICATION, listen, receive
+from marks import routed_only
 
 MASQUERADE = 'table ip nat { chain out { type nat hook postrouting priority 100; oifname "wan" masquerade; }; }'
 
 
 class Hotel:
-    def __init__(self, network):
+    def __init__(self, network, capture):
         self.network = network
         network.near.forward()
         network.near.nft(MASQUERADE)
         self.guest = network.attach(network.add_host("guest"), network.near, 30)
-        self.pbx = daemon.Daemon(network.far)
+        self.pbx = daemon.Daemon(network.far, capture=capture)
         self.laptops = []
         for number in (1, 2):
             room = network.attach(network.add_host(f"room{number}"), network.near, 30 + number)
             room.forward()
             room.nft(MASQUERADE)
-            laptop = daemon.Daemon(network.attach(network.add_host(f"laptop{number}"), room, 168))
+            host = network.attach(network.add_host(f"laptop{number}"), room, 168)
+            laptop = daemon.Daemon(host, capture=capture)
             laptop.add_peer(self.pbx, [FAR[4]], endpoint=FAR[4])
             self.pbx.add_peer(laptop, "endpoint")
             self.laptops.append(laptop)
@@ -38,8 +40,8 @@ class Hotel:
 
 
 @pytest.fixture(params=[0, 1], ids=["rp0", "rp1"])
-def hotel(request, make_network):
-    return Hotel(make_network(rp_filter=request.param))
+def hotel(request, make_network, capture):
+    return Hotel(make_network(rp_filter=request.param), capture)
 
 
 def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(hotel):
@@ -53,21 +55,24 @@ def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(
         for phone, name in zip(phones, names):
             phone.sendto(name, (FAR[4], 10000))
         for _ in phones:
-            got = receive(server)
+            while (got := receive(server)).payload.startswith(STUN_INDICATION):
+                pass
             sources[got.payload] = got.source
             server.sendto(got.payload, got.source)
         time.sleep(0.03)
         heard = [[] for _ in phones]
         while ready := select.select(phones, [], [], 0)[0]:
-            heard[phones.index(ready[0])].append(ready[0].recv(100))
+            if not (payload := ready[0].recv(100)).startswith(STUN_INDICATION):
+                heard[phones.index(ready[0])].append(payload)
         return heard == [[name] for name in names]
 
-    wait_for(lambda: all(all_are_answered() for _ in range(5)), "each phone to hear only itself")
+    wait_for(lambda: all(all_are_answered() for _ in range(10)), "each phone to hear only itself")
     assert {address for address, _ in sources.values()} == {NEAR[4]}
     assert len(set(sources.values())) == 3
     assert all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
 
 
+@routed_only
 def test_a_laptops_replies_are_captured_only_while_it_is_up_also_across_a_rename(hotel):
     far = hotel.network.far
     server = listen(far, FAR[4], 10000)

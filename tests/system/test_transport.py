@@ -1,17 +1,31 @@
 """What arrives through real daemons. A blocked direct path, or the TTL, shows the way it took."""
 
 import os
+import select
 import socket
 import time
 
 import pytest
 
 from lab import daemon
-from lab.network import FAR, NEAR
+from lab.hosts import wait_for
+from lab.network import DIRECT_TTL, FAR, NEAR
 from lab.stream import Stream, listen, receive
 
 SIZES = [0, 1, 172, 1100, 1147, 1232, 1400, 1472, 1473, 3000, 9000, 32768, 65507]
 EF = 0xB8
+
+
+def wait_until_through(out, into, target):
+    """With the direct path blocked, nothing arrives until the flow is proven."""
+
+    def arrives():
+        out.sendto(b"anyone?", target)
+        return select.select([into], [], [], 0.05)[0]
+
+    wait_for(arrives, "the flow to be taken")
+    while select.select([into], [], [], 0.1)[0]:
+        receive(into)
 
 
 def exchange_all_sizes(sender, source, receiver, destination, connected=False):
@@ -26,6 +40,8 @@ def exchange_all_sizes(sender, source, receiver, destination, connected=False):
             udp.setsockopt(*option, EF)
             if connected:
                 udp.connect(peer)
+        wait_until_through(there, back, (destination, 10004))
+        wait_until_through(back, there, (source, 10002))
         for size in SIZES:
             payload = os.urandom(size)
             for out, into, origin, target in (
@@ -72,7 +88,11 @@ def test_every_size_through_gateways(site):
     exchange_all_sizes(phones[0], "fd00:3::2", phones[1], "fd00:4::2")
 
 
-def test_a_peer_network_with_no_direct_route_is_still_reached(network, daemons):
+def test_a_peer_network_with_no_direct_route_is_still_reached(network, capture):
+    near, far = daemon.pair(network, capture=capture)
+    if capture == "device":
+        near.policy["peers"][0]["direct"] = False
+    daemon.start(near, far)
     for host in (network.near, network.far):
         host.ip("route del ::/0")
     exchange_all_sizes(network.near, NEAR[6], network.far, FAR[6])
@@ -98,9 +118,9 @@ def test_other_traffic_keeps_its_path(network, daemons):
     assert daemons[0].peer()["counters"]["packets_sent"] == 0
 
 
-def test_several_peers_and_rules_by_peer_network_and_dscp(network):
-    near, far = daemon.pair(network)
-    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+def test_several_peers_and_rules_by_peer_network_and_dscp(network, capture):
+    near, far = daemon.pair(network, capture=capture)
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5), capture=capture)
     near.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(near, [NEAR[4]])
     near.policy["protect"] = [
@@ -115,8 +135,12 @@ def test_several_peers_and_rules_by_peer_network_and_dscp(network):
             out.setsockopt(
                 *((0, socket.IP_TOS) if "." in address else (41, socket.IPV6_TCLASS)), tos
             )
-            out.sendto(b"x", (address, port))
-            return receive(into).ttl == 64
+            for _ in range(25):
+                out.sendto(bytes(50), (address, port))
+                while len((got := receive(into)).payload) != 50:
+                    pass
+                time.sleep(0.02)
+            return got.ttl > DIRECT_TTL
 
     assert tunnelled(third.host, "10.5.0.2", 10010, 0)
     assert not tunnelled(third.host, "10.5.0.2", 10012, EF)
@@ -126,20 +150,20 @@ def test_several_peers_and_rules_by_peer_network_and_dscp(network):
         assert not tunnelled(far.host, address, 10014, 0)
 
 
-def test_two_daemons_share_one_hosts_peers(network):
-    first, far = daemon.pair(network)
-    second = daemon.Daemon(network.near, "second")
+def test_two_daemons_share_one_hosts_peers(network, capture):
+    first, far = daemon.pair(network, capture=capture)
+    second = daemon.Daemon(network.near, "second", capture)
     second.policy.update(interface="fectun1", listen_port=51901)
-    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5), capture=capture)
     second.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(second, [NEAR[4]])
     daemon.start(first, second, far, third)
 
     def protected(host, address):
-        with Stream(network.near, host, address, echo=True, count=10) as stream:
+        with Stream(network.near, host, address, echo=True, count=35) as stream:
             stream.finish()
         assert all(packet.echoed for packet in stream.packets) and not stream.faulty
-        return [packet.tunnelled for packet in stream.packets]
+        return [packet.tunnelled for packet in stream.packets[25:]]
 
     assert all(protected(far.host, FAR[4]) + protected(third.host, "10.5.0.2"))
     first.stop()
@@ -148,8 +172,8 @@ def test_two_daemons_share_one_hosts_peers(network):
 
 
 def test_a_gateway_protects_what_it_passes_from_one_peer_to_another(network):
-    hub, far = daemon.pair(network)
-    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
+    hub, far = daemon.pair(network, capture="routed")
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5), capture="routed")
     hub.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(hub, [FAR[4]])
     far.policy["peers"][0]["networks"] = ["10.5.0.2"]
@@ -182,11 +206,10 @@ def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
 
 
 @pytest.mark.parametrize("two_way", [False, True])
-def test_a_clean_call_grows_by_at_most_40_bytes_a_packet(make_network, figure, two_way):
+def test_a_clean_call_grows_by_few_bytes_a_packet(make_network, figure, capture, two_way):
     network = make_network(delay_ms=10)
-    near, _ = pair = daemon.pair(network)
+    near, _ = pair = daemon.pair(network, capture=capture)
     daemon.start(*pair)
-    network.block_direct_path()
     before = network.near.sent()[1], network.far.sent()[1]
     with Stream(network.near, network.far, FAR[4], echo=two_way) as stream:
         time.sleep(8)
@@ -198,6 +221,7 @@ def test_a_clean_call_grows_by_at_most_40_bytes_a_packet(make_network, figure, t
     kind = "two-way" if two_way else "one-way"
     figure(f"bytes added to a packet of a clean {kind} call", forward - 200)
     figure(f"reverse bytes for a packet of a clean {kind} call", reverse)
-    assert not stream.lost()
+    assert not stream.lost() and stream.packets[-1].tunnelled
     # A stall of the test machine looks like an outage, and costs copies; those are not the format's.
-    assert forward - 200 - 1.5 * near.peer()["counters"]["resent_bytes"] / count <= 40
+    most = {"routed": 40, "device": 48}[capture]
+    assert forward - 200 - 1.5 * near.peer()["counters"]["resent_bytes"] / count <= most
