@@ -27,7 +27,7 @@ class Device : public DeviceOutput {
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   std::optional<FlowKey> opposite(const FlowKey& key) override;
-  uint32_t exit_towards(const Endpoint& /*remote*/) override { return tunnel_exit; }
+  std::optional<uint32_t> exit_towards(const Endpoint& /*remote*/) override { return tunnel_exit; }
   // As the death of its daemon does.
   void clear() { taken_.clear(); }
 

@@ -42,8 +42,9 @@ class DeviceOutput {
   // The headers of the replies to a packet that enters this host's network stack with these, if
   // the host tracks that connection.
   virtual std::optional<FlowKey> opposite(const FlowKey& key) = 0;
-  // The hooked device by which the tunnel's datagrams leave for there; 0 if there is none.
-  virtual uint32_t exit_towards(const Endpoint& remote) = 0;
+  // The device by which the tunnel's datagrams leave for there; 0 if it is not hooked, and
+  // nothing until the first of them has been seen.
+  virtual std::optional<uint32_t> exit_towards(const Endpoint& remote) = 0;
 };
 
 }  // namespace fectun

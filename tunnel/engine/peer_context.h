@@ -26,11 +26,15 @@ struct PeerContext {
   PeerCounters& counters;
   Ways ways = Ways::kRouted;
   bool has_direct_path = true;  // by both ends' policies
+  uint32_t last_exit = 0;
   std::optional<Refusal> last_refusal{};
   Throttle limit_warnings{10s};
   Throttle refusal_warnings{60s};
 
-  uint32_t exit() const { return engine.devices.exit_towards(link.route().remote); }
+  // A peer that has just moved is taken to be behind the same device, until that is known.
+  uint32_t exit() {
+    return last_exit = engine.devices.exit_towards(link.route().remote).value_or(last_exit);
+  }
   Duration round_trip() const { return link.ledger().round_trip().mean(); }
 
   // Whether the peer may deliver a flow on its own word. `mapped` is for `networks: endpoint`.

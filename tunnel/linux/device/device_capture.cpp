@@ -172,11 +172,11 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
   changes_.leads[destination] = watched;
 }
 
-uint32_t DeviceCapture::exit_towards(const Endpoint& remote) {
+std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {
   refresh_state();
   const auto found = exits_.find({{}, remote});
-  return found != exits_.end() && link_of(found->second.device) != nullptr ? found->second.device
-                                                                           : 0;
+  if (found == exits_.end()) return std::nullopt;
+  return link_of(found->second.device) != nullptr ? found->second.device : 0;
 }
 
 }  // namespace fectun

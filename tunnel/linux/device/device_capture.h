@@ -45,7 +45,7 @@ class DeviceCapture final : public DeviceOutput {
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
-  uint32_t exit_towards(const Endpoint& remote) override;
+  std::optional<uint32_t> exit_towards(const Endpoint& remote) override;
 
  private:
   struct Exit {
