@@ -89,7 +89,7 @@ void DeviceCapture::discard_log() {
 
 void DeviceCapture::note_exit(const Endpoint& remote, uint32_t device, Time now) {
   if (state_.passed_over.contains(device)) return;
-  exits_[{{}, remote}] = {device, now};
+  exits_[{{}, remote}] = exits_[{{}, {remote.address}}] = {device, now};
   if (exit_devices_.insert(device).second) repair();
 }
 
@@ -174,7 +174,9 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
 
 std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {
   refresh_state();
-  const auto found = exits_.find({{}, remote});
+  auto found = exits_.find({{}, remote});
+  // Where connections clash, this host's own NAT shows the daemon another port than the real one.
+  if (found == exits_.end()) found = exits_.find({{}, {remote.address}});
   if (found == exits_.end()) return std::nullopt;
   return link_of(found->second.device) != nullptr ? found->second.device : 0;
 }

@@ -65,7 +65,7 @@ class DeviceCapture final : public DeviceOutput {
   std::optional<PacketLog> log_;
   Conntrack conntrack_;
   wire::IpBuilder builder_;
-  // Keyed by the remote end alone, as a flow's destination.
+  // Keyed by the remote end alone, as a flow's destination: with its port, and without.
   tsl::robin_map<FlowKey, Exit, FlowKeyHash> exits_{0, FlowKeyHash{random_number(system_random)}};
   std::set<uint32_t> exit_devices_;
   Throttle exit_sweeps_{60s};
