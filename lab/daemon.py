@@ -1,6 +1,7 @@
 """Real fectun daemons on lab hosts."""
 
 import json
+import shlex
 import signal
 import subprocess
 from typing import Any, Optional, Sequence
@@ -54,8 +55,16 @@ class Daemon:
             {"name": other.host.name, "public_key": other.public_key, "networks": networks, **keys}
         )
 
+    def init(self, *flags: str) -> list[str]:
+        """Sets it up as a user would, in place of `policy`. Returns the `peer add` that it prints."""
+        self.policy = {}
+        printed = self.host.run(self.program, "init", "--name", self.host.name, *flags, "--config", self.config).stdout
+        self.config.write_text(self.config.read_text() + "control_socket: sock\n")
+        return shlex.split(next(line for line in printed.splitlines() if "fectun peer add" in line))[1:]
+
     def save(self) -> None:
-        self.config.write_text(json.dumps(self.policy, indent=1, ensure_ascii=False))
+        if self.policy:
+            self.config.write_text(json.dumps(self.policy, indent=1, ensure_ascii=False))
 
     def start(self, wrapper: Sequence[Argument] = ()) -> None:
         self.save()
@@ -112,6 +121,13 @@ def pair(network: Network, outer: int = 4, capture: str = "device", **rule: Any)
     near.add_peer(far, list(FAR.values()), endpoint=FAR[outer])
     far.add_peer(near, list(NEAR.values()))
     return near, far
+
+
+def introduce(near: Daemon, far: Daemon, near_flags: Sequence[str] = (), far_flags: Sequence[str] = ()) -> None:
+    """The README's commands: `init` at each end, and there the line that the other has printed."""
+    lines = near.init(*near_flags), far.init(*far_flags)
+    for end, line in zip((far, near), lines):
+        end.command(*line).check_returncode()
 
 
 def start(*daemons: Daemon) -> None:

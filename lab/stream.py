@@ -62,7 +62,11 @@ class Packet:
     sent: float  # by time.time()
     payload: bytes
     received: Optional[Datagram] = None
-    echoed: bool = False
+    echo: Optional[Datagram] = None
+
+    @property
+    def echoed(self) -> bool:
+        return self.echo is not None
 
     @property
     def tunnelled(self) -> bool:
@@ -84,17 +88,22 @@ class Stream:
         source_port: int = 0,
         start: float = 0,
         count: int = 1 << 30,
+        hearing_port: int = 0,
     ) -> None:
-        """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source."""
+        """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source.
+
+        `hearing_port` is for a receiver whose NAT forwards `port` to another.
+        """
         self.packets: list[Packet] = []
         self.faulty = 0  # doubled or corrupt
         self._sending = listen(sender, address, source_port or port + 1000)
-        self._receiving = listen(receiver, address, port)
+        self._receiving = listen(receiver, address, hearing_port or port)
         self._destination = (address, port)
         self._size = size
         self._echo = echo
         self._start = start
         self._count = count
+        self._resumes = 0.0
         self._thread = threading.Thread(target=self._run, daemon=True)
 
     def __enter__(self) -> "Stream":
@@ -127,14 +136,24 @@ class Stream:
             [0.0] + [each.sent - moment for each in self.since(moment) if not each.tunnelled]
         )
 
-    def wait_until_tunnelled(self) -> float:
-        """Returns the time by then, once any echoes are in the tunnel too."""
-        wait_for(lambda: sum(each.tunnelled for each in self.packets) >= 10, "the call to be protected")
+    def pause(self, seconds: float) -> None:
+        self._resumes = time.monotonic() + seconds
+        time.sleep(seconds)
+
+    def wait_until_tunnelled(self, seconds: float = 10) -> float:
+        """Until the latest packets, and any echoes, have come by the tunnel. Returns the time by then."""
+        since = time.time()
+
+        def tunnelled(packet: Packet) -> bool:
+            return packet.tunnelled and (not self._echo or (packet.echo is not None and packet.echo.ttl > DIRECT_TTL))
+
+        wait_for(lambda: sum(map(tunnelled, self.since(since))) >= 10, "the call to be protected", seconds)
         return time.time()
 
     def _run(self) -> None:
         due = self._start or time.monotonic()
         while len(self.packets) < self._count:
+            due = max(due, self._resumes)
             self._listen_until(due)
             number = len(self.packets)
             payload = struct.pack("I", number) + random.Random(number).randbytes(
@@ -166,7 +185,7 @@ class Stream:
         ):
             self.faulty += 1
         elif is_echo:
-            packet.echoed = True
+            packet.echo = datagram
         else:
             packet.received = datagram
             if self._echo:

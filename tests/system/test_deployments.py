@@ -1,0 +1,102 @@
+"""Seeded mixes of NAT, routers, containers, bridges, firewalls and marks, each against the same call without fectun."""
+
+import random
+import time
+from dataclasses import dataclass
+
+import pytest
+
+from lab import daemon
+from lab.deployment import CALLEE_NATS, CALLER_NATS, CLOSED_PORT, MEDIA_PORT, Ingredients, Site
+from lab.network import DIRECT_TTL, NOT_A_PROBE
+from lab.stream import Stream
+
+EVENTS = ("loss", "silence", "late start", "near stops", "far stops")
+NAT_MEMORY = 3
+
+
+@dataclass
+class Plan:
+    caller: Ingredients
+    callee: Ingredients
+    family: int
+    event: str
+
+    @staticmethod
+    def draw(seed):
+        dice = random.Random(seed)
+        ends = Ingredients.draw(dice, CALLER_NATS), Ingredients.draw(dice, CALLEE_NATS)
+        return Plan(*ends, dice.choice((4, 4, 6)), EVENTS[seed % len(EVENTS)])
+
+
+def build(network, plan):
+    return Site(network, network.near, plan.family, plan.caller), Site(network, network.far, plan.family, plan.callee)
+
+
+def calls(caller, callee):
+    ends = caller.application, callee.application, callee.address
+    return Stream(*ends, callee.port, echo=True, hearing_port=MEDIA_PORT), Stream(*ends, CLOSED_PORT)
+
+
+def view(stream, plan):
+    """All that the two applications can tell of where their packets came from."""
+    sources = {each.received.source for each in stream.packets if each.received}
+    if plan.caller.nat == "random ports":
+        sources = [address for address, _ in sources]
+    return sources, {each.echo.source for each in stream.packets if each.echo}
+
+
+def go_through(plan, network, sites, ends, call):
+    """Returns the time from which no packet may be lost."""
+    if plan.event == "late start":
+        time.sleep(1)
+        daemon.start(*ends)
+    protected = call.wait_until_tunnelled()
+    if plan.event == "loss":
+        network.router.filter("loss", "forward", f"{NOT_A_PROBE} udp length > 180 numgen inc mod 21 0 drop")
+        time.sleep(2)
+        network.router.nft("delete table inet loss")
+        assert sum(end.peer()["counters"]["repaired_by_resending"] for end in ends) > 0
+        return protected
+    if plan.event == "silence":
+        call.pause(14)
+        call.wait_until_tunnelled()
+    elif plan.event.endswith("stops"):
+        for site in sites:
+            site.shorten_nat_memory(NAT_MEMORY)
+        time.sleep(NAT_MEMORY + 1)
+        ends[plan.event == "far stops"].stop()
+        time.sleep(1)
+    return 0
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(5, 120))]
+)
+def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
+    plan = Plan.draw(seed)
+    print(plan)
+    plain, plain_closed = calls(*build(make_network(), plan))
+    with plain, plain_closed:
+        time.sleep(1.5)
+    assert plain.packets[-1].echoed
+
+    network = make_network()
+    sites = build(network, plan)
+    ends = [daemon.Daemon(site.daemon_host) for site in sites]
+    daemon.introduce(*ends, far_flags=sites[1].init_flags())
+    if plan.event != "late start":
+        daemon.start(*ends)
+    call, closed = calls(*sites)
+    with call, closed:
+        whole_from = go_through(plan, network, sites, ends, call)
+        diagnoses = [end.command("doctor") for end in ends] if plan.event == "late start" else []
+
+    assert view(call, plan) == view(plain, plan) and not call.faulty
+    # A neighbour's address can take a second to be found, with or without fectun.
+    first = next(each.sent for each in call.packets if each.echoed)
+    missing = [each for each in call.since(max(first, whole_from)) if not each.echoed]
+    assert len(missing) <= (2 if plan.event == "loss" else 0), "the loss event drops about 10"
+    assert (call.packets[-1].echo.ttl > DIRECT_TTL) == (not plan.event.endswith("stops"))
+    assert any(each.received for each in closed.packets) == any(each.received for each in plain_closed.packets)
+    assert all(result.returncode == 0 for result in diagnoses), diagnoses
