@@ -3,7 +3,6 @@
 The service runs under a real systemd, booted in a container on the near host's network.
 """
 
-import fcntl
 import json
 import os
 import re
@@ -15,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from lab import BUILD, FECTUN, ROOT
+from lab import FECTUN, ROOT, debian
 from lab.hosts import wait_for
 from lab.network import FAR
 from lab.stream import Stream
@@ -39,39 +38,8 @@ def package(root):
 
 
 def base_system(package):
-    """A minimal Debian with systemd and the package's dependencies, made once."""
-    tree = BUILD / "container"
-    with open(BUILD / "container.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (tree / "ready").exists():
-            shutil.rmtree(tree, ignore_errors=True)
-            sources = subprocess.check_output(
-                [
-                    "apt-get",
-                    "indextargets",
-                    "--format",
-                    "$(REPO_URI)",
-                    "Created-By: Packages",
-                    "Codename: bookworm",
-                ],
-                text=True,
-            )
-            depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
-            names = ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))]
-            subprocess.run(
-                [
-                    "debootstrap",
-                    "--variant=minbase",
-                    "--include=" + ",".join(names),
-                    "bookworm",
-                    tree,
-                    *sources.split()[:1],
-                ],
-                check=True,
-                stdout=subprocess.DEVNULL,
-            )
-            (tree / "ready").touch()
-    return tree
+    depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
+    return debian.system("container", ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))])
 
 
 class Container:
@@ -159,8 +127,8 @@ def peer_line(printed):
 
 
 def assert_protected(network):
-    with Stream(network.near, network.far, FAR[4], echo=True, count=25) as stream:
-        stream.finish()
+    with Stream(network.near, network.far, FAR[4], echo=True) as stream:
+        stream.wait_until_tunnelled()
     assert all(each.echoed for each in stream.packets)
 
 
@@ -193,7 +161,6 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
     far_config = network.far.directory / "fectun.yaml"
     far_line = peer_line(network.far.run(FECTUN, "init", "--config", far_config).stdout)
     far_config.write_text(far_config.read_text() + "control_socket: sock\n")
-    network.block_direct_path()
     for command in readme_quick_start():
         if command.startswith("fectun status"):
             container.wait_until_up()
@@ -294,7 +261,6 @@ def test_cmake_install_from_a_clone_protects_a_call_with_the_clone_gone(network,
     wait_for(
         lambda: all("up, at" in (host.directory / "log").read_text() for host in hosts), "the peers"
     )
-    network.block_direct_path()
     assert_protected(network)
 
 
