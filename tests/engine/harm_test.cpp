@@ -109,9 +109,20 @@ TEST(Harm, APolicerCostsNextToNothingAtAnyRate) {
       const auto without = lose_under_a_policer(seed, rate, false);
       for (const int from : {0, 1}) excess[from] += (with[from] - without[from]) / kRuns;
     }
-    EXPECT_LT(excess[0], 0.0075) << rate;
-    EXPECT_LT(excess[1], 0.0075) << rate;
+    EXPECT_LT(excess[0], 0.005) << rate;
+    EXPECT_LT(excess[1], 0.005) << rate;
   }
+}
+
+// As on a radio link, which spares the small probes.
+TEST(Harm, LossThatIsAllRepairedIsNone) {
+  Proving bed(1, 2ms);
+  bed.filter = [&](sim::Transit& transit) {
+    return transit.bytes.size() < 172 || !bed.chance(0.1);
+  };
+  Call call(bed);
+  call.talk(10min);
+  EXPECT_EQ(moves(call), 1);
 }
 
 TEST(Harm, LossThatBothPathsHaveIsNone) {

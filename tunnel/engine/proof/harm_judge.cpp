@@ -13,6 +13,8 @@ constexpr double kAudibleLoss = 0.015;
 constexpr double kSuspectGap = 0.05;
 // Repair has to remove a quarter of the direct path's loss to be worth any doubt.
 constexpr double kPayingShare = 0.75;
+// So many may only be on their way. A tunnel that loses no more than that does no harm.
+constexpr double kAwaitingRepair = 2;
 // In standard deviations.
 constexpr double kWorthMoreRaces = 1;
 constexpr double kWorthShedding = 1.5;
@@ -23,8 +25,10 @@ constexpr Duration kShortestTest = 3s;
 constexpr Duration kBetweenTests = 20s;
 // Enough for copies of what a mildly lossy path drops.
 constexpr double kShedCeiling = 0.15;
-constexpr Duration kFirstHold = 30s;
-constexpr Duration kLongestHold = 8min;
+constexpr Duration kShedTime = 30s;
+// Under a policer, each new trial of the tunnel costs the call some packets.
+constexpr Duration kFirstHold = 2min;
+constexpr Duration kLongestHold = 16min;
 
 double missing_share(double came, double sent) {
   return sent > 0 ? std::clamp(1 - came / sent, 0.0, 1.0) : 0;
@@ -61,7 +65,7 @@ double HarmJudge::Counts::excess() const {
 }
 
 bool HarmJudge::Counts::repair_pays() const {
-  return residual_loss() < kPayingShare * direct_loss();
+  return packets - delivered <= kAwaitingRepair || residual_loss() < kPayingShare * direct_loss();
 }
 
 void HarmJudge::on_tally(const wire::TallyFrame& tally, Time now) {
@@ -99,16 +103,17 @@ bool HarmJudge::looks_worse() const {
 bool HarmJudge::is_suspect(Time now) const {
   if (recent_.packets < kLeastPackets || now < test_ended_ + kRecentMemory) return false;
   if (looks_worse()) return true;
+  const bool loses_more_often = recent_.raw_loss() >= history_.direct_loss() + kSuspectGap &&
+                                history_.packets - history_.delivered > kAwaitingRepair;
   return now >= test_ended_ + kBetweenTests &&
-         (recent_.residual_loss() >= kAudibleLoss ||
-          recent_.raw_loss() >= history_.direct_loss() + kSuspectGap);
+         (recent_.residual_loss() >= kAudibleLoss || loses_more_often);
 }
 
 void HarmJudge::judge_test(Time now) {
   const bool audible = test_.residual_loss() >= kAudibleLoss;
   const double excess = test_.repair_pays() ? 0 : test_.excess();
   if (audible && now >= shed_until_ && excess >= kWorthShedding) {
-    shed_until_ = now + kFirstHold;
+    shed_until_ = now + kShedTime;
     return begin_test(now);
   }
   if (excess < (audible ? kLikely : kCertain)) {
@@ -120,7 +125,7 @@ void HarmJudge::judge_test(Time now) {
   hold_ = recurs ? std::min(2 * hold_, kLongestHold) : kFirstHold;
   direct_until_ = now + hold_;
   // The next trial starts out gently, and needs only one test to fail.
-  shed_until_ = direct_until_ + kFirstHold;
+  shed_until_ = direct_until_ + kShedTime;
   recent_ = {};
   end_test(now);
 }
