@@ -12,6 +12,7 @@ _fectun() {
     --scheme) words="none fixed conservative mds adaptive auto" ;;
     --channel) words="clean independent gilbert-elliott fritchman" ;;
     --delivery) words="ordered immediate paced" ;;
+    --capture) words="device routed" ;;
     --when-down) words="bypass drop" ;;
     *)
       for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do
