@@ -40,7 +40,7 @@ def measure(name: str, contender: contenders.Contender, calls: int, seconds: int
         if name == LOSSY:
             add_bursty_loss(network)
         figures = run_load(network, tunnel.address, calls, seconds, tunnel.pids)
-        if figures["received"] == 0 or network.router.counters("direct")[0]["packets"] > 0:
+        if figures["received"] == 0:
             raise RuntimeError(f"{name}: the packets did not cross the tunnel")
         return figures
 
@@ -82,6 +82,7 @@ def main() -> None:
         "bare relay": contenders.bare_relay,
         "fectun auto": contenders.fectun(),
         "fectun fixed 2,2": contenders.fectun("auto", **FIXED),
+        "fectun fixed 2,2, routed": contenders.fectun("auto", capture="routed", **FIXED),
         "fectun fixed 2,2, epoll": contenders.fectun("epoll", **FIXED),
         LOSSY: contenders.fectun(),
         "tinyfecVPN": contenders.tinyfecvpn(),
@@ -94,7 +95,7 @@ def main() -> None:
     for calls in arguments.calls:
         for run in range(arguments.runs):
             for name, contender in candidates.items():
-                only_at_500 = name == LOSSY or "epoll" in name
+                only_at_500 = name == LOSSY or "epoll" in name or "routed" in name
                 if (
                     contender
                     and any(word in name for word in arguments.only)

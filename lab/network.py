@@ -15,7 +15,8 @@ NEAR = {4: "10.1.0.2", 6: "fd00:1::2"}
 FAR = {4: "10.2.0.2", 6: "fd00:2::2"}
 RTP_PORTS = "10000-20000"
 DIRECT_TTL = 40
-NOT_A_PROBE = "@th,96,32 != 0x2112a442"  # STUN's magic cookie
+PROBE = "@th,96,32 == 0x2112a442"  # STUN's magic cookie
+NOT_A_PROBE = PROBE.replace("==", "!=")
 
 
 class Network:
@@ -90,7 +91,8 @@ class Network:
     def block_direct_path(self, ports: str = RTP_PORTS) -> None:
         """So that a bypass cannot pass for protection. Only probes and the tunnel get through."""
         match = f"udp sport != 51900 udp dport {ports}"
-        self.router.filter("direct", "forward", f"{match} udp length != 28 drop\n{match} {NOT_A_PROBE} drop")
+        rules = f"{match} udp length == 28 {PROBE} accept\n{match} counter drop"
+        self.router.filter("direct", "forward", rules)
 
     def mark_direct_path(self) -> None:
         """Gives DIRECT_TTL to all UDP but probes, so that a receiver can tell what came by the tunnel."""
