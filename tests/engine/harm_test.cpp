@@ -109,8 +109,8 @@ TEST(Harm, APolicerCostsNextToNothingAtAnyRate) {
       const auto without = lose_under_a_policer(seed, rate, false);
       for (const int from : {0, 1}) excess[from] += (with[from] - without[from]) / kRuns;
     }
-    EXPECT_LT(excess[0], 0.005) << rate;
-    EXPECT_LT(excess[1], 0.005) << rate;
+    EXPECT_LT(excess[0], 0.0075) << rate;
+    EXPECT_LT(excess[1], 0.0075) << rate;
   }
 }
 

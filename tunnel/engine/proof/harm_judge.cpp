@@ -64,8 +64,11 @@ double HarmJudge::Counts::excess() const {
   return (probes - twins) / std::sqrt(std::max(probes + twins - 2 * pairs, 1.0));
 }
 
-bool HarmJudge::Counts::repair_pays() const {
-  return packets - delivered <= kAwaitingRepair || residual_loss() < kPayingShare * direct_loss();
+bool HarmJudge::repair_pays() const {
+  // A young test has too few probes to say by itself that the direct path is good.
+  const double direct = std::max(test_.direct_loss(), history_.direct_loss());
+  return test_.packets - test_.delivered <= kAwaitingRepair ||
+         test_.residual_loss() < kPayingShare * direct;
 }
 
 void HarmJudge::on_tally(const wire::TallyFrame& tally, Time now) {
@@ -111,7 +114,7 @@ bool HarmJudge::is_suspect(Time now) const {
 
 void HarmJudge::judge_test(Time now) {
   const bool audible = test_.residual_loss() >= kAudibleLoss;
-  const double excess = test_.repair_pays() ? 0 : test_.excess();
+  const double excess = repair_pays() ? 0 : test_.excess();
   if (audible && now >= shed_until_ && excess >= kWorthShedding) {
     shed_until_ = now + kShedTime;
     return begin_test(now);

@@ -37,9 +37,9 @@ class HarmJudge {
     double residual_loss() const;
     // McNemar's statistic, in standard deviations: how much more often a twin is the one lost.
     double excess() const;
-    bool repair_pays() const;
   };
 
+  bool repair_pays() const;
   bool looks_worse() const;
   bool is_suspect(Time now) const;
   void judge_test(Time now);
