@@ -130,8 +130,9 @@ TEST(Harm, LossThatBothPathsHaveIsNone) {
     Proving bed(1, 80ms);
     bed.filter = [&](sim::Transit&) { return !bed.chance(loss); };
     Call call(bed);
-    call.talk(20min);
-    EXPECT_LT(call.bypassed(), call.packets.size() / 25) << loss;
+    call.talk(1h);
+    EXPECT_LT(call.bypassed(), call.packets.size() / 100) << loss;
+    EXPECT_LT(call.lost(), call.packets.size() * loss / 3) << loss;
   }
 }
 

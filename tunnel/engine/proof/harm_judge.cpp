@@ -8,6 +8,7 @@ namespace {
 constexpr Duration kRecentMemory = 2s;
 constexpr Duration kHistoryMemory = 20s;
 constexpr double kLeastPackets = 30;
+constexpr double kLeastRaces = 90;
 // Less than this is hardly heard.
 constexpr double kAudibleLoss = 0.015;
 constexpr double kSuspectGap = 0.05;
@@ -113,9 +114,12 @@ bool HarmJudge::is_suspect(Time now) const {
 }
 
 void HarmJudge::judge_test(Time now) {
-  const bool audible = test_.residual_loss() >= kAudibleLoss;
+  // Each look is a chance to be misled, so the first few must be certain, unless a test has
+  // just found harm.
+  const bool audible =
+      test_.residual_loss() >= kAudibleLoss && (test_.races >= kLeastRaces || now < shed_until_);
   const double excess = repair_pays() ? 0 : test_.excess();
-  if (audible && now >= shed_until_ && excess >= kWorthShedding) {
+  if (now >= shed_until_ && excess >= (audible ? kWorthShedding : kCertain)) {
     shed_until_ = now + kShedTime;
     return begin_test(now);
   }
