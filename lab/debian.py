@@ -7,6 +7,17 @@ from pathlib import Path
 from typing import Sequence
 
 from lab import BUILD
+from lab.hosts import Argument, Host, wait_for
+
+# What is written lands in memory, and ends with the first process.
+ENTER = """
+mkdir root && mount -t tmpfs none root && cd root && mkdir upper work merged
+mount -t overlay none -o "lowerdir=$0,upperdir=upper,workdir=work" merged && cd merged
+mount -t proc none proc && mount -t sysfs none sys && mount -t cgroup2 none sys/fs/cgroup && mount --rbind /dev dev
+for folder in run tmp var/tmp; do mount -t tmpfs none $folder; done
+mkdir old && pivot_root . old && umount -l /old && mount --make-rshared /
+echo entered && exec cat
+"""
 
 
 def mirror() -> list[str]:
@@ -39,3 +50,22 @@ def system(name: str, packages: Sequence[str]) -> Path:
         no_services.unlink()
         (tree / "ready").write_text(wanted)
     return tree
+
+
+class Guest:
+    """Runs a system's programs, with their stock settings, on a lab host's network."""
+
+    def __init__(self, host: Host, tree: Path) -> None:
+        self.host = host
+        log = host.directory / "guest.log"
+        first = host.spawn("unshare", "--mount", "--pid", "--fork", "--kill-child", "sh", "-ec", ENTER, tree, log=log)
+        wait_for(lambda: "entered" in log.read_text(), "the guest system")
+        pid = Path(f"/proc/{first.pid}/task/{first.pid}/children").read_text().split()[0]
+        self.root = Path(f"/proc/{pid}/root")
+        self._enter: list[Argument] = ["nsenter", "-t", pid, "-m", "-p", "env", "-i", "PATH=/usr/sbin:/usr/bin", "sh", "-ec"]
+
+    def run(self, script: str, check: bool = True) -> str:
+        return self.host.run(*self._enter, script, check=check, timeout=120).stdout
+
+    def start(self, script: str) -> None:
+        self.host.spawn(*self._enter, script, log=self.host.directory / "guest.log")

@@ -22,7 +22,7 @@ def bursty_trace(seconds: float, loss: float = 0.08, burst: float = 4, seed: int
 
 
 class Softphone:
-    def __init__(self, host: Host, codec: str = "PCMU", speaks: bool = False) -> None:
+    def __init__(self, host: Host, codec: str = "PCMU", speaks: bool = False, registrar: str = "") -> None:
         """One that does not speak answers by itself, and sends back what it plays."""
         self.host = host
         self.directory = host.directory / "phone"
@@ -59,7 +59,8 @@ class Softphone:
             )
         )
         (self.directory / "accounts").write_text(
-            f"<sip:phone@localhost>;regint=0;answermode=auto;audio_codecs={codec}/{rate}/1\n"
+            (f"<sip:{host.name}@{registrar}>;regint=600" if registrar else "<sip:phone@localhost>;regint=0")
+            + f";answermode=auto;audio_codecs={codec}/{rate}/1\n"
         )
 
     def start(self, *options: str) -> "Softphone":
@@ -69,8 +70,8 @@ class Softphone:
         self.wait_for("baresip is ready")
         return self
 
-    def dial(self, address: str) -> None:
-        self.start("-e", f"/dial sip:phone@{address}")
+    def dial(self, address: str, user: str = "phone") -> None:
+        self.start("-e", f"/dial sip:{user}@{address}")
         self.wait_for("Call established")
 
     def wait_for(self, words: str) -> None:

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from lab import daemon
+from lab import ROOT, daemon
 from lab.network import Network
+from service import Container
 
 
 @pytest.fixture
@@ -53,6 +54,29 @@ def daemons(network, capture):
     pair = daemon.pair(network, capture=capture)
     daemon.start(*pair)
     return pair
+
+
+@pytest.fixture
+def package(root):
+    packages = list((ROOT / "out").glob("fectun_*.deb"))
+    if not packages:
+        pytest.skip("scripts/package has not been run")
+    return packages[0]
+
+
+@pytest.fixture
+def boot(package, make_network):
+    """Boots systemd, with the package at hand, on a host's network. It ends before that network does."""
+    booted = []
+
+    def start(host):
+        booted.append(Container(host, package))
+        booted[-1].wait_for_boot()
+        return booted[-1]
+
+    yield start
+    for container in booted:
+        container.close()
 
 
 BACK_ENDS = ("io_uring", "io_uring_compat", "epoll")

@@ -1,0 +1,116 @@
+"""The package under a real systemd, booted in a container on a lab host's network."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from lab import ROOT, debian
+from lab.hosts import wait_for
+
+BOOT = """
+echo $$ > "$1/cgroup.procs"
+exec unshare -m -C -p -f --kill-child --mount-proc sh -ec '
+  mount -t tmpfs none /run
+  mount -t cgroup2 none /sys/fs/cgroup
+  exec systemd-nspawn -q --boot --register=no --keep-unit --console=passive --resolv-conf=off \
+    --capability=CAP_NET_ADMIN --system-call-filter=bpf -D "$0"' "$2"
+"""
+
+
+def base_system(package):
+    depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
+    return debian.system("container", ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))])
+
+
+class Container:
+    def __init__(self, host, package):
+        self.tree = host.directory / "tree"
+        subprocess.run(["cp", "-a", base_system(package), self.tree], check=True)
+        (self.tree / "root/out").mkdir()
+        shutil.copy(package, self.tree / "root/out")
+        mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
+        self.cgroup = (
+            Path(next(each[1] for each in mounts if each[2] == "cgroup2"))
+            / f"fectun-test-{host.pid}"
+        )
+        self.cgroup.mkdir()
+        self.process = host.spawn(
+            "sh", "-ec", BOOT, "sh", self.cgroup, self.tree, log=host.directory / "boot.log"
+        )
+
+    def wait_for_boot(self):
+        self.init = wait_for(
+            lambda: next(
+                (
+                    pid
+                    for file in self.cgroup.glob("**/init.scope/cgroup.procs")
+                    for pid in file.read_text().split()
+                ),
+                None,
+            ),
+            "systemd",
+            30,
+        )
+        wait_for(
+            lambda: self.run("systemctl is-system-running", check=False).stdout.strip()
+            in ("running", "degraded"),
+            "the boot",
+            60,
+        )
+        self.run("chmod 666 /dev/net/tun")  # as udev does on a real host
+
+    def run(self, script, check=True):
+        result = subprocess.run(
+            ["nsenter", "-t", self.init, "-a", "sh", "-ec", f"cd /root; {script}"],
+            capture_output=True,
+            text=True,
+            env={"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"},
+            timeout=120,
+        )
+        assert not check or result.returncode == 0, f"{script}: {result.stdout}{result.stderr}"
+        return result
+
+    def status(self):
+        return json.loads(
+            self.run("fectun status --json", check=False).stdout or '{"peers": [{"state": ""}]}'
+        )
+
+    def wait_until_up(self):
+        wait_for(lambda: self.status()["peers"][0]["state"] == "up", "the peer")
+
+    def main_pid(self):
+        return self.run("systemctl show -P MainPID fectun").stdout.strip()
+
+    def close(self):
+        if hasattr(self, "init"):
+            print(self.run("journalctl -u fectun --no-pager", check=False).stdout)
+        (self.cgroup / "cgroup.kill").write_text("1")
+        wait_for(
+            lambda: "populated 0" in (self.cgroup / "cgroup.events").read_text(),
+            "the container to end",
+        )
+        for folder, _, _ in os.walk(self.cgroup, topdown=False):
+            os.rmdir(folder)
+
+
+def peer_line(printed):
+    return next(line.strip() for line in printed.splitlines() if "fectun peer add" in line)
+
+
+def readme_quick_start():
+    """The commands of the README's section, without sudo. One is a stand-in for what init prints."""
+    section = (
+        (ROOT / "README.md")
+        .read_text()
+        .split("## Protect a call between two hosts")[1]
+        .split("\n## ")[0]
+    )
+    lines = [
+        line.split(" #")[0].strip()
+        for block in re.findall(r"```sh\n(.*?)```", section, re.S)
+        for line in block.splitlines()
+    ]
+    return [line.removeprefix("sudo ") for line in lines if "scripts/package" not in line]
