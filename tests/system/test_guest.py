@@ -1,6 +1,7 @@
 """With `capture: device`, the host, and the programs on it, see what they saw before."""
 
 import socket
+import struct
 import time
 from pathlib import Path
 
@@ -125,6 +126,33 @@ def test_when_an_address_moves_to_another_machine_its_calls_follow_within_a_seco
         wait_for(lambda: "do not reach the peer's daemon" in near.command("status").stdout, "the reason")
     figure("moved address: direct after, s", first.arrived - moved)
     assert first.arrived - moved < 1 + 0.5
+
+
+def add_set_as_nft_1_1_3_does(host):
+    """Its notes on the key's type are ones on which the libnftables of Debian 12 crashes."""
+
+    def message(kind, flags, body):
+        return struct.pack("IHHII", 16 + len(body), kind, flags, 0, 0) + body
+
+    def attribute(kind, value):
+        return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+    numbers = {3: 4, 4: 7, 5: 4, 10: 1}  # intervals, of IPv4 addresses, of four bytes; and an id
+    notes = bytes.fromhex("00040200000003080004040000000100")
+    fields = {1: b"other\0", 2: b"blocked\0", **{kind: struct.pack("!I", each) for kind, each in numbers.items()}, 13: notes}
+    new_set = message(0xA09, 0x405, b"\1\0\0\0" + b"".join(attribute(*field) for field in fields.items()))
+    host.nft("table inet other")
+    with host.entered(), socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, 12) as netlink:
+        netlink.send(message(16, 1, b"\0\0\0\x0a") + new_set + message(17, 1, b"\0\0\0\x0a"))
+        assert netlink.recv(200)[16:20] == bytes(4)
+
+
+def test_a_set_that_a_newer_nft_has_made_is_never_read(network, capture):
+    add_set_as_nft_1_1_3_does(network.near)
+    daemon.start(*(ends := daemon.pair(network, capture=capture)))
+    with Stream(network.near, network.far, FAR[4], echo=True) as call:
+        call.wait_until_tunnelled()
+        assert ends[0].command("doctor").returncode == 0
 
 
 def test_thousands_of_short_flows_do_not_crowd_out_a_call(network, capture):
