@@ -290,6 +290,16 @@ TEST(Presumption, CoversOnlyFlowsBetweenTheTunnelsOwnAddresses) {
   }
 }
 
+TEST(Presumption, EndsWithoutLossWhenTheHooksAreLost) {
+  Proving bed(1, 10ms, make_far_end_old);
+  Call call(bed, 1);
+  call.talk(1s);
+  bed.host(0).device.tunnel_exit = 0;
+  settle(bed, call, 3s);
+  EXPECT_EQ(moves(call), 2);
+  EXPECT_EQ(call.lost(), 0U);
+}
+
 TEST(Presumption, EndsWhenThePeersOwnFlowShowsANat) {
   Proving bed(1, 10ms, make_far_end_old);
   Call call(bed);

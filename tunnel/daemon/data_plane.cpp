@@ -66,6 +66,20 @@ void DataPlane::apply_routed(const Policy& policy) {
         "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
 }
 
+// A peer asks for it by having no direct path.
+void DataPlane::route_if_asked() {
+  if (routed_ || !std::exchange(may_need_routing_, false) || engine_.captured().peers.empty())
+    return;
+  try {
+    apply_routed(engine_.policy());
+    log(Severity::kNotice,
+        "a peer has no direct path, so its calls are routed through " + tun_.name);
+  } catch (const UserError& error) {
+    log(Severity::kError,
+        fmt::format("cannot serve a peer that has no direct path: {}", error.what()));
+  }
+}
+
 bool DataPlane::step(Time limit) {
   if (routed_ && now_ >= routed_->delivery_check().next_check()) check_delivery();
   Time deadline = std::min(engine_.poll(now_), limit);
@@ -187,6 +201,7 @@ void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
 
 void DataPlane::deliver(const UdpPacket& packet) {
   ++batch_packets_;
+  route_if_asked();
   if (routed_) routed_->deliver(packet, now_);
 }
 
@@ -223,9 +238,7 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.
 bool DataPlane::before_output() {
   if (!applying_policy_) {
-    // A peer may ask for it, by having no direct path.
-    if (!routed_ && std::exchange(may_need_routing_, false) && !engine_.captured().peers.empty())
-      apply_routed(engine_.policy());
+    route_if_asked();
     if (routed_) routed_->catch_up(engine_);
     devices_.submit();
   }

@@ -41,6 +41,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   void open_io(IoBackend wanted, int events);
   bool discard_input();
   void check_delivery();
+  void route_if_asked();
   void apply_routed(const Policy& policy);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;

@@ -134,9 +134,11 @@ InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
-  } else if (const Binding* binding = flow->binding();
-             binding != nullptr && binding->standing(now) != wire::Verdict::kAccepted) {
-    stop_delivering(id, *flow, binding->standing(now), now);
+  } else if (const Binding* binding = flow->binding()) {
+    const bool has_device = flow->opening().proof || context_.peer.exit() != 0;
+    const wire::Verdict verdict = has_device ? binding->standing(now) : wire::Verdict::kOtherDevice;
+    if (verdict == wire::Verdict::kAccepted) return flow;
+    stop_delivering(id, *flow, verdict, now);
     return nullptr;
   }
   return flow;

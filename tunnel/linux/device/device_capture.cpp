@@ -107,7 +107,8 @@ void DeviceCapture::refresh_state() {
 
 void DeviceCapture::tick(Time now) {
   refresh_state();
-  if (!state_.problem.empty()) repair();
+  // Without heartbeats, the kernel lets go of the flows that it could not be told to release.
+  if (!state_.problem.empty()) return repair();
   if (!tap_) return;
   // No filter leads this one away, so it reaches the chain that renews the lease.
   std::array<uint8_t, ETHER_MIN_LEN> heartbeat{};
@@ -174,6 +175,7 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
 
 std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {
   refresh_state();
+  if (!state_.problem.empty()) return 0;
   auto found = exits_.find({{}, remote});
   // Where connections clash, this host's own NAT shows the daemon another port than the real one.
   if (found == exits_.end()) found = exits_.find({{}, {remote.address}});

@@ -50,13 +50,13 @@ void HookWorker::run() {
     if (ending_) return;
     const HookChanges changes = std::exchange(waiting_, {});
     busy_ = true;
+    Outcome outcome = outcome_;
     lock.unlock();
-    Outcome outcome;
     try {
       hooks_.apply(changes);
       outcome = {hooks_.hooked(), hooks_.passed_over(), ""};
     } catch (const UserError& error) {
-      // With no device hooked, the engine neither takes flows nor accepts any.
+      // The old tables still stand, and what they have taken must still be sent on.
       outcome.problem = error.what();
     }
     lock.lock();
