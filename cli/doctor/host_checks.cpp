@@ -2,6 +2,7 @@
 #include <fmt/core.h>
 
 #include "cli/doctor/examination.h"
+#include "tunnel/base/text.h"
 #include "tunnel/policy/writer.h"
 
 namespace fectun::cli {
@@ -108,6 +109,16 @@ void check_host(Examination& exam) {
                  "run the `fectun peer add` line that `fectun init` printed at the other end");
   if (const std::string problem = text_of(exam.status, "capture_problem"); !problem.empty())
     exam.problem("capture", problem, "restart fectun; if it recurs, set `capture: routed`");
+  for (const Json& device : exam.status.value("devices", Json::array())) {
+    if (!redirects_ingress(device)) continue;
+    exam.note(
+        "ingress redirected",
+        fmt::format(
+            "a filter on {} may send what arrives through an ifb device, past fectun's hook; "
+            "calls towards this host then go directly",
+            printable(device.get<std::string>())),
+        "shape downloads as they leave by the LAN's device instead, or run fectun on the PBX");
+  }
   check_tunnel_port(exam);
   check_keys(exam);
   check_delivery(exam);

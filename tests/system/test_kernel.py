@@ -119,8 +119,21 @@ def test_a_call_in_a_vlan_stays_off_the_tunnels_untagged_device(network):
         host.ip(f"link add link {device} name voice up type vlan id 10", f"address add 10.7.0.{last}/24 dev voice")
     network.far.sysctl("net/ipv4/conf/all/rp_filter", 0)
     network.far.filter("wall", "input", 'udp dport 10000 iifname != "voice" drop')
-    near, _ = connect(network.near, network.far, [], ["--networks", "10.7.0.2"])
+    near, far = connect(network.near, network.far, ["--networks", "10.1.0.0/24"], ["--networks", "10.7.0.2"])
     assert_left_direct(Stream(network.near, network.far, "10.7.0.2"), near, "unanswered")
+    network.near.ip("address add 10.1.0.3/24 dev wan")
+    network.far.ip("route add 10.1.0.3 via 10.7.0.1")
+    assert_left_direct(Stream(network.far, network.near, "10.1.0.3"), far, "other_device")
+
+
+@inside_only
+def test_doctor_names_a_shaper_that_takes_arriving_packets_past_the_hook(network):
+    network.far.ip("link add ifb0 up type ifb")
+    redirect = "filter add dev wan ingress protocol all u32 match u32 0 0 action mirred egress redirect dev ifb0"
+    network.far.run("tc", "-batch", "-", stdin=f"qdisc add dev wan ingress\n{redirect}\n")
+    near, far = connect(network.near, network.far)
+    assert_left_direct(Stream(network.near, network.far, FAR[4]), near, "unanswered")
+    assert "note: ingress redirected" in far.command("doctor").stdout
 
 
 @inside_only

@@ -191,6 +191,11 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
     define_arriving(device, link, layout, batch);
     const std::string chain = fmt::format("egress_{}", device);
     batch.add_chain(chain, {{NF_NETDEV_EGRESS, kLast, link.name}});
+    // A VLAN's packets pass here too, but their probes could not be given its tag.
+    if (link.ethernet) {
+      for (const uint16_t tag : {ETH_P_8021Q, ETH_P_8021AD})
+        batch.add_rule(chain, Rule().is(kLinkType, big_endian(tag, 2)).accept());
+    }
     batch.add_rule(chain, Rule().go_to("leaving"));
   }
 }
