@@ -56,7 +56,8 @@ void check_detour(Examination& exam, const Json& peer, const Json& flow) {
     exam.problem("too many flows", cause, "raise max_flows");
   } else if (kind == "other_device" || verdict == "other_device") {
     exam.note("another line", cause, "to protect it, route the tunnel the way that the call goes");
-  } else if (kind == "refused" && verdict != "unproven" && verdict != "moved") {
+  } else if (kind == "refused" && verdict != "unproven" && verdict != "moved" &&
+             verdict != "excluded") {
     exam.problem(verdict == "undeliverable" ? "dropped there" : "policies disagree", cause,
                  "run `fectun doctor` at that end, and do as it says");
   } else if (kind == "unanswered") {

@@ -89,8 +89,11 @@ def test_rules_on_a_router_that_masquerades_match_its_phones_own_addresses(netwo
     named, excluded, unnamed = (
         Stream(phone, network.far, FAR[4], 10000 + 2 * number, echo=True) for number, phone in enumerate(phones)
     )
-    with excluded, unnamed, named:
+    with excluded, named:
         named.wait_until_tunnelled()
+        assert [end.command("doctor").returncode for end in (near, far)] == [0, 0]
+        with unnamed:
+            time.sleep(0.5)
     assert len(near.peer()["flows"]) == 2 and not near.peer()["direct_flows"]
     assert all(each.echoed and not each.tunnelled for each in excluded.packets + unnamed.packets)
 

@@ -15,8 +15,10 @@ Judgement PeerContext::judge_proven(const FlowKey& key, const FlowKey& inside, u
       source.is_v4() != destination.is_v4()) {
     return {wire::Verdict::kWrongSource};
   }
-  const Rule* rule = engine.policy.protecting_rule(policy.name, key, inside, tos);
-  if (rule == nullptr || !destination.is_remote_unicast() ||
+  const Rule* rule = engine.policy.matching_rule(policy.name, key, inside, tos);
+  // Behind our NAT, the peer cannot know which flows are meant, so that is no disagreement.
+  if (rule != nullptr && rule->exclude && ways == Ways::kProven) return {wire::Verdict::kExcluded};
+  if (rule == nullptr || rule->exclude || !destination.is_remote_unicast() ||
       inside.destination.port == engine.policy.listen_port) {
     return {wire::Verdict::kNotInPolicy};
   }
@@ -24,6 +26,7 @@ Judgement PeerContext::judge_proven(const FlowKey& key, const FlowKey& inside, u
 }
 
 void PeerContext::note_refusal(const FlowKey& key, wire::Verdict verdict, Time now) {
+  if (verdict == wire::Verdict::kExcluded) return;
   ++counters.flows_refused;
   last_refusal = {key, verdict, now};
   if (verdict == wire::Verdict::kOverLimit || !refusal_warnings.allow(now)) return;

@@ -55,7 +55,7 @@ std::string DirectFlow::reason() const {
 std::string_view name_of(wire::Verdict verdict) {
   constexpr auto kNames = std::to_array<std::string_view>(
       {"accepted", "not_in_policy", "wrong_source", "over_limit", "undeliverable", "unproven",
-       "moved", "other_device", "harmful"});
+       "moved", "other_device", "harmful", "excluded"});
   const auto index = static_cast<size_t>(verdict);
   return index < kNames.size() ? kNames[index] : "unknown";
 }
@@ -80,6 +80,8 @@ std::string_view describe(wire::Verdict verdict) {
       return "it arrives by another device than the tunnel";
     case wire::Verdict::kHarmful:
       return "the tunnel lost more than the direct path, in the other direction";
+    case wire::Verdict::kExcluded:
+      return "a rule at the receiving end excludes it";
   }
   return "for a reason that this version does not know";
 }

@@ -69,9 +69,15 @@ bool PeerPolicy::has_key(const PublicKey& key) const {
 
 const Rule* Policy::protecting_rule(std::string_view peer, const FlowKey& key,
                                     const FlowKey& inside, uint8_t tos) const {
+  const Rule* rule = matching_rule(peer, key, inside, tos);
+  return rule != nullptr && !rule->exclude ? rule : nullptr;
+}
+
+const Rule* Policy::matching_rule(std::string_view peer, const FlowKey& key, const FlowKey& inside,
+                                  uint8_t tos) const {
   for (const Rule& rule : rules) {
     if (rule.matches(peer, key, tos) || (inside != key && rule.matches(peer, inside, tos)))
-      return rule.exclude ? nullptr : &rule;
+      return &rule;
   }
   return nullptr;
 }

@@ -127,6 +127,9 @@ struct Policy {
   // The same, for a flow that has the headers `inside` on the inner side of this host's NAT.
   const Rule* protecting_rule(std::string_view peer, const FlowKey& key, const FlowKey& inside,
                               uint8_t tos) const;
+  // That first match, even if it excludes.
+  const Rule* matching_rule(std::string_view peer, const FlowKey& key, const FlowKey& inside,
+                            uint8_t tos) const;
   bool is_routed(const PeerPolicy& peer) const {
     return capture == CaptureMode::kRouted || !peer.has_direct_path();
   }

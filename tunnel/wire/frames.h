@@ -81,6 +81,7 @@ enum class Verdict : uint8_t {
   kMoved,
   kOtherDevice,
   kHarmful,
+  kExcluded,
 };
 
 struct ReportFrame {
