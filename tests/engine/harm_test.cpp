@@ -37,7 +37,11 @@ TEST(Harm, AQueueThatComesAndGoesDoesNotMakeItFlap) {
   Proving bed;
   delay_the_tunnel(bed, [&] { return bed.now().time_since_epoch() % 6s < 3s ? 0ms : 200ms; });
   Call call(bed);
-  call.talk(10min);
+  // With two classes, as bundled audio and video have.
+  for (int i = 0; i < 50 * 600; ++i) {
+    call.header.tos = i % 3 == 0 ? 0xb8 : 0x88;
+    call.talk(20ms);
+  }
   EXPECT_LE(moves(call), 14);
 }
 

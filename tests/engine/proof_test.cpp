@@ -167,6 +167,39 @@ TEST(Proof, ATrunkSendsFewProbesYetRefreshesEveryFlow) {
   for (const Call& call : calls) EXPECT_EQ(moves(call), 1);
 }
 
+TEST(Proof, ANatThatForgetsATrunksMappingsCostsEachCallAMoment) {
+  Proving bed;
+  std::set<uint16_t> open;
+  bed.filter = [&](sim::Transit& transit) {
+    if (transit.bypassed && transit.from == 0) open.insert(transit.key.source.port);
+    return !transit.bypassed || open.contains(transit.key.source.port);
+  };
+  std::deque<Call> calls;
+  for (uint16_t port = 10000; port < 10200; ++port) {
+    for (const int from : {0, 1}) calls.emplace_back(bed, from, port);
+  }
+  for (int frame = 0; frame < 400; ++frame, bed.run_for(20ms)) {
+    if (frame == 130) open.clear();
+    for (Call& call : calls) call.send();
+  }
+  for (const Call& call : calls) EXPECT_LE(call.lost(), 10U);
+}
+
+TEST(Proof, FlowsThatNoRuleNamesMakeWayForACall) {
+  Proving bed(1, 10ms, [](Proving& hosts) {
+    hosts.host(0).policy.max_flows = 10;
+    hosts.host(0).policy.rules[0].ports = {{10000, 10000}};
+  });
+  std::deque<Call> others;
+  for (uint16_t port = 400; port < 440; ++port) others.emplace_back(bed, 0, port);
+  Call call(bed);
+  for (int frame = 0; frame < 100; ++frame, bed.run_for(20ms)) {
+    for (Call& other : others) other.send();
+    if (frame > 50) call.send();
+  }
+  EXPECT_LE(call.bypassed(), 4U);
+}
+
 TEST(Proof, ACallResumesAfterAnySilence) {
   for (const Duration silence : {2s, 9s, 12s, 20s, 37s, 45s, 100s}) {
     Proving bed;

@@ -122,6 +122,7 @@ Peer& Engine::touch(uint32_t id) {
 
 void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
   const NatTable::Mapping* mapping = context_.nat.find_reply(packet.key);
+  context_.watchlist.forget_released(now);
   Watchlist::Holding* holding = context_.watchlist.find(packet.key);
   if (holding != nullptr) {
     holding->follow(framing);

@@ -32,7 +32,7 @@ Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uin
       presumption_(context_),
       sender_(context_),
       prover_(context_, sender_, presumption_, judge_),
-      catcher_(context_, judge_, [this](const FlowKey& reply) { prover_.try_again(reply); }),
+      catcher_(context_, judge_, prover_),
       receiver_(context_, catcher_, presumption_) {}
 
 void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {

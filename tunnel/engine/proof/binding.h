@@ -18,6 +18,7 @@ struct Binding {
   wire::Marks seen{};
   Time renewed = kNever;
   bool moved = false;
+  int lone_twins = 0;    // since the last pair
   int lookups_left = 0;  // of `inside`, which is known only once a real packet has come
   Watchlist::Lead lead{};
 

@@ -6,12 +6,13 @@ namespace {
 // A binding outlives the idle flow that may hold it.
 constexpr Duration kLifetime = 40s;
 constexpr int kLookups = 8;
+// One may merely be ahead of its probe.
+constexpr int kLoneTwinsToDoubt = 2;
 
 }  // namespace
 
-Catcher::Catcher(PeerContext& peer, const HarmJudge& judge,
-                 std::function<void(const FlowKey&)> on_proven)
-    : peer_(peer), judge_(judge), on_proven_(std::move(on_proven)), races_(peer.engine.hash_seed) {}
+Catcher::Catcher(PeerContext& peer, const HarmJudge& judge, Prover& prover)
+    : peer_(peer), judge_(judge), prover_(prover), races_(peer.engine.hash_seed) {}
 
 void Catcher::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing,
                        Time now) {
@@ -32,7 +33,10 @@ void Catcher::on_twin(const wire::TwinFrame& twin, Time now) {
     ++tally_.twins;
     tally_.races = twin.races;
   }
-  if (race.probe) finish(*race.probe, twin, now - race.probe->when, now);
+  if (race.probe) return finish(*race.probe, twin, now - race.probe->when, now);
+  const auto known = bindings_.find(twin.proof);
+  if (known != bindings_.end() && ++known->second->lone_twins >= kLoneTwinsToDoubt)
+    prover_.refresh(known->second->key.reversed(), now);
 }
 
 void Catcher::finish(const Caught& probe, const wire::TwinFrame& twin, Duration lag, Time now) {
@@ -56,6 +60,7 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
     binding->moved = true;
   if (binding->moved) return wire::Verdict::kMoved;
 
+  binding->lone_twins = 0;
   look_inside(*binding);
   if (const wire::Verdict verdict =
           peer_.judge_proven(binding->key, binding->inside, twin.marks.tos).verdict;
@@ -77,7 +82,7 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
     binding->lead = peer_.engine.watchlist.add_proven(probe.key, peer_.id);
     bindings_[twin.proof] = binding;
     reviews_.push_back({now + kLifetime, twin.proof});
-    on_proven_(probe.key.reversed());
+    prover_.try_again(probe.key.reversed());
   }
   return wire::Verdict::kAccepted;
 }

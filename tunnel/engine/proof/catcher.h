@@ -3,18 +3,14 @@
 
 #include "tunnel/engine/peer_context.h"
 #include "tunnel/engine/proof/binding.h"
-#include "tunnel/engine/proof/harm_judge.h"
-#include "tunnel/engine/proof/recent_tokens.h"
+#include "tunnel/engine/proof/prover.h"
 
 namespace fectun {
 
 class Catcher {
  public:
-  // How long the answer for a flow that is already in the tunnel waits for a ride.
-  static constexpr Duration kAnswerWait = 40ms;
-
-  // `on_proven` hears of each flow's first proof.
-  Catcher(PeerContext& peer, const HarmJudge& judge, std::function<void(const FlowKey&)> on_proven);
+  // `prover` is told what a flow's fate says of its reverse.
+  Catcher(PeerContext& peer, const HarmJudge& judge, Prover& prover);
 
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   void on_twin(const wire::TwinFrame& twin, Time now);
@@ -48,7 +44,7 @@ class Catcher {
 
   PeerContext& peer_;
   const HarmJudge& judge_;
-  std::function<void(const FlowKey&)> on_proven_;
+  Prover& prover_;
   RecentTokens<Race> races_;  // by the token's digest
   std::map<wire::ProofId, std::shared_ptr<Binding>> bindings_;
   RingQueue<std::pair<Time, wire::ProofId>> reviews_;  // one for each binding

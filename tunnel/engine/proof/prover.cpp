@@ -1,7 +1,5 @@
 #include "tunnel/engine/proof/prover.h"
 
-#include "tunnel/engine/proof/catcher.h"
-
 namespace fectun {
 namespace {
 
@@ -32,6 +30,7 @@ constexpr Duration kTakenWhileIdle = 10s;
 // Long enough that a pause in speech does not start its probes anew.
 constexpr Duration kLifetime = 60s;
 constexpr Duration kShownWhileIdle = 3s;
+constexpr int kMostLookedAt = 16;
 
 }  // namespace
 
@@ -117,6 +116,12 @@ void Prover::try_again(const FlowKey& key) {
   if (Candidate* flow = find(key); flow != nullptr && !flow->answered) flow->attempts = 0;
 }
 
+void Prover::refresh(const FlowKey& key, Time now) {
+  Candidate* flow = find(key);
+  if (flow != nullptr && flow->taken && now >= flow->asking.last + kLaneGap)
+    flow->asking.last = kLongAgo;
+}
+
 void Prover::run_timers(Time now) {
   while (next_deadline() <= now) {
     Candidate& flow = *reviews_.front().second;
@@ -177,7 +182,7 @@ Prover::Candidate* Prover::find(const FlowKey& key) const {
 }
 
 Prover::Candidate* Prover::add(const Sighting& sighting, Time now) {
-  if (flows_.size() >= peer_.engine.most_watched()) {
+  if (flows_.size() >= peer_.engine.most_watched() && !evict_one(now)) {
     peer_.note_over_limit("watched flows (twice max_flows); further flows are not protected", now);
     return nullptr;
   }
@@ -193,6 +198,20 @@ Prover::Candidate* Prover::add(const Sighting& sighting, Time now) {
   return &flow;
 }
 
+bool Prover::evict_one(Time now) {
+  for (int looked = 0; looked < kMostLookedAt; ++looked) {
+    Candidate& flow = *reviews_.front().second;
+    const Time last_review = reviews_[reviews_.size() - 1].first;
+    reviews_.pop_front();
+    if (!flow.taken && (rule_of(flow) == nullptr || now > flow.last_seen + kLapse)) {
+      erase(flow, now);
+      return true;
+    }
+    reviews_.push_back({last_review, &flow});
+  }
+  return false;
+}
+
 void Prover::erase(Candidate& flow, Time now) {
   release(flow, Detour::kProving, now);
   leave_lane(flow);
@@ -203,7 +222,6 @@ void Prover::erase(Candidate& flow, Time now) {
 
 void Prover::note_packet(Candidate& flow, const UdpPacket& packet, const Framing& framing,
                          Time now) {
-  const bool new_class = packet.tos >> 2 != flow.header.tos >> 2;
   flow.header = {packet.key, packet.tos, packet.ttl, {}};
   flow.last_seen = now;
   flow.framing.hardware = framing.hardware;
@@ -212,12 +230,9 @@ void Prover::note_packet(Candidate& flow, const UdpPacket& packet, const Framing
   // The far end must learn at once where the path cuts packets.
   if (framing.mtu != 0 && std::exchange(flow.framing.mtu, framing.mtu) == 0)
     flow.asking.last = kLongAgo;
-  // A flow that mixes classes, as bundled audio and video do, stays in the lane of its proof.
-  if (!new_class || flow.taken) return;
-  leave_lane(flow);
-  join_lane(flow);
 }
 
+// A flow that mixes classes, as bundled audio and video do, stays in the lane of its first.
 void Prover::join_lane(Candidate& flow) {
   const auto& [source, destination] = flow.header.key;
   flow.lane = lanes_.try_emplace({source.address, destination.address, flow.header.tos >> 2}).first;
@@ -290,8 +305,8 @@ void Prover::check_proof(Candidate& flow, Time now) {
 void Prover::keep_proven(Candidate& flow, Time now) {
   if (peer_.ways != Ways::kProven) return;
   const SmoothedDelay& round_trip = peer_.link.ledger().round_trip();
-  const Duration patience = std::min(round_trip.bound(), round_trip.mean() + kMostJitter) +
-                            Catcher::kAnswerWait + kRetryGap;
+  const Duration patience =
+      std::min(round_trip.bound(), round_trip.mean() + kMostJitter) + kAnswerWait + kRetryGap;
   const auto is_due = [&](const Asking& asking, Duration gap) {
     if (!asking.is_waiting()) return now >= asking.last + gap;
     return now >= std::max(asking.unanswered_since + patience, asking.last + kRetryGap);

@@ -9,6 +9,9 @@
 
 namespace fectun {
 
+// How long the answer for a flow that is already in the tunnel waits for a ride.
+inline constexpr Duration kAnswerWait = 40ms;
+
 // A flow's own packets drive its probes, so a silent flow costs none.
 class Prover {
  public:
@@ -23,6 +26,8 @@ class Prover {
   void on_answer(const wire::AnswerFrame& answer, Time now);
   // The reverse of this flow has just been proven, so a NAT may have opened for it.
   void try_again(const FlowKey& key);
+  // The probes of its reverse have stopped coming, so a NAT may have forgotten it.
+  void refresh(const FlowKey& key, Time now);
 
   void run_timers(Time now);
   Time next_deadline() const { return reviews_.empty() ? kNever : reviews_.front().first; }
@@ -64,6 +69,7 @@ class Prover {
 
   Candidate* find(const FlowKey& key) const;
   Candidate* add(const Sighting& sighting, Time now);
+  bool evict_one(Time now);
   void erase(Candidate& flow, Time now);
   void note_packet(Candidate& flow, const UdpPacket& packet, const Framing& framing, Time now);
   void join_lane(Candidate& flow);

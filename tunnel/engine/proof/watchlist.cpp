@@ -51,13 +51,17 @@ bool Watchlist::take(const FlowKey& flow, uint32_t peer, const Framing& framing)
   return true;
 }
 
-void Watchlist::release(const FlowKey& flow, Time now) {
+void Watchlist::forget_released(Time now) {
   for (; !releases_.empty() && releases_.front().first + kKeptAfterRelease < now;
        releases_.pop_front()) {
     const auto& [when, old] = releases_.front();
     if (const Holding* holding = find(old); holding != nullptr && holding->released == when)
       holdings_.erase(old);
   }
+}
+
+void Watchlist::release(const FlowKey& flow, Time now) {
+  forget_released(now);
   Holding& holding = holdings_.at(flow);
   holding.released = now;
   releases_.push_back({now, flow});

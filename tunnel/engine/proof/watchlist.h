@@ -46,6 +46,7 @@ class Watchlist {
   void release(const FlowKey& flow, Time now);
   // Also for a while after its release, since the kernel's queue may still hold its packets.
   Holding* find(const FlowKey& flow);
+  void forget_released(Time now);
 
  private:
   struct Leads {
