@@ -5,9 +5,10 @@ import time
 import pytest
 
 from lab import daemon
+from lab.deployment import translate
 from lab.hosts import wait_for
-from lab.network import FAR
-from lab.stream import Stream
+from lab.network import FAR, NOT_A_PROBE
+from lab.stream import Stream, listen
 
 SLACK = 0.5
 
@@ -49,3 +50,25 @@ def test_the_call_goes_directly_within_a_second_and_stays_so_until_the_fault_is_
     assert 0 < call.last_loss_after(began) < 1 + SLACK and not call.faulty
     assert all(each.tunnelled for each in other.packets)
     assert words in far.log()
+
+
+def test_a_slow_flow_is_found_beside_a_healthy_call(network):
+    near, far = daemon.pair(network, capture="routed")
+    daemon.start(near, far)
+    network.far.filter("wall", "input", 'iifname "fectun0" udp dport 10002 drop')
+    with Stream(network.near, network.far, FAR[4]), listen(network.near, FAR[4], 0) as slow:
+        for _ in range(4):
+            slow.sendto(b"report", (FAR[4], 10002))
+            time.sleep(0.7)
+        assert [flow["destination"] for flow in near.peer()["direct_flows"]] == [f"{FAR[4]}:10002"]
+
+
+def test_a_call_that_the_kernel_relays_or_translates_stays_in_the_tunnel(network):
+    """The first rule stands for rtpengine's module, which takes all but STUN out of the input chain."""
+    near, far = daemon.pair(network, capture="routed")
+    daemon.start(near, far)
+    network.far.filter("relay", "input", f"udp dport 10000 {NOT_A_PROBE} drop")
+    translate(network.far, "accept", f"udp dport 10002 dnat ip to {FAR[4]}:10004")
+    with Stream(network.near, network.far, FAR[4]), Stream(network.near, network.far, FAR[4], 10002, hearing_port=10004):
+        time.sleep(2)
+    assert near.peer()["counters"]["packets_bypassed"] == 0

@@ -96,8 +96,7 @@ bool DataPlane::step(Time limit) {
 }
 
 void DataPlane::check_delivery() {
-  io_->flush();
-  const std::set<FlowKey> dropped = routed_->delivery_check().check(now_);
+  const std::set<FlowKey> dropped = routed_->check_delivery(now_);
   if (dropped.empty()) return;
   engine_.give_up_delivering(dropped, now_);
   if (!delivery_warnings_.allow(now_)) return;

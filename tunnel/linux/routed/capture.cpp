@@ -136,10 +136,22 @@ void RoutedCapture::deliver(const UdpPacket& packet, Time now) {
 
 bool RoutedCapture::may_deliver(const FlowKey& key, Time now) {
   if (!delivery_check_.is_dropped(key, now)) return true;
-  // Shaped as a probe, which the application ignores should it arrive.
+  try_flow(key, now);
+  return false;
+}
+
+std::set<FlowKey> RoutedCapture::check_delivery(Time now) {
+  io_.flush();
+  return delivery_check_.check(now, [&](const std::set<FlowKey>& flows) {
+    for (const FlowKey& key : flows) try_flow(key, now);
+    io_.flush();
+  });
+}
+
+// Shaped as a probe, which the application ignores should it arrive.
+void RoutedCapture::try_flow(const FlowKey& key, Time now) {
   const auto trial = wire::encode(wire::Probe{});
   deliver({key, 0, 64, trial}, now);
-  return false;
 }
 
 // A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.

@@ -34,10 +34,13 @@ class RoutedCapture {
 
   void deliver(const UdpPacket& packet, Time now);
   bool may_deliver(const FlowKey& key, Time now);
-  DeliveryCheck& delivery_check() { return delivery_check_; }
+  // Returns the flows that the host is newly found to drop.
+  std::set<FlowKey> check_delivery(Time now);
+  const DeliveryCheck& delivery_check() const { return delivery_check_; }
   BypassSocket& bypass() { return bypass_; }
 
  private:
+  void try_flow(const FlowKey& key, Time now);
   void write(const UdpPacket& packet);
   void install(const Policy& policy, Captured captured);
   void change(const Policy& policy, const Captured& removed, const Captured& added);

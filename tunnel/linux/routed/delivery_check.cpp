@@ -10,8 +10,10 @@ namespace {
 constexpr Duration kCheckGap = 200ms;
 // Longer than the gap, so that no packet that got through is missed.
 constexpr Duration kThroughMemory = 300ms;
-constexpr int kPacketsToCondemn = 3;
-constexpr Duration kForgetDropped = 30s;
+constexpr int kPacketsToCondemn = 2;
+// Long enough for a slow flow to send again.
+constexpr Duration kSuspicion = 10s;
+constexpr Duration kMemory = 30s;
 constexpr size_t kMostFlows = 65536;
 
 // After the heartbeat is dropped, and before and after any firewall.
@@ -68,47 +70,73 @@ DeliveryCheck::DeliveryCheck(const TunDevice& tun)
 void DeliveryCheck::on_written(const FlowKey& key, Time now) {
   ++written_;
   next_check_ = std::min(next_check_, now + kCheckGap);
-  if (suspects_ && unconfirmed_.size() < kMostFlows) ++unconfirmed_[key];
+  if (now < suspects_until_ && unconfirmed_.size() < kMostFlows && !consumed_.contains(key))
+    ++unconfirmed_[key];
 }
 
-std::set<FlowKey> DeliveryCheck::check(Time now) {
+std::set<FlowKey> DeliveryCheck::check(Time now, const Trial& try_flows) {
   next_check_ = kNever;
-  std::erase_if(dropped_, [&](const auto& way) { return now > way.second + kForgetDropped; });
+  std::erase_if(dropped_, [&](const auto& way) { return now > way.second + kMemory; });
+  std::erase_if(consumed_, [&](const auto& flow) { return now > flow.second + kMemory; });
   const Counts counts = read_counts();
   const Counts before = std::exchange(last_counts_, counts);
-  const bool some_missing = counts.back() - before.back() < counts.front() - before.front();
-  if (!std::exchange(suspects_, some_missing)) counts_before_suspicion_ = before;
-  if (!some_missing) unconfirmed_.clear();
-  std::set<FlowKey> condemned;
-  if (unconfirmed_.empty() && dropped_.empty()) return condemned;
+  if (counts.back() - before.back() < counts.front() - before.front()) {
+    if (now >= suspects_until_) counts_before_suspicion_ = before;
+    suspects_until_ = now + kSuspicion;
+  }
+  if (now >= suspects_until_) unconfirmed_.clear();
+  std::set<FlowKey> written;
+  for (const auto& [key, packets] : unconfirmed_) written.insert(key);
+  if (!written.empty()) strike_off_those_through(written);
 
-  // Where destination NAT has changed a flow, it is known by its source alone.
-  std::set<Endpoint> translated;
-  for (const FlowKey& key : read_through()) {
-    const size_t known =
-        unconfirmed_.erase(key) + dropped_.erase({key.source.address, key.destination});
-    if (known == 0) translated.insert(key.source);
+  std::set<FlowKey> suspects;
+  for (const auto& [key, packets] : unconfirmed_) {
+    if (packets >= kPacketsToCondemn) suspects.insert(key);
   }
-  std::erase_if(unconfirmed_, [&](const auto& flow) {
-    const auto& [key, packets] = flow;
-    if (translated.contains(key.source)) return true;
-    if (packets >= kPacketsToCondemn) condemned.insert(key);
-    return packets >= kPacketsToCondemn;
-  });
-  // Only a flow's trial packet can clear it; a translated one is cleared by no packet being missed.
-  for (const Way& way : std::exchange(on_trial_, {})) {
-    if (!some_missing) dropped_.erase(way);
+  if (suspects.empty()) return {};
+  // A module such as rtpengine's relays a call in the kernel, which looks like a drop. Unlike a
+  // firewall, it passes STUN on.
+  try_flows(suspects);
+  strike_off_those_through(written);
+  std::set<FlowKey> condemned;
+  for (const FlowKey& key : suspects) {
+    if (unconfirmed_.erase(key) == 0) {
+      consumed_[key] = now;
+    } else {
+      condemned.insert(key);
+      dropped_[{key.source.address, key.destination}] = now;
+    }
   }
-  for (const FlowKey& key : condemned) dropped_[{key.source.address, key.destination}] = now;
   if (!condemned.empty())
     latest_ = {*condemned.begin(), find_cause(*condemned.begin(), counts), now};
   return condemned;
 }
 
+void DeliveryCheck::strike_off_those_through(const std::set<FlowKey>& written) {
+  const auto strike_off = [&](const FlowKey& key) {
+    dropped_.erase({key.source.address, key.destination});
+    unconfirmed_.erase(key);
+  };
+  // Where destination NAT has changed a flow, it is known by its source alone.
+  std::set<Endpoint> translated;
+  for (const nft::Family& family : nft::kFamilies) {
+    for (const auto& [key, packets] : table_.flows_in(family.named("through"))) {
+      strike_off(key);
+      if (!written.contains(key)) translated.insert(key.source);
+    }
+  }
+  for (const Endpoint& source : translated) {
+    for (auto flow = unconfirmed_.lower_bound({source, {}});
+         flow != unconfirmed_.end() && flow->first.source == source;
+         flow = unconfirmed_.lower_bound({source, {}}))
+      strike_off(FlowKey(flow->first));
+  }
+}
+
 bool DeliveryCheck::is_dropped(const FlowKey& key, Time now) {
   const auto found = dropped_.find({key.source.address, key.destination});
   if (found == dropped_.end()) return false;
-  on_trial_.push_back(found->first);
+  suspects_until_ = now + kSuspicion;
   latest_->when = found->second = now;
   return true;
 }
@@ -118,14 +146,6 @@ DeliveryCheck::Counts DeliveryCheck::read_counts() {
   Counts counts{written_};
   for (size_t stage = 1; stage <= kStages; ++stage) counts[stage] = by_chain[stage_name(stage)];
   return counts;
-}
-
-std::set<FlowKey> DeliveryCheck::read_through() {
-  std::set<FlowKey> flows;
-  for (const nft::Family& family : nft::kFamilies) {
-    for (const auto& [key, packets] : table_.flows_in(family.named("through"))) flows.insert(key);
-  }
-  return flows;
 }
 
 Undeliverable::Cause DeliveryCheck::find_cause(const FlowKey& key, const Counts& counts) const {

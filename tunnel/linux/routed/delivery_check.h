@@ -28,7 +28,9 @@ class DeliveryCheck {
   void on_written(const FlowKey& key, Time now);
   Time next_check() const { return next_check_; }
   // Returns the flows that are newly found to be dropped. Nothing may be waiting to be written.
-  std::set<FlowKey> check(Time now);
+  // `try_flows` writes a trial packet of each, at once.
+  using Trial = std::function<void(const std::set<FlowKey>&)>;
+  std::set<FlowKey> check(Time now, const Trial& try_flows);
 
   // Whether this flow is dropped. If so, write a trial packet of it, which may show otherwise.
   bool is_dropped(const FlowKey& key, Time now);
@@ -42,7 +44,7 @@ class DeliveryCheck {
   using Way = std::pair<Address, Endpoint>;
 
   Counts read_counts();
-  std::set<FlowKey> read_through();
+  void strike_off_those_through(const std::set<FlowKey>& written);
   Undeliverable::Cause find_cause(const FlowKey& key, const Counts& counts) const;
 
   const TunDevice& tun_;
@@ -51,10 +53,10 @@ class DeliveryCheck {
   Time next_check_ = kNever;
   Counts last_counts_{};
   Counts counts_before_suspicion_{};
-  bool suspects_ = false;
+  Time suspects_until_ = kLongAgo;
   std::map<FlowKey, int> unconfirmed_;  // packets written since each last got through
   std::map<Way, Time> dropped_;         // with when each was last asked about
-  std::vector<Way> on_trial_;
+  std::map<FlowKey, Time> consumed_;    // by the kernel itself
   std::optional<Undeliverable> latest_;
 };
 
