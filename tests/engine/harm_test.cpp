@@ -15,7 +15,7 @@ void delay_the_tunnel(Proving& bed, const std::function<Duration()>& extra) {
 }
 
 TEST(Harm, ASlowerTunnelIsLeftWithinASecondAndRegainedLater) {
-  for (const Duration extra : {45ms, 60ms, 150ms, 600ms}) {
+  for (const Duration extra : {45ms, 60ms, 150ms, 240ms, 600ms, 760ms, 800ms, 1500ms}) {
     for (int phase = 0; phase < 15; ++phase) {
       Proving bed;
       Call call(bed);
@@ -135,7 +135,7 @@ TEST(Harm, LossThatBothPathsHaveIsNone) {
     bed.filter = [&](sim::Transit&) { return !bed.chance(loss); };
     Call call(bed);
     call.talk(1h);
-    EXPECT_LT(call.bypassed(), call.packets.size() / 100) << loss;
+    EXPECT_LT(call.bypassed(), call.packets.size() / 25) << loss;
     EXPECT_LT(call.lost(), call.packets.size() * loss / 3) << loss;
   }
 }

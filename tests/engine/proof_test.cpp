@@ -106,6 +106,23 @@ TEST(Proof, LapsesWithinASecondOnceTheAddressLeadsElsewhere) {
   }
 }
 
+TEST(Proof, OutlastsAnOutageOfTheWholePathButLapsesWithinASecond) {
+  for (const Duration outage : {700ms, 5000ms}) {
+    for (int phase = 0; phase < 15; ++phase) {
+      Proving bed;
+      Call call(bed);
+      call.talk(1s + 20ms * phase);
+      const Time began = bed.now();
+      bed.filter = [&](sim::Transit&) { return bed.now() > began + outage; };
+      call.talk(980ms);
+      EXPECT_EQ(bed.host(0).device.takes(call.header.key), outage < 1s);
+      call.talk(6s);
+      EXPECT_EQ(bed.host(0).peer().counters().proofs_lapsed, outage < 1s ? 0U : 1U);
+      EXPECT_TRUE(bed.host(0).device.takes(call.header.key));
+    }
+  }
+}
+
 TEST(Proof, ANeighbourKeepsItsDirectPathAndItsProbesDieAway) {
   Proving bed;
   size_t probes = 0;

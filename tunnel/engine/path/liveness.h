@@ -46,6 +46,8 @@ class Liveness {
   }
 
   bool heard_lately(Time now) const { return now < last_heard_ + kSilence; }
+  // kNever while no ack is awaited.
+  Time waiting_since() const { return waiting_since_; }
   bool had_data_lately(Time now) const { return now < last_data_ + kWatchAfterData; }
   Time last_ping() const { return last_ping_; }
   Time last_acked() const { return last_acked_; }

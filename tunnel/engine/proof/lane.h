@@ -35,7 +35,7 @@ class Lane {
       return true;
     }
     last_slow_ = now;
-    if (lag_ > kMostLag) hold(in_use, now);
+    if (lag_ > kMostLag || lag > kPlainLag) hold(in_use, now);
     return false;
   }
 
@@ -51,6 +51,8 @@ class Lane {
  private:
   // One delay spike must not outweigh the races around it.
   static constexpr Duration kLagClamp = 120ms;
+  // No jitter parts two packets by this much.
+  static constexpr Duration kPlainLag = 250ms;
   static constexpr int kLagGain = 8;
   static constexpr Duration kFirstHold = 4s;
   static constexpr Duration kLongestHold = 256s;

@@ -17,6 +17,11 @@ constexpr int kBurst = 250;
 // While it is taken. An address that moves is found out within the first two of these.
 constexpr Duration kLaneGap = 300ms;
 constexpr Duration kLapse = 450ms;
+// Longer than an ack may wait.
+constexpr Duration kShortestOutage = 110ms;
+// The tunnel also falls silent if its own address moves, which must be found out within a second.
+constexpr Duration kLongestOutage = 800ms;
+constexpr Duration kLongestExcuse = 3s;
 constexpr Duration kRetryGap = 40ms;
 constexpr Duration kMostJitter = 100ms;
 // Each flow's own probes keep its NAT mappings, more seldom the more flows there are.
@@ -102,6 +107,8 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
     release(*flow, Detour::kRefused, now);
     flow->attempts = attempts;
     flow->proven = kLongAgo;
+  } else if (question->asked < flow->proven - round_trip_ - kLaneGap) {
+    return;  // a later race has overtaken this one
   } else if (!lane.on_race(answer.lag, flow->taken, now)) {
     if (!flow->taken) flow->detour = Detour::kSlower;
   } else {
@@ -290,11 +297,21 @@ void Prover::pursue(Candidate& flow, Time now) {
   probe(flow, now);
 }
 
+// A probe from before this time should have been answered. An outage of the whole path is an
+// excuse, since the direct path is no better then, and only the tunnel can repair the outage's end.
+Time Prover::oldest_excusable(Time now) {
+  const Duration silence = now - peer_.link.liveness().waiting_since();
+  const Time usual = now - kLapse - round_trip_;
+  if (silence >= std::max(kLongestOutage, round_trip_ + kLapse)) return usual;
+  if (silence >= round_trip_ + kShortestOutage) last_outage_ = now;
+  return last_outage_ > usual ? now - kLongestExcuse : usual;
+}
+
 void Prover::check_proof(Candidate& flow, Time now) {
   if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
   if (peer_.ways != Ways::kProven) return;
   Lane& lane = flow.lane->second;
-  const Time too_old = now - kLapse - round_trip_;
+  const Time too_old = oldest_excusable(now);
   if (lane.asking.unanswered_since <= too_old) lane.lapse(now);
   if (flow.asking.unanswered_since > too_old && !lane.has_lapsed_since(flow.proven)) return;
   ++peer_.counters.proofs_lapsed;
@@ -315,7 +332,8 @@ void Prover::keep_proven(Candidate& flow, Time now) {
   const Duration refresh =
       std::clamp(kRefreshPerFlow * static_cast<int>(lane.flows), kShortestRefresh, kLongestRefresh);
   // The lane asks a flow that is not itself in doubt.
-  const bool for_lane = !flow.asking.is_waiting() && is_due(lane.asking, kLaneGap);
+  const bool for_lane =
+      !flow.asking.is_waiting() && is_due(lane.asking, last_outage_ == now ? kRetryGap : kLaneGap);
   const bool for_judge = judge_.is_testing(now) && now >= last_race_ + kQuickGap;
   if (for_lane) lane.asking.on_probe(now);
   if (for_lane || for_judge || is_due(flow.asking, refresh)) probe(flow, now);

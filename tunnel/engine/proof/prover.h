@@ -78,6 +78,7 @@ class Prover {
 
   std::optional<Detour> obstacle(const Candidate& flow, Time now) const;
   void pursue(Candidate& flow, Time now);
+  Time oldest_excusable(Time now);
   void check_proof(Candidate& flow, Time now);
   void keep_proven(Candidate& flow, Time now);
   void probe(Candidate& flow, Time now);
@@ -98,6 +99,7 @@ class Prover {
   uint16_t races_ = 0;
   size_t taken_ = 0;
   Duration round_trip_{};  // as of the last good race, so that a new queue does not put off a lapse
+  Time last_outage_ = kLongAgo;
   Time last_race_ = kLongAgo;
   Time pace_ = kLongAgo;
   Time last_unanswered_ = kLongAgo;
