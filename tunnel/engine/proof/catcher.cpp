@@ -44,7 +44,7 @@ void Catcher::finish(const Caught& probe, const wire::TwinFrame& twin, Duration 
   const bool tallied = (probe.token & wire::kTallied) != 0;
   if (tallied) ++tally_.pairs;
   answers_.push_back({probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag)});
-  const bool routine = tallied && verdict == wire::Verdict::kAccepted;
+  const bool routine = tallied && verdict == wire::Verdict::kAccepted && lag <= Lane::kMostLag;
   answers_due_ = std::min(answers_due_, routine ? now + kAnswerWait : now);
 }
 
