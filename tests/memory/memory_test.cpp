@@ -4,7 +4,7 @@
 
 #include <list>
 
-#include "tests/support/call.h"
+#include "tests/support/proving.h"
 #include "tunnel/wire/ip_packet.h"
 
 namespace {
@@ -66,6 +66,18 @@ TEST(Memory, RunningFlowsAllocateNothingAndTakeUnder64KibEach) {
   }
 }
 
+TEST(Memory, ProvenFlowsAllocateNothingForTheirProbes) {
+  Proving bed;
+  bed.filter = [&](sim::Transit&) { return bed.now().time_since_epoch() % 700ms < 650ms; };
+  std::list<Call> calls = make_calls(bed, 20, 6000);
+  talk(bed, calls, 80s);
+  const size_t before = allocations;
+  const uint64_t probes = bed.host(0).peer().counters().probes_sent;
+  talk(bed, calls, 40s);
+  EXPECT_EQ(allocations - before, 0U);
+  EXPECT_GT(bed.host(0).peer().counters().probes_sent, probes + 100);
+}
+
 TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
   const std::array<uint8_t, 172> payload{};
   const UdpPacket packet{
@@ -84,7 +96,12 @@ TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
 // Each episode of a minute has new calls, a new path, and one fault.
 class Soak {
  public:
-  explicit Soak(uint64_t seed) : dice_(seed), bed_({}, 10ms, seed) {
+  // An odd seed has `capture: device`.
+  explicit Soak(uint64_t seed)
+      : dice_(seed), bed_(seed, 10ms, [=](Proving& hosts) {
+          for (const int side : {0, 1})
+            hosts.host(side).policy.capture = static_cast<CaptureMode>(seed % 2);
+        }) {
     bed_.filter = [this](sim::Transit& transit) { return carry(transit); };
   }
 
@@ -110,12 +127,18 @@ class Soak {
       ASSERT_EQ(call.corrupt + call.duplicates, 0U);
       // The budget counts from the path's own delay, which jitter can hide; a repair has 5 ms more.
       ASSERT_LE(call.longest_delay(), 10ms + std::max(jitter, kLatestDuplicate) + 100ms + 5ms);
-      ASSERT_LT(call.lost(bed_.now() - 20s) + call.bypassed(bed_.now() - 20s), 500U)
-          << "it did not recover";
+      const bool may_go_directly = bed_.host(0).policy.capture == CaptureMode::kDevice;
+      const size_t bypassed = may_go_directly ? 0 : call.bypassed(bed_.now() - 20s);
+      ASSERT_LT(call.lost(bed_.now() - 20s) + bypassed, 500U) << "it did not recover";
+      sent += call.packets.size();
+      sent_directly += call.bypassed();
     }
   }
 
   Time now() const { return bed_.now(); }
+
+  size_t sent = 0;
+  size_t sent_directly = 0;
 
  private:
   static constexpr Duration kLatestDuplicate = 20ms;
@@ -156,7 +179,7 @@ class Soak {
   }
 
   sim::Dice dice_;
-  Connected bed_;
+  Proving bed_;
   double loss_ = 0;
   Time outage_until_ = kLongAgo;
 };
@@ -172,6 +195,7 @@ void soak(uint64_t seed, Duration duration) {
     size_t& peak = peaks[run.now() < start + duration / 2 ? 0 : 1];
     peak = std::max(peak, bytes_in_use - baseline);
   }
+  EXPECT_LT(run.sent_directly, run.sent / 5);
   EXPECT_LT(peaks[1], peaks[0] + size_t{256} * 1024);
 }
 
