@@ -25,7 +25,9 @@ def simulate(*arguments: Argument) -> Json:
 
 
 class Daemon:
-    def __init__(self, host: Host, instance: str = "fectun", capture: str = "device", **rule: Any) -> None:
+    def __init__(
+        self, host: Host, instance: str = "fectun", capture: str = "device", **rule: Any
+    ) -> None:
         """`rule` is added to the policy's one rule. Nothing runs until start()."""
         self.host = host
         self.program = FECTUN
@@ -58,9 +60,13 @@ class Daemon:
     def init(self, *flags: str) -> list[str]:
         """Sets it up as a user would, in place of `policy`. Returns the `peer add` that it prints."""
         self.policy = {}
-        printed = self.host.run(self.program, "init", "--name", self.host.name, *flags, "--config", self.config).stdout
+        printed = self.host.run(
+            self.program, "init", "--name", self.host.name, *flags, "--config", self.config
+        ).stdout
         self.config.write_text(self.config.read_text() + "control_socket: sock\n")
-        return shlex.split(next(line for line in printed.splitlines() if "fectun peer add" in line))[1:]
+        return shlex.split(
+            next(line for line in printed.splitlines() if "fectun peer add" in line)
+        )[1:]
 
     def save(self) -> None:
         if self.policy:
@@ -115,7 +121,9 @@ class Daemon:
         return self.log_file.read_text() if self.log_file.exists() else ""
 
 
-def pair(network: Network, outer: int = 4, capture: str = "device", **rule: Any) -> tuple[Daemon, Daemon]:
+def pair(
+    network: Network, outer: int = 4, capture: str = "device", **rule: Any
+) -> tuple[Daemon, Daemon]:
     """Daemons for `near` and `far`, each the other's peer; `near` dials. Neither has started."""
     near, far = (Daemon(host, "fectun", capture, **rule) for host in (network.near, network.far))
     near.add_peer(far, list(FAR.values()), endpoint=FAR[outer])
@@ -123,7 +131,9 @@ def pair(network: Network, outer: int = 4, capture: str = "device", **rule: Any)
     return near, far
 
 
-def introduce(near: Daemon, far: Daemon, near_flags: Sequence[str] = (), far_flags: Sequence[str] = ()) -> None:
+def introduce(
+    near: Daemon, far: Daemon, near_flags: Sequence[str] = (), far_flags: Sequence[str] = ()
+) -> None:
     """The README's commands: `init` at each end, and there the line that the other has printed."""
     lines = near.init(*near_flags), far.init(*far_flags)
     for end, line in zip((far, near), lines):

@@ -22,7 +22,14 @@ echo entered && exec cat
 
 def mirror() -> list[str]:
     """The one that this host's apt uses, if it has one for Debian 12."""
-    command = ["apt-get", "indextargets", "--format", "$(REPO_URI)", "Created-By: Packages", "Codename: bookworm"]
+    command = [
+        "apt-get",
+        "indextargets",
+        "--format",
+        "$(REPO_URI)",
+        "Created-By: Packages",
+        "Codename: bookworm",
+    ]
     return subprocess.check_output(command, text=True).split()[:1]
 
 
@@ -36,14 +43,25 @@ def system(name: str, packages: Sequence[str]) -> Path:
             return tree
         shutil.rmtree(tree, ignore_errors=True)
         subprocess.run(
-            ["debootstrap", "--variant=minbase", "bookworm", tree, *mirror()], check=True, stdout=subprocess.DEVNULL
+            ["debootstrap", "--variant=minbase", "bookworm", tree, *mirror()],
+            check=True,
+            stdout=subprocess.DEVNULL,
         )
         no_services = tree / "usr/sbin/policy-rc.d"
         no_services.write_text("#!/bin/sh\nexit 101\n")
         no_services.chmod(0o755)
         install = "apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends"
         subprocess.run(
-            ["unshare", "--mount-proc=" + str(tree / "proc"), "-pf", "chroot", tree, "sh", "-c", f"{install} {wanted}"],
+            [
+                "unshare",
+                "--mount-proc=" + str(tree / "proc"),
+                "-pf",
+                "chroot",
+                tree,
+                "sh",
+                "-c",
+                f"{install} {wanted}",
+            ],
             check=True,
             stdout=subprocess.DEVNULL,
         )
@@ -58,11 +76,33 @@ class Guest:
     def __init__(self, host: Host, tree: Path) -> None:
         self.host = host
         log = host.directory / "guest.log"
-        first = host.spawn("unshare", "--mount", "--pid", "--fork", "--kill-child", "sh", "-ec", ENTER, tree, log=log)
+        first = host.spawn(
+            "unshare",
+            "--mount",
+            "--pid",
+            "--fork",
+            "--kill-child",
+            "sh",
+            "-ec",
+            ENTER,
+            tree,
+            log=log,
+        )
         wait_for(lambda: "entered" in log.read_text(), "the guest system")
         pid = Path(f"/proc/{first.pid}/task/{first.pid}/children").read_text().split()[0]
         self.root = Path(f"/proc/{pid}/root")
-        self._enter: list[Argument] = ["nsenter", "-t", pid, "-m", "-p", "env", "-i", "PATH=/usr/sbin:/usr/bin", "sh", "-ec"]
+        self._enter: list[Argument] = [
+            "nsenter",
+            "-t",
+            pid,
+            "-m",
+            "-p",
+            "env",
+            "-i",
+            "PATH=/usr/sbin:/usr/bin",
+            "sh",
+            "-ec",
+        ]
 
     def run(self, script: str, check: bool = True) -> str:
         return self.host.run(*self._enter, script, check=check, timeout=120).stdout

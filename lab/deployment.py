@@ -89,7 +89,9 @@ class Site:
             self._add_firewall()
         if made_of.marks:
             for hook in ("output", "forward"):
-                self.daemon_host.filter(f"marks_{hook}", hook, f"meta l4proto udp meta mark set {FOREIGN_MARK}")
+                self.daemon_host.filter(
+                    f"marks_{hook}", hook, f"meta l4proto udp meta mark set {FOREIGN_MARK}"
+                )
 
     def _add_behind(self, gateway: Host) -> Host:
         gateway.forward()
@@ -112,9 +114,13 @@ class Site:
         if nat == "1:1":
             into = self._forward("!= 51900" if has_daemon else "1-65535", address)
         elif self.endpoint in FAR.values():
-            into = self._forward(str(self.port), address, MEDIA_PORT) + self._forward(str(CLOSED_PORT), address)
+            into = self._forward(str(self.port), address, MEDIA_PORT) + self._forward(
+                str(CLOSED_PORT), address
+            )
             into += "" if has_daemon else self._forward("51900", address)
-        translate(router, "masquerade fully-random" if nat == "random ports" else "masquerade", into)
+        translate(
+            router, "masquerade fully-random" if nat == "random ports" else "masquerade", into
+        )
 
     def _add_container(self, host: Host) -> Host:
         """As Docker does it: on a bridge of its own, behind the host's NAT."""
@@ -134,16 +140,22 @@ class Site:
             f"route add default via 10.{subnet}.0.1",
             f"route add ::/0 via fd00:{subnet}::1",
         )
-        translate(host, "masquerade", self._forward("10000-10100", address_of(subnet, self._family)))
+        translate(
+            host, "masquerade", self._forward("10000-10100", address_of(subnet, self._family))
+        )
         return container
 
     def _add_firewall(self) -> None:
         """It cares by which device a packet came, and leaves CLOSED_PORT closed."""
-        common = 'policy drop\nct state established,related accept\nmeta l4proto ipv6-icmp accept\n'
+        common = "policy drop\nct state established,related accept\nmeta l4proto ipv6-icmp accept\n"
         media = f'iifname "wan" udp dport {MEDIA_PORT} accept\n'
-        self.daemon_host.filter("wall_in", "input", common + media + 'iifname "wan" udp dport 51900 accept')
+        self.daemon_host.filter(
+            "wall_in", "input", common + media + 'iifname "wan" udp dport 51900 accept'
+        )
         self.daemon_host.filter("wall_through", "forward", common + media + 'oifname "wan" accept')
-        self.daemon_host.filter("strict", "prerouting", "meta l4proto udp fib saddr . iif oif missing drop")
+        self.daemon_host.filter(
+            "strict", "prerouting", "meta l4proto udp fib saddr . iif oif missing drop"
+        )
 
     def shorten_nat_memory(self, seconds: int) -> None:
         for router in self.routers if not self.routed_network else []:

@@ -96,7 +96,10 @@ class Network:
 
     def mark_direct_path(self) -> None:
         """Gives DIRECT_TTL to all UDP but probes, so that a receiver can tell what came by the tunnel."""
-        rules = (f"meta l4proto udp {NOT_A_PROBE} {field} set {DIRECT_TTL}" for field in ("ip ttl", "ip6 hoplimit"))
+        rules = (
+            f"meta l4proto udp {NOT_A_PROBE} {field} set {DIRECT_TTL}"
+            for field in ("ip ttl", "ip6 hoplimit")
+        )
         self.router.filter("marked", "forward", "\n".join(rules))
 
     def play(self, trace: bytes, lead: float = 0.1) -> float:

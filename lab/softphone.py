@@ -22,7 +22,9 @@ def bursty_trace(seconds: float, loss: float = 0.08, burst: float = 4, seed: int
 
 
 class Softphone:
-    def __init__(self, host: Host, codec: str = "PCMU", speaks: bool = False, registrar: str = "") -> None:
+    def __init__(
+        self, host: Host, codec: str = "PCMU", speaks: bool = False, registrar: str = ""
+    ) -> None:
         """One that does not speak answers by itself, and sends back what it plays."""
         self.host = host
         self.directory = host.directory / "phone"
@@ -59,7 +61,11 @@ class Softphone:
             )
         )
         (self.directory / "accounts").write_text(
-            (f"<sip:{host.name}@{registrar}>;regint=600" if registrar else "<sip:phone@localhost>;regint=0")
+            (
+                f"<sip:{host.name}@{registrar}>;regint=600"
+                if registrar
+                else "<sip:phone@localhost>;regint=0"
+            )
             + f";answermode=auto;audio_codecs={codec}/{rate}/1\n"
         )
 

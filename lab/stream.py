@@ -145,9 +145,15 @@ class Stream:
         since = time.time()
 
         def tunnelled(packet: Packet) -> bool:
-            return packet.tunnelled and (not self._echo or (packet.echo is not None and packet.echo.ttl > DIRECT_TTL))
+            return packet.tunnelled and (
+                not self._echo or (packet.echo is not None and packet.echo.ttl > DIRECT_TTL)
+            )
 
-        wait_for(lambda: sum(map(tunnelled, self.since(since))) >= 10, "the call to be protected", seconds)
+        wait_for(
+            lambda: sum(map(tunnelled, self.since(since))) >= 10,
+            "the call to be protected",
+            seconds,
+        )
         return time.time()
 
     def _run(self) -> None:

@@ -22,7 +22,9 @@ exec unshare -m -C -p -f --kill-child --mount-proc sh -ec '
 
 def base_system(package):
     depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
-    return debian.system("container", ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))])
+    return debian.system(
+        "container", ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))]
+    )
 
 
 class Container:

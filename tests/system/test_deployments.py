@@ -30,12 +30,16 @@ class Plan:
 
 
 def build(network, plan):
-    return Site(network, network.near, plan.family, plan.caller), Site(network, network.far, plan.family, plan.callee)
+    return Site(network, network.near, plan.family, plan.caller), Site(
+        network, network.far, plan.family, plan.callee
+    )
 
 
 def calls(caller, callee):
     ends = caller.application, callee.application, callee.address
-    return Stream(*ends, callee.port, echo=True, hearing_port=MEDIA_PORT), Stream(*ends, CLOSED_PORT)
+    return Stream(*ends, callee.port, echo=True, hearing_port=MEDIA_PORT), Stream(
+        *ends, CLOSED_PORT
+    )
 
 
 def view(stream, plan):
@@ -53,7 +57,9 @@ def go_through(plan, network, sites, ends, call):
         daemon.start(*ends)
     protected = call.wait_until_tunnelled()
     if plan.event == "loss":
-        network.router.filter("loss", "forward", f"{NOT_A_PROBE} udp length > 180 numgen inc mod 21 0 drop")
+        network.router.filter(
+            "loss", "forward", f"{NOT_A_PROBE} udp length > 180 numgen inc mod 21 0 drop"
+        )
         time.sleep(2)
         network.router.nft("delete table inet loss")
         assert sum(end.peer()["counters"]["repaired_by_resending"] for end in ends) > 0
@@ -98,5 +104,7 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     missing = [each for each in call.since(max(first, whole_from)) if not each.echoed]
     assert len(missing) <= (2 if plan.event == "loss" else 0), "the loss event drops about 10"
     assert (call.packets[-1].echo.ttl > DIRECT_TTL) == (not plan.event.endswith("stops"))
-    assert any(each.received for each in closed.packets) == any(each.received for each in plain_closed.packets)
+    assert any(each.received for each in closed.packets) == any(
+        each.received for each in plain_closed.packets
+    )
     assert all(result.returncode == 0 for result in diagnoses), diagnoses

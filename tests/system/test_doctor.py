@@ -112,7 +112,9 @@ def test_a_firewall_that_drops_what_is_delivered(daemons, call):
 @device_only
 def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
     network.near.run(
-        "tc", "-batch", "-",
+        "tc",
+        "-batch",
+        "-",
         stdin="""qdisc add dev wan root handle 1: htb default 20
         class add dev wan parent 1: classid 1:1 htb rate 1mbit
         class add dev wan parent 1:1 classid 1:a htb rate 400kbit ceil 1mbit prio 0
@@ -122,21 +124,33 @@ def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
         """,
     )
     with Stream(network.near, network.router, "10.1.0.1", 443, size=lambda _: 780), call:
-        wait_for(lambda: [flow for flow in daemons[0].peer()["direct_flows"] if flow["cause"] == "slower"], "it", 20)
+        wait_for(
+            lambda: [
+                flow for flow in daemons[0].peer()["direct_flows"] if flow["cause"] == "slower"
+            ],
+            "it",
+            20,
+        )
         result = daemons[0].command("doctor")
         expect(result, "tunnel slower", "in the class 1:a of wan")
         network.near.run(*result.stdout.split("as the call is: ")[1].splitlines()[0].split())
         mended = time.time()
-        wait_for(lambda: any(each.tunnelled for each in call.since(mended)), "the remedy to work", 30)
+        wait_for(
+            lambda: any(each.tunnelled for each in call.since(mended)), "the remedy to work", 30
+        )
 
 
 def test_an_old_policy_is_told_how_to_switch(daemons, capture):
     result = daemons[0].command("doctor")
-    assert result.returncode == 0 and ("add `capture: device`" in result.stdout) == (capture == "routed")
+    assert result.returncode == 0 and ("add `capture: device`" in result.stdout) == (
+        capture == "routed"
+    )
 
 
 def test_other_traffic_is_no_problem_beside_a_protected_call(network, daemons, call):
-    with call, Stream(network.near, network.far, FAR[4], 5000), Stream(network.near, network.router, "10.1.0.1", 12000):
+    with call, Stream(network.near, network.far, FAR[4], 5000), Stream(
+        network.near, network.router, "10.1.0.1", 12000
+    ):
         assert daemons[0].command("doctor").returncode == 0
 
 

@@ -265,7 +265,11 @@ def test_flushed_filters_and_devices_that_were_taken_down_are_repaired(site, fig
             near.run(*vandalism.split())
             site.network.router.ip("neigh flush all")
             done = time.time()
-            wait_for(lambda: sum(each.tunnelled and each.echoed for each in stream.since(done)) > 25, vandalism, 3)
+            wait_for(
+                lambda: sum(each.tunnelled and each.echoed for each in stream.since(done)) > 25,
+                vandalism,
+                3,
+            )
             missed = [each.sent - done for each in stream.since(done)[:-3] if not each.echoed]
             figure("flush: protected again after, s", max(missed, default=0))
             assert max(missed, default=0) < 0.1 + SLACK

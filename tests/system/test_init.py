@@ -24,14 +24,22 @@ def test_it_takes_the_default_routes_address_and_never_an_unplugged_cards(networ
         "address add 172.17.0.1/16 dev docker0",
     )
     network.attach(host, network.router, 5)
-    host.ip("route del default", "route add default via 10.5.0.1 metric 600", "route add default via 198.51.100.1 metric 100")
+    host.ip(
+        "route del default",
+        "route add default via 10.5.0.1 metric 600",
+        "route add default via 198.51.100.1 metric 100",
+    )
     result = init(host)
     assert "--endpoint 10.5.0.2:51900" in result.stdout and "private address" in result.stderr
 
 
 def test_it_passes_over_temporary_addresses(network):
     network.near.sysctl("net/ipv6/conf/wan/use_tempaddr", 2)
-    network.near.ip("address flush dev wan", "address add 2001:db8::2/64 dev wan mngtmpaddr nodad", "route replace ::/0 dev wan")
+    network.near.ip(
+        "address flush dev wan",
+        "address add 2001:db8::2/64 dev wan mngtmpaddr nodad",
+        "route replace ::/0 dev wan",
+    )
     assert "temporary" in network.near.run("ip", "address").stdout
     assert "[2001:db8::2]:51900" in init(network.near).stdout
 
@@ -62,7 +70,9 @@ def test_two_laptops_with_one_private_address_need_no_options(network):
     first = Site(network, network.near, 4, Ingredients("random ports")).application
     router = network.attach(network.add_host("other"), network.router, 5)
     router.forward()
-    router.nft('table ip nat { chain out { type nat hook postrouting priority 100; oifname "wan" masquerade; }; }')
+    router.nft(
+        'table ip nat { chain out { type nat hook postrouting priority 100; oifname "wan" masquerade; }; }'
+    )
     second = network.attach(network.add_host("second"), router, 11)
     pbx, *laptops = (daemon.Daemon(host) for host in (network.far, first, second))
     line = pbx.init()
@@ -80,7 +90,11 @@ def test_a_new_dhcp_lease_needs_no_edit(network):
     ends = daemon.Daemon(network.near), daemon.Daemon(network.far)
     daemon.introduce(*ends)
     daemon.start(*ends)
-    network.near.ip(f"address del {NEAR[4]}/24 dev wan", "address add 10.1.0.77/24 dev wan", "route add default via 10.1.0.1")
+    network.near.ip(
+        f"address del {NEAR[4]}/24 dev wan",
+        "address add 10.1.0.77/24 dev wan",
+        "route add default via 10.1.0.1",
+    )
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         call.wait_until_tunnelled()
     assert all(each.echoed for each in call.packets)

@@ -14,7 +14,9 @@ from lab.network import FAR, NEAR
 from lab.stream import Stream
 
 INSIDE = "FECTUN_IN_DEBIANS_KERNEL"
-inside_only = pytest.mark.skipif(INSIDE not in os.environ, reason="runs in test_on_debians_own_kernel")
+inside_only = pytest.mark.skipif(
+    INSIDE not in os.environ, reason="runs in test_on_debians_own_kernel"
+)
 pytestmark = pytest.mark.long
 # Emulation is slow, and its delays mean nothing.
 PATIENCE = 60
@@ -23,7 +25,17 @@ PATIENCE = 60
 def test_on_debians_own_kernel(root, directory):
     if platform.machine() != "x86_64":
         pytest.skip("it boots this machine's own programs as amd64")
-    tests = [sys.executable, "-m", "pytest", "-q", "--tb=short", "--color=no", __file__, "-k", "not on_debians_own"]
+    tests = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--tb=short",
+        "--color=no",
+        __file__,
+        "-k",
+        "not on_debians_own",
+    ]
     console = kernel.run([f"{INSIDE}=1", *tests], directory, 1800)
     print(console)
     assert "exit status 0" in console and "skipped" not in console
@@ -38,16 +50,24 @@ def connect(near, far, *flags):
     return ends
 
 
-def assert_same_call_in_the_tunnel(sender, hearer, address, start_daemons, port=MEDIA_PORT, size=172):
+def assert_same_call_in_the_tunnel(
+    sender, hearer, address, start_daemons, port=MEDIA_PORT, size=172
+):
     """It starts before the daemons do, and goes on after one has stopped."""
-    with Stream(sender, hearer, address, port, lambda _: size, echo=True, hearing_port=MEDIA_PORT) as call:
+    with Stream(
+        sender, hearer, address, port, lambda _: size, echo=True, hearing_port=MEDIA_PORT
+    ) as call:
         wait_for(lambda: any(each.echoed for each in call.packets), "the plain call", PATIENCE)
         began = time.time()
         ends = start_daemons()
         call.wait_until_tunnelled(PATIENCE)
         ends[1].stop()
         stopped = time.time()
-        wait_for(lambda: sum(each.echoed for each in call.since(stopped)) > 10, "the call to go on", PATIENCE)
+        wait_for(
+            lambda: sum(each.echoed for each in call.since(stopped)) > 10,
+            "the call to go on",
+            PATIENCE,
+        )
     packets = call.since(began)
     assert sum(not each.echoed for each in packets) <= len(packets) / 20 and not call.faulty
     assert len({each.received.source for each in call.packets if each.received}) == 1
@@ -59,14 +79,24 @@ MAIN_CASES = {
     "two public hosts": (Ingredients(), Ingredients(), 4, 172),
     "fragments": (Ingredients(), Ingredients(firewall=True), 4, 3000),
     "IPv6 fragments": (Ingredients(marks=True), Ingredients(), 6, 3000),
-    "laptop to cloud container": (Ingredients("random ports"), Ingredients("1:1", container=True, firewall=True), 4, 172),
+    "laptop to cloud container": (
+        Ingredients("random ports"),
+        Ingredients("1:1", container=True, firewall=True),
+        4,
+        172,
+    ),
     "two routers": (
         Ingredients("keeps ports", on_router=True, marks=True),
         Ingredients("forwards to another port", on_router=True, bridge=True),
         4,
         172,
     ),
-    "IPv6 behind firewalls": (Ingredients(firewall=True), Ingredients(container=True, firewall=True), 6, 172),
+    "IPv6 behind firewalls": (
+        Ingredients(firewall=True),
+        Ingredients(container=True, firewall=True),
+        6,
+        172,
+    ),
 }
 
 
@@ -74,7 +104,10 @@ MAIN_CASES = {
 @pytest.mark.parametrize("case", MAIN_CASES)
 def test_a_main_case(network, case):
     *ingredients, family, size = MAIN_CASES[case]
-    caller, callee = (Site(network, edge, family, each) for edge, each in zip((network.near, network.far), ingredients))
+    caller, callee = (
+        Site(network, edge, family, each)
+        for edge, each in zip((network.near, network.far), ingredients)
+    )
     ends = assert_same_call_in_the_tunnel(
         caller.application,
         callee.application,
@@ -89,11 +122,18 @@ def test_a_main_case(network, case):
 @inside_only
 def test_an_old_policy(network):
     flags = ["--capture", "routed"]
-    assert_same_call_in_the_tunnel(network.near, network.far, FAR[4], lambda: connect(network.near, network.far, flags, flags))
+    assert_same_call_in_the_tunnel(
+        network.near, network.far, FAR[4], lambda: connect(network.near, network.far, flags, flags)
+    )
 
 
 def move_addresses(host, old, new, last):
-    host.ip(f"address flush dev {old}", f"link set {old} up", f"link set {new} up", f"address add 10.2.0.{last}/24 dev {new}")
+    host.ip(
+        f"address flush dev {old}",
+        f"link set {old} up",
+        f"link set {new} up",
+        f"address add 10.2.0.{last}/24 dev {new}",
+    )
 
 
 @inside_only
@@ -106,20 +146,31 @@ def test_a_stacked_device(network, kind):
             move_addresses(host, device, "top", last)
         far.ip("route add default via 10.2.0.1")
     else:
-        far.ip("link add top type bond mode active-backup", "link set wan down", "link set wan master top")
+        far.ip(
+            "link add top type bond mode active-backup",
+            "link set wan down",
+            "link set wan master top",
+        )
         move_addresses(far, "wan", "top", 2)
         far.ip("route add default via 10.2.0.1")
     far.filter("wall", "input", 'udp dport 10000 iifname != "top" drop')
-    assert_same_call_in_the_tunnel(network.near, far, FAR[4], lambda: connect(network.near, far, [], ["--endpoint", FAR[4]]))
+    assert_same_call_in_the_tunnel(
+        network.near, far, FAR[4], lambda: connect(network.near, far, [], ["--endpoint", FAR[4]])
+    )
 
 
 @inside_only
 def test_a_call_in_a_vlan_stays_off_the_tunnels_untagged_device(network):
     for host, device, last in ((network.far, "wan", 2), (network.router, "far", 1)):
-        host.ip(f"link add link {device} name voice up type vlan id 10", f"address add 10.7.0.{last}/24 dev voice")
+        host.ip(
+            f"link add link {device} name voice up type vlan id 10",
+            f"address add 10.7.0.{last}/24 dev voice",
+        )
     network.far.sysctl("net/ipv4/conf/all/rp_filter", 0)
     network.far.filter("wall", "input", 'udp dport 10000 iifname != "voice" drop')
-    near, far = connect(network.near, network.far, ["--networks", "10.1.0.0/24"], ["--networks", "10.7.0.2"])
+    near, far = connect(
+        network.near, network.far, ["--networks", "10.1.0.0/24"], ["--networks", "10.7.0.2"]
+    )
     assert_left_direct(Stream(network.near, network.far, "10.7.0.2"), near, "unanswered")
     network.near.ip("address add 10.1.0.3/24 dev wan")
     network.far.ip("route add 10.1.0.3 via 10.7.0.1")
@@ -139,7 +190,11 @@ def test_doctor_names_a_shaper_that_takes_arriving_packets_past_the_hook(network
 @inside_only
 def test_a_call_in_a_vrf_that_the_daemon_is_outside_of_stays_direct(network):
     far = network.far
-    far.ip("link add top up type vrf table 7", "link set wan master top", "route add default via 10.2.0.1 table 7")
+    far.ip(
+        "link add top up type vrf table 7",
+        "link set wan master top",
+        "route add default via 10.2.0.1 table 7",
+    )
     far.ip("route add default dev top")
     far.sysctl("net/ipv4/udp_l3mdev_accept", 1)
     far.sysctl("net/ipv4/conf/all/rp_filter", 0)
@@ -149,7 +204,9 @@ def test_a_call_in_a_vrf_that_the_daemon_is_outside_of_stays_direct(network):
 
 def assert_left_direct(call, end, cause):
     with call:
-        wait_for(lambda: cause in [flow["cause"] for flow in end.peer()["direct_flows"]], cause, PATIENCE)
+        wait_for(
+            lambda: cause in [flow["cause"] for flow in end.peer()["direct_flows"]], cause, PATIENCE
+        )
     assert not call.lost() and end.peer()["counters"]["packets_sent"] == 0
 
 
@@ -169,7 +226,9 @@ def add_ipsec(hosts, outer, inner):
 @inside_only
 @pytest.mark.parametrize("starts_at, cause", [("host", "ipsec"), ("router", "unanswered")])
 def test_an_ipsec_policy(network, starts_at, cause):
-    first, address = (network.near, NEAR[4]) if starts_at == "host" else (network.router, "10.2.0.1")
+    first, address = (
+        (network.near, NEAR[4]) if starts_at == "host" else (network.router, "10.2.0.1")
+    )
     add_ipsec((first, network.far), (address, FAR[4]), (NEAR[4], FAR[4]))
     near, _ = connect(network.near, network.far)
     assert_left_direct(Stream(network.near, network.far, FAR[4]), near, cause)
@@ -184,5 +243,7 @@ def test_a_router_with_a_flowtable(network):
         chain through {{ type filter hook forward priority 0; meta l4proto udp counter flow add @lane; }}
         }}"""
     )
-    assert_same_call_in_the_tunnel(phone, network.far, FAR[4], lambda: connect(network.near, network.far))
+    assert_same_call_in_the_tunnel(
+        phone, network.far, FAR[4], lambda: connect(network.near, network.far)
+    )
     assert network.near.counters("fast")[0]["packets"] < 50, "the flowtable carried the rest"

@@ -34,7 +34,9 @@ def connect(near, far, near_flags=(), far_flags=()):
 def assert_repaired(network, ends, hearer, address, port=10000):
     """The call starts before it is proven, and then meets about 15 losses."""
     with Stream(ends[0].host, hearer, address, port, echo=True) as call:
-        wait_for(lambda: all(len(end.peer()["flows"]) == 2 for end in ends), "the call to be protected")
+        wait_for(
+            lambda: all(len(end.peer()["flows"]) == 2 for end in ends), "the call to be protected"
+        )
         network.router.filter("loss", "forward", "udp length > 180 numgen inc mod 21 0 drop")
         diagnoses = [end.command("doctor") for end in ends]
         network.router.nft("delete table inet loss")
@@ -53,8 +55,14 @@ def assert_still_closed(network, address):
 def test_firewalld(network, guest, family):
     system = guest(network.far)
     system.start("mkdir /run/dbus; dbus-daemon --system; exec firewalld --nofork")
-    wait_for(lambda: "running" == system.run("firewall-cmd --state", check=False).strip(), "firewalld", 30)
-    system.run("firewall-cmd --add-interface=wan; firewall-cmd --add-port=10000/udp --add-port=51900/udp")
+    wait_for(
+        lambda: "running" == system.run("firewall-cmd --state", check=False).strip(),
+        "firewalld",
+        30,
+    )
+    system.run(
+        "firewall-cmd --add-interface=wan; firewall-cmd --add-port=10000/udp --add-port=51900/udp"
+    )
     ends = connect(network.near, network.far, far_flags=["--networks", ",".join(FAR.values())])
     assert_repaired(network, ends, network.far, FAR[family])
     system.run("firewall-cmd --runtime-to-permanent; firewall-cmd --complete-reload")
@@ -63,7 +71,9 @@ def test_firewalld(network, guest, family):
 
 
 def test_ufw(network, guest):
-    guest(network.far).run("ufw allow in on wan to any port 10000 proto udp; ufw allow 51900/udp; ufw --force enable")
+    guest(network.far).run(
+        "ufw allow in on wan to any port 10000 proto udp; ufw allow 51900/udp; ufw --force enable"
+    )
     assert_repaired(network, connect(network.near, network.far), network.far, FAR[4])
     assert_still_closed(network, FAR[4])
 
@@ -82,7 +92,9 @@ def test_wg_quick(network, guest, inside):
             f"[Interface]\nPrivateKey = {keys[side]}\nAddress = 10.8.0.{2 - side}/24\nListenPort = 24447\n"
             f"[Peer]\nPublicKey = {public[1 - side]}\n{peers[side]}\n"
         )
-        systems[side].run("wg-quick up wg0 >/run/wg-quick.log 2>&1 || { cat /run/wg-quick.log >&2; false; }")
+        systems[side].run(
+            "wg-quick up wg0 >/run/wg-quick.log 2>&1 || { cat /run/wg-quick.log >&2; false; }"
+        )
     network.near.run("ping", "-c1", "-w10", "10.8.0.1")
     # Beside it, WireGuard's own flow has a protected port, and is what gets repaired.
     flags = (["--endpoint", "10.8.0.2"], ["--endpoint", "10.8.0.1"]) if inside else ()
@@ -92,7 +104,9 @@ def test_wg_quick(network, guest, inside):
 def run_pbx(system, public):
     """sipp in a podman container. Like a PBX, it names its public address, and sends RTP back to its source."""
     scenario = subprocess.run(["sipp", "-sd", "uas"], capture_output=True, text=True).stdout
-    (system.root / "uas.xml").write_text(scenario.replace("[media_ip]", public).replace("[local_ip]", public))
+    (system.root / "uas.xml").write_text(
+        scenario.replace("[media_ip]", public).replace("[local_ip]", public)
+    )
     podman = "podman --storage-driver vfs --cgroup-manager cgroupfs --events-backend none"
     system.run(
         f"mkdir /run/image; mount --bind / /run/image; {podman} run -d --name pbx --cgroups disabled --ulimit host"
@@ -116,7 +130,10 @@ class HomeToCloud:
 
     def dial(self):
         rtp = f"udp length 180 {NOT_A_PROBE} counter"
-        hooks = "".join(f"chain {hook} {{ type filter hook {hook} priority 0; {rtp}; }}\n" for hook in ("output", "input"))
+        hooks = "".join(
+            f"chain {hook} {{ type filter hook {hook} priority 0; {rtp}; }}\n"
+            for hook in ("output", "input")
+        )
         self.laptop.nft(f"table inet rtp {{\n{hooks}}}")
         self._system.run(f"echo 'table inet rtp {{\n{hooks}}}' | {self._enter} nft -f -")
         Softphone(self.laptop, speaks=True).dial(FAR[4])
@@ -130,7 +147,9 @@ class HomeToCloud:
         """Percentages, towards the container and from it. The counts are some packets apart in time."""
         before = self._counts()
         action()
-        sent, heard, echoed, arrived = (after - earlier for earlier, after in zip(before, self._counts()))
+        sent, heard, echoed, arrived = (
+            after - earlier for earlier, after in zip(before, self._counts())
+        )
         assert sent > 100
         return 100 * (1 - arrived / sent), 100 * (1 - heard / echoed)
 
@@ -139,7 +158,9 @@ class HomeToCloud:
         return self.lost_during(lambda: time.sleep(seconds + 1))
 
 
-def test_a_baresip_call_from_home_to_a_podman_container_in_the_cloud(make_network, guest, boot, figure):
+def test_a_baresip_call_from_home_to_a_podman_container_in_the_cloud(
+    make_network, guest, boot, figure
+):
     plain = HomeToCloud(make_network(delay_ms=10), guest)
     plain.dial()
     without = plain.lost_in_bursts(30)
@@ -150,9 +171,19 @@ def test_a_baresip_call_from_home_to_a_podman_container_in_the_cloud(make_networ
     for command in readme_quick_start():
         for side, service in enumerate(services):
             if command == "fectun init":
-                lines.append(peer_line(service.run(f"{command} --name end{side}" + side * f" --endpoint {FAR[4]}").stdout))
+                lines.append(
+                    peer_line(
+                        service.run(
+                            f"{command} --name end{side}" + side * f" --endpoint {FAR[4]}"
+                        ).stdout
+                    )
+                )
             else:
-                service.run(lines[1 - side] if "peer add" in command else command.replace("install", "install -y"))
+                service.run(
+                    lines[1 - side]
+                    if "peer add" in command
+                    else command.replace("install", "install -y")
+                )
     for service in services:
         service.wait_until_up()
     call.dial()
@@ -168,14 +199,20 @@ def test_a_baresip_call_from_home_to_a_podman_container_in_the_cloud(make_networ
         figure(f"home to cloud: % lost around the stop of {name} daemon", max(lost))
         assert max(lost) < 2
         service.run("systemctl start fectun")
-        wait_for(lambda: sum(flow["protected"] for flow in service.status()["peers"][0].get("flows", [])) >= 2, "it")
+        wait_for(
+            lambda: sum(flow["protected"] for flow in service.status()["peers"][0].get("flows", []))
+            >= 2,
+            "it",
+        )
 
 
 def test_kamailio_with_rtpengine(network, guest):
     laptop = Site(network, network.near, 4, Ingredients("random ports")).application
     desk = network.attach(network.add_host("desk"), network.router, 5)
     system = guest(network.far)
-    system.start("exec rtpengine --config-file=/etc/rtpengine/rtpengine.conf --foreground --log-stderr")
+    system.start(
+        "exec rtpengine --config-file=/etc/rtpengine/rtpengine.conf --foreground --log-stderr"
+    )
     wait_for(lambda: ":2223" in network.far.run("ss", "-uln").stdout, "rtpengine")
     system.start(f"exec kamailio -DD -E -A WITH_NAT -A WITH_RTPENGINE -l udp:{FAR[4]}:5060")
     wait_for(lambda: ":5060" in network.far.run("ss", "-uln").stdout, "Kamailio")
@@ -189,13 +226,20 @@ def test_kamailio_with_rtpengine(network, guest):
     Softphone(laptop, speaks=True, registrar=FAR[4]).dial(FAR[4], "desk")
     wait_for(lambda: all(len(end.peer()["flows"]) >= 2 for end in ends), "the call to be protected")
     lossy = "udp length > 170 numgen inc mod 10 0 drop"
-    network.router.filter("loss", "forward", f"ip saddr {NEAR[4]} {lossy}\nip daddr {NEAR[4]} {lossy}")
+    network.router.filter(
+        "loss", "forward", f"ip saddr {NEAR[4]} {lossy}\nip daddr {NEAR[4]} {lossy}"
+    )
 
     def missing():
         pairs = ((laptop, desk), (desk, laptop))
-        return [one.counters("said")[0]["packets"] - other.counters("heard")[0]["packets"] for one, other in pairs]
+        return [
+            one.counters("said")[0]["packets"] - other.counters("heard")[0]["packets"]
+            for one, other in pairs
+        ]
 
     before = missing()
     time.sleep(10)
-    assert all(after - earlier < 12 for earlier, after in zip(before, missing())), "50 were dropped each way"
+    assert all(
+        after - earlier < 12 for earlier, after in zip(before, missing())
+    ), "50 were dropped each way"
     assert laptop.counters("heard")[0]["packets"] > 450

@@ -36,7 +36,9 @@ def assert_protected(sender, hearer, address, port=MEDIA_PORT):
 
 
 @pytest.mark.parametrize("old, family", [(0, 4), (1, 6)], ids=["it dials", "it answers"])
-def test_each_accepts_the_others_line_and_losses_are_repaired_both_ways(network, capture, old, family):
+def test_each_accepts_the_others_line_and_losses_are_repaired_both_ways(
+    network, capture, old, family
+):
     ends = daemon.Daemon(network.near), daemon.Daemon(network.far)
     make_old(ends[old])
     flags = [["--networks", "endpoint"], ["--endpoint", FAR[4] if family == 4 else f"[{FAR[6]}]"]]
@@ -45,7 +47,9 @@ def test_each_accepts_the_others_line_and_losses_are_repaired_both_ways(network,
     daemon.start(*ends)
     with Stream(network.near, network.far, FAR[family], echo=True) as call:
         call.wait_until_tunnelled()
-        network.router.filter("loss", "forward", f"{NOT_A_PROBE} udp length > 180 numgen inc mod 21 0 drop")
+        network.router.filter(
+            "loss", "forward", f"{NOT_A_PROBE} udp length > 180 numgen inc mod 21 0 drop"
+        )
         time.sleep(3)
         network.router.nft("delete table inet loss")
         ends[1 - old].stop()
@@ -64,15 +68,22 @@ PUBLIC = "203.0.113.2"
 
 
 # Not 1.0.0 on a router that masquerades: it cannot send a flow directly once it has captured it.
-@pytest.mark.parametrize("layout, old", [(name, old) for name in LAYOUTS for old in (0, 1) if (name, old) != ("router", 0)])
+@pytest.mark.parametrize(
+    "layout, old",
+    [(name, old) for name in LAYOUTS for old in (0, 1) if (name, old) != ("router", 0)],
+)
 def test_facing_it_a_new_policy_leaves_a_translated_call_whole(network, layout, old):
     caller, callee = LAYOUTS[layout]
-    network.far.ip(f"address add {PUBLIC}/32 dev wan", f"route replace default via 10.2.0.1 src {PUBLIC}")
+    network.far.ip(
+        f"address add {PUBLIC}/32 dev wan", f"route replace default via 10.2.0.1 src {PUBLIC}"
+    )
     network.router.ip(f"route add {PUBLIC} via {FAR[4]}")
     sites = Site(network, network.near, 4, caller), Site(network, network.far, 4, callee)
     ends = [daemon.Daemon(site.daemon_host) for site in sites]
     make_old(ends[old])
-    daemon.introduce(*ends, ["--networks", "endpoint"] if caller.nat != "none" else [], ["--endpoint", PUBLIC])
+    daemon.introduce(
+        *ends, ["--networks", "endpoint"] if caller.nat != "none" else [], ["--endpoint", PUBLIC]
+    )
     daemon.start(*ends)
     with Stream(sites[0].application, sites[1].application, PUBLIC, echo=True) as call:
         time.sleep(1.5)
@@ -80,7 +91,9 @@ def test_facing_it_a_new_policy_leaves_a_translated_call_whole(network, layout, 
     assert all(each.echoed for each in call.packets) and not call.faulty
     assert len({each.received.source for each in call.packets}) == 1
     # A container's host has undone its NAT by the time that 1.0.0 takes the replies.
-    assert [flow["cause"] for flow in direct] == ([] if (layout, old) == ("container", 1) else ["cannot_prove"])
+    assert [flow["cause"] for flow in direct] == (
+        [] if (layout, old) == ("container", 1) else ["cannot_prove"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,7 +113,11 @@ def test_its_example_policies_protect_a_call(network, example, source, destinati
     far.add_peer(near, "endpoint" if example == "softphone" else [source])
 
     text = (RELEASE / f"source/examples/{example}.yaml").read_text()
-    for key, value in (("private_key_file", near.key_file), ("public_key", far.public_key), ("endpoint", FAR[4])):
+    for key, value in (
+        ("private_key_file", near.key_file),
+        ("public_key", far.public_key),
+        ("endpoint", FAR[4]),
+    ):
         text = re.sub(rf"^( *{key}:) .*", rf"\1 {value}", text, count=1, flags=re.M)
     near.config.write_text(text + "control_socket: sock\n")
     near.policy = {}

@@ -14,7 +14,10 @@ SLACK = 0.5
 
 
 def rule(hook, text):
-    return (lambda host: host.filter("wall", hook, text), lambda host: host.nft("delete table inet wall"))
+    return (
+        lambda host: host.filter("wall", hook, text),
+        lambda host: host.nft("delete table inet wall"),
+    )
 
 
 def setting(name, bad):
@@ -22,22 +25,38 @@ def setting(name, bad):
 
 
 FAULTS = {
-    "firewall": (FAR[4], "a firewall rule", *rule("input", 'iifname "fectun0" udp dport 10000 drop')),
-    "reverse path": (FAR[6], "a firewall rule", *rule("prerouting", "udp dport 10000 fib saddr . iif oif missing drop")),
+    "firewall": (
+        FAR[4],
+        "a firewall rule",
+        *rule("input", 'iifname "fectun0" udp dport 10000 drop'),
+    ),
+    "reverse path": (
+        FAR[6],
+        "a firewall rule",
+        *rule("prerouting", "udp dport 10000 fib saddr . iif oif missing drop"),
+    ),
     "no IPv6": (FAR[6], "IPv6 is off", *setting("net/ipv6/conf/fectun0/disable_ipv6", 1)),
-    "forwarding": ("10.4.0.2", "forwarding is off", *setting("net/ipv4/conf/fectun0/forwarding", 0)),
+    "forwarding": (
+        "10.4.0.2",
+        "forwarding is off",
+        *setting("net/ipv4/conf/fectun0/forwarding", 0),
+    ),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_the_call_goes_directly_within_a_second_and_stays_so_until_the_fault_is_mended(network, figure, fault):
+def test_the_call_goes_directly_within_a_second_and_stays_so_until_the_fault_is_mended(
+    network, figure, fault
+):
     address, words, cause, mend = FAULTS[fault]
     near, far = daemon.pair(network, capture="routed")
     phone = network.add_phone(network.far, 4)
     near.policy["peers"][0]["networks"].append("10.4.0.0/24")
     daemon.start(near, far)
     hearer = network.far if address in FAR.values() else phone
-    with Stream(network.near, hearer, address) as call, Stream(network.near, network.far, FAR[4], 10002) as other:
+    with Stream(network.near, hearer, address) as call, Stream(
+        network.near, network.far, FAR[4], 10002
+    ) as other:
         call.wait_until_tunnelled()
         cause(network.far)
         began = time.time()
@@ -69,6 +88,8 @@ def test_a_call_that_the_kernel_relays_or_translates_stays_in_the_tunnel(network
     daemon.start(near, far)
     network.far.filter("relay", "input", f"udp dport 10000 {NOT_A_PROBE} drop")
     translate(network.far, "accept", f"udp dport 10002 dnat ip to {FAR[4]}:10004")
-    with Stream(network.near, network.far, FAR[4]), Stream(network.near, network.far, FAR[4], 10002, hearing_port=10004):
+    with Stream(network.near, network.far, FAR[4]), Stream(
+        network.near, network.far, FAR[4], 10002, hearing_port=10004
+    ):
         time.sleep(2)
     assert near.peer()["counters"]["packets_bypassed"] == 0

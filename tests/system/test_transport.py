@@ -120,7 +120,9 @@ def test_other_traffic_keeps_its_path(network, daemons):
 
 def test_several_peers_and_rules_by_peer_network_and_dscp(network, capture):
     near, far = daemon.pair(network, capture=capture)
-    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5), capture=capture)
+    third = daemon.Daemon(
+        network.attach(network.add_host("third"), network.router, 5), capture=capture
+    )
     near.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(near, [NEAR[4]])
     near.policy["protect"] = [
@@ -154,7 +156,9 @@ def test_two_daemons_share_one_hosts_peers(network, capture):
     first, far = daemon.pair(network, capture=capture)
     second = daemon.Daemon(network.near, "second", capture)
     second.policy.update(interface="fectun1", listen_port=51901)
-    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5), capture=capture)
+    third = daemon.Daemon(
+        network.attach(network.add_host("third"), network.router, 5), capture=capture
+    )
     second.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(second, [NEAR[4]])
     daemon.start(first, second, far, third)
@@ -173,7 +177,9 @@ def test_two_daemons_share_one_hosts_peers(network, capture):
 
 def test_a_gateway_protects_what_it_passes_from_one_peer_to_another(network):
     hub, far = daemon.pair(network, capture="routed")
-    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5), capture="routed")
+    third = daemon.Daemon(
+        network.attach(network.add_host("third"), network.router, 5), capture="routed"
+    )
     hub.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(hub, [FAR[4]])
     far.policy["peers"][0]["networks"] = ["10.5.0.2"]
