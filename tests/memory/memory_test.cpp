@@ -70,7 +70,7 @@ TEST(Memory, ProvenFlowsAllocateNothingForTheirProbes) {
   Proving bed;
   bed.filter = [&](sim::Transit&) { return bed.now().time_since_epoch() % 700ms < 650ms; };
   std::list<Call> calls = make_calls(bed, 20, 6000);
-  talk(bed, calls, 80s);
+  talk(bed, calls, 60s);
   const size_t before = allocations;
   const uint64_t probes = bed.host(0).peer().counters().probes_sent;
   talk(bed, calls, 40s);
