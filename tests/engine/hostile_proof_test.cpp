@@ -81,7 +81,7 @@ class Cloned : public testing::Test, private Output {
  protected:
   Cloned() {
     bed.filter = [this](sim::Transit& transit) {
-      if (transit.key.destination != kCloneAt) return !(original_is_gone && transit.from == 0);
+      if (transit.key.destination != kCloneAt) return !original_is_gone || transit.from != 0;
       inbox_.push_back(transit);
       return false;
     };
