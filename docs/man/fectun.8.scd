@@ -19,11 +19,12 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 # COMMANDS
 
-*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_]
+*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_] [*--capture* _MODE_]
 	Writes a policy, and a key beside it, and prints the *peer add* line for the
 	other end. It overwrites neither. The first three options describe this host,
-	and default to its name and first address; give *--networks endpoint* on a
-	host that roams behind NAT. The ports default to 10000-32768.
+	and default to its name and its default route's address; give *--endpoint* on
+	a host that is called through NAT. The ports default to 10000-32768. The
+	capture is *device* if the kernel allows it, and else *routed*.
 
 *peer add* _NAME_ *--public-key* _KEY_ [*--endpoint* _HOST_] [*--networks* _LIST_] [*--when-down* _MODE_]
 	Adds a peer to the policy, and keeps the file's comments.
@@ -44,8 +45,8 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Makes the daemon read its policy and key again, and fails if it refuses them.
 
 *status* [*--json*] [*--watch*] [*--all*]
-	Shows the daemon's peers and flows. *--watch* refreshes each second, with a
-	history of loss. Without *--all*, a long list shows the worst flows only.
+	Shows the daemon's peers and flows, and why any goes directly. *--watch*
+	refreshes each second, with a history of loss. Without *--all*, a long list shows the worst flows only.
 
 *doctor*
 	Watches traffic for two seconds, and names what keeps a call from being
@@ -59,8 +60,8 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Print a new private key, and the public key of the one on standard input.
 
 *cleanup*
-	Removes the routing rules that a killed daemon left. They divert nothing, and
-	the next start removes them too.
+	Removes the routing rules that a killed daemon with routed peers left. They
+	divert nothing, and the next start removes them too.
 
 # SIGNALS
 

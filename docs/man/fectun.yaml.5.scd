@@ -19,6 +19,12 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 	The tunnel's UDP port, its device, and the socket for commands. A change
 	needs a restart.
 
+*capture* (routed)
+	*device* takes a call at the real device, once a probe has shown that it leads
+	to the peer, so that NAT and firewalls see it as before. *routed* takes all
+	calls to a peer's networks, and delivers them on fectun's own device. A change
+	needs a restart.
+
 *io* (auto)
 	*auto*, *io_uring*, *io_uring_compat* or *epoll*. A change needs a restart.
 
@@ -49,6 +55,10 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 	While it does not answer, *bypass* sends its calls on the direct path, in the
 	clear, and *drop* drops them.
 
+*direct* (true)
+	*false* says that there is no direct path, as *when_down: drop* does. Its calls
+	are then routed, with no proof.
+
 *keepalive* (2s)
 	How often to ask an idle peer whether it is there.
 
@@ -61,7 +71,7 @@ anything.
 	What logs and status call it.
 
 *ports*, *networks*
-	Match the source or the destination.
+	Match the source or the destination, on either side of this host's NAT.
 
 *peers*, *dscp*
 	Match peers by name, and DSCPs by number or name.
@@ -88,6 +98,7 @@ anything.
 # EXAMPLE
 
 ```
+capture: device
 peers:
   - name: office
     public_key: Vb2n6Kq0xT4mZ8cR1wY5hL9pD3fS7gJ2aU6eO0iN4tE=
