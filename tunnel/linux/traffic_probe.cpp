@@ -22,7 +22,7 @@ void define_noting(uint16_t port, nft::Batch& batch) {
   // WireGuard's data, which is no call whatever it carries.
   batch.add_rule("note", nft::Rule().is({nft::Field::kTransport, 8, 4}, {4, 0, 0, 0}).accept());
   for (const nft::Family& family : nft::kFamilies) {
-    const std::string set = std::string("direct") + family.suffix;
+    const std::string set = family.named("direct");
     batch.add_set(set, family.flow(), {.size = 16384});
     batch.add_rule("note", nft::Rule().of(family).count_each(family.flow(), set));
   }
@@ -76,7 +76,7 @@ Observation observe_traffic(const Policy& policy, Duration duration) {
   Observation observation{
       {counts["arrived"], counts["routed"], counts["allowed"]}, counts["forwarded"], {}};
   for (const nft::Family& family : nft::kFamilies)
-    observation.direct.merge(table.flows_in(std::string("direct") + family.suffix));
+    observation.direct.merge(table.flows_in(family.named("direct")));
   return observation;
 }
 

@@ -59,11 +59,6 @@ void Batch::add_chain(const std::string& chain, const std::optional<Hook>& hook)
   });
 }
 
-void Batch::delete_chain(const std::string& chain) {
-  append(NFT_MSG_DELCHAIN, 0, "the chain " + chain,
-         [&](Attributes& out) { out.text(NFTA_CHAIN_NAME, chain); });
-}
-
 void Batch::add_rule(const std::string& chain, const Rule& rule) {
   append(NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, "a rule of the chain " + chain,
          [&](Attributes& out) {
@@ -118,11 +113,6 @@ void Batch::add_element(const std::string& set, const Value& key) {
 
 void Batch::change_element(const std::string& set, const Value& key, bool present) {
   change_elements(present ? NFT_MSG_NEWSETELEM : NFT_MSG_DELSETELEM, set, std::array{Element{key}});
-}
-
-void Batch::flush_set(const std::string& set) {
-  append(NFT_MSG_DELSETELEM, 0, "the set " + set,
-         [&](Attributes& out) { out.text(NFTA_SET_ELEM_LIST_SET, set); });
 }
 
 std::string Batch::subject(uint32_t number) const {

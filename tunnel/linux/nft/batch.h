@@ -48,14 +48,12 @@ class Batch {
   void add_table();
   void delete_table();
   void add_chain(const std::string& chain, const std::optional<Hook>& hook = std::nullopt);
-  void delete_chain(const std::string& chain);
   void add_rule(const std::string& chain, const Rule& rule);
   void add_set(const std::string& set, const Key& key, const SetOptions& options = {});
   void add_elements(const std::string& set, std::span<const Element> elements);
   void delete_elements(const std::string& set, std::span<const Element> elements);
   void add_element(const std::string& set, const Value& key);
   void change_element(const std::string& set, const Value& key, bool present);
-  void flush_set(const std::string& set);
 
   bool empty() const { return subjects_.empty(); }
   // Netlink messages, numbered from 1.

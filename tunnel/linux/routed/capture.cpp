@@ -49,15 +49,14 @@ void RoutedCapture::apply_policy(const Policy& policy, const Engine& engine) {
 
 void RoutedCapture::install(const Policy& policy, Captured captured) {
   const bool gateway = is_gateway();
-  nft::Batch batch = table_.batch();
-  if (ruleset_) batch.delete_table();
-  Ruleset ruleset(policy, tun_.index, gateway, batch);
-  ruleset.add(captured, batch);
   if (!ruleset_) routing_.repair();
-  table_.commit(batch);
+  std::optional<Ruleset> ruleset;
+  table_.replace([&](nft::Batch& batch) {
+    ruleset.emplace(policy, tun_.index, gateway, batch).add(captured, batch);
+  });
   routing_.change_destinations(
       ruleset_ ? ruleset_->destinations(captured_) : std::vector<Network>{},
-      ruleset.destinations(captured));
+      ruleset->destinations(captured));
   ruleset_ = std::move(ruleset);
   captured_ = std::move(captured);
   gateway_ = gateway;
