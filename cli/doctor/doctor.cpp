@@ -60,6 +60,11 @@ bool is_recent(const Json& object, const char* event) {
          found->at("seconds_ago").get<double>() < kRecentSeconds;
 }
 
+std::string remedy_for_forwarding(bool v4) {
+  return fmt::format("run: sysctl -w {}=1",
+                     v4 ? "net.ipv4.ip_forward" : "net.ipv6.conf.all.forwarding");
+}
+
 void Examination::report(bool is_problem, const std::string& topic, const std::string& cause,
                          const std::string& remedy) {
   problems += is_problem ? 1 : 0;
@@ -74,6 +79,12 @@ bool Examination::is_local(const Address& address) const {
 size_t Examination::peers_up() const {
   return std::ranges::count_if(status.at("peers"),
                                [](const Json& peer) { return text_of(peer, "state") == "up"; });
+}
+
+const PeerPolicy* Examination::listed(const Json& peer) const {
+  const auto found =
+      std::ranges::find(policy.peers, peer.at("name").get<std::string>(), &PeerPolicy::name);
+  return found == policy.peers.end() ? nullptr : &*found;
 }
 
 int doctor(const std::string& policy_path) {

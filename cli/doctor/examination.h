@@ -15,6 +15,8 @@ using Json = nlohmann::json;
 std::string text_of(const Json& object, const char* key);
 bool is_recent(const Json& object, const char* event);
 
+std::string remedy_for_forwarding(bool v4);
+
 struct Examination {
   Policy policy;
   Json earlier;  // the status before the traffic was watched
@@ -37,6 +39,8 @@ struct Examination {
 
   bool is_local(const Address& address) const;
   size_t peers_up() const;
+  // The policy's entry for a peer of the status; null if the file no longer has it.
+  const PeerPolicy* listed(const Json& peer) const;
 
   std::map<std::string, int> reports;  // by topic
 };

@@ -78,12 +78,10 @@ const PeerPolicy* peer_at_either_end(const Examination& exam, const FlowKey& key
   for (const Json& peer : exam.status.at("peers")) {
     if (peer.at("endpoint").is_null()) continue;
     const Address outer = endpoint_of(peer, "endpoint").address;
-    const auto listed =
-        std::ranges::find(exam.policy.peers, peer.at("name").get<std::string>(), &PeerPolicy::name);
-    if (listed != exam.policy.peers.end() &&
-        (listed->behind_nat || !exam.policy.is_routed(*listed)) &&
+    const PeerPolicy* listed = exam.listed(peer);
+    if (listed != nullptr && (listed->behind_nat || !exam.policy.is_routed(*listed)) &&
         (outer == key.source.address || outer == key.destination.address)) {
-      return &*listed;
+      return listed;
     }
   }
   return nullptr;
@@ -117,10 +115,8 @@ void check_observed_flow(Examination& exam, const FlowKey& key) {
         fmt::format("{} looks like a call, but no peer's networks hold {}", ends, remote.text()),
         "if a peer serves that address, add it to that peer's networks");
   } else if (is_stranded(exam, key)) {
-    exam.problem(
-        "forwarding off", ends + " is for another host, but this one does not forward",
-        fmt::format("run: sysctl -w {}=1",
-                    destination.is_v4() ? "net.ipv4.ip_forward" : "net.ipv6.conf.all.forwarding"));
+    exam.problem("forwarding off", ends + " is for another host, but this one does not forward",
+                 remedy_for_forwarding(destination.is_v4()));
   } else if (!named) {
     exam.report(
         matters, "policy misses the ports",

@@ -72,9 +72,7 @@ void check_delivery(Examination& exam) {
                                         device, text_of(dropped, "reason"));
   if (kind == "forwarding") {
     const bool v6 = text_of(dropped, "destination").starts_with('[');
-    exam.problem("forwarding off", cause,
-                 fmt::format("run: sysctl -w {}=1",
-                             v6 ? "net.ipv6.conf.all.forwarding" : "net.ipv4.ip_forward"));
+    exam.problem("forwarding off", cause, remedy_for_forwarding(!v6));
   } else if (kind == "no_ipv6") {
     exam.problem("IPv6 off", cause,
                  fmt::format("run: sysctl -w net.ipv6.conf.{}.disable_ipv6=0", device));

@@ -10,9 +10,8 @@ namespace {
 
 // A roaming peer is often switched off, which is no fault while others are up.
 bool is_merely_away(const Examination& exam, const Json& peer) {
-  const auto listed =
-      std::ranges::find(exam.policy.peers, peer.at("name").get<std::string>(), &PeerPolicy::name);
-  if (listed == exam.policy.peers.end() || exam.peers_up() == 0) return false;
+  const PeerPolicy* listed = exam.listed(peer);
+  if (listed == nullptr || exam.peers_up() == 0) return false;
   if (!listed->endpoint) return listed->behind_nat;
   // A laptop's `init` gives its address on whichever LAN it was on.
   const std::optional<Address> address = Address::parse(listed->endpoint->host);
