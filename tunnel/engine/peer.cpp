@@ -26,9 +26,9 @@ Overloaded(Handlers...) -> Overloaded<Handlers...>;
 Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number)
     : policy_(std::move(policy)),
       sessions_(index),
-      link_(context.output, sessions_, counters_, first_number),
-      context_{context, id, policy_, link_, counters_},
-      handshaker_(context, policy_, sessions_, link_),
+      paths_(context.output, sessions_, counters_, first_number),
+      context_{context, id, policy_, paths_, counters_},
+      handshaker_(context, policy_, sessions_, paths_),
       presumption_(context_),
       sender_(context_),
       prover_(context_, sender_, presumption_, judge_),
@@ -55,7 +55,7 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
   const uint32_t wire_number = header.u32();
   if (session == nullptr || !header.ok()) return false;
   const bool restarted = !remote_ || session->remote.instance != remote_->instance;
-  if (!restarted && !link_.receipts().check(wire_number)) return false;
+  if (!restarted && !paths_.carrier().receipts().check(wire_number)) return false;
   std::array<uint8_t, wire::kMaxDatagramSize> buffer;
   const std::optional<Bytes> plaintext =
       noise::open(session->keys.receive, wire_number, datagram.first(wire::kTransportHeaderSize),
@@ -64,17 +64,17 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
 
   if (restarted && !yields_to_newcomer(route.remote, now)) return true;
   if (restarted) on_restart(session->remote, now);
-  const std::optional<int64_t> number = link_.receipts().check(wire_number);
+  const std::optional<int64_t> number = paths_.carrier().receipts().check(wire_number);
   if (!number) return false;
   const bool confirmed = sessions_.on_authentic(*session, follows(), now);
   ++counters_.datagrams_received;
   counters_.wire_bytes_received += datagram.size() + route.remote.address.header_size();
-  if (*number > link_.receipts().newest()) {
-    if (is_up() && route.remote != link_.route().remote && move_notices_.allow(now)) {
+  if (*number > paths_.carrier().receipts().newest()) {
+    if (is_up() && route.remote != paths_.carrier().route().remote && move_notices_.allow(now)) {
       context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
     }
-    const bool new_address = route.remote.address != link_.route().remote.address;
-    link_.set_route(route, now);
+    const bool new_address = route.remote.address != paths_.carrier().route().remote.address;
+    paths_.carrier().set_route(route, now);
     if (new_address) {
       presumption_.clear();
       update_leads();
@@ -93,9 +93,9 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
   Reader frames(*plaintext);
   const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now};
   receiver_.on_datagram(arrival);
-  link_.on_received(*number, handle_frames(frames, *number, arrival), tos, now);
+  paths_.carrier().on_received(*number, handle_frames(frames, *number, arrival), tos, now);
   // This confirms the keys to the other end too, and measures the round trip.
-  if (confirmed) link_.ping(now);
+  if (confirmed) paths_.carrier().ping(now);
   return true;
 }
 
@@ -116,7 +116,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](const wire::AckFrame& frame) {
         if (std::exchange(acked, true)) return;
         sender_.on_acks();
-        if (link_.on_ack(frame, number, now)) go_up(now);
+        if (paths_.carrier().on_ack(frame, number, now)) go_up(now);
       },
       [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
       [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
@@ -127,9 +127,9 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         sessions_.clear();
       },
       [&](wire::EcnTestFrame) {
-        link_.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
+        paths_.carrier().send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
       },
-      [&](wire::EcnEchoFrame frame) { link_.ecn().on_test_arrived(frame.bits, now); },
+      [&](wire::EcnEchoFrame frame) { paths_.carrier().ecn().on_test_arrived(frame.bits, now); },
       [&](const wire::TwinFrame& frame) {
         if (ways() == Ways::kProven) catcher_.on_twin(frame, now);
       },
@@ -147,16 +147,18 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
 
 bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
   if (!is_up() || ways() == Ways::kRouted || from == route().remote) return true;
-  const Rivalry::Outcome outcome = rivalry_.on_newcomer(link_.liveness(), round_trip(), now);
-  if (outcome == Rivalry::Outcome::kAsk) link_.ping(now);
+  const Rivalry::Outcome outcome =
+      rivalry_.on_newcomer(paths_.carrier().liveness(), round_trip(), now);
+  if (outcome == Rivalry::Outcome::kAsk) paths_.carrier().ping(now);
   if (outcome != Rivalry::Outcome::kBothAlive) return outcome == Rivalry::Outcome::kGone;
   if (duplicate_warnings_.allow(now)) {
     context_.log(Severity::kWarning, fmt::format("two machines hold its key, at {} and at {}",
                                                  route().remote.text(), from.text()));
   }
   // The calls may well lead to the other one.
-  const bool hands_over =
-      prover_.is_fruitless(now) && !link_.liveness().had_data_lately(now) && handovers_.allow(now);
+  const bool hands_over = prover_.is_fruitless(now) &&
+                          !paths_.carrier().liveness().had_data_lately(now) &&
+                          handovers_.allow(now);
   duplicate_ = {hands_over ? route().remote : from, now};
   return hands_over;
 }
@@ -164,7 +166,7 @@ bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
 void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   const bool held = judge_.holds_direct(now);
   judge_.on_tally(tally, now);
-  link_.guard().set_ceiling(judge_.ceiling(now));
+  paths_.carrier().guard().set_ceiling(judge_.ceiling(now));
   if (!held && judge_.holds_direct(now)) {
     context_.log(
         Severity::kWarning,
@@ -208,9 +210,9 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   catcher_.clear();
   presumption_.clear();
   judge_ = {};
-  link_.guard().set_ceiling(kUnlimited);
-  link_.flush(now);
-  link_.restart_receiving(greeting.next_number);
+  paths_.carrier().guard().set_ceiling(kUnlimited);
+  paths_.carrier().flush(now);
+  paths_.carrier().restart_receiving(greeting.next_number);
   receiver_.end_flows(now);
   sender_.stop_resending();
   sender_.reopen_flows();
@@ -221,7 +223,7 @@ void Peer::go_up(Time now) {
   state_ = PeerState::kUp;
   ++context_.engine.peers_up;
   handshaker_.cancel();
-  link_.liveness().on_acked(true, now);
+  paths_.carrier().liveness().on_acked(true, now);
   sender_.reopen_flows();
   context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
   choose_ways(now);
@@ -243,35 +245,36 @@ void Peer::go_down(std::string_view reason, Time now) {
 }
 
 Time Peer::poll(Time now) {
-  sessions_.expire(link_.number(), now);
+  sessions_.expire(paths_.sealed(), now);
   if (sessions_.current() == nullptr) go_down("no valid keys", now);
-  if (now >= link_.liveness().gives_up_at(round_trip())) go_down("no answer", now);
+  if (now >= paths_.carrier().liveness().gives_up_at(round_trip())) go_down("no answer", now);
   sender_.run_timers(now);
   receiver_.run_timers(now);
   prover_.run_timers(now);
   catcher_.run_timers(now);
-  if (is_up()) link_.probe_path(now);
+  if (is_up()) paths_.carrier().probe_path(now);
   const bool shakes_hands = now >= next_handshake();
   // The ping goes first, so that after an outage the old keys win the race.
   if (now >= next_ping() || (shakes_hands && !is_up() && sessions_.current() != nullptr))
-    link_.ping(now);
-  link_.flush(now);
+    paths_.carrier().ping(now);
+  paths_.carrier().flush(now);
   if (shakes_hands) handshaker_.attempt(handshake_route(), now);
 
-  Time deadline = std::min({sender_.next_deadline(), receiver_.next_deadline(),
-                            prover_.next_deadline(), catcher_.next_deadline(),
-                            link_.receipts().ack_deadline(), next_ping(), next_handshake()});
+  Time deadline =
+      std::min({sender_.next_deadline(), receiver_.next_deadline(), prover_.next_deadline(),
+                catcher_.next_deadline(), paths_.carrier().receipts().ack_deadline(), next_ping(),
+                next_handshake()});
   if (is_up()) {
-    deadline =
-        std::min({deadline, link_.liveness().gives_up_at(round_trip()), link_.next_path_probe()});
+    deadline = std::min({deadline, paths_.carrier().liveness().gives_up_at(round_trip()),
+                         paths_.carrier().next_path_probe()});
   }
   return deadline;
 }
 
 Time Peer::next_ping() const {
   if (leaving_ || sessions_.current() == nullptr) return kNever;
-  if (is_up()) return link_.liveness().next_ping(round_trip(), policy_.keepalive);
-  const Time next = link_.liveness().last_ping() + kDownPingInterval;
+  if (is_up()) return paths_.carrier().liveness().next_ping(round_trip(), policy_.keepalive);
+  const Time next = paths_.carrier().liveness().last_ping() + kDownPingInterval;
   return next < down_since_ + kCallingTime ? next : kNever;
 }
 
@@ -280,7 +283,8 @@ Time Peer::next_handshake() const {
   if (leaving_) return kNever;
   if (!is_up()) return next < gives_up_calling() ? next : kNever;
   const Session& session = *sessions_.current();
-  if (wants_new_keys_ || link_.number() - session.first_number > kRekeyAfterDatagrams) return next;
+  if (wants_new_keys_ || paths_.sealed() - session.sealed_before > kRekeyAfterDatagrams)
+    return next;
   return std::max(next, session.created + kRekeyAfter + (follows() ? kFollowerPatience : 0s));
 }
 
@@ -326,18 +330,18 @@ void Peer::on_network_change(const std::function<bool(const Address&)>& is_local
   // An end that dials may move to a new uplink. One that only answers must stay where it is sought.
   const bool dials = policy_.endpoint.has_value();
   if (!dials && is_local(route().local)) return;
-  link_.set_route({route().remote, {}}, now);
-  link_.ping(now);
+  paths_.carrier().set_route({route().remote, {}}, now);
+  paths_.carrier().ping(now);
 }
 
 void Peer::say_goodbye(Time now) {
   leaving_ = true;
   handshaker_.cancel();
   for (int i = 0; i < kGoodbyes && sessions_.current() != nullptr; ++i) {
-    link_.flush(now);
-    link_.send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
+    paths_.carrier().flush(now);
+    paths_.carrier().send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
   }
-  link_.flush(now);
+  paths_.carrier().flush(now);
   go_down("we said goodbye", now);
 }
 
@@ -363,9 +367,9 @@ PeerStatus Peer::status(bool with_flows, Time now) const {
   } else if (!addresses_.empty()) {
     status.endpoint = addresses_.front();
   }
-  if (link_.ledger().round_trip().known()) status.round_trip = round_trip();
-  status.path_mtu = link_.mtu().size();
-  status.congested = link_.guard().holding_back();
+  if (paths_.carrier().ledger().round_trip().known()) status.round_trip = round_trip();
+  status.path_mtu = paths_.carrier().mtu().size();
+  status.congested = paths_.carrier().guard().holding_back();
   status.ways = ways();
   status.duplicate = duplicate_;
   status.last_refusal = context_.last_refusal;

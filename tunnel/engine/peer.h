@@ -40,11 +40,11 @@ class Peer {
   uint32_t id() const { return context_.id; }
   bool is_up() const { return state_ == PeerState::kUp; }
   Ways ways() const { return context_.ways; }
-  bool heard_lately(Time now) const { return link_.liveness().heard_lately(now); }
+  bool heard_lately(Time now) const { return paths_.carrier().liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
-  const Route& route() const { return link_.route(); }
+  const Route& route() const { return paths_.carrier().route(); }
   const std::vector<Endpoint>& addresses() const { return addresses_; }
-  Duration round_trip() const { return link_.ledger().round_trip().mean(); }
+  Duration round_trip() const { return paths_.carrier().ledger().round_trip().mean(); }
   const PeerCounters& counters() const { return counters_; }
   // The code of the outbound flow with the lowest id.
   fec::Code first_code() const;
@@ -69,7 +69,7 @@ class Peer {
   PeerPolicy policy_;
   PeerCounters counters_;
   Sessions sessions_;
-  Link link_;
+  Paths paths_;
   PeerContext context_;
   Handshaker handshaker_;
   HarmJudge judge_;

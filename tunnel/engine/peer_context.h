@@ -5,7 +5,7 @@
 
 #include "tunnel/base/text.h"
 #include "tunnel/engine/context.h"
-#include "tunnel/engine/path/link.h"
+#include "tunnel/engine/path/paths.h"
 
 namespace fectun {
 
@@ -22,7 +22,7 @@ struct PeerContext {
   Context& engine;
   uint32_t id;
   const PeerPolicy& policy;
-  Link& link;
+  Paths& paths;
   PeerCounters& counters;
   Ways ways = Ways::kRouted;
   bool has_direct_path = true;  // by both ends' policies
@@ -33,9 +33,10 @@ struct PeerContext {
 
   // A peer that has just moved is taken to be behind the same device, until that is known.
   uint32_t exit() {
-    return last_exit = engine.devices.exit_towards(link.route().remote).value_or(last_exit);
+    return last_exit =
+               engine.devices.exit_towards(paths.carrier().route().remote).value_or(last_exit);
   }
-  Duration round_trip() const { return link.ledger().round_trip().mean(); }
+  Duration round_trip() const { return paths.carrier().ledger().round_trip().mean(); }
 
   // Whether the peer may deliver a flow on its own word. `mapped` is for `networks: endpoint`.
   Judgement judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const;

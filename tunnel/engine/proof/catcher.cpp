@@ -100,7 +100,7 @@ std::shared_ptr<const Binding> Catcher::binding(wire::ProofId proof) const {
 }
 
 void Catcher::run_timers(Time now) {
-  if (!answers_.empty() && (now >= answers_due_ || peer_.link.is_about_to_send(now)))
+  if (!answers_.empty() && (now >= answers_due_ || peer_.paths.carrier().is_about_to_send(now)))
     send_answers(now);
   while (!reviews_.empty() && reviews_.front().first <= now) {
     const wire::ProofId proof = reviews_.front().second;
@@ -117,7 +117,7 @@ void Catcher::send_answers(Time now) {
   bool tallied = false;
   for (; !answers_.empty(); answers_.pop_front()) {
     tallied = tallied || (answers_.front().token & wire::kTallied) != 0;
-    peer_.link.send_control(answers_.front(), wire::kAnswerSize, now);
+    peer_.paths.carrier().send_control(answers_.front(), wire::kAnswerSize, now);
   }
   answers_due_ = kNever;
   if (!tallied || !tallies_.allow(now)) return;
@@ -125,7 +125,7 @@ void Catcher::send_answers(Time now) {
   tally_.packets = static_cast<uint32_t>(counters.packets_expected);
   tally_.arrived = static_cast<uint32_t>(counters.packets_arrived);
   tally_.delivered = static_cast<uint32_t>(counters.packets_delivered);
-  peer_.link.send_control(tally_, wire::kTallySize, now);
+  peer_.paths.carrier().send_control(tally_, wire::kTallySize, now);
 }
 
 Time Catcher::next_deadline() const {

@@ -18,7 +18,7 @@ class Catcher {
   // Null if there is none.
   std::shared_ptr<const Binding> binding(wire::ProofId proof) const;
 
-  // Call it just before the link is flushed.
+  // Call it just before the paths are flushed.
   void run_timers(Time now);
   Time next_deadline() const;
   void clear();

@@ -27,7 +27,7 @@ class Presumption {
   }
 
   bool joins_the_ends(const FlowKey& outbound) const {
-    const Route& route = peer_.link.route();
+    const Route& route = peer_.paths.carrier().route();
     return outbound.source.address == route.local &&
            outbound.destination.address == route.remote.address;
   }

@@ -254,7 +254,7 @@ const Rule* Prover::rule_of(const Candidate& flow) const {
   const Policy& policy = peer_.engine.policy;
   // The tunnel's own datagrams, to which a NAT may have given a protected port.
   if (flow.inside.source.port == policy.listen_port ||
-      flow.header.key.destination == peer_.link.route().remote) {
+      flow.header.key.destination == peer_.paths.carrier().route().remote) {
     return nullptr;
   }
   return policy.protecting_rule(peer_.policy.name, flow.header.key, flow.inside, flow.header.tos);
@@ -300,7 +300,7 @@ void Prover::pursue(Candidate& flow, Time now) {
 // A probe from before this time should have been answered. An outage of the whole path is an
 // excuse, since the direct path is no better then, and only the tunnel can repair the outage's end.
 Time Prover::oldest_excusable(Time now) {
-  const Duration silence = now - peer_.link.liveness().waiting_since();
+  const Duration silence = now - peer_.paths.carrier().liveness().waiting_since();
   const Time usual = now - kLapse - round_trip_;
   if (silence >= std::max(kLongestOutage, round_trip_ + kLapse)) return usual;
   if (silence >= round_trip_ + kShortestOutage) last_outage_ = now;
@@ -321,7 +321,7 @@ void Prover::check_proof(Candidate& flow, Time now) {
 
 void Prover::keep_proven(Candidate& flow, Time now) {
   if (peer_.ways != Ways::kProven) return;
-  const SmoothedDelay& round_trip = peer_.link.ledger().round_trip();
+  const SmoothedDelay& round_trip = peer_.paths.carrier().ledger().round_trip();
   const Duration patience =
       std::min(round_trip.bound(), round_trip.mean() + kMostJitter) + kAnswerWait + kRetryGap;
   const auto is_due = [&](const Asking& asking, Duration gap) {
@@ -356,7 +356,7 @@ void Prover::probe(Candidate& flow, Time now) {
   packet.payload = payload;
   peer_.engine.devices.transmit(packet, flow.framing);
   wire::write(
-      peer_.link.make_room(wire::kMaxTwinSize, packet.tos, now),
+      peer_.paths.carrier().make_room(wire::kMaxTwinSize, packet.tos, now),
       wire::TwinFrame{
           flow.proof, wire::digest_of(token), {packet.tos, packet.ttl}, flow.framing.mtu, races_});
 }

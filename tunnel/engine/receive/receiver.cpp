@@ -64,7 +64,7 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
 }
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
-  context_.peer.link.send_control(
+  context_.peer.paths.carrier().send_control(
       wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
       now);
 }
@@ -86,7 +86,7 @@ Judgement Receiver::judge(const wire::OpenFrame& open, Presentation& presentatio
     return peer.judge_claimed(open.key, tos, mapped);
   }
   FlowKey key = open.key;
-  if (mapped) key.source.address = peer.link.route().remote.address;
+  if (mapped) key.source.address = peer.paths.carrier().route().remote.address;
   const Judgement judgement = peer.judge_claimed(key, tos, mapped);
   if (judgement.rule == nullptr || flows_.is_full()) return judgement;
   if (peer.has_direct_path && !peer.engine.output.may_deliver(key))
@@ -130,7 +130,8 @@ void Receiver::on_parity(const wire::ParityFrame& frame, Time now) {
 InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   InboundFlow* flow = flows_.find(id);
   if (flow == nullptr) {
-    context_.peer.link.send_control(wire::UnknownFlowFrame{id}, wire::kMaxSignalSize, now);
+    context_.peer.paths.carrier().send_control(wire::UnknownFlowFrame{id}, wire::kMaxSignalSize,
+                                               now);
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
@@ -153,7 +154,7 @@ void Receiver::after_use(wire::FlowId id, InboundFlow& flow, Time now) {
 }
 
 void Receiver::report(InboundFlow& flow, Time now) {
-  context_.peer.link.send_control(flow.make_report(now), wire::kMaxReportSize, now);
+  context_.peer.paths.carrier().send_control(flow.make_report(now), wire::kMaxReportSize, now);
 }
 
 void Receiver::run_timers(Time now) {

@@ -59,7 +59,7 @@ void OutboundFlow::set_rule(const Rule* rule, Time now) {
 void OutboundFlow::apply_budget() {
   Duration budget = peer_terms_ ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
                                 : protection_.budget;
-  if (backs_off()) budget -= std::min(context_.peer.link.jitter_margin(), budget / 2);
+  if (backs_off()) budget -= std::min(context_.peer.paths.carrier().jitter_margin(), budget / 2);
   if (budget != budget_) cadence_.set_budget(budget_ = budget);
 }
 
@@ -80,10 +80,10 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
   wire::Unit unit{wire::to_stamp(now), std::nullopt, std::nullopt, packet.payload};
   if (marks != open_.marks) unit.marks = marks;
   const size_t total = packet.payload.size();
-  const size_t largest = peer.link.capacity() - kPieceHeadroom;
+  const size_t largest = peer.paths.carrier().capacity() - kPieceHeadroom;
   if (total <= largest) return send_unit(unit, now);
 
-  peer.link.mtu().want_more(now);
+  peer.paths.carrier().mtu().want_more(now);
   const size_t count = (total + largest - 1) / largest;
   for (size_t index = 0; index < count; ++index) {
     const size_t offset = total * index / count;
@@ -102,7 +102,7 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   counters_.payload_bytes += size;
   peer.counters.payload_bytes_sent += size;
   meter_.add_payload(size, now);
-  peer.link.guard().on_payload(size);
+  peer.paths.carrier().guard().on_payload(size);
   apply_budget();
   cadence_.on_packet(now);
   learn(now);
@@ -112,8 +112,9 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   fec::PacketWindow& window = encoder_.window();
   const fec::Sequence sequence = encoder_.next_sequence();
   // Acks round their delay down, which can make a round trip look a tick longer.
-  resending_ = protection_.scheme == Scheme::kAuto && peer.link.guard().allowance() > 0 &&
-               peer.link.ledger().round_trip().mean() <= budget_ + wire::kTick;
+  resending_ = protection_.scheme == Scheme::kAuto &&
+               peer.paths.carrier().guard().allowance() > 0 &&
+               peer.paths.carrier().ledger().round_trip().mean() <= budget_ + wire::kTick;
   if ((resending_ || !acknowledged_) && window.capacity() < kMaxWindowPackets) {
     const auto* oldest = window.find(sequence - static_cast<fec::Sequence>(window.capacity()));
     if (oldest != nullptr && now <= sent_time(*oldest) + budget_) window.double_capacity();
@@ -125,14 +126,14 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   wire::write_head(head, unit);
   const size_t expected =
       wire::kMaxDataHeadSize + head.size() + size + std::exchange(last_parity_size_, 0);
-  make_room(std::min(expected, peer.link.capacity() - wire::kMaxOpenSize), now);
+  make_room(std::min(expected, peer.paths.carrier().capacity() - wire::kMaxOpenSize), now);
   fec::PacketWindow::Packet& packet =
       encoder_.push(head.written(), unit.payload, peer.engine.scratch,
                     [&](const fec::Parity& parity) { send_parity(parity, now); });
   packet.mark = static_cast<uint32_t>(now.time_since_epoch().count());
   send_data(packet, false, now);
 
-  const int64_t datagram = peer.link.number();
+  const int64_t datagram = peer.paths.carrier().number();
   if (resending_)
     context_.resender.track({open_.flow, open_.serial, sequence, datagram, now, now + budget_});
   if (chooser_.learns()) {
@@ -142,7 +143,7 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
 }
 
 void OutboundFlow::learn(Time now) {
-  const Ledger& ledger = context_.peer.link.ledger();
+  const Ledger& ledger = context_.peer.paths.carrier().ledger();
   for (; !unjudged_.empty() && ledger.is_settled(unjudged_.front().datagram);
        unjudged_.pop_front()) {
     const Unjudged& packet = unjudged_.front();
@@ -173,7 +174,7 @@ void OutboundFlow::choose_code(Time now) {
     cap *= mean_size /
            (mean_size + fec::kLengthPrefix + wire::kUnitPrefixSize + cadence_.delay() / 2.0);
   }
-  if (backs_off()) cap = std::min(cap, context_.peer.link.guard().allowance());
+  if (backs_off()) cap = std::min(cap, context_.peer.paths.carrier().guard().allowance());
   const fec::Code code =
       chooser_.choose(protection_, cadence_, std::max(cap, 0.0), context_.memory, now);
   encoder_.set_code(code);
@@ -193,9 +194,9 @@ void OutboundFlow::choose_code(Time now) {
 void OutboundFlow::send_parity(const fec::Parity& parity, Time now) {
   const size_t size = parity.size();
   if (size == 0 || verdict_ != wire::Verdict::kAccepted || !spend(size, 0, now)) return;
-  Link& link = context_.peer.link;
+  Path& path = context_.peer.paths.carrier();
   context_.peer.counters.parity_bytes_sent += size;
-  const size_t room = link.capacity() - wire::kMaxOpenSize;
+  const size_t room = path.capacity() - wire::kMaxOpenSize;
   for (int first = 0, end = 0; first < parity.run.code.burst; first = std::max(end, first + 1)) {
     size_t frame_size = wire::kMaxParityHeadSize;
     for (end = first; end < parity.run.code.burst; ++end) {
@@ -205,8 +206,8 @@ void OutboundFlow::send_parity(const fec::Parity& parity, Time now) {
     }
     if (end == first) continue;  // the path has shrunk below this symbol
     wire::write(make_room(frame_size, now), open_.flow, parity, first, end);
-    link.ask_for_ack(Urgency::kLazy);
-    if (backs_off()) link.allow_ecn(now);
+    path.ask_for_ack(Urgency::kLazy);
+    if (backs_off()) path.allow_ecn(now);
     last_parity_size_ += static_cast<uint32_t>(frame_size);
   }
 }
@@ -219,21 +220,21 @@ void OutboundFlow::send_data(const fec::PacketWindow::Packet& packet, bool copy,
                               resending_, copy ? std::optional(stamp) : std::nullopt,
                               flags,      unit.rest()};
   wire::write(make_room(wire::kMaxDataHeadSize + frame.body.size(), now), frame);
-  context_.peer.link.ask_for_ack(resending_ ? Urgency::kPrompt : Urgency::kLazy);
+  context_.peer.paths.carrier().ask_for_ack(resending_ ? Urgency::kPrompt : Urgency::kLazy);
 }
 
 bool OutboundFlow::resend(fec::Sequence sequence, double reserve, Time now) {
-  Link& link = context_.peer.link;
+  Path& path = context_.peer.paths.carrier();
   const fec::PacketWindow::Packet* packet = encoder_.window().find(sequence);
   if (packet == nullptr || verdict_ != wire::Verdict::kAccepted) return false;
   const size_t size = wire::decode_unit(packet->bytes())->payload.size();
-  if (size + kPieceHeadroom > link.capacity() || !link.guard().may_spend(size) ||
+  if (size + kPieceHeadroom > path.capacity() || !path.guard().may_spend(size) ||
       !spend(size, reserve, now)) {
     return false;
   }
   context_.peer.counters.resent_bytes += size;
   send_data(*packet, true, now);
-  link.allow_ecn(now);
+  path.allow_ecn(now);
   return true;
 }
 
@@ -251,18 +252,18 @@ bool OutboundFlow::spend(size_t size, double reserve_share, Time now) {
   }
   meter_.add_repair(size);
   counters_.repair_bytes += size;
-  if (backs_off()) context_.peer.link.guard().spend(size);
+  if (backs_off()) context_.peer.paths.carrier().guard().spend(size);
   return true;
 }
 
 // Until the peer has acknowledged the flow, each datagram that uses its id also describes it.
 Writer& OutboundFlow::make_room(size_t size, Time now) {
-  Link& link = context_.peer.link;
-  if (acknowledged_) return link.make_room(size, tos_, now);
-  if (Writer& out = link.make_room(size, tos_, now); described_in_ == link.number()) return out;
-  Writer& out = link.make_room(size + wire::kMaxOpenSize, tos_, now);
+  Path& path = context_.peer.paths.carrier();
+  if (acknowledged_) return path.make_room(size, tos_, now);
+  if (Writer& out = path.make_room(size, tos_, now); described_in_ == path.number()) return out;
+  Writer& out = path.make_room(size + wire::kMaxOpenSize, tos_, now);
   wire::write(out, open_);
-  described_in_ = link.number();
+  described_in_ = path.number();
   return out;
 }
 

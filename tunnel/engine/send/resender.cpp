@@ -40,7 +40,7 @@ Time on_grid(const Resender::Packet& packet, Time time) {
 }  // namespace
 
 void Resender::run(Time now) {
-  const Ledger& ledger = link_.ledger();
+  const Ledger& ledger = paths_.carrier().ledger();
   for (; !in_flight_.empty(); in_flight_.pop_front()) {
     const Packet& packet = in_flight_.front();
     const Ledger::Fate fate = ledger.fate(packet.datagram);
@@ -61,7 +61,7 @@ void Resender::run(Time now) {
 }
 
 bool Resender::attend(Overdue& overdue, Time now) {
-  const Ledger& ledger = link_.ledger();
+  const Ledger& ledger = paths_.carrier().ledger();
   const Packet& packet = overdue.packet;
   const auto carriers = std::span(overdue.carriers);
   const auto arrived = [&](int64_t number) {
@@ -80,7 +80,7 @@ bool Resender::attend(Overdue& overdue, Time now) {
 
   const std::optional<double> reserve = reserve_for_copy(overdue, now);
   if (reserve && flows_.resend(packet, *reserve, now)) {
-    carriers[overdue.copies++ % carriers.size()] = link_.number();
+    carriers[overdue.copies++ % carriers.size()] = paths_.carrier().number();
     overdue.last_sent = now;
   } else if (now < overdue.next_copy) {
     return false;
@@ -90,7 +90,7 @@ bool Resender::attend(Overdue& overdue, Time now) {
 }
 
 std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time now) const {
-  const Ledger& ledger = link_.ledger();
+  const Ledger& ledger = paths_.carrier().ledger();
   const Packet& packet = overdue.packet;
   const bool copied = overdue.copies > 0;
   const int64_t latest =
@@ -98,7 +98,7 @@ std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time no
   if (ledger.looks_lost(latest)) return 0.0;
   if (now < overdue.next_copy) return std::nullopt;
 
-  const Duration silence = now - link_.liveness().last_acked();
+  const Duration silence = now - paths_.carrier().liveness().last_acked();
   const bool probably_arrived = copied && silence < kLongestStep + kSchedulingSlack &&
                                 now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
   // Half a step, so that a late timer does not make the point before the last pass for the last.
@@ -125,7 +125,7 @@ void Resender::clear() {
 }
 
 Time Resender::first_copy_time(const Packet& packet) const {
-  const Ledger& ledger = link_.ledger();
+  const Ledger& ledger = paths_.carrier().ledger();
   const Time ack_due = packet.sent + ledger.ack_wait();
   if (ack_due > packet.deadline && packet.sent > ledger.last_loss() + kLossyTime) return kNever;
   return on_grid(packet, ack_due + kSchedulingSlack);

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "fec/packet_window.h"
-#include "tunnel/engine/path/link.h"
+#include "tunnel/engine/path/paths.h"
 
 namespace fectun {
 
@@ -30,7 +30,7 @@ class Resender {
     virtual void on_copy_arrived(const Packet& packet) = 0;
   };
 
-  Resender(const Link& link, Flows& flows) : link_(link), flows_(flows) {}
+  Resender(const Paths& paths, Flows& flows) : paths_(paths), flows_(flows) {}
 
   void track(const Packet& packet) { in_flight_.push_back(packet); }
   // Call after acks, and at next_deadline().
@@ -53,7 +53,7 @@ class Resender {
   // Nothing if no copy is wanted now.
   std::optional<double> reserve_for_copy(const Overdue& overdue, Time now) const;
 
-  const Link& link_;
+  const Paths& paths_;
   Flows& flows_;
   RingQueue<Packet> in_flight_;
   std::vector<Overdue> overdue_;

@@ -9,7 +9,7 @@ constexpr Duration kIdleTimeout = 30s;
 }  // namespace
 
 Sender::Sender(PeerContext& peer)
-    : context_{peer, Resender(peer.link, *this), {}},
+    : context_{peer, Resender(peer.paths, *this), {}},
       flows_(peer, kIdleTimeout),
       ids_(0, FlowKeyHash{peer.engine.hash_seed}) {}
 

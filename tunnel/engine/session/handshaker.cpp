@@ -16,11 +16,11 @@ uint32_t features_for(const Policy& policy, const PeerPolicy& peer) {
          (peer.has_direct_path() ? 0 : wire::kNoDirectPath);
 }
 
-Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Link& link)
+Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Paths& paths)
     : context_(context),
       policy_(policy),
       sessions_(sessions),
-      link_(link),
+      paths_(paths),
       instance_(random_number(context.random)) {}
 
 void Handshaker::attempt(const Route& route, Time now) {
@@ -28,7 +28,7 @@ void Handshaker::attempt(const Route& route, Time now) {
   if (Session* answered = sessions_.answered()) {
     confirmation_sent_ = true;
     if (now < answered->created + kAttemptLifetime)
-      return link_.confirm(*answered, answered_route_, now);
+      return paths_.carrier().confirm(*answered, answered_route_, now);
     sessions_.set_answered(std::nullopt);
   }
   if (!initiated_ || now >= initiated_->created + kAttemptLifetime) start(now);
@@ -54,7 +54,7 @@ void Handshaker::start(Time now) {
       state.write_initiation(generate_key_pair(context_.random), wire::encode(hello));
   initiated_.reset();
   if (!message) return;
-  initiated_ = {state, hello.index, link_.number(), now,
+  initiated_ = {state, hello.index, paths_.sealed(), now,
                 wire::HandshakeMac(key).wrap({wire::MessageType::kInitiation, 0}, *message)};
 }
 
@@ -65,7 +65,7 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
       state.write_response(generate_key_pair(context_.random), wire::encode(hello));
   if (!message) return;
   sessions_.offer(
-      {state.split(), hello.index, state.remote_key(), initiation.greeting, link_.number(), now});
+      {state.split(), hello.index, state.remote_key(), initiation.greeting, paths_.sealed(), now});
   offered_to_ = initiation.ephemeral;
   response_ = wire::HandshakeMac(state.remote_key())
                   .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
@@ -86,7 +86,7 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
   const auto hello = payload ? wire::decode_greeting(*payload) : std::nullopt;
   if (!hello || !policy_.has_key(state.remote_key())) return false;
   sessions_.set_answered(Session{state.split(), initiated_->index, state.remote_key(), *hello,
-                                 initiated_->first_number, now});
+                                 initiated_->sealed_before, now});
   initiated_.reset();
   answered_route_ = route;
   confirmation_sent_ = false;
@@ -100,7 +100,7 @@ wire::Greeting Handshaker::greeting() {
   return {.features = features,
           .index = sessions_.fresh_index(initiated_ ? initiated_->index : 0),
           .instance = instance_,
-          .next_number = static_cast<uint32_t>(link_.number()),
+          .next_number = static_cast<uint32_t>(paths_.first().number()),
           .catcher = (features & wire::kProves) != 0 ? std::optional(catcher) : std::nullopt};
 }
 

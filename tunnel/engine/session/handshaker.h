@@ -2,7 +2,7 @@
 #pragma once
 
 #include "tunnel/engine/context.h"
-#include "tunnel/engine/path/link.h"
+#include "tunnel/engine/path/paths.h"
 #include "tunnel/engine/session/gatekeeper.h"
 
 namespace fectun {
@@ -12,7 +12,7 @@ uint32_t features_for(const Policy& policy, const PeerPolicy& peer);
 
 class Handshaker {
  public:
-  Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Link& link);
+  Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Paths& paths);
 
   // Starts or repeats a handshake. Call it again at next_attempt() until it is confirmed.
   void attempt(const Route& route, Time now);
@@ -31,7 +31,7 @@ class Handshaker {
   struct Initiated {
     noise::Handshake state;
     uint32_t index;
-    int64_t first_number;
+    int64_t sealed_before;
     Time created;
     std::vector<uint8_t> datagram;
   };
@@ -42,7 +42,7 @@ class Handshaker {
   Context& context_;
   const PeerPolicy& policy_;
   Sessions& sessions_;
-  Link& link_;
+  Paths& paths_;
   uint64_t instance_;
   size_t key_turn_ = 0;
   Time next_attempt_ = kLongAgo;

@@ -46,10 +46,9 @@ bool Sessions::on_authentic(const Session& session, bool follows, Time now) {
   return true;
 }
 
-void Sessions::expire(int64_t next_number, Time now) {
+void Sessions::expire(int64_t sealed, Time now) {
   if (now > previous_used_ + kPreviousLifetime) slots_[kPrevious].reset();
-  drop_if(
-      [&](const Session& session) { return next_number - session.first_number > kMaxDatagrams; });
+  drop_if([&](const Session& session) { return sealed - session.sealed_before > kMaxDatagrams; });
 }
 
 void Sessions::drop_revoked(const PeerPolicy& policy) {

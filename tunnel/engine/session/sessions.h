@@ -14,7 +14,7 @@ struct Session {
   uint32_t index = 0;  // ours
   PublicKey remote_key{};
   wire::Greeting remote;
-  int64_t first_number = 0;  // our next datagram when the handshake began
+  int64_t sealed_before = 0;  // our datagrams, when the handshake began
   Time created;
 };
 
@@ -43,7 +43,7 @@ class Sessions {
   bool on_authentic(const Session& session, bool follows, Time now);
 
   // Drops sessions that are out of use, or near the end of their nonces.
-  void expire(int64_t next_number, Time now);
+  void expire(int64_t sealed, Time now);
   void drop_revoked(const PeerPolicy& policy);
   void clear() { slots_ = {}; }
 

@@ -1,4 +1,4 @@
-#include "tunnel/engine/path/link.h"
+#include "tunnel/engine/path/path.h"
 
 namespace fectun {
 namespace {
@@ -15,10 +15,10 @@ bool is_data(Urgency urgency) {
 
 }  // namespace
 
-Link::Link(Output& output, Sessions& sessions, PeerCounters& counters, uint32_t first_number)
-    : output_(output), sessions_(sessions), counters_(counters), ledger_(first_number) {}
+Path::Path(PathContext& context, uint32_t first_number)
+    : context_(context), ledger_(first_number) {}
 
-Writer& Link::make_room(size_t size, uint8_t tos, Time now) {
+Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
   tos &= ~kEcnMask;
   if (is_open_ && size > frames_.room()) mtu_.want_more(now);
   if (is_open_ && (size > frames_.room() || tos != tos_ || stamp_ != wire::to_stamp(now)))
@@ -28,7 +28,7 @@ Writer& Link::make_room(size_t size, uint8_t tos, Time now) {
   return frames_;
 }
 
-void Link::ping(Time now) {
+void Path::ping(Time now) {
   // Alone, so that it gets through a path that drops large datagrams.
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
@@ -37,13 +37,13 @@ void Link::ping(Time now) {
   flush(now);
 }
 
-void Link::confirm(Session& session, const Route& route, Time now) {
+void Path::confirm(Session& session, const Route& route, Time now) {
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
   seal(&session, route, now);
 }
 
-void Link::flush(Time now) {
+void Path::flush(Time now) {
   const bool rides = is_open_ && receipts_.wants_ride(now);
   if (rides || now >= receipts_.ack_deadline()) {
     const wire::AckFrame ack = receipts_.make_ack(rides_soon(now) && !is_long(), now);
@@ -52,12 +52,12 @@ void Link::flush(Time now) {
   if (is_open_) seal(now);
 }
 
-void Link::probe_path(Time now) {
+void Path::probe_path(Time now) {
   probe_mtu(now);
   if (now >= ecn_.next_test()) test_ecn(now);
 }
 
-void Link::test_ecn(Time now) {
+void Path::test_ecn(Time now) {
   flush(now);
   ecn_.test_sent(number(), now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
@@ -67,12 +67,12 @@ void Link::test_ecn(Time now) {
   seal(now);
 }
 
-bool Link::peer_echoes_ecn() const {
-  const Session* session = sessions_.current();
+bool Path::peer_echoes_ecn() const {
+  const Session* session = context_.sessions.current();
   return session != nullptr && (session->remote.features & wire::kEchoesEcn) != 0;
 }
 
-void Link::probe_mtu(Time now) {
+void Path::probe_mtu(Time now) {
   const std::optional<size_t> size = mtu_.probe_due(now);
   if (!size) return;
   if (is_open_) seal(now);
@@ -83,7 +83,7 @@ void Link::probe_mtu(Time now) {
   ping(now);
 }
 
-bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
+bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   const bool unbroken = carrier == receipts_.newest() + 1;
   const std::optional<Duration> round_trip = ledger_.apply(ack, unbroken, now);
   const auto new_marks =
@@ -100,16 +100,17 @@ bool Link::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   if (!round_trip) return false;
   congestion_marks_ += new_marks;
   if (ecn_.is_valid()) guard_.on_congestion_marks(new_marks);
+  const uint64_t backoffs = guard_.backoffs();
   guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
   jitter_.on_round_trip(ledger_.round_trip().deviation(), now);
-  counters_.congestion_backoffs = guard_.backoffs();
+  context_.counters.congestion_backoffs += guard_.backoffs() - backoffs;
   const int64_t largest = ledger_.largest_acked();
   liveness_.on_acked(largest >= last_wanting_ack_, now);
   if (!ledger_.is_settled(largest)) liveness_.on_open_hole(now);
   return true;
 }
 
-void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
+void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
   const Duration since_hole = now - receipts_.last_hole();
   const bool may_wait = is_long() ? rides_soon(now) && since_hole > kLossyTime
                                   : rides_soon(now) || since_hole > kRestlessTime;
@@ -118,12 +119,12 @@ void Link::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
   if (is_data(urgency) && !is_data(urgency_)) tos_ = tos & ~kEcnMask;
 }
 
-void Link::restart_receiving(uint32_t first) {
+void Path::restart_receiving(uint32_t first) {
   receipts_ = Receipts(first);
   congestion_marks_ = 0;
 }
 
-void Link::set_route(const Route& route, Time now) {
+void Path::set_route(const Route& route, Time now) {
   if (route == route_) return;
   if (is_open_) seal(now);
   if (route.remote.address != route_.remote.address) {
@@ -134,22 +135,22 @@ void Link::set_route(const Route& route, Time now) {
   route_ = route;
 }
 
-bool Link::rides_soon(Time now) const {
+bool Path::rides_soon(Time now) const {
   return now < last_data_sent_ + Receipts::kRideWait;
 }
 
-bool Link::is_long() const {
+bool Path::is_long() const {
   return ledger_.round_trip().mean() > kLongRoundTrip;
 }
 
-void Link::open(size_t capacity, Time now) {
+void Path::open(size_t capacity, Time now) {
   frames_ = Writer(
       MutableBytes(buffer_).subspan(wire::kTransportHeaderSize + wire::kStampSize, capacity));
   stamp_ = wire::to_stamp(now);
   is_open_ = true;
 }
 
-void Link::seal(Session* session, const Route& route, Time now) {
+void Path::seal(Session* session, const Route& route, Time now) {
   const Urgency urgency = std::exchange(urgency_, Urgency::kNone);
   const uint8_t ecn = std::exchange(ecn_capable_, false) ? kEcnCapable : 0;
   const auto wire_number = static_cast<uint32_t>(number());
@@ -163,6 +164,7 @@ void Link::seal(Session* session, const Route& route, Time now) {
   }
   if (is_data(urgency)) last_data_sent_ = now;
   ledger_.record_sent(wire_size, urgency == Urgency::kPrompt, ecn != 0, now);
+  ++context_.sealed;
   if (session == nullptr) return;
 
   Writer header(datagram);
@@ -171,9 +173,9 @@ void Link::seal(Session* session, const Route& route, Time now) {
   const Bytes associated = header.written();
   header.u16(stamp_);
   noise::seal(session->keys.send, wire_number, associated, datagram.subspan(associated.size()));
-  ++counters_.datagrams_sent;
-  counters_.wire_bytes_sent += wire_size;
-  output_.send_datagram(route, tos_ | ecn, datagram);
+  ++context_.counters.datagrams_sent;
+  context_.counters.wire_bytes_sent += wire_size;
+  context_.output.send_datagram(route, tos_ | ecn, datagram);
 }
 
 }  // namespace fectun

@@ -1,4 +1,4 @@
-// Packs frames into sealed datagrams for one peer, and keeps what acks tell of the path.
+// One way to a peer: packs frames into sealed datagrams, and keeps what acks tell of it.
 #pragma once
 
 #include "tunnel/engine/output.h"
@@ -14,9 +14,17 @@
 
 namespace fectun {
 
-class Link {
+// What the paths to one peer share.
+struct PathContext {
+  Output& output;
+  Sessions& sessions;
+  PeerCounters& counters;
+  int64_t sealed = 0;  // on all of them, which bounds the use of a key on each
+};
+
+class Path {
  public:
-  Link(Output& output, Sessions& sessions, PeerCounters& counters, uint32_t first_number);
+  Path(PathContext& context, uint32_t first_number);
 
   // The most bytes of frames that one datagram holds.
   size_t capacity() const {
@@ -74,11 +82,9 @@ class Link {
   bool is_long() const;
   void open(size_t capacity, Time now);
   void seal(Session* session, const Route& route, Time now);
-  void seal(Time now) { seal(sessions_.current(), route_, now); }
+  void seal(Time now) { seal(context_.sessions.current(), route_, now); }
 
-  Output& output_;
-  Sessions& sessions_;
-  PeerCounters& counters_;
+  PathContext& context_;
   Route route_;
   Ledger ledger_;
   Receipts receipts_;
