@@ -28,7 +28,7 @@ int check(const std::string& policy_path);
 struct PeerArguments {
   std::string name;
   std::vector<std::string> public_keys;
-  std::string endpoint;
+  std::vector<std::string> endpoints;
   std::vector<std::string> networks;
   std::string when_down = "bypass";
 };

@@ -94,7 +94,9 @@ bool complain_of_unknown_command(const CLI::App& app, std::string_view word) {
 }
 
 void add_address_options(CLI::App& command, PeerArguments& peer) {
-  command.add_option("--endpoint", peer.endpoint, "HOST[:PORT] at which it listens");
+  command
+      .add_option("--endpoint", peer.endpoints, "HOST[:PORT] at which it listens; repeat for more")
+      ->allow_extra_args(false);
   command
       .add_option("--networks", peer.networks, "Its phones' addresses, or `endpoint` behind NAT")
       ->delimiter(',');

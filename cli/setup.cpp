@@ -58,7 +58,7 @@ std::string shell_word(const std::string& text) {
   return quoted + "'";
 }
 
-// Without networks, a peer stands for its endpoint's address.
+// Without networks, a peer stands for its endpoints' addresses.
 PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   PeerPolicy peer;
   peer.name = trim(arguments.name);
@@ -66,9 +66,10 @@ PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
     throw UserError("the peer's name must be UTF-8 text, and not empty");
   for (const std::string& key : arguments.public_keys)
     peer.public_keys.push_back(parse_option("--public-key", key, parse_public_key));
-  if (!arguments.endpoint.empty()) {
-    peer.endpoint = parse_option("--endpoint", arguments.endpoint,
-                                 [&](auto text) { return parse_host_port(text, default_port); });
+  for (const std::string& endpoint : arguments.endpoints) {
+    if (endpoint.empty()) continue;
+    peer.endpoints.push_back(parse_option(
+        "--endpoint", endpoint, [&](auto text) { return parse_host_port(text, default_port); }));
   }
   peer.when_down =
       static_cast<WhenDown>(parse_option("--when-down", arguments.when_down, [](auto text) {
@@ -79,21 +80,22 @@ PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   if (peer.behind_nat) return peer;
   for (const std::string& network : arguments.networks)
     peer.networks.push_back(parse_option("--networks", network, parse_network).masked());
+  if (!peer.networks.empty()) return peer;
+  for (const HostPort& endpoint : peer.endpoints) {
+    const std::optional<Address> address = Address::parse(endpoint.host);
+    if (address && !peer.owns(*address)) peer.networks.push_back(Network::host(*address));
+  }
   if (peer.networks.empty()) {
-    const std::optional<Address> address =
-        peer.endpoint ? Address::parse(peer.endpoint->host) : std::nullopt;
-    if (!address)
-      throw UserError(
-          "--networks is needed: the addresses that calls go to there, or `endpoint` for a host "
-          "behind NAT");
-    peer.networks = {Network::host(*address)};
+    throw UserError(
+        "--networks is needed: the addresses that calls go to there, or `endpoint` for a host "
+        "behind NAT");
   }
   return peer;
 }
 
 // What the user should know of the address that was guessed for them.
 void explain_guess(const PeerArguments& self, CaptureMode capture) {
-  if (!self.endpoint.empty() || !self.networks.empty()) return;
+  if (!self.endpoints.empty() || !self.networks.empty()) return;
   const std::optional<OwnAddress> own = find_own_address();
   const auto note = [](const std::string& text) { fmt::print(stderr, "fectun: note: {}\n", text); };
   if (!own) {
@@ -136,10 +138,11 @@ PeerPolicy describe_self(PeerArguments self, uint16_t port) {
   const bool behind_nat = !self.networks.empty() && lower_case(self.networks[0]) == "endpoint";
   const std::optional<OwnAddress> own = find_own_address();
   const std::string own_address = own ? own->address.text() : "";
-  if (self.endpoint.empty() && !behind_nat) self.endpoint = own_address;
-  if (self.networks.empty() && self.endpoint.empty()) self.networks = {"endpoint"};
-  if (self.networks.empty() && !own_address.empty() &&
-      !Address::parse(parse_host_port(self.endpoint, port).host))
+  std::erase(self.endpoints, "");
+  if (self.endpoints.empty() && !behind_nat && own) self.endpoints = {own_address};
+  if (self.networks.empty() && self.endpoints.empty()) self.networks = {"endpoint"};
+  if (self.networks.empty() && own &&
+      !Address::parse(parse_host_port(self.endpoints.front(), port).host))
     self.networks = {own_address};
   return make_peer(self, port);
 }
@@ -165,14 +168,14 @@ void refuse_clash(const Policy& policy, const PeerPolicy& added) {
 // Two laptops on different LANs may well have one address. Probes tell their calls apart.
 bool give_way(const Policy& policy, PeerPolicy& added) {
   const std::optional<Address> address =
-      added.endpoint ? Address::parse(added.endpoint->host) : std::nullopt;
+      added.endpoints.size() == 1 ? Address::parse(added.endpoints[0].host) : std::nullopt;
   if (policy.is_routed(added) || !address || !address->is_private() ||
       added.networks != std::vector{Network::host(*address)} ||
       std::ranges::none_of(policy.peers,
                            [&](const PeerPolicy& peer) { return peer.owns(*address); })) {
     return false;
   }
-  added.endpoint.reset();
+  added.endpoints.clear();
   added.networks.clear();
   added.behind_nat = true;
   return true;
@@ -184,12 +187,13 @@ void print_introduction(PeerPolicy self, const PublicKey& key) {
   networks.reserve(self.networks.size());
   for (const Network& network : self.networks) networks.push_back(network.text());
   if (self.behind_nat) networks.emplace_back("endpoint");
+  std::string endpoints;
+  for (const HostPort& each : self.endpoints) endpoints += " --endpoint " + shell_word(each.text());
   fmt::print(
       "At the other end, run as root:\n\n  fectun peer add {}{} --public-key {}{} --networks "
       "{}\n\n",
       self.name.starts_with('-') ? "--name=" : "", shell_word(self.name), encode_key(key),
-      self.endpoint ? " --endpoint " + shell_word(self.endpoint->text()) : "",
-      fmt::join(networks, ","));
+      endpoints, fmt::join(networks, ","));
   fmt::print("or add this under `peers:` in its policy:\n\n{}", format_peer(self, 2));
 }
 
@@ -265,7 +269,8 @@ int init(const std::string& policy_path, const PeerArguments& self,
   if (!has_key)
     create_file(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
   const KeyPair identity = load_private_key(key_path);
-  const uint16_t port = introduction.endpoint ? introduction.endpoint->port : kDefaultPort;
+  const uint16_t port =
+      introduction.endpoints.empty() ? kDefaultPort : introduction.endpoints[0].port;
   create_file(
       policy_path,
       fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture), fmt::join(ranges, ", ")),
@@ -282,7 +287,7 @@ int peer_self(const std::string& policy_path, const PeerArguments& self) {
   const Policy policy = load_policy(policy_path).policy;
   print_introduction(describe_self(self, policy.listen_port),
                      load_private_key(policy.private_key_file).public_key);
-  if (self.endpoint.empty() && self.networks.empty()) {
+  if (self.endpoints.empty() && self.networks.empty()) {
     fmt::print(stderr,
                "fectun: note: the addresses are guessed; if `init` was given --endpoint or "
                "--networks, give them here too\n");

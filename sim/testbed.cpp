@@ -90,7 +90,7 @@ Testbed::Testbed(const PathOptions& forward, const PathOptions& reverse,
     peer.name = index == 0 ? "far" : "near";
     peer.public_keys = {other.identity.public_key};
     peer.networks = {Network{other.endpoint.address, 24}.masked()};
-    if (index == 0) peer.endpoint = {other.endpoint.address.text(), other.endpoint.port};
+    if (index == 0) peer.endpoints = {{other.endpoint.address.text(), other.endpoint.port}};
   }
 }
 

@@ -12,12 +12,12 @@ namespace {
 bool is_merely_away(const Examination& exam, const Json& peer) {
   const PeerPolicy* listed = exam.listed(peer);
   if (listed == nullptr || exam.peers_up() == 0) return false;
-  if (!listed->endpoint) return listed->behind_nat;
+  if (listed->endpoints.empty()) return listed->behind_nat;
   // A laptop's `init` gives its address on whichever LAN it was on.
-  const std::optional<Address> address = Address::parse(listed->endpoint->host);
+  const std::optional<Address> address = Address::parse(listed->endpoints[0].host);
   if (exam.policy.is_routed(*listed) || !address || !address->is_private()) return false;
   const std::optional<OwnAddress> own = find_own_address();
-  return text_of(peer, "endpoint") != listed->endpoint->text() ||
+  return text_of(peer, "endpoint") != listed->endpoints[0].text() ||
          (own && !own->address.is_private());
 }
 

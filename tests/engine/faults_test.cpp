@@ -13,7 +13,7 @@ uint64_t handshakes(sim::Testbed& bed) {
 TEST(Handshake, TwoEndsThatStartAtOnceSettleOnOneSessionWithinASecond) {
   for (uint64_t seed = 0; seed < 20; ++seed) {
     sim::Testbed bed({.jitter = 30ms}, {.jitter = 30ms}, {}, seed);
-    bed.host(1).policy.peers[0].endpoint = {bed.host(0).endpoint.address.text(), kDefaultPort};
+    bed.host(1).policy.peers[0].endpoints = {{bed.host(0).endpoint.address.text(), kDefaultPort}};
     const Time start = bed.now();
     bed.connect();
     EXPECT_LT(bed.now() - start, 1s);

@@ -188,6 +188,28 @@ TEST(Policy, APeerIsRoutedUnlessThePolicyCapturesAtDevicesAndItHasADirectPath) {
   expect_message("capture: devise\n", "did you mean \"device\"?");
 }
 
+TEST(Policy, ListsUpToFourLinksAndEndpoints) {
+  const std::string top = "capture: device\nlinks:\n  - device: eth0.7\n";
+  const Policy policy =
+      parse(top + "  - {device: wwan0, metered: Yes}\n" +
+            replaced(clean_policy(), "pbx.example.org:51900", "[a.example, \"[2001:db8::1]:7\"]"));
+  EXPECT_EQ(policy.links, (std::vector<LinkPolicy>{{"eth0.7", false}, {"wwan0", true}}));
+  EXPECT_EQ(policy.peers.at(0).endpoints,
+            (std::vector<HostPort>{{"a.example", kDefaultPort}, {"2001:db8::1", 7}}));
+  EXPECT_EQ(parse(format_policy(policy)), policy);
+
+  expect_message("links: [{device: eth0}]", "`links` needs `capture: device`");
+  expect_message(top + "  - device: eth0.7", "\"eth0.7\" is listed twice");
+  expect_message(top + "  - device: eth 1", "is not a device name");
+  expect_message(top + "  - device: fectun0", "leads to no peer");
+  expect_message(top + "  - wwan0", "write each as `- device: NAME`");
+  expect_message(top + "  - metered: true", "a link needs the key \"device\"");
+  expect_message("links: [{device: a}, {device: b}, {device: c}, {device: d}, {device: e}]",
+                 "over the limit of 4");
+  expect_message(replaced(clean_policy(), "pbx.example.org:51900", "[a, b, c, d, e]"),
+                 "at most 4 endpoints");
+}
+
 TEST(PolicyWriter, PrintsWhatLoadsBackTheSameWhateverTheNames) {
   for (const char* name :
        {"a: b # c", "null", "\"q\" \\ \x1b[0m\nx", "- [x]", "日本", "007", "a, b"}) {
@@ -195,7 +217,7 @@ TEST(PolicyWriter, PrintsWhatLoadsBackTheSameWhateverTheNames) {
     policy.peers[0].name = policy.rules[0].name = name;
     policy.rules[0].peers = {name};
     policy.rules[0].networks = {parse_network("2001:db8::/64")};
-    policy.peers[0].endpoint = {"2001:db8::1", 7};
+    policy.peers[0].endpoints = {{"2001:db8::1", 7}};
     EXPECT_EQ(parse(format_policy(policy)), policy) << name;
   }
 }

@@ -71,10 +71,10 @@ class Daemon {
                     FECTUN_VERSION, first.listen_port, name_of(first.io), first.interface,
                     encode_key(first.engine.public_key)));
     for (const PeerPolicy& peer : policy().peers) {
-      logger_.log(
-          Severity::kInfo,
-          fmt::format("peer {}: waiting for {}", quote(peer.name),
-                      peer.endpoint ? "an answer from " + peer.endpoint->text() : "it to connect"));
+      logger_.log(Severity::kInfo, fmt::format("peer {}: waiting for {}", quote(peer.name),
+                                               peer.endpoints.empty()
+                                                   ? "it to connect"
+                                                   : "an answer from " + peer.endpoints[0].text()));
     }
     sd_notify(0, "READY=1");
     while (!stopping_) {

@@ -9,16 +9,17 @@ namespace {
 
 constexpr size_t kMaxRunning = 32;
 constexpr Duration kRetryInterval = 1s;
+constexpr Duration kRetryWhileUp = 1min;
 
 }  // namespace
 
 void Resolver::apply_policy() {
-  std::map<std::string, Lookup> old = std::exchange(lookups_, {});
+  std::map<Name, Lookup> old = std::exchange(lookups_, {});
   for (const PeerPolicy& peer : engine_.policy().peers) {
-    if (!peer.endpoint || Address::parse(peer.endpoint->host)) continue;
-    const Lookup& known = old[peer.name];
-    lookups_[peer.name] =
-        known.endpoint == *peer.endpoint ? known : Lookup{*peer.endpoint, false, kLongAgo, ""};
+    for (const HostPort& endpoint : peer.endpoints) {
+      if (!Address::parse(endpoint.host))
+        lookups_[{peer.name, endpoint}] = old[{peer.name, endpoint}];
+    }
   }
 }
 
@@ -27,23 +28,28 @@ void Resolver::poll(Time now) {
   auto next = lookups_.upper_bound(last_started_);
   for (size_t left = lookups_.size(); left > 0 && running_ < kMaxRunning; --left) {
     if (next == lookups_.end()) next = lookups_.begin();
-    const std::string& name = next->first;
+    const Name& name = next->first;
     Lookup& lookup = next++->second;
-    if (lookup.running || now < lookup.next || engine_.find_peer(name)->is_up()) continue;
+    if (lookup.running || now < lookup.next) continue;
+    if (const Peer& peer = *engine_.find_peer(name.first);
+        peer.is_up() && (peer.knows(name.second) || now < lookup.next + kRetryWhileUp))
+      continue;
     lookup.running = true;
     ++running_;
     last_started_ = name;
     // A lookup cannot be cancelled. If the daemon ends first, the closed mailbox drops its answer.
-    std::thread([this, mailbox = mailbox_, peer = name, endpoint = lookup.endpoint] {
-      mailbox->post(
-          [this, peer, endpoint, answer = resolve(endpoint)] { finish(peer, endpoint, answer); });
+    std::thread([this, mailbox = mailbox_, name] {
+      mailbox->post([this, name, answer = resolve(name.second)] { finish(name, answer); });
     }).detach();
   }
 }
 
 std::string Resolver::problem(const std::string& peer) const {
-  const auto found = lookups_.find(peer);
-  return found == lookups_.end() ? "" : found->second.problem;
+  for (auto each = lookups_.lower_bound({peer, {}});
+       each != lookups_.end() && each->first.first == peer; ++each) {
+    if (!each->second.problem.empty()) return each->second.problem;
+  }
+  return "";
 }
 
 Resolver::Answer Resolver::resolve(const HostPort& endpoint) {
@@ -62,18 +68,19 @@ Resolver::Answer Resolver::resolve(const HostPort& endpoint) {
   return answer;
 }
 
-void Resolver::finish(const std::string& peer, const HostPort& endpoint, const Answer& answer) {
+void Resolver::finish(const Name& name, const Answer& answer) {
+  const auto& [peer, endpoint] = name;
   --running_;
-  const auto found = lookups_.find(peer);
-  if (found == lookups_.end() || found->second.endpoint != endpoint) return;
+  const auto found = lookups_.find(name);
+  if (found == lookups_.end()) return;
   Lookup& lookup = found->second;
   if (!answer.problem.empty() && lookup.problem.empty()) {
     logger_.log(Severity::kWarning,
                 fmt::format("peer {}: waiting for DNS: {}", quote(peer), answer.problem));
   }
-  lookup = {endpoint, false, boot_clock() + kRetryInterval, answer.problem};
+  lookup = {false, boot_clock() + kRetryInterval, answer.problem};
   // While DNS is out, the last known addresses are the best guess.
-  if (!answer.addresses.empty()) engine_.set_addresses(peer, answer.addresses);
+  if (!answer.addresses.empty()) engine_.set_addresses(peer, endpoint, answer.addresses);
 }
 
 }  // namespace fectun

@@ -19,8 +19,8 @@ class Resolver {
   std::string problem(const std::string& peer) const;
 
  private:
+  using Name = std::pair<std::string, HostPort>;  // a peer, and one of its endpoints
   struct Lookup {
-    HostPort endpoint;
     bool running = false;
     Time next = kLongAgo;
     std::string problem;
@@ -31,13 +31,13 @@ class Resolver {
   };
 
   static Answer resolve(const HostPort& endpoint);
-  void finish(const std::string& peer, const HostPort& endpoint, const Answer& answer);
+  void finish(const Name& name, const Answer& answer);
 
   Engine& engine_;
   std::shared_ptr<Mailbox> mailbox_;
   Logger& logger_;
-  std::map<std::string, Lookup> lookups_;  // by peer
-  std::string last_started_;
+  std::map<Name, Lookup> lookups_;
+  Name last_started_;
   size_t running_ = 0;
 };
 

@@ -53,9 +53,9 @@ void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time no
     const PeerPolicy& wanted = policy.peers[i];
     Peer& peer = touch(*ids[i]);
     peer.apply_policy(wanted, own_key_changed, now);
-    if (const auto address =
-            wanted.endpoint ? Address::parse(wanted.endpoint->host) : std::nullopt) {
-      peer.set_addresses({{*address, wanted.endpoint->port}});
+    for (const HostPort& endpoint : wanted.endpoints) {
+      if (const std::optional<Address> address = Address::parse(endpoint.host))
+        peer.set_addresses(endpoint, {{*address, endpoint.port}});
     }
   }
   context_.output.capture_changed();
@@ -90,9 +90,10 @@ void Engine::rebuild_lookups(const std::vector<std::optional<uint32_t>>& ids) {
   context_.owners = Owners(std::move(networks));
 }
 
-void Engine::set_addresses(std::string_view peer, std::vector<Endpoint> addresses) {
+void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
+                           std::vector<Endpoint> addresses) {
   const auto found = by_name_.find(peer);
-  if (found != by_name_.end()) touch(found->second).set_addresses(std::move(addresses));
+  if (found != by_name_.end()) touch(found->second).set_addresses(endpoint, std::move(addresses));
 }
 
 void Engine::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {

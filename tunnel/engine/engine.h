@@ -22,7 +22,8 @@ class Engine {
   // Peers that keep their name, or a key, keep their sessions and flows.
   void apply_policy(const Policy& policy, const KeyPair& identity, Time now);
   // Endpoints that are addresses need no such call.
-  void set_addresses(std::string_view peer, std::vector<Endpoint> addresses);
+  void set_addresses(std::string_view peer, const HostPort& endpoint,
+                     std::vector<Endpoint> addresses);
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
   // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
   void yield_port(const FlowKey& reply, Time now);

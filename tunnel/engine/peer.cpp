@@ -188,8 +188,19 @@ void Peer::choose_ways(Time now) {
       is_up() ? std::optional(remote_->catcher.value_or(wire::CatcherId{})) : std::nullopt, now);
 }
 
-void Peer::set_addresses(std::vector<Endpoint> addresses) {
-  addresses_ = std::move(addresses);
+void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
+  resolved_[endpoint] = std::move(addresses);
+  list_addresses();
+}
+
+void Peer::list_addresses() {
+  std::erase_if(resolved_, [&](const auto& each) {
+    return std::ranges::count(policy_.endpoints, each.first) == 0;
+  });
+  addresses_.clear();
+  for (const HostPort& endpoint : policy_.endpoints) {
+    if (knows(endpoint)) std::ranges::copy(resolved_[endpoint], std::back_inserter(addresses_));
+  }
   update_leads();
 }
 
@@ -310,7 +321,6 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
     leaving_ = false;
     sessions_.clear();
   }
-  if (policy.endpoint != policy_.endpoint) set_addresses({});
   // Only a handshake tells the peer of our features.
   const Policy& own = context_.engine.policy;
   const bool new_greeting =
@@ -318,6 +328,7 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
   if (new_greeting || policy.public_keys != policy_.public_keys) handshaker_.cancel();
   wants_new_keys_ = wants_new_keys_ || new_greeting;
   policy_ = policy;
+  list_addresses();
   sessions_.drop_revoked(policy_);
   choose_ways(now);
   prover_.apply_policy(now);
@@ -328,7 +339,7 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
 void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
   if (sessions_.current() == nullptr) return;
   // An end that dials may move to a new uplink. One that only answers must stay where it is sought.
-  const bool dials = policy_.endpoint.has_value();
+  const bool dials = !policy_.endpoints.empty();
   if (!dials && is_local(route().local)) return;
   paths_.carrier().set_route({route().remote, {}}, now);
   paths_.carrier().ping(now);

@@ -26,7 +26,8 @@ class Peer {
   Time poll(Time now);
 
   void apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now);
-  void set_addresses(std::vector<Endpoint> addresses);
+  void set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses);
+  bool knows(const HostPort& endpoint) const { return resolved_.contains(endpoint); }
   // Our addresses or routes have changed. `is_local` says whether an address is still ours.
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
   // Tells the peer to use the direct path. What it has already sent is still delivered.
@@ -55,6 +56,7 @@ class Peer {
   bool yields_to_newcomer(const Endpoint& from, Time now);
   void on_tally(const wire::TallyFrame& tally, Time now);
   void choose_ways(Time now);
+  void list_addresses();
   void update_leads();
   void list_flows(PeerStatus& status, Time now) const;
   void on_restart(const wire::Greeting& greeting, Time now);
@@ -89,7 +91,8 @@ class Peer {
   Throttle duplicate_warnings_{10min};
   Throttle handovers_{10s};
   std::vector<Watchlist::Lead> leads_;
-  std::vector<Endpoint> addresses_;  // what the policy's endpoint resolves to
+  std::map<HostPort, std::vector<Endpoint>> resolved_;
+  std::vector<Endpoint> addresses_;  // all of those, in the policy's order
   size_t address_turn_ = 0;
   Throttle move_notices_{5s};
 };

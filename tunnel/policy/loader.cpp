@@ -25,11 +25,23 @@ std::string parse_name(std::string_view text) {
 }
 
 std::string parse_interface(std::string_view text) {
-  if (text.size() > 15 || text[0] == '-' ||
+  if (text.size() > kMaxDeviceName || text[0] == '-' ||
       lower_case(text).find_first_not_of("abcdefghijklmnopqrstuvwxyz0123456789_-") !=
           std::string::npos) {
     throw UserError(quote(text.substr(0, 80)) +
                     " is not a device name: up to 15 letters, digits, - and _");
+  }
+  return std::string(text);
+}
+
+// Others' devices may have any name that the kernel allows, such as eth0.7.
+std::string parse_device(std::string_view text) {
+  const auto is_forbidden = [](unsigned char each) {
+    return each <= ' ' || each == '/' || each == ':';
+  };
+  if (text.size() > kMaxDeviceName || std::ranges::any_of(text, is_forbidden)) {
+    throw UserError(quote(text.substr(0, 80)) +
+                    " is not a device name: up to 15 bytes, as `ip link` shows it");
   }
   return std::string(text);
 }
@@ -54,7 +66,7 @@ class PolicyReader {
   Policy read(const YamlNode& root) {
     Section top(root, "the policy",
                 {"private_key_file", "listen_port", "control_socket", "interface", "capture", "io",
-                 "metrics", "max_flows", "peers", "protect"},
+                 "metrics", "max_flows", "links", "peers", "protect"},
                 diagnostics_);
     top.value("private_key_file",
               [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
@@ -79,6 +91,9 @@ class PolicyReader {
     });
     top.value("max_flows",
               [&](auto text, Place) { policy_.max_flows = parse_integer(text, 1, kMaxFlowIds); });
+    top.sections("links", kMaxLinks, [&](const YamlNode& node) { read_link(node); });
+    if (!policy_.links.empty() && policy_.capture != CaptureMode::kDevice)
+      diagnostics_.error(top.place("links"), "`links` needs `capture: device` in the policy");
     top.sections("peers", kMaxPeers, [&](const YamlNode& node) { read_peer(node); });
     check_overlaps();
     top.sections("protect", kMaxRules, [&](const YamlNode& node) { read_rule(node); });
@@ -116,6 +131,26 @@ class PolicyReader {
     return network.masked();
   }
 
+  void read_link(const YamlNode& node) {
+    if (node.kind == YamlNode::Kind::kScalar) {
+      return diagnostics_.error(node.place,
+                                fmt::format("links: write each as `- device: NAME`, not as {}",
+                                            quote(node.text.substr(0, 80))));
+    }
+    Section section(node, "a link", {"device", "metered"}, diagnostics_);
+    section.require("device");
+    LinkPolicy link;
+    section.value("device", [&](auto text, Place) {
+      link.device = parse_device(text);
+      if (link.device == policy_.interface || link.device == "lo")
+        throw UserError(quote(text) + " leads to no peer; name a network card or a modem");
+      if (std::ranges::count(policy_.links, link.device, &LinkPolicy::device) > 0)
+        throw UserError(quote(text) + " is listed twice");
+    });
+    section.value("metered", [&](auto text, Place) { link.metered = parse_boolean(text); });
+    policy_.links.push_back(std::move(link));
+  }
+
   void read_peer(const YamlNode& node) {
     Section section(
         node, "a peer",
@@ -140,8 +175,14 @@ class PolicyReader {
             fmt::format("the same key is on line {}; each peer needs its own", first->second));
       }
     });
-    section.value("endpoint",
-                  [&](auto text, Place) { peer.endpoint = parse_host_port(text, kDefaultPort); });
+    section.values("endpoint", [&](auto text, Place) {
+      if (peer.endpoints.size() == kMaxEndpoints)
+        throw UserError(fmt::format("a peer has at most {} endpoints", kMaxEndpoints));
+      const HostPort endpoint = parse_host_port(text, kDefaultPort);
+      if (std::ranges::count(peer.endpoints, endpoint) > 0)
+        throw UserError(quote(text) + " is listed twice");
+      peer.endpoints.push_back(endpoint);
+    });
     section.values("networks", [&](auto text, Place place) {
       if (lower_case(text) == "endpoint") {
         peer.behind_nat = true;

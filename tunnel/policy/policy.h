@@ -42,6 +42,9 @@ inline constexpr Duration kMinBudget = 1ms;
 inline constexpr Duration kMaxBudget = 2s;
 inline constexpr uint16_t kDefaultPort = 51900;
 inline constexpr size_t kMaxPeers = 4096;
+inline constexpr size_t kMaxLinks = 4;
+inline constexpr size_t kMaxEndpoints = 4;
+inline constexpr size_t kMaxDeviceName = 15;
 inline constexpr size_t kMaxRules = 1024;
 inline constexpr size_t kMaxFlowIds = 65536;
 inline constexpr const char* kDefaultPolicyPath = "/etc/fectun/fectun.yaml";
@@ -88,13 +91,13 @@ struct HostPort {
   uint16_t port = kDefaultPort;
 
   std::string text() const;
-  bool operator==(const HostPort&) const = default;
+  auto operator<=>(const HostPort&) const = default;
 };
 
 struct PeerPolicy {
   std::string name;
   std::vector<PublicKey> public_keys;
-  std::optional<HostPort> endpoint;
+  std::vector<HostPort> endpoints;
   std::vector<Network> networks;
   bool behind_nat = false;  // `networks: endpoint`
   WhenDown when_down = WhenDown::kBypass;
@@ -108,6 +111,13 @@ struct PeerPolicy {
   bool operator==(const PeerPolicy&) const = default;
 };
 
+struct LinkPolicy {
+  std::string device;
+  bool metered = false;
+
+  bool operator==(const LinkPolicy&) const = default;
+};
+
 struct Policy {
   std::string private_key_file = "/etc/fectun/private.key";
   uint16_t listen_port = kDefaultPort;
@@ -116,7 +126,8 @@ struct Policy {
   CaptureMode capture = CaptureMode::kRouted;
   IoBackend io = IoBackend::kAuto;
   std::optional<Endpoint> metrics;
-  size_t max_flows = 16384;  // for each peer and direction
+  size_t max_flows = 16384;       // for each peer and direction
+  std::vector<LinkPolicy> links;  // none: the kernel picks the route
   std::vector<PeerPolicy> peers;
   std::vector<Rule> rules;
 

@@ -43,7 +43,11 @@ Fields peer_fields(const PeerPolicy& peer, bool with_defaults, bool in_list = fa
   fields.push_back("public_key: " + (peer.public_keys.size() == 1
                                          ? encode_key(peer.public_keys[0])
                                          : list(peer.public_keys, encode_key)));
-  if (peer.endpoint) fields.push_back("endpoint: " + scalar(peer.endpoint->text(), in_list));
+  if (!peer.endpoints.empty()) {
+    fields.push_back("endpoint: " + (peer.endpoints.size() == 1
+                                         ? scalar(peer.endpoints[0].text(), in_list)
+                                         : list(peer.endpoints, &HostPort::text)));
+  }
   fields.push_back("networks: " +
                    (peer.behind_nat ? "endpoint" : list(peer.networks, &Network::text)));
   const PeerPolicy defaults;
@@ -117,6 +121,9 @@ std::string format_policy(const Policy& policy) {
       scalar(policy.private_key_file), policy.listen_port, scalar(policy.control_socket),
       scalar(policy.interface), name_of(policy.capture), name_of(policy.io),
       policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
+  if (!policy.links.empty()) text += "links:\n";
+  for (const LinkPolicy& link : policy.links)
+    text += block({"device: " + scalar(link.device), fmt::format("metered: {}", link.metered)}, 2);
   text += policy.peers.empty() ? "peers: []\n" : "peers:\n";
   for (const PeerPolicy& peer : policy.peers) text += block(peer_fields(peer, true), 2);
   text += policy.rules.empty() ? "protect: []\n" : "protect:\n";
