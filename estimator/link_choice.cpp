@@ -1,0 +1,148 @@
+#include "estimator/link_choice.h"
+
+#include <algorithm>
+#include <tuple>
+
+namespace fectun::estimator {
+namespace {
+
+using namespace std::chrono_literals;
+
+// A link's cost is a round trip, in which a loss of 2% weighs as much as 20 ms.
+constexpr Span kCostOfLosingAll = 1s;
+constexpr Span kCostOfCongestion = 100ms;
+// Links that differ by less than both are of like quality.
+constexpr Span kLeastAdvantage = 20ms;
+constexpr int kAdvantageShare = 4;
+constexpr Span kTimeToConvince = 2s;
+constexpr Span kLeastReign = 30s;
+// Links come up one by one. For this long, the policy's order decides among those that are alike.
+constexpr Span kSettlingTime = 1s;
+
+// Copies bridge this much. Past it, sending twice is a waste.
+constexpr Span kTimeToGiveWay = 350ms;
+// A link that fails again soon after its return, as one that the calls congest does, waits longer.
+constexpr Span kFirstProbation = 300ms;
+constexpr Span kLongestProbation = 10s;
+constexpr Span kRelapseTime = 3s;
+
+// An ack is overdue once it is later than the last few by `margin`. A round trip that has risen by
+// 1/`rise_share` of the budget keeps all acks overdue, since the next rise would be seen too late.
+struct Thrift {
+  Span margin;
+  int rise_share;
+};
+constexpr Thrift kLavish{4ms, 10};
+constexpr Thrift kSparing{8ms, 5};
+
+Span cost(const LinkView& link) {
+  return link.round_trip + std::chrono::duration_cast<Span>(kCostOfLosingAll * link.loss) +
+         (link.congested ? kCostOfCongestion : 0ms);
+}
+
+bool is_clearly_better(const LinkView& one, const LinkView& other) {
+  return cost(other) - cost(one) > std::max(kLeastAdvantage, cost(other) / kAdvantageShare);
+}
+
+bool is_dear(const LinkView& spare) {
+  return spare.metered || spare.congested;
+}
+
+// How long after a packet its copy can leave on the spare, and still be likely to be in time.
+Span last_call(const LinkView& carrier, const LinkView& spare, Span budget) {
+  const Span lag = (spare.round_trip - carrier.round_trip) / 2 + spare.spread;
+  // A queue lengthens the carrier's round trip, but not at once the receiver's deadline.
+  return budget - std::max<Span>(lag, 0ms) - kSparing.margin;
+}
+
+const LinkView* find(std::span<const LinkView> links, uint8_t id) {
+  const auto found = std::ranges::find(links, id, &LinkView::id);
+  return found == links.end() ? nullptr : &*found;
+}
+
+// Null if none answers. Of those that are alike, the first in the policies.
+const LinkView* best_answering(std::span<const LinkView> links) {
+  const auto outranks = [](const LinkView& one, const LinkView& other) {
+    if (one.metered != other.metered) return other.metered;
+    if (is_clearly_better(other, one)) return false;
+    return is_clearly_better(one, other) || one.here + one.there < other.here + other.there;
+  };
+  const LinkView* best = nullptr;
+  for (const LinkView& link : links) {
+    if (link.answering && (best == nullptr || outranks(link, *best))) best = &link;
+  }
+  return best;
+}
+
+// What shares a link with the carrier is likely to share its trouble.
+std::optional<uint8_t> choose_spare(std::span<const LinkView> links, const LinkView* carrier) {
+  if (carrier == nullptr || links.size() < 2) return std::nullopt;
+  const auto unfitness = [&](const LinkView& link) {
+    const int shared =
+        (link.here == carrier->here ? 1 : 0) + (link.there == carrier->there ? 1 : 0);
+    return std::tuple(&link == carrier, !link.up, !link.answering, shared, link.congested,
+                      link.metered, cost(link));
+  };
+  const LinkView& spare = *std::ranges::min_element(links, {}, unfitness);
+  return spare.up ? std::optional(spare.id) : std::nullopt;
+}
+
+}  // namespace
+
+void LinkChoice::update(std::span<const LinkView> links, Span now) {
+  choose_normal(links, now);
+  choose_carrier(links, now);
+  spare_ = choose_spare(links, find(links, carrier_));
+}
+
+void LinkChoice::choose_normal(std::span<const LinkView> links, Span now) {
+  const LinkView* normal = find(links, normal_);
+  const LinkView* best = best_answering(links);
+  const bool has_rival = normal != nullptr && normal->answering && best != normal;
+  const bool outdone =
+      has_rival && best->metered == normal->metered && is_clearly_better(*best, *normal);
+  const bool convinced = outdone_.length(outdone, now) >= kTimeToConvince &&
+                         (!promoted_ || now >= *promoted_ + kLeastReign);
+  const bool is_settling = has_choice_.length(links.size() > 1, now) < kSettlingTime && has_rival;
+  if (best == nullptr || normal == nullptr) return;
+  if (!convinced && !is_settling && (best->metered || !normal->metered)) return;
+  if (convinced) promoted_ = now;
+  normal_ = carrier_ = best->id;
+}
+
+void LinkChoice::choose_carrier(std::span<const LinkView> links, Span now) {
+  const LinkView* normal = find(links, normal_);
+  const LinkView* carrier = find(links, carrier_);
+  const Span failing = carrier_fails_.length(carrier == nullptr || !carrier->answering, now);
+  const Span answering = normal_answers_.length(normal != nullptr && normal->answering, now);
+  const LinkView* best = best_answering(links);
+  if (best == nullptr) return;
+  const bool gives_way = carrier == nullptr || !carrier->up || failing >= kTimeToGiveWay;
+  if (carrier_ != normal_ && answering >= (gives_way ? 0ms : probation_)) {
+    carrier_ = normal_;
+    restored_ = now;
+  } else if (gives_way || (carrier->metered && !best->metered && best != normal)) {
+    const bool relapses = restored_ && now < *restored_ + kRelapseTime;
+    if (carrier_ == normal_)
+      probation_ = relapses ? std::min(2 * probation_, kLongestProbation) : kFirstProbation;
+    carrier_ = best->id;
+  } else {
+    return;
+  }
+  carrier_fails_ = {};
+}
+
+Span patience(const LinkView& carrier, const LinkView& spare, Span ack_wait, Span budget) {
+  const Thrift thrift = is_dear(spare) ? kSparing : kLavish;
+  const Span overdue =
+      std::min(carrier.recent_round_trip, carrier.round_trip + budget / thrift.rise_share) +
+      ack_wait + thrift.margin;
+  return is_dear(spare) ? std::max(overdue, last_call(carrier, spare, budget)) : overdue;
+}
+
+Span patience_after_loss(const LinkView& carrier, const LinkView& spare, Span budget) {
+  const Span last = last_call(carrier, spare, budget);
+  return is_dear(spare) && 2 * carrier.round_trip <= last ? last : Span{};
+}
+
+}  // namespace fectun::estimator

@@ -1,0 +1,76 @@
+// Chooses the link for new packets, and the link that stands by to copy them.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <span>
+
+#include "estimator/link_health.h"
+
+namespace fectun::estimator {
+
+// One way to the peer: a link at this end, and one at that.
+struct LinkView {
+  uint8_t id = 0;
+  uint8_t here = 0;  // the links' places in the two policies
+  uint8_t there = 0;
+  bool up = false;
+  bool answering = false;  // up, and in no trouble at this moment
+  bool metered = false;
+  bool congested = false;
+  Span round_trip{};
+  Span spread{};
+  Span recent_round_trip{};
+  double loss = 0;
+};
+
+// The *normal* link is the best in the long run, and changes seldom. Another *carries* the calls
+// only while it is out. Copies on the *spare* bridge all that is shorter.
+//
+//   normal carries --fails for a while--> another carries --normal answers for a while--.
+//         ^-----------------------------------------------------------------------------'
+class LinkChoice {
+ public:
+  // `links` are those that can be sent on, and `now` is from any fixed moment.
+  void update(std::span<const LinkView> links, Span now);
+
+  uint8_t normal() const { return normal_; }
+  uint8_t carrier() const { return carrier_; }
+  std::optional<uint8_t> spare() const { return spare_; }
+
+ private:
+  // How long something has been so, without a break.
+  class Streak {
+   public:
+    Span length(bool holds, Span now) {
+      since_ = holds ? std::optional(since_.value_or(now)) : std::nullopt;
+      return since_ ? now - *since_ : Span::min();
+    }
+
+   private:
+    std::optional<Span> since_;
+  };
+
+  void choose_normal(std::span<const LinkView> links, Span now);
+  void choose_carrier(std::span<const LinkView> links, Span now);
+
+  uint8_t normal_ = 0;
+  uint8_t carrier_ = 0;
+  std::optional<uint8_t> spare_;
+  Streak has_choice_;
+  Streak outdone_;
+  Streak carrier_fails_;
+  Streak normal_answers_;
+  std::optional<Span> promoted_;
+  std::optional<Span> restored_;
+  Span probation_{};
+};
+
+// How long a packet's ack may take, before the packet is copied to the spare.
+Span patience(const LinkView& carrier, const LinkView& spare, Span ack_wait, Span budget);
+
+// The same for a packet that is known to be lost: a copy on the carrier goes first, if there is
+// time.
+Span patience_after_loss(const LinkView& carrier, const LinkView& spare, Span budget);
+
+}  // namespace fectun::estimator

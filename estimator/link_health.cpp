@@ -1,0 +1,58 @@
+#include "estimator/link_health.h"
+
+#include <algorithm>
+
+namespace fectun::estimator {
+namespace {
+
+// The first few are averaged, since a link that stands by is sampled seldom.
+constexpr int kFirstSamples = 8;
+// The quantiles move by this much a second: a share of the round trip, and some microseconds.
+constexpr double kPaceShare = 1.0 / 16;
+constexpr double kLeastPace = 2000;
+constexpr double kRecentFall = 0.25;
+constexpr double kHighQuantile = 0.9;
+// A longer route is learnt in the end, though it looks like a spike that does not pass.
+constexpr double kSpikeWeight = 0.125;
+
+// A longer run of losses is an outage.
+constexpr int kLongestBurst = 6;
+constexpr double kRecentGain = 1.0 / 32;
+constexpr double kFailingLoss = 0.4;
+constexpr double kFading = 0.999;
+
+}  // namespace
+
+void LinkHealth::on_round_trip(Span sample, Span since_last) {
+  latest_ = static_cast<double>(sample.count());
+  recent_ = std::max(latest_, recent_ + (latest_ - recent_) * kRecentFall);
+  const bool is_spike = is_measured() && sample > round_trip() + kFailingDelay;
+  if (!is_spike && (samples_ < kFirstSamples || latest_ < median_ / 2)) {
+    samples_ = std::min(samples_ + 1, kFirstSamples);
+    const double change = (latest_ - median_) / samples_;
+    median_ += change;
+    high_ += change;
+    return;
+  }
+  const double step = std::min(std::chrono::duration<double>(since_last).count(), 1.0) *
+                      (kLeastPace + kPaceShare * median_) * (is_spike ? kSpikeWeight : 1);
+  median_ += std::clamp(latest_ - median_, -step, step);
+  high_ += std::clamp(latest_ - high_, -2 * (1 - kHighQuantile) * step, 2 * kHighQuantile * step);
+  high_ = std::max(high_, median_);
+}
+
+void LinkHealth::on_datagram(bool lost) {
+  lost_in_a_row_ = lost ? std::min(lost_in_a_row_, kLongestBurst) + 1 : 0;
+  if (lost_in_a_row_ > kLongestBurst) return;
+  const double loss = lost ? 1 : 0;
+  recent_loss_ += (loss - recent_loss_) * kRecentGain;
+  datagrams_ = kFading * datagrams_ + 1;
+  lost_ = kFading * lost_ + loss;
+}
+
+bool LinkHealth::is_failing() const {
+  return latest_ > median_ + static_cast<double>(kFailingDelay.count()) ||
+         recent_loss_ > kFailingLoss;
+}
+
+}  // namespace fectun::estimator

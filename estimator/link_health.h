@@ -1,0 +1,44 @@
+// What is usual for a link, so that what is not can be told.
+#pragma once
+
+#include <chrono>
+
+namespace fectun::estimator {
+
+using Span = std::chrono::microseconds;
+
+// It follows quantiles, not means: a spike of a second must not make the next one look usual.
+class LinkHealth {
+ public:
+  // An ack that is this much later than usual is no jitter, nor one that waited for a ride.
+  static constexpr Span kFailingDelay = std::chrono::milliseconds(150);
+
+  void on_round_trip(Span sample, Span since_last);
+  void on_datagram(bool lost);
+
+  bool is_measured() const { return samples_ > 0; }
+  // The median round trip, and how much longer one in ten is.
+  Span round_trip() const { return Span(static_cast<Span::rep>(median_)); }
+  Span spread() const { return Span(static_cast<Span::rep>(high_ - median_)); }
+  // The highest of the last few.
+  Span recent_round_trip() const { return Span(static_cast<Span::rep>(recent_)); }
+  // Outages do not count: a link that has come back is as good as it was.
+  double loss() const { return lost_ / (datagrams_ + kBenefitOfDoubt); }
+  // By the acks that have come. Silence is for the caller to judge.
+  bool is_failing() const;
+
+ private:
+  static constexpr double kBenefitOfDoubt = 50;
+
+  int samples_ = 0;
+  double median_ = 0;  // these four in microseconds
+  double high_ = 0;
+  double latest_ = 0;
+  double recent_ = 0;
+  int lost_in_a_row_ = 0;
+  double recent_loss_ = 0;
+  double datagrams_ = 0;
+  double lost_ = 0;
+};
+
+}  // namespace fectun::estimator

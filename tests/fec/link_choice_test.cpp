@@ -1,0 +1,75 @@
+#include "estimator/link_choice.h"
+
+#include <gtest/gtest.h>
+
+#include <array>
+
+namespace fectun::estimator {
+namespace {
+
+using namespace std::chrono_literals;
+
+LinkView healthy(uint8_t id, Span round_trip, bool metered = false) {
+  return {id, id, 0, true, true, metered, false, round_trip, 0ms, round_trip};
+}
+
+TEST(LinkHealth, ASpikeOfSecondsHardlyMovesWhatIsUsualButANewRouteDoes) {
+  LinkHealth health;
+  const auto feed = [&](Span round_trip, Span duration) {
+    for (Span time{}; time < duration; time += 20ms) health.on_round_trip(round_trip, 20ms);
+  };
+  feed(40ms, 5s);
+  feed(900ms, 5s);
+  EXPECT_TRUE(health.is_failing());
+  EXPECT_LT(health.round_trip(), 45ms);
+  feed(90ms, 15s);
+  EXPECT_FALSE(health.is_failing());
+  EXPECT_EQ(health.round_trip(), 90ms);
+}
+
+TEST(LinkHealth, AnOutageIsNotHeldAgainstALinkButScatteredLossIs) {
+  LinkHealth health;
+  for (int datagram = 0; datagram < 2000; ++datagram) health.on_datagram(datagram >= 1000);
+  EXPECT_LT(health.loss(), 0.01);
+  EXPECT_FALSE(health.is_failing());
+  for (int datagram = 0; datagram < 2000; ++datagram) health.on_datagram(datagram % 2 == 0);
+  EXPECT_GT(health.loss(), 0.4);
+  EXPECT_TRUE(health.is_failing());
+}
+
+TEST(LinkChoice, ALinkThatKeepsRelapsingIsTrustedEverLater) {
+  std::array links{healthy(0, 20ms), healthy(1, 60ms, true)};
+  LinkChoice choice;
+  Span now{};
+  const auto time_until_carrier_is = [&](uint8_t id) {
+    const Span start = now;
+    for (choice.update(links, now); choice.carrier() != id; choice.update(links, now)) now += 10ms;
+    return now - start;
+  };
+  for (const Span probation : {300ms, 600ms, 1200ms}) {
+    links[0].answering = false;
+    EXPECT_EQ(time_until_carrier_is(1), 350ms);
+    links[0].answering = true;
+    EXPECT_EQ(time_until_carrier_is(0), probation);
+    EXPECT_EQ(choice.normal(), 0);
+  }
+}
+
+TEST(LinkChoice, TheSpareSharesNoLinkWithTheCarrierIfItCan) {
+  std::array links{healthy(0, 20ms), healthy(1, 20ms), healthy(2, 80ms, true)};
+  links[1].here = 0;
+  LinkChoice choice;
+  choice.update(links, 0s);
+  EXPECT_EQ(choice.spare(), 2);
+}
+
+TEST(Patience, AMeteredSpareIsAskedAsLateAsCanStillHelp) {
+  EXPECT_EQ(patience(healthy(0, 20ms), healthy(1, 60ms), 0ms, 100ms), 24ms);
+  EXPECT_EQ(patience(healthy(0, 20ms), healthy(1, 60ms, true), 0ms, 100ms), 72ms);
+  EXPECT_EQ(patience(healthy(0, 160ms), healthy(1, 60ms, true), 0ms, 100ms), 168ms);
+  EXPECT_EQ(patience_after_loss(healthy(0, 20ms), healthy(1, 60ms, true), 100ms), 72ms);
+  EXPECT_EQ(patience_after_loss(healthy(0, 160ms), healthy(1, 60ms, true), 100ms), 0ms);
+}
+
+}  // namespace
+}  // namespace fectun::estimator
