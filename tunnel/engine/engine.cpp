@@ -156,7 +156,7 @@ void Engine::handle_probe(const UdpPacket& packet, const Framing& framing, Time 
 
 void Engine::handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now) {
   Reader in(datagram);
-  const auto [type, index] = wire::read_preamble(in);
+  const auto [type, index, path] = wire::read_preamble(in);
   const auto receiver = by_index_.find(index >> Sessions::kTagBits);
   bool accepted = false;
   if (in.ok() && datagram.size() <= wire::kMaxDatagramSize) {

@@ -135,7 +135,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       },
       [&](const wire::AnswerFrame& frame) { prover_.on_answer(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
-      [](wire::SkippedFrame) {},
+      [](const auto&) {},
   };
   while (!frames.empty()) {
     const wire::Frame frame = wire::read_frame(frames);

@@ -13,6 +13,9 @@ constexpr uint8_t kParityBounded = 0x10;
 constexpr uint8_t kAck = 0x20;
 constexpr uint8_t kAckHasMarks = 0x10;
 
+constexpr uint8_t kLinkMetered = 0x10;
+constexpr uint8_t kLinkNameSize = 0x0f;
+
 // Below kAck, a frame gives its length, so that it can be skipped or grow.
 enum Tagged : uint8_t {
   kPadding,
@@ -27,6 +30,10 @@ enum Tagged : uint8_t {
   kTwin,
   kAnswer,
   kTally,
+  kLink,
+  kChallenge,
+  kChallengeEcho,
+  kSideAck,
 };
 
 // A run that began this far back is, to any codeword, one that has no beginning.
@@ -126,6 +133,30 @@ OpenFrame read_open(Reader& in, bool proven) {
   return frame;
 }
 
+// A last field, which is left out for an unlisted link.
+LinkIndex read_link_index(Reader& in) {
+  return in.empty() ? kUnlisted : std::min(in.u8(), kUnlisted);
+}
+
+void write_link_index(Writer& out, LinkIndex link) {
+  if (link != kUnlisted) out.u8(link);
+}
+
+LinkFrame read_link(Reader& in) {
+  LinkFrame frame{std::min(in.u8(), kUnlisted)};
+  const uint8_t flags = in.u8();
+  const Bytes name = in.take(flags & kLinkNameSize);
+  frame.metered = (flags & kLinkMetered) != 0;
+  frame.device.assign(name.begin(), name.end());
+  return frame;
+}
+
+SideAckFrame read_side_ack(Reader& in) {
+  SideAckFrame frame{in.u8(), {}};
+  read_ack(in, in.u8(), frame.ack);
+  return frame;
+}
+
 Frame read_tagged(Reader& in, uint8_t type) {
   switch (type) {
     case kOpen:
@@ -146,12 +177,21 @@ Frame read_tagged(Reader& in, uint8_t type) {
     case kEcnEcho:
       return EcnEchoFrame{in.u8()};
     case kTwin:
-      return TwinFrame{in.varint(), read_token(in), {in.u8(), in.u8()}, in.u16(), in.u16()};
+      return TwinFrame{in.varint(), read_token(in), {in.u8(), in.u8()},
+                       in.u16(),    in.u16(),       read_link_index(in)};
     case kAnswer:
       return AnswerFrame{read_token(in), static_cast<Verdict>(in.u8()),
-                         1ms * static_cast<int16_t>(in.u16())};
+                         1ms * static_cast<int16_t>(in.u16()), read_link_index(in)};
     case kTally:
       return TallyFrame{in.u16(), in.u16(), in.u16(), in.u32(), in.u32(), in.u32(), in.u16()};
+    case kLink:
+      return read_link(in);
+    case kChallenge:
+      return ChallengeFrame{read_token(in)};
+    case kChallengeEcho:
+      return ChallengeEchoFrame{read_token(in)};
+    case kSideAck:
+      return read_side_ack(in);
     default:
       return SkippedFrame{};
   }
@@ -291,6 +331,7 @@ void write(Writer& out, const TwinFrame& frame) {
     out.u8(frame.marks.ttl);
     out.u16(frame.mtu);
     out.u16(frame.races);
+    write_link_index(out, frame.link);
   });
 }
 
@@ -299,6 +340,7 @@ void write(Writer& out, const AnswerFrame& frame) {
     write_token(out, frame.token);
     out.u8(static_cast<uint8_t>(frame.verdict));
     out.u16(frame.lag.count());
+    write_link_index(out, frame.link);
   });
 }
 
@@ -307,6 +349,29 @@ void write(Writer& out, const TallyFrame& frame) {
     for (const uint16_t count : {frame.races, frame.probes, frame.twins}) out.u16(count);
     for (const uint32_t count : {frame.packets, frame.arrived, frame.delivered}) out.u32(count);
     out.u16(frame.pairs);
+  });
+}
+
+void write(Writer& out, const LinkFrame& frame) {
+  write_tagged(out, kLink, [&] {
+    out.u8(frame.index);
+    out.u8((frame.metered ? kLinkMetered : 0) | frame.device.size());
+    std::ranges::copy(frame.device, out.reserve(frame.device.size()).begin());
+  });
+}
+
+void write(Writer& out, ChallengeFrame frame) {
+  write_tagged(out, kChallenge, [&] { write_token(out, frame.token); });
+}
+
+void write(Writer& out, ChallengeEchoFrame frame) {
+  write_tagged(out, kChallengeEcho, [&] { write_token(out, frame.token); });
+}
+
+void write(Writer& out, const SideAckFrame& frame) {
+  write_tagged(out, kSideAck, [&] {
+    out.u8(frame.path);
+    write(out, frame.ack);
   });
 }
 

@@ -14,6 +14,9 @@ namespace fectun::wire {
 using FlowId = uint32_t;
 // Names a flow's headers as the receiver sees them, which a NAT may hide from the sender.
 using ProofId = uint32_t;
+// A link's place in the policy of the end that has it.
+using LinkIndex = uint8_t;
+inline constexpr LinkIndex kUnlisted = kMaxLinks;
 
 struct DataFrame {
   FlowId flow = 0;
@@ -113,17 +116,19 @@ struct TwinFrame {
   Token digest = 0;
   Marks marks;  // with which the probe left
   uint16_t mtu = 0;
-  uint16_t races = 0;  // a running count of tallied probes
+  uint16_t races = 0;          // a running count of tallied probes
+  LinkIndex link = kUnlisted;  // by which the probe left
 };
-inline constexpr size_t kMaxTwinSize = 19;
+inline constexpr size_t kMaxTwinSize = 20;
 
 // Says that both a probe and its twin have arrived.
 struct AnswerFrame {
   Token token = 0;
   Verdict verdict{};
   std::chrono::milliseconds lag{};  // of the twin; negative if it came first
+  LinkIndex link = kUnlisted;       // by which the probe came
 };
-inline constexpr size_t kAnswerSize = 11;
+inline constexpr size_t kAnswerSize = 12;
 
 // Running counts of what has arrived, by which the sender compares the tunnel with the direct path.
 struct TallyFrame {
@@ -137,12 +142,39 @@ struct TallyFrame {
 };
 inline constexpr size_t kTallySize = 22;
 
+// Names the sender's link on the path that carries it.
+struct LinkFrame {
+  LinkIndex index = kUnlisted;
+  bool metered = false;
+  std::string device{};
+
+  bool operator==(const LinkFrame&) const = default;
+};
+inline constexpr size_t kMaxLinkSize = 4 + kMaxDeviceName;
+
+// Only one who receives at the address to which a challenge went can echo it.
+struct ChallengeFrame {
+  Token token = 0;
+};
+struct ChallengeEchoFrame {
+  Token token = 0;
+};
+inline constexpr size_t kChallengeSize = 8;
+
+// Brings news of holes sooner than a slow path's own ack could.
+struct SideAckFrame {
+  uint8_t path = 0;
+  AckFrame ack;
+};
+inline constexpr size_t kMaxSideAckSize = 3 + kMaxAckSize;
+
 // Padding, and frames from a later version.
 struct SkippedFrame {};
 
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
                            UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
-                           TwinFrame, AnswerFrame, TallyFrame>;
+                           TwinFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
+                           ChallengeEchoFrame, SideAckFrame>;
 
 // Clears in.ok() if the frame is malformed.
 Frame read_frame(Reader& in);
@@ -161,5 +193,9 @@ void write(Writer& out, EcnEchoFrame frame);
 void write(Writer& out, const TwinFrame& frame);
 void write(Writer& out, const AnswerFrame& frame);
 void write(Writer& out, const TallyFrame& frame);
+void write(Writer& out, const LinkFrame& frame);
+void write(Writer& out, ChallengeFrame frame);
+void write(Writer& out, ChallengeEchoFrame frame);
+void write(Writer& out, const SideAckFrame& frame);
 
 }  // namespace fectun::wire

@@ -5,13 +5,13 @@
 namespace fectun::wire {
 
 void write(Writer& out, Preamble preamble) {
-  out.u8(static_cast<unsigned>(preamble.type) << 4);
+  out.u8(static_cast<unsigned>(preamble.type) << 4 | preamble.path);
   out.u24(preamble.receiver);
 }
 
 Preamble read_preamble(Reader& in) {
-  const auto type = static_cast<MessageType>(in.u8() >> 4);  // the path number is not yet used
-  return {type, in.u24()};
+  const uint8_t first = in.u8();
+  return {static_cast<MessageType>(first >> 4), in.u24(), static_cast<uint8_t>(first & 15)};
 }
 
 std::vector<uint8_t> encode(const Greeting& greeting) {

@@ -23,7 +23,14 @@ inline constexpr size_t kMaxDatagramSize = 1500;
 struct Preamble {
   MessageType type{};
   uint32_t receiver = 0;
+  uint8_t path = 0;
 };
+
+// Each path numbers its own datagrams.
+inline uint64_t nonce_of(uint8_t path, uint32_t number) {
+  return uint64_t{path} << 32 | number;
+}
+
 void write(Writer& out, Preamble preamble);
 Preamble read_preamble(Reader& in);
 
@@ -31,6 +38,7 @@ Preamble read_preamble(Reader& in);
 inline constexpr uint32_t kEchoesEcn = 1;
 inline constexpr uint32_t kProves = 2;        // sends and catches probes
 inline constexpr uint32_t kNoDirectPath = 4;  // takes all flows to our networks, with no proof
+inline constexpr uint32_t kHasPaths = 8;      // uses several paths at once, and echoes challenges
 
 // The payload of both handshake messages.
 struct Greeting {
