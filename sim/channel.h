@@ -19,6 +19,19 @@ using Trace = std::vector<uint8_t>;
 Trace parse_trace(std::string_view content);
 Trace read_trace(const std::string& path);
 
+// What a link did in each slot.
+struct Recording {
+  Trace lost;
+  std::vector<Duration> delays{};  // one way; none if only the losses are known
+
+  // Of the slots that were not lost; zero if there are none.
+  Duration median_delay() const;
+};
+
+// Text with a delay in milliseconds, or x for lost, on each line. Throws UserError.
+Recording parse_recording(std::string_view content);
+Recording read_recording(const std::string& path);
+
 // In lower case, with short forms such as `iid` spelt out.
 std::string full_channel_name(std::string_view name);
 

@@ -9,6 +9,7 @@ namespace fectun::sim {
 namespace {
 
 constexpr size_t kMaxTraceSize = size_t{256} << 20;
+constexpr Duration kLongestDelay = 1h;
 
 bool is_slot(char byte) {
   return byte == 0 || byte == 1;
@@ -25,21 +26,54 @@ std::string_view bare_value(std::string_view line) {
   return whole ? line.substr(0, 1) : line;
 }
 
-Trace parse_lines(std::string_view text) {
-  Trace trace;
+// Calls visit(line number, value) for each line that is neither blank nor a comment.
+template <typename Visit>
+void for_each_value(std::string_view text, Visit visit) {
   for (size_t number = 1; !text.empty(); ++number) {
     const size_t end = std::min(text.find('\n'), text.size());
     const std::string_view value = bare_value(text.substr(0, end));
     text.remove_prefix(std::min(end + 1, text.size()));
-    if (value.empty()) continue;
+    if (!value.empty()) visit(number, value);
+  }
+}
+
+Trace parse_lines(std::string_view text) {
+  Trace trace;
+  for_each_value(text, [&](size_t number, std::string_view value) {
     if (value != "0" && value != "1") {
       throw UserError(fmt::format(
           "line {} is {}, but each line must be 0 or 1 (or a comment that starts with #)", number,
           quote(value.substr(0, 40))));
     }
     trace.push_back(value == "1" ? 1 : 0);
-  }
+  });
   return trace;
+}
+
+Duration parse_delay(size_t line, std::string_view value) {
+  const auto fault = [&](std::string_view cause) {
+    return UserError(fmt::format("line {} is {}, but {}", line, quote(value.substr(0, 40)), cause));
+  };
+  const std::string digits(value.substr(value.starts_with('+') ? 1 : 0));
+  char* end = nullptr;
+  const double milliseconds = std::strtod(digits.c_str(), &end);
+  if (digits.empty() || digits.find_first_not_of("0123456789.eE+-") != std::string::npos ||
+      *end != 0)
+    throw fault("each line must be a delay in milliseconds, such as 23.5, or x for lost");
+  if (milliseconds < 0) throw fault("a delay cannot be negative; a lost slot is x");
+  if (milliseconds > to_milliseconds(kLongestDelay))
+    throw fault("no delay is over an hour; give them in milliseconds");
+  return from_milliseconds(milliseconds);
+}
+
+template <typename Parse>
+auto read_as(const std::string& path, std::string_view kind, Parse parse) {
+  const std::string content = read_file(path, kMaxTraceSize, fmt::format("the {}", kind));
+  try {
+    return parse(content);
+  } catch (const UserError& error) {
+    throw UserError(fmt::format("{} is not a {}: {}", printable(path), kind, error.what()));
+  }
 }
 
 }  // namespace
@@ -59,12 +93,35 @@ Trace parse_trace(std::string_view content) {
 }
 
 Trace read_trace(const std::string& path) {
-  const std::string content = read_file(path, kMaxTraceSize, "the trace");
-  try {
-    return parse_trace(content);
-  } catch (const UserError& error) {
-    throw UserError(fmt::format("{} is not a trace: {}", printable(path), error.what()));
+  return read_as(path, "trace", parse_trace);
+}
+
+Duration Recording::median_delay() const {
+  std::vector<Duration> arrived;
+  for (size_t slot = 0; slot < delays.size(); ++slot) {
+    if (lost[slot] == 0) arrived.push_back(delays[slot]);
   }
+  if (arrived.empty()) return {};
+  const auto middle = arrived.begin() + std::ssize(arrived) / 2;
+  std::nth_element(arrived.begin(), middle, arrived.end());
+  return *middle;
+}
+
+Recording parse_recording(std::string_view content) {
+  if (!content.empty() && std::ranges::all_of(content, is_slot))
+    throw UserError("it has a byte for each slot, and no delays; give it to --trace");
+  Recording recording;
+  for_each_value(decode_text(content), [&](size_t number, std::string_view value) {
+    const bool lost = value == "x" || value == "X";
+    recording.delays.push_back(lost ? Duration{} : parse_delay(number, value));
+    recording.lost.push_back(lost ? 1 : 0);
+  });
+  if (recording.lost.empty()) throw UserError("it is empty: it has no slots");
+  return recording;
+}
+
+Recording read_recording(const std::string& path) {
+  return read_as(path, "link file", parse_recording);
 }
 
 }  // namespace fectun::sim

@@ -11,5 +11,12 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   } catch (const fectun::UserError& error) {
     if (fectun::find_invalid_utf8(error.what())) std::abort();
   }
+  try {
+    const fectun::sim::Recording link =
+        fectun::sim::parse_recording({reinterpret_cast<const char*>(data), size});
+    if (link.lost.size() != link.delays.size() || link.median_delay().count() < 0) std::abort();
+  } catch (const fectun::UserError& error) {
+    if (fectun::find_invalid_utf8(error.what())) std::abort();
+  }
   return 0;
 }
