@@ -104,16 +104,23 @@ struct Framing {
   bool dont_fragment = false;
   uint32_t flow_label = 0;
   uint16_t mtu = 0;  // larger packets go as fragments; 0 if unknown
+
+  // Whether the same card sent both.
+  bool has_sender_of(const Framing& other) const {
+    return hardware && other.hardware &&
+           std::memcmp(&(*hardware)[6], &(*other.hardware)[6], 6) == 0;
+  }
 };
 
 inline constexpr uint8_t kEcnMask = 3;
 inline constexpr uint8_t kEcnCapable = 2;
 inline constexpr uint8_t kEcnCongested = 3;
 
-// The two ends of a tunnel datagram. With no local address, the kernel chooses one.
+// The two ends of a tunnel datagram. With no local address or device, the kernel chooses one.
 struct Route {
   Endpoint remote;
   Address local;
+  uint32_t device = 0;
 
   bool operator==(const Route&) const = default;
 };

@@ -1,5 +1,7 @@
 #include "tunnel/linux/netlink.h"
 
+#include <linux/if_addr.h>
+
 #include <cerrno>
 
 #include "tunnel/linux/system.h"
@@ -125,6 +127,18 @@ Bytes bytes_of(const nlattr* attribute) {
   if (attribute == nullptr) return {};
   return {static_cast<const uint8_t*>(mnl_attr_get_payload(attribute)),
           mnl_attr_get_payload_len(attribute)};
+}
+
+std::optional<Address> address_in(const nlattr* attribute) {
+  const Bytes bytes = bytes_of(attribute);
+  if (bytes.size() != 4 && bytes.size() != 16) return std::nullopt;
+  return Address::from_bytes(bytes);
+}
+
+std::optional<Address> assigned_address(const nlmsghdr& message) {
+  const nlattr* local = find_attribute(message, sizeof(ifaddrmsg), IFA_LOCAL);
+  return address_in(local != nullptr ? local
+                                     : find_attribute(message, sizeof(ifaddrmsg), IFA_ADDRESS));
 }
 
 }  // namespace fectun

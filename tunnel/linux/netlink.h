@@ -7,7 +7,7 @@
 #include <memory>
 #include <vector>
 
-#include "tunnel/base/bytes.h"
+#include "tunnel/base/address.h"
 
 namespace fectun {
 
@@ -64,5 +64,11 @@ uint32_t u32_or_zero(const nlmsghdr& message, size_t header_size, uint16_t type)
 std::vector<const nlattr*> nested_in(const nlattr* outer);
 const nlattr* find_nested(const nlattr* outer, uint16_t type);
 Bytes bytes_of(const nlattr* attribute);
+std::optional<Address> address_in(const nlattr* attribute);
+// This host's own, from a message about an address; a point-to-point device also has the other
+// end's.
+std::optional<Address> assigned_address(const nlmsghdr& message);
+
+inline constexpr unsigned kLowerUp = 1 << 16;  // IFF_LOWER_UP, which <net/if.h> lacks
 
 }  // namespace fectun

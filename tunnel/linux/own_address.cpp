@@ -8,7 +8,7 @@
 #include <algorithm>
 #include <set>
 
-#include "tunnel/linux/netlink.h"
+#include "tunnel/linux/links.h"
 
 namespace fectun {
 namespace {
@@ -27,12 +27,6 @@ struct Assigned {
   Network network;  // with its host bits
   uint32_t device;
 };
-
-std::optional<Address> address_in(const nlattr* attribute) {
-  const Bytes bytes = bytes_of(attribute);
-  if (bytes.size() != 4 && bytes.size() != 16) return std::nullopt;
-  return Address::from_bytes(bytes);
-}
 
 // The best first.
 std::set<DefaultRoute> default_routes(Netlink& netlink) {
@@ -62,7 +56,6 @@ std::vector<Assigned> usable_addresses(Netlink& netlink) {
   std::set<uint32_t> plugged;
   netlink.begin(RTM_GETLINK, NLM_F_DUMP, ifinfomsg{});
   netlink.call([&](const nlmsghdr& message) {
-    constexpr unsigned kLowerUp = 1 << 16;  // IFF_LOWER_UP, which <net/if.h> lacks
     const auto& link = header_of<ifinfomsg>(message);
     if ((link.ifi_flags & kLowerUp) != 0) plugged.insert(link.ifi_index);
   });
@@ -70,9 +63,7 @@ std::vector<Assigned> usable_addresses(Netlink& netlink) {
   netlink.begin(RTM_GETADDR, NLM_F_DUMP, ifaddrmsg{});
   netlink.call([&](const nlmsghdr& message) {
     const auto& entry = header_of<ifaddrmsg>(message);
-    const nlattr* local = find_attribute(message, sizeof entry, IFA_LOCAL);
-    const std::optional<Address> address =
-        address_in(local != nullptr ? local : find_attribute(message, sizeof entry, IFA_ADDRESS));
+    const std::optional<Address> address = assigned_address(message);
     const bool fleeting = entry.ifa_family == AF_INET6 &&
                           (entry.ifa_flags & (IFA_F_TEMPORARY | IFA_F_DEPRECATED)) != 0;
     if (address && address->is_remote_unicast() && entry.ifa_scope < RT_SCOPE_LINK && !fleeting &&
@@ -103,6 +94,20 @@ std::optional<OwnAddress> find_own_address() {
   }
   if (addresses.empty()) return std::nullopt;
   return {{addresses.front().network.address, false}};
+}
+
+std::vector<std::string> find_uplinks() {
+  Netlink netlink(NETLINK_ROUTE);
+  const std::vector<Assigned> addresses = usable_addresses(netlink);
+  std::vector<std::string> names;
+  for (const DefaultRoute& route : default_routes(netlink)) {
+    const std::optional<LinkInfo> link = find_link(netlink, route.device);
+    if (link && link->kind != "wireguard" && std::ranges::count(names, link->name) == 0 &&
+        std::ranges::count(addresses, route.device, &Assigned::device) > 0) {
+      names.push_back(link->name);
+    }
+  }
+  return names;
 }
 
 }  // namespace fectun

@@ -1,0 +1,82 @@
+// The links that the policy lists, as the host has them now.
+#pragma once
+
+#include <algorithm>
+#include <functional>
+#include <map>
+
+#include "tunnel/wire/frames.h"
+
+namespace fectun {
+
+struct DeviceState {
+  uint32_t index = 0;  // 0 if there is no such device
+  bool has_carrier = false;
+  std::vector<Address> addresses{};
+
+  bool operator==(const DeviceState&) const = default;
+};
+using DeviceStates = std::map<std::string, DeviceState>;  // by name
+
+struct LocalLink : LinkPolicy, DeviceState {
+  bool has(const Address& address) const { return std::ranges::count(addresses, address) > 0; }
+  bool reaches(const Address& remote) const {
+    return has_carrier && std::ranges::count(addresses, remote.is_v4(), &Address::is_v4) > 0;
+  }
+};
+
+class LocalLinks {
+ public:
+  LocalLinks() = default;
+  LocalLinks(const std::vector<LinkPolicy>& listed, const DeviceStates& states) {
+    for (const LinkPolicy& link : listed) {
+      const auto state = states.find(link.device);
+      links_.push_back({link, state != states.end() ? state->second : DeviceState{}});
+    }
+  }
+
+  bool empty() const { return links_.empty(); }
+  wire::LinkIndex size() const { return static_cast<wire::LinkIndex>(links_.size()); }
+  // Null for wire::kUnlisted.
+  const LocalLink* find(wire::LinkIndex link) const {
+    return link < size() ? &links_[link] : nullptr;
+  }
+  wire::LinkIndex with_device(uint32_t index) const {
+    return first_that([&](const LocalLink& link) { return index != 0 && link.index == index; });
+  }
+  wire::LinkIndex named(std::string_view device) const {
+    return first_that([&](const LocalLink& link) { return link.device == device; });
+  }
+  bool has(const Address& address) const {
+    return first_that([&](const LocalLink& link) { return link.has(address); }) != wire::kUnlisted;
+  }
+  // Where to make a packet from there arrive. The kernel drops it at a device with no carrier.
+  uint32_t device_for(wire::LinkIndex wanted, const Address& source) const {
+    if (wanted >= size() || !links_[wanted].reaches(source))
+      wanted = first_that([&](const LocalLink& link) { return link.reaches(source); });
+    if (wanted == wire::kUnlisted) wanted = first_that(std::mem_fn(&LocalLink::has_carrier));
+    return wanted == wire::kUnlisted ? 0 : links_[wanted].index;
+  }
+  // Those that can be sent on towards there, in order of preference.
+  std::vector<wire::LinkIndex> reaching(const Address& remote) const {
+    std::vector<wire::LinkIndex> usable;
+    for (const bool metered : {false, true}) {
+      for (wire::LinkIndex link = 0; link < size(); ++link) {
+        if (links_[link].metered == metered && links_[link].reaches(remote)) usable.push_back(link);
+      }
+    }
+    return usable;
+  }
+
+ private:
+  template <typename Test>
+  wire::LinkIndex first_that(Test test) const {
+    const auto found = std::ranges::find_if(links_, test);
+    return found == links_.end() ? wire::kUnlisted
+                                 : static_cast<wire::LinkIndex>(found - links_.begin());
+  }
+
+  std::vector<LocalLink> links_;
+};
+
+}  // namespace fectun
