@@ -1,5 +1,7 @@
 #include "sim/device.h"
 
+#include "tunnel/base/presence.h"
+
 namespace fectun::sim {
 
 bool Device::shows(const FlowKey& flow, const Policy& policy, Time now) {
@@ -15,14 +17,31 @@ bool Device::shows(const FlowKey& flow, const Policy& policy, Time now) {
   return true;
 }
 
-void Device::set_taken(const FlowKey& flow, uint32_t /*device*/, bool taken) {
-  taken_.erase(flow);
-  if (taken) taken_.insert(flow);
+bool Device::has_strayed(const FlowKey& before_nat, uint32_t device) const {
+  bool matches = false;
+  for (const Tether& each : tethered_) {
+    if (each.before_nat == before_nat && each.device == device) return false;
+    FlowKey renamed = before_nat;
+    if (each.is_own) renamed.source.address = each.before_nat.source.address;
+    matches = matches || each.before_nat == renamed;
+  }
+  return matches;
+}
+
+void Device::set_taken(const FlowKey& flow, uint32_t device, bool taken) {
+  set_presence(taken_, {flow, device}, taken);
 }
 
 void Device::set_watched(const Address& destination, bool watched) {
-  watched_.erase(destination);
-  if (watched) watched_.insert(destination);
+  set_presence(watched_, destination, watched);
+}
+
+void Device::set_tethered(const Tether& flow, bool tethered) {
+  set_presence(tethered_, flow, tethered);
+}
+
+void Device::set_held(const Address& address, bool held) {
+  set_presence(held_, address, held);
 }
 
 std::optional<FlowKey> Device::opposite(const FlowKey& key) {

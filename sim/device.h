@@ -14,25 +14,35 @@ class Device : public DeviceOutput {
  public:
   static constexpr uint32_t kIndex = 1;
 
-  bool takes(const FlowKey& flow) const { return taken_.contains(flow); }
+  bool takes(const FlowKey& flow, uint32_t device = kIndex) const {
+    return taken_.contains({flow, device});
+  }
+  // Whether it is a tethered flow that is leaving by another link than its own.
+  bool has_strayed(const FlowKey& before_nat, uint32_t device) const;
+  bool holds(const Address& address) const { return held_.contains(address); }
   // Whether the engine is shown this packet: never a flow's first, and later ones only so often.
   bool shows(const FlowKey& flow, const Policy& policy, Time now);
 
-  void transmit(const UdpPacket& packet, const Framing& /*framing*/) override {
-    on_transmit(packet);
+  void transmit(const UdpPacket& packet, const Framing& framing) override {
+    on_transmit(packet, framing.device);
   }
-  void deliver_at(const UdpPacket& packet, const Framing& /*framing*/) override {
+  void deliver_at(const UdpPacket& packet, const Framing& framing) override {
+    last_delivered_at = framing.device;
     on_deliver(packet);
   }
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
+  void set_tethered(const Tether& flow, bool tethered) override;
+  void set_held(const Address& address, bool held) override;
+  bool is_capturing() override { return true; }
   std::optional<FlowKey> opposite(const FlowKey& key) override;
   std::optional<uint32_t> exit_towards(const Endpoint& /*remote*/) override { return tunnel_exit; }
   // As the death of its daemon does.
   void clear() { taken_.clear(); }
 
-  std::function<void(const UdpPacket&)> on_transmit = [](const UdpPacket&) {};
+  std::function<void(const UdpPacket&, uint32_t device)> on_transmit = [](auto&&...) {};
   std::function<void(const UdpPacket&)> on_deliver = [](const UdpPacket&) {};
+  uint32_t last_delivered_at = 0;
   uint32_t tunnel_exit = kIndex;
   // The host's NAT: a connection's first headers, and those of its replies.
   std::vector<std::pair<FlowKey, FlowKey>> connections;
@@ -43,7 +53,9 @@ class Device : public DeviceOutput {
     Time credit_from = kLongAgo;
   };
 
-  std::set<FlowKey> taken_;
+  std::set<std::pair<FlowKey, uint32_t>> taken_;
+  std::set<Tether> tethered_;
+  std::set<Address> held_;
   std::set<Address> watched_;
   std::map<FlowKey, Met> met_;
 };

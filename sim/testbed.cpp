@@ -6,7 +6,7 @@ namespace fectun::sim {
 
 void Testbed::Host::start() {
   kill();
-  device.on_transmit = [this](const UdpPacket& packet) { bypass(packet); };
+  device.on_transmit = [this](const UdpPacket& packet, uint32_t /*index*/) { bypass(packet); };
   device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
   engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device,
                                      std::ref(testbed_->random_), policy, identity, clock());

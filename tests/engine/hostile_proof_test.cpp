@@ -63,7 +63,7 @@ TEST(RogueProofs, GetAFlowOnlyByReturningWhatItsProbeCarried) {
   RoguePeer rogue(at_the_device);
   const FlowKey inbound = RoguePeer::open(0, "203.0.113.9").key;
   std::vector<wire::Token> tokens;
-  rogue.device.on_transmit = [&](const UdpPacket& packet) {
+  rogue.device.on_transmit = [&](const UdpPacket& packet, uint32_t /*device*/) {
     tokens.push_back(wire::decode_probe(packet.payload).value().token);
   };
   race(rogue, 1, inbound, 2);

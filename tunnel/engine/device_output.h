@@ -12,6 +12,7 @@ struct Sighting {
     kHook,       // after NAT, at a device from which its flow could be taken
     kElsewhere,  // before source NAT, on its way to any other device
     kIpsec,      // the same, on its way to be encrypted
+    kMoved,      // after NAT, at another link than the one that proved it; the packet is taken
   };
 
   // A flow's first packet in this long is not shown, so that strays cost the daemon nothing.
@@ -23,6 +24,15 @@ struct Sighting {
   UdpPacket packet;
   Framing framing;
   Place place = Place::kHook;
+};
+
+// A flow that was proven on one of the policy's links.
+struct Tether {
+  FlowKey before_nat;   // this host's source NAT
+  uint32_t device = 0;  // the link's
+  bool is_own = false;  // its sender is on this host, and may get another source by another link
+
+  auto operator<=>(const Tether&) const = default;
 };
 
 class DeviceOutput {
@@ -38,6 +48,13 @@ class DeviceOutput {
   virtual void set_taken(const FlowKey& flow, uint32_t device, bool taken) = 0;
   // Flows to the peers' networks are watched without this.
   virtual void set_watched(const Address& destination, bool watched) = 0;
+
+  // Takes the flow at any other link too, and keeps its packets coming should its own link fail.
+  virtual void set_tethered(const Tether& flow, bool tethered) = 0;
+  // Lets sockets send from this address, and hear on it, even after its link has lost it.
+  virtual void set_held(const Address& address, bool held) = 0;
+  // False while the kernel refuses our changes.
+  virtual bool is_capturing() = 0;
 
   // The headers of the replies to a packet that enters this host's network stack with these, if
   // the host tracks that connection.

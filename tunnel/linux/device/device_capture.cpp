@@ -36,6 +36,7 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
     if (policy.capture == CaptureMode::kDevice) {
       fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
       frames_ = open_frame_socket(fixtures.cookie());
+      keeper_.emplace(tun.index);
     }
     fixtures.log_group = log_.emplace().group();
     apply_policy(policy);
@@ -52,6 +53,18 @@ void DeviceCapture::apply_policy(const Policy& policy) {
   for (const PeerPolicy& peer : policy.peers)
     std::ranges::copy(peer.networks, std::back_inserter(networks));
   changes_.networks = outermost_networks(std::move(networks));
+  std::set<std::string> names;
+  for (const LinkPolicy& link : policy.links) names.insert(link.device);
+  if (keeper_) keeper_->watch(std::move(names));
+}
+
+std::optional<DeviceStates> DeviceCapture::take_link_states() {
+  std::optional<DeviceStates> states = keeper_ ? keeper_->take_states() : std::nullopt;
+  if (!states) return states;
+  std::set<uint32_t> devices;
+  for (const auto& [name, state] : *states) devices.insert(state.index);
+  if (std::exchange(link_devices_, devices) != devices) repair();
+  return states;
 }
 
 void DeviceCapture::show(Engine& engine, Time now) {
@@ -64,6 +77,8 @@ void DeviceCapture::show(Engine& engine, Time now) {
         return engine.handle_sighting({packet, framing, Sighting::Place::kElsewhere}, now);
       case Logged::kIpsec:
         return engine.handle_sighting({packet, framing, Sighting::Place::kIpsec}, now);
+      case Logged::kMoved:
+        return engine.handle_sighting({packet, framing, Sighting::Place::kMoved}, now);
       case Logged::kTunnel:
         return note_exit(packet.key.destination, framing.device, now);
       case Logged::kProbe:
@@ -94,6 +109,7 @@ void DeviceCapture::note_exit(const Endpoint& remote, uint32_t device, Time now)
 }
 
 void DeviceCapture::submit() {
+  if (keeper_ && !upkeep_.empty()) keeper_->submit(upkeep_);
   if (changes_.empty()) return;
   if (worker_) return worker_->submit(changes_);
   changes_ = {};
@@ -128,7 +144,9 @@ void DeviceCapture::tick(Time now) {
 }
 
 void DeviceCapture::repair() {
+  changes_.links = link_devices_;
   changes_.exits = exit_devices_;
+  changes_.exits->insert(link_devices_.begin(), link_devices_.end());
 }
 
 void DeviceCapture::release_all() {
@@ -173,9 +191,17 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
   changes_.leads[destination] = watched;
 }
 
-std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {
+void DeviceCapture::set_tethered(const Tether& flow, bool tethered) {
+  changes_.tethers[flow] = upkeep_.tethers[flow] = tethered && !stopping_;
+}
+
+bool DeviceCapture::is_capturing() {
   refresh_state();
-  if (!state_.problem.empty()) return 0;
+  return state_.problem.empty();
+}
+
+std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {
+  if (!is_capturing()) return 0;
   auto found = exits_.find({{}, remote});
   // Where connections clash, this host's own NAT shows the daemon another port than the real one.
   if (found == exits_.end()) found = exits_.find({{}, {remote.address}});

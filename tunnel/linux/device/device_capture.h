@@ -5,6 +5,7 @@
 #include "tunnel/linux/device/conntrack.h"
 #include "tunnel/linux/device/hook_worker.h"
 #include "tunnel/linux/device/packet_log.h"
+#include "tunnel/linux/links/keeper.h"
 #include "tunnel/linux/packet_io.h"
 #include "tunnel/linux/tun_device.h"
 
@@ -30,6 +31,10 @@ class DeviceCapture final : public DeviceOutput {
   void submit();
   // Renews the lease, and forgets devices that the tunnel no longer uses.
   void tick(Time now);
+  // What the policy's links are now, if that has changed.
+  std::optional<DeviceStates> take_link_states();
+  // Readable when it has; negative if it never will be.
+  int links_fd() const { return keeper_ ? keeper_->fd() : -1; }
   // The host's devices may have changed.
   void repair();
   // Returns once the kernel takes no more packets.
@@ -44,6 +49,9 @@ class DeviceCapture final : public DeviceOutput {
   void deliver_at(const UdpPacket& packet, const Framing& framing) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
+  void set_tethered(const Tether& flow, bool tethered) override;
+  void set_held(const Address& address, bool held) override { upkeep_.held[address] = held; }
+  bool is_capturing() override;
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
   std::optional<uint32_t> exit_towards(const Endpoint& remote) override;
 
@@ -69,11 +77,14 @@ class DeviceCapture final : public DeviceOutput {
   tsl::robin_map<FlowKey, Exit, FlowKeyHash> exits_{0, FlowKeyHash{random_number(system_random)}};
   std::set<uint32_t> exit_devices_;
   Throttle exit_sweeps_{60s};
+  std::set<uint32_t> link_devices_;
   HookChanges changes_;
+  Upkeep upkeep_;
   HookWorker::Outcome state_;
   uint64_t delivered_ = 0;
   bool stopping_ = false;
   std::optional<HookWorker> worker_;
+  std::optional<LinkKeeper> keeper_;
 };
 
 }  // namespace fectun

@@ -24,7 +24,6 @@ constexpr int kLast = std::numeric_limits<int>::max() - 100;
 
 constexpr Field kEtherType{Field::kMeta, NFT_META_PROTOCOL, 2};
 constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
-constexpr Field kPriority{Field::kMeta, NFT_META_PRIORITY, 4, nft::kTrafficClass};
 constexpr Field kWasIpsec{Field::kMeta, NFT_META_SECPATH, 1};
 constexpr Field kLinkDestination{Field::kLink, 0, 6};
 constexpr Field kLinkType{Field::kLink, 12, 2};
@@ -68,7 +67,7 @@ Rule if_udp(const Shape& shape) {
 
 // A shaper may know a flow by its mark or its priority, and must then know its probes too.
 constexpr std::array<std::pair<const char*, Field>, 2> kClassifiers{
-    {{"marks", nft::kPacketMark}, {"priorities", kPriority}}};
+    {{"marks", nft::kPacketMark}, {"priorities", nft::kPriority}}};
 
 void define_sets(const Layout& layout, const Shape& shape, nft::Batch& batch) {
   const nft::Family& family = shape.family;
@@ -138,6 +137,14 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   // Either will do, should another program's chain have overwritten the other.
   for (const auto& [map, field] : kClassifiers)
     add(Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
+  if (!layout.links.empty()) {
+    const Rule if_strayed = kLease.if_held().is(nft::kPriority, native(fixtures.strayed()));
+    // The daemon learns where it went from the first packets, and then has it taken there.
+    add(Rule(if_strayed)
+            .not_in(shape.flow_at_device(), shape.family.named("taken"))
+            .log(fixtures.log_group, prefix_of(Logged::kMoved)));
+    add(Rule(if_strayed).forward_to(fixtures.tun));
+  }
   if (&shape == &kV6Fragment) return add(Rule().go_to("fragment6"));
   if (&shape == &kV4) add(Rule().has_any(in_ip(6, 2), big_endian(0x3fff, 2)).go_to("fragment4"));
   add(Rule().is(in_ip(shape.udp, 2), big_endian(fixtures.listen_port, 2)).accept());

@@ -1,19 +1,12 @@
 #include "tunnel/linux/device/hooks.h"
 
+#include "tunnel/base/presence.h"
 #include "tunnel/base/text.h"
 #include "tunnel/linux/device/hook_rules.h"
+#include "tunnel/linux/device/tether_rules.h"
 #include "tunnel/linux/device/watch_rules.h"
 
 namespace fectun {
-namespace {
-
-// Returns whether that changed the set.
-template <typename Item>
-bool set_presence(std::set<Item>& items, const Item& item, bool present) {
-  return present ? items.insert(item).second : items.erase(item) > 0;
-}
-
-}  // namespace
 
 Hooks::Hooks(const Fixtures& fixtures)
     : layout_{fixtures},
@@ -22,6 +15,17 @@ Hooks::Hooks(const Fixtures& fixtures)
       hook_table_({NFPROTO_NETDEV, "fectun_" + fixtures.name}) {}
 
 void Hooks::apply(const HookChanges& changes) {
+  try {
+    make(changes);
+  } catch (const UserError&) {
+    // A device may have gone since it was looked up, as links do.
+    if (!changes.exits) throw;
+    choose_devices(*changes.exits);
+    rebuild();
+  }
+}
+
+void Hooks::make(const HookChanges& changes) {
   nft::Batch watch = watch_table_.batch();
   nft::Batch hook = hook_table_.batch();
   for (const auto& [address, watched] : changes.leads) {
@@ -31,7 +35,11 @@ void Hooks::apply(const HookChanges& changes) {
   for (const auto& [flow, taken] : changes.taken) {
     if (set_presence(layout_.taken, flow, taken)) change_taken(flow, taken, hook);
   }
+  for (const auto& [flow, tethered] : changes.tethers)
+    layout_.tethers.change(flow, tethered, watch);
+  if (changes.links && std::exchange(layout_.links, *changes.links) != layout_.links) stale_ = true;
   if (changes.releases_all) {
+    layout_.tethers.clear(watch);
     for (const TakenFlow& flow : std::exchange(layout_.taken, {})) change_taken(flow, false, hook);
   }
   if (changes.networks && std::exchange(layout_.networks, *changes.networks) != layout_.networks)

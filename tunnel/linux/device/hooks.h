@@ -10,13 +10,16 @@ namespace fectun {
 struct HookChanges {
   std::map<TakenFlow, bool> taken;
   std::map<Address, bool> leads;
+  std::map<Tether, bool> tethers;
+  std::optional<std::set<uint32_t>> links;  // the devices that the policy lists
   std::optional<std::vector<Network>> networks;
   // The devices by which the tunnel leaves. Naming them has them, and the filters, checked anew.
   std::optional<std::set<uint32_t>> exits;
   bool releases_all = false;
 
   bool empty() const {
-    return taken.empty() && leads.empty() && !networks && !exits && !releases_all;
+    return taken.empty() && leads.empty() && tethers.empty() && !links && !networks && !exits &&
+           !releases_all;
   }
 };
 
@@ -33,6 +36,7 @@ class Hooks {
   const std::set<uint32_t>& passed_over() const { return passed_over_; }
 
  private:
+  void make(const HookChanges& changes);
   void choose_devices(const std::set<uint32_t>& exits);
   void rebuild();
   void write_tables();

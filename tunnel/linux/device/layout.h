@@ -5,6 +5,7 @@
 #include <set>
 
 #include "tunnel/base/address.h"
+#include "tunnel/linux/device/tether_rules.h"
 #include "tunnel/linux/links.h"
 
 namespace fectun {
@@ -22,6 +23,8 @@ struct Fixtures {
 
   // The mark and the priority of the frames that the daemon itself puts on a device.
   uint32_t cookie() const { return 0xfec0'0000 | tun; }
+  // The priority of a tethered flow's packets, as they leave by another link than their own.
+  uint32_t strayed() const { return 0xfec1'0000 | tun; }
 };
 
 struct TakenFlow {
@@ -38,6 +41,8 @@ struct Layout {
   std::vector<Network> networks{};  // disjoint
   std::set<Address> leads{};
   std::set<TakenFlow> taken{};
+  std::set<uint32_t> links{};
+  TetherSets tethers{};
 };
 
 }  // namespace fectun

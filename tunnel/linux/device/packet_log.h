@@ -11,6 +11,7 @@ enum class Logged : char {
   kAtHook = 'h',
   kElsewhere = 'e',
   kIpsec = 'i',
+  kMoved = 'm',
   kTunnel = 't',
   kProbe = 'p',
 };

@@ -92,6 +92,7 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
                     batch);
   }
 
+  layout.tethers.define("link", fixtures.strayed(), batch);
   batch.add_chain("leaving");
   const auto add = [&](const Rule& rule) { batch.add_rule("leaving", rule); };
   for (const unsigned device : {fixtures.tun, nft::kLoopback})
@@ -104,8 +105,10 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
     if (layout.has_ipsec && fixtures.tap != 0)
       add(Rule().is(kHasIpsec, {1}).of(family).go_to(family.named("ipsec")));
   }
-  for (const auto& [device, link] : layout.hooked)
-    add(Rule().is(nft::kOutputDevice, native(device)).accept());
+  for (const auto& [device, link] : layout.hooked) {
+    Rule rule = Rule().is(nft::kOutputDevice, native(device));
+    add(layout.links.contains(device) ? rule.go_to("link") : rule.accept());
+  }
   for (const nft::Family& family : nft::kFamilies)
     add(Rule().of(family).go_to(family.named("elsewhere")));
 

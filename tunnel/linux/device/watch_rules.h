@@ -18,7 +18,7 @@ void define_watching(const std::string& chain, const nft::Family& family, const 
                      const std::string& aside = "");
 
 // The table of the family inet. It finds the devices by which the tunnel leaves, and shows the
-// flows that pass no hook. It changes no packet.
+// flows that pass no hook. It changes no packet but those that the other table then takes.
 void define_watch_table(const Layout& layout, nft::Batch& batch);
 
 }  // namespace fectun

@@ -39,6 +39,7 @@ using Key = std::vector<Field>;
 inline constexpr Field kFamily{Field::kMeta, NFT_META_NFPROTO, 1, kNfproto};
 inline constexpr Field kProtocol{Field::kMeta, NFT_META_L4PROTO, 1, kIpProtocol};
 inline constexpr Field kPacketMark{Field::kMeta, NFT_META_MARK, 4, kMark};
+inline constexpr Field kPriority{Field::kMeta, NFT_META_PRIORITY, 4, kTrafficClass};
 inline constexpr Field kInputDevice{Field::kMeta, NFT_META_IIF, 4, kDeviceIndex};
 inline constexpr Field kOutputDevice{Field::kMeta, NFT_META_OIF, 4, kDeviceIndex};
 inline constexpr Field kSourcePort{Field::kTransport, 0, 2, kPort};

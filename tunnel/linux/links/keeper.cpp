@@ -1,0 +1,164 @@
+#include "tunnel/linux/links/keeper.h"
+
+#include <linux/rtnetlink.h>
+#include <poll.h>
+#include <sys/eventfd.h>
+
+#include "tunnel/base/presence.h"
+
+namespace fectun {
+namespace {
+
+// Behind the kernel's own route for the address, for as long as that stands.
+constexpr uint32_t kHeldMetric = 51900;
+// The kernel may take a second to announce a lost carrier, and meanwhile drops what is delivered at
+// that device. So during calls it is asked.
+constexpr Duration kLookGap = 20ms;
+
+FileDescriptor make_event() {
+  return FileDescriptor(checked(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC), "create an event"));
+}
+
+}  // namespace
+
+LinkKeeper::LinkKeeper(unsigned tun)
+    : wake_(make_event()), news_(make_event()), tun_(tun), thread_(&LinkKeeper::run, this) {}
+
+LinkKeeper::~LinkKeeper() {
+  {
+    const std::lock_guard lock(mutex_);
+    ending_ = true;
+  }
+  eventfd_write(wake_.get(), 1);
+  thread_.join();
+}
+
+void LinkKeeper::watch(std::set<std::string> names) {
+  std::unique_lock lock(mutex_);
+  if (names == names_) return;
+  wanted_names_ = std::move(names);
+  eventfd_write(wake_.get(), 1);
+  published_.wait(lock, [&] { return !wanted_names_; });
+}
+
+void LinkKeeper::submit(Upkeep& changes) {
+  {
+    const std::lock_guard lock(mutex_);
+    for (const auto& [flow, tethered] : changes.tethers) waiting_.tethers[flow] = tethered;
+    for (const auto& [address, held] : changes.held) waiting_.held[address] = held;
+  }
+  changes = {};
+  eventfd_write(wake_.get(), 1);
+}
+
+std::optional<DeviceStates> LinkKeeper::take_states() {
+  eventfd_t count = 0;
+  if (eventfd_read(news_.get(), &count) != 0) return std::nullopt;
+  const std::lock_guard lock(mutex_);
+  return states_;
+}
+
+void LinkKeeper::run() {
+  while (true) {
+    wait_for_work();
+    std::unique_lock lock(mutex_);
+    if (ending_) return;
+    const Upkeep changes = std::exchange(waiting_, {});
+    const bool has_new_names = wanted_names_.has_value();
+    if (has_new_names) names_ = *wanted_names_;
+    lock.unlock();
+
+    if (has_new_names && names_.empty()) notices_.reset();
+    if (!notices_ && !names_.empty()) {
+      notices_.emplace(NETLINK_ROUTE,
+                       std::initializer_list<int>{RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR,
+                                                  RTNLGRP_IPV6_IFADDR, RTNLGRP_NEIGH});
+      devices_.read_all(netlink_);
+    }
+    read_notices();
+    publish();
+    if (has_new_names) {
+      lock.lock();
+      wanted_names_.reset();
+      lock.unlock();
+      published_.notify_all();
+    }
+    apply(changes);
+    if (const Time now = boot_clock(); now >= next_look()) {
+      last_look_ = now;
+      devices_.read_again(netlink_, names_);
+      publish();
+    }
+    next_hops_.mend(devices_, boot_clock());
+  }
+}
+
+void LinkKeeper::wait_for_work() {
+  std::array<pollfd, 2> ready{
+      {{wake_.get(), POLLIN, 0}, {notices_ ? notices_->fd() : -1, POLLIN, 0}}};
+  const Duration wait = std::clamp<Duration>(
+      std::min(next_hops_.next_deadline(), next_look()) - boot_clock(), 0s, 1h);
+  poll(ready.data(), ready.size(),
+       static_cast<int>(std::chrono::ceil<std::chrono::milliseconds>(wait).count()));
+  eventfd_t count = 0;
+  eventfd_read(wake_.get(), &count);
+}
+
+Time LinkKeeper::next_look() const {
+  return held_.empty() && next_hops_.empty() ? kNever : last_look_ + kLookGap;
+}
+
+void LinkKeeper::read_notices() {
+  if (!notices_) return;
+  const Time now = boot_clock();
+  bool tun_changed = false;
+  const bool complete = notices_->drain([&](const nlmsghdr& message) {
+    devices_.on_notice(message);
+    next_hops_.on_notice(message, now);
+    tun_changed =
+        tun_changed || (message.nlmsg_type == RTM_NEWLINK &&
+                        header_of<ifinfomsg>(message).ifi_index == static_cast<int>(tun_));
+  });
+  if (!complete) {
+    devices_.read_all(netlink_);
+    next_hops_.check_all(now);
+  }
+  // Another program may have taken it down, and its routes with it.
+  if (tun_changed || !complete) {
+    for (const Address& address : held_) route_locally(address, true);
+  }
+}
+
+void LinkKeeper::publish() {
+  DeviceStates states = devices_.states_of(names_);
+  const std::lock_guard lock(mutex_);
+  if (states == states_) return;
+  states_ = std::move(states);
+  eventfd_write(news_.get(), 1);
+}
+
+void LinkKeeper::apply(const Upkeep& changes) {
+  for (const auto& [flow, tethered] : changes.tethers) next_hops_.change(flow, tethered);
+  for (const auto& [address, held] : changes.held) {
+    if (set_presence(held_, address, held)) route_locally(address, held);
+  }
+}
+
+// It is in place before the link fails: adding it then would wait for the device's removal.
+void LinkKeeper::route_locally(const Address& address, bool held) {
+  rtmsg route{};
+  route.rtm_family = address.is_v4() ? AF_INET : AF_INET6;
+  route.rtm_dst_len = static_cast<uint8_t>(address.bits());
+  route.rtm_table = RT_TABLE_LOCAL;
+  route.rtm_protocol = RTPROT_STATIC;
+  route.rtm_scope = RT_SCOPE_HOST;
+  route.rtm_type = RTN_LOCAL;
+  nlmsghdr* message =
+      netlink_.begin(held ? RTM_NEWROUTE : RTM_DELROUTE, held ? NLM_F_CREATE : 0, route);
+  mnl_attr_put(message, RTA_DST, address.bytes().size(), address.bytes().data());
+  mnl_attr_put_u32(message, RTA_OIF, tun_);
+  mnl_attr_put_u32(message, RTA_PRIORITY, kHeldMetric);
+  netlink_.call();
+}
+
+}  // namespace fectun

@@ -1,0 +1,42 @@
+// Keeps a tethered flow's packets coming to its link's hook when the gateway there stops answering.
+#pragma once
+
+#include "tunnel/engine/device_output.h"
+#include "tunnel/linux/links/device_table.h"
+#include "tunnel/linux/system.h"
+
+namespace fectun {
+
+// Packets that wait for ARP never reach the hook. So when the kernel forgets a gateway, it is given
+// the last hardware address again, as a stale entry: unlike a permanent one, that needs no undoing.
+class NextHops {
+ public:
+  void change(const Tether& flow, bool tethered);
+  bool empty() const { return flows_.empty(); }
+  void on_notice(const nlmsghdr& message, Time now);
+  // Some notices were lost.
+  void check_all(Time now);
+
+  void mend(const DeviceTable& devices, Time now);
+  Time next_deadline() const;
+
+ private:
+  using Neighbour = std::pair<uint32_t, Address>;  // with its device
+  struct Known {
+    size_t flows = 0;
+    std::vector<uint8_t> hardware;
+    Time deadline = kNever;
+    bool planted_without_carrier = false;
+  };
+
+  Neighbour find_next_hop(const Tether& flow);
+  nlmsghdr* begin(uint16_t type, uint16_t flags, const Neighbour& neighbour, uint16_t state = 0);
+  // Returns whether the kernel has a hardware address for it.
+  bool look_up(const Neighbour& neighbour, Known& known);
+
+  Netlink netlink_{NETLINK_ROUTE};
+  std::map<Tether, Neighbour> flows_;
+  std::map<Neighbour, Known> neighbours_;
+};
+
+}  // namespace fectun
