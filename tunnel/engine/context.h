@@ -2,16 +2,18 @@
 #pragma once
 
 #include "fec/stream_encoder.h"
+#include "tunnel/engine/local_links.h"
 #include "tunnel/engine/nat_table.h"
 #include "tunnel/engine/output.h"
 #include "tunnel/engine/owners.h"
+#include "tunnel/engine/proof/tethers.h"
 #include "tunnel/engine/proof/watchlist.h"
 #include "tunnel/policy/policy.h"
 
 namespace fectun {
 
-// Peers share no state but `nat`, `watchlist` and `peers_up`, and a packet of a running flow
-// changes only that flow's own entry.
+// Peers share no state but `nat`, `watchlist`, `tethers` and `peers_up`, and a packet of a running
+// flow changes only that flow's own entry.
 struct Context {
   Output& output;
   DeviceOutput& devices;
@@ -23,6 +25,8 @@ struct Context {
   NatTable nat{output, hash_seed};
   Watchlist watchlist{devices, hash_seed};
   Owners owners{};
+  LocalLinks links{};
+  Tethers tethers{devices, links, hash_seed};
   size_t peers_up = 0;
   fec::StreamEncoder::Scratch scratch{};
 

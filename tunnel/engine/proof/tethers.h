@@ -1,0 +1,59 @@
+// Keeps hold of flows when the host moves them from one of its links to another.
+#pragma once
+
+#include <tsl/robin_map.h>
+
+#include <memory>
+
+#include "tunnel/engine/device_output.h"
+#include "tunnel/engine/local_links.h"
+
+namespace fectun {
+
+// On the other link a flow may have another source, by the kernel's choice or by masquerade. It is
+// still sent as the flow that was proven, and its replies are given the new headers.
+class Tethers {
+ public:
+  // What it stands for lasts as long as it does.
+  using Handle = std::shared_ptr<void>;
+
+  struct Place {
+    FlowKey key;
+    uint32_t device = 0;  // 0 if not yet known
+
+    bool operator==(const Place&) const = default;
+  };
+
+  Tethers(DeviceOutput& devices, const LocalLinks& links, uint64_t hash_seed)
+      : devices_(devices), links_(links), by_key_(0, FlowKeyHash{hash_seed}) {}
+
+  // `key` has the headers with which it was proven.
+  Handle add(const FlowKey& key, const Tether& tether);
+  Handle hold(const Address& address);
+
+  bool empty() const { return by_destination_.empty(); }
+  // The proven headers of the flow that has sent a packet with these; null if it is none of ours.
+  const FlowKey* trace(const Place& seen);
+  // Where that flow's latest packet left, if not with those headers.
+  const Place* moved(const FlowKey& key) const;
+
+ private:
+  struct Flow {
+    FlowKey key;
+    Tether tether;
+    std::vector<Place> others{};  // the latest last
+    bool is_away = false;
+  };
+
+  Flow* identify(const FlowKey& key);
+  void note(Flow& flow, const Place& seen);
+  void forget(Flow& flow, size_t other);
+
+  DeviceOutput& devices_;
+  const LocalLinks& links_;
+  std::multimap<Endpoint, Flow> by_destination_;
+  tsl::robin_map<FlowKey, Flow*, FlowKeyHash> by_key_;  // the proven, and the others
+  std::map<Address, size_t> holders_;
+};
+
+}  // namespace fectun
