@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
+#include <utility>
 #include <vector>
 
 namespace fectun::fec {
@@ -42,6 +43,9 @@ class PacketWindow {
   // Stores `head` followed by `body`, in place of the packet that is capacity() older.
   Packet& store(Sequence sequence, Bytes head, Bytes body);
 
+  Packet* find(Sequence sequence) {
+    return const_cast<Packet*>(std::as_const(*this).find(sequence));
+  }
   const Packet* find(Sequence sequence) const {
     if (cells_.empty() || sequence < 0) return nullptr;
     const Packet& packet = cells_[index(sequence)];

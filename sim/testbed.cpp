@@ -3,14 +3,39 @@
 #include <cmath>
 
 namespace fectun::sim {
+namespace {
+
+std::string name_of_link(size_t link) {
+  return fmt::format("link{}", link + 1);
+}
+
+}  // namespace
 
 void Testbed::Host::start() {
   kill();
-  device.on_transmit = [this](const UdpPacket& packet, uint32_t /*index*/) { bypass(packet); };
+  device.on_transmit = [this](const UdpPacket& packet, uint32_t index) {
+    testbed_->transmit(index_, link_of(index), true, packet);
+  };
   device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
   engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device,
                                      std::ref(testbed_->random_), policy, identity, clock());
-  wants_poll_ = true;
+  announce_links();
+}
+
+void Testbed::Host::announce_links() {
+  DeviceStates states;
+  for (size_t link = 0; link < uplinks.size(); ++link) {
+    const Uplink& uplink = uplinks[link];
+    if (uplink.device != 0)
+      states[name_of_link(link)] = {uplink.device, uplink.has_carrier, {uplink.endpoint.address}};
+  }
+  if (is_running()) engine().set_devices(std::move(states), clock());
+}
+
+size_t Testbed::Host::link_of(uint32_t index) const {
+  return index == 0 || uplinks.empty()
+             ? default_route
+             : std::ranges::find(uplinks, index, &Uplink::device) - uplinks.begin();
 }
 
 void Testbed::Host::kill() {
@@ -20,11 +45,17 @@ void Testbed::Host::kill() {
 
 void Testbed::Host::send(const UdpPacket& packet) {
   if (frozen) return;
-  if (is_running() && (peer().ways() == Ways::kRouted || device.takes(packet.key)))
+  const uint32_t exit = uplinks.empty() ? Device::kIndex : uplinks[default_route].device;
+  if (is_running() && (peer().ways() == Ways::kRouted || device.takes(packet.key, exit)))
     return engine().handle_packet(packet, {}, clock());
+  if (is_running() && !uplinks.empty() &&
+      device.has_strayed(device.opposite(packet.key.reversed()).value_or(packet.key), exit)) {
+    engine().handle_packet(packet, {}, clock());
+    return engine().handle_sighting({packet, {exit}, Sighting::Place::kMoved}, clock());
+  }
   bypass(packet);
   if (is_running() && device.shows(packet.key, policy, clock()))
-    engine().handle_sighting({packet, {Device::kIndex}}, clock());
+    engine().handle_sighting({packet, {exit}}, clock());
 }
 
 void Testbed::Host::receive_directly(const Transit& transit) {
@@ -56,7 +87,12 @@ void Testbed::Host::poll() {
 }
 
 void Testbed::Host::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
-  testbed_->transmit(index_, false, {{endpoint, route.remote}, tos, 64, datagram});
+  size_t link = link_of(route.device);
+  for (size_t each = 0; route.device == 0 && each < uplinks.size(); ++each) {
+    if (uplinks[each].endpoint.address == route.local) link = each;
+  }
+  const Endpoint& source = link < uplinks.size() ? uplinks[link].endpoint : endpoint;
+  testbed_->transmit(index_, link, false, {{source, route.remote}, tos, 64, datagram});
 }
 
 void Testbed::Host::deliver(const UdpPacket& packet) {
@@ -64,7 +100,7 @@ void Testbed::Host::deliver(const UdpPacket& packet) {
 }
 
 void Testbed::Host::bypass(const UdpPacket& packet) {
-  testbed_->transmit(index_, true, packet);
+  testbed_->transmit(index_, default_route, true, packet);
 }
 
 void Testbed::Host::log(Severity severity, std::string_view line) {
@@ -73,7 +109,8 @@ void Testbed::Host::log(Severity severity, std::string_view line) {
 
 Testbed::Testbed(const PathOptions& forward, const PathOptions& reverse,
                  const Protection& protection, uint64_t seed)
-    : random_(seeded_random(seed)), paths_{Path(forward, 2 * seed), Path(reverse, 2 * seed + 1)} {
+    : random_(seeded_random(seed)), seed_(seed) {
+  paths_.push_back({Path(forward, 2 * seed), Path(reverse, 2 * seed + 1)});
   for (int index = 0; index < 2; ++index) {
     Host& each = hosts_[index];
     each.testbed_ = this;
@@ -98,12 +135,27 @@ Testbed::~Testbed() {
   for (Host& each : hosts_) each.kill();
 }
 
+void Testbed::add_link(int host, bool metered, const PathOptions& options) {
+  Host& owner = hosts_[host];
+  const size_t link = owner.uplinks.size();
+  Endpoint endpoint = owner.endpoint;
+  if (link > 0)
+    endpoint.address =
+        *Address::parse(fmt::format("203.0.113.{}", 10 * static_cast<size_t>(host) + link));
+  owner.uplinks.push_back({endpoint, static_cast<uint32_t>(Device::kIndex + link)});
+  owner.policy.links.push_back({name_of_link(link), metered});
+  if (link == paths_.size())
+    paths_.push_back({Path(options, 2 * (seed_ + link)), Path(options, 2 * (seed_ + link) + 1)});
+}
+
 void Testbed::connect() {
   for (Host& each : hosts_) each.start();
   const auto connected = [](Host& each) { return each.peer().is_up() && each.status().round_trip; };
   for (const Time limit = now_ + 30s; !std::ranges::all_of(hosts_, connected); run_for(kSlot)) {
     if (now_ > limit) throw UserError("the two ends cannot complete a handshake over this path");
   }
+  // Time to open the other links, and to choose among them.
+  if (paths_.size() > 1) run_for(2s);
 }
 
 void Testbed::run_until(Time time) {
@@ -133,16 +185,26 @@ Time Testbed::next_event() const {
   return next;
 }
 
-void Testbed::transmit(int from, bool bypassed, const UdpPacket& packet) {
+void Testbed::transmit(int from, size_t link, bool bypassed, const UdpPacket& packet) {
+  const std::vector<Uplink>& here = hosts_[from].uplinks;
+  const std::vector<Uplink>& there = hosts_[1 - from].uplinks;
+  const auto is_sought = [&](const Uplink& each) {
+    return each.endpoint.address == packet.key.destination.address;
+  };
+  const size_t far_link = std::ranges::find_if(there, is_sought) - there.begin();
+  if (!here.empty() && (link == here.size() || !here[link].works())) return;
+  leaving_.links[from] = link;
+  leaving_.links[1 - from] = far_link;
   leaving_.from = from;
   leaving_.bypassed = bypassed;
   leaving_.key = packet.key;
   leaving_.tos = packet.tos;
   leaving_.ttl = packet.ttl;
-  leaving_.device = Device::kIndex;
+  leaving_.device = far_link == there.size() ? Device::kIndex : there[far_link].device;
   leaving_.bytes.assign(packet.payload.begin(), packet.payload.end());
-  if (filter && !filter(leaving_)) return;
-  const std::optional<Path::Passage> passage = paths_[from].enter(leaving_.wire_size(), now_);
+  if ((filter && !filter(leaving_)) || (!there.empty() && far_link == there.size())) return;
+  const std::optional<Path::Passage> passage =
+      path_from(from, std::max(link, far_link)).enter(leaving_.wire_size(), now_);
   if (!passage) return;
   if (passage->congestion_marked && (packet.tos & kEcnMask) != 0) leaving_.tos |= kEcnCongested;
   inject(leaving_, passage->arrival - now_);
@@ -162,11 +224,16 @@ void Testbed::inject(const Transit& transit, Duration delay) {
 
 void Testbed::arrive(const Transit& transit) {
   Host& to = hosts_[1 - transit.from];
+  const Uplink* uplink =
+      to.uplinks.empty() ? nullptr : &to.uplinks[transit.links[1 - transit.from]];
+  if (uplink != nullptr && !uplink->works()) return;
+  const Endpoint& endpoint = uplink != nullptr ? uplink->endpoint : to.endpoint;
   if (transit.bypassed) {
     to.receive_directly(transit);
-  } else if (to.is_running() && !to.frozen && transit.key.destination == to.endpoint) {
-    to.engine().handle_datagram(transit.bytes, {transit.key.source, to.endpoint.address},
-                                transit.tos, to.clock());
+  } else if (to.is_running() && !to.frozen && transit.key.destination == endpoint) {
+    to.engine().handle_datagram(transit.bytes,
+                                {transit.key.source, endpoint.address, transit.device}, transit.tos,
+                                to.clock());
   }
 }
 

@@ -19,8 +19,18 @@ struct Transit {
   std::vector<uint8_t> bytes;
   uint8_t ttl = 64;
   uint32_t device = Device::kIndex;  // at which it arrives
+  std::array<size_t, 2> links{};     // at each host
 
   size_t wire_size() const { return bytes.size() + key.source.address.header_size(); }
+};
+
+// One of several links of a host.
+struct Uplink {
+  Endpoint endpoint;    // as the other host sees it
+  uint32_t device = 0;  // 0 once it is deleted
+  bool has_carrier = true;
+
+  bool works() const { return device != 0 && has_carrier; }
 };
 
 class Testbed {
@@ -31,6 +41,8 @@ class Testbed {
     void start();
     void kill();
     void reload() { engine().apply_policy(policy, identity, clock()); }
+    // Tells the engine of a change to `uplinks`.
+    void announce_links();
     // Without an engine, the packet takes the direct path.
     void send(const UdpPacket& packet);
 
@@ -42,7 +54,9 @@ class Testbed {
 
     Policy policy;
     KeyPair identity;
-    Endpoint endpoint;  // datagrams to any other are lost
+    Endpoint endpoint;            // datagrams to any other are lost
+    std::vector<Uplink> uplinks;  // if there are any, they stand for `endpoint`
+    size_t default_route = 0;     // among those
     Device device;
     Duration clock_offset{};
     double clock_drift = 0;
@@ -55,6 +69,7 @@ class Testbed {
     friend class Testbed;
 
     void poll();
+    size_t link_of(uint32_t index) const;
     void receive_directly(const Transit& transit);
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
     void deliver(const UdpPacket& packet) override;
@@ -77,6 +92,10 @@ class Testbed {
   Testbed& operator=(const Testbed&) = delete;
   ~Testbed();
 
+  // Lists one more link in a host's policy, before it starts. Its first is the path that the
+  // testbed was made with, and takes no options.
+  void add_link(int host, bool metered, const PathOptions& options = {});
+
   // Starts both hosts, and runs until each has the other up.
   void connect();
 
@@ -86,7 +105,7 @@ class Testbed {
   Time now() const { return now_; }
 
   Host& host(int index) { return hosts_[index]; }
-  Path& path_from(int index) { return paths_[index]; }
+  Path& path_from(int index, size_t link = 0) { return paths_[link][index]; }
 
   // Sees, and may alter, all that enters the path. Returning false drops it.
   std::function<bool(Transit&)> filter;
@@ -102,12 +121,13 @@ class Testbed {
     auto operator<=>(const Scheduled&) const = default;
   };
 
-  void transmit(int from, bool bypassed, const UdpPacket& packet);
+  void transmit(int from, size_t link, bool bypassed, const UdpPacket& packet);
   void arrive(const Transit& transit);
   Time next_event() const;
 
   RandomSource random_;
-  std::array<Path, 2> paths_;
+  uint64_t seed_;
+  std::vector<std::array<Path, 2>> paths_;  // by link, and by sender
   std::array<Host, 2> hosts_;
   Time now_{1000s};
   std::priority_queue<Scheduled, std::vector<Scheduled>, std::greater<>> schedule_;

@@ -2,7 +2,7 @@
 
 namespace fectun::test {
 
-RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust) {
+RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust, uint32_t features) {
   Policy policy;
   PeerPolicy& peer = policy.peers.emplace_back();
   peer.name = "rogue";
@@ -15,9 +15,9 @@ RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust) {
 
   device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
 
-  wire::Greeting hello{.index = 1, .instance = 1};
+  wire::Greeting hello{.features = features, .index = 1, .instance = 1};
   if (policy.capture == CaptureMode::kDevice) {
-    hello.features = wire::kProves;
+    hello.features |= wire::kProves;
     hello.catcher.emplace();
   }
   send_raw(make_initiation(wire::encode(hello)));
@@ -40,19 +40,21 @@ std::vector<uint8_t> RoguePeer::make_initiation(Bytes payload) {
 }
 
 void RoguePeer::send_raw(Bytes datagram) {
-  engine_->handle_datagram(datagram, {{*Address::parse("192.0.2.1"), kDefaultPort}, {}}, 0, now_);
+  bytes_from[route.remote] += datagram.size() + route.remote.address.header_size();
+  engine_->handle_datagram(datagram, route, 0, now_);
   deadline_ = engine_->poll(now_);
 }
 
 void RoguePeer::send_frames(Bytes frames) {
   std::vector<uint8_t> datagram(frames.size() + wire::kTransportOverhead);
   Writer out(datagram);
-  wire::write(out, wire::Preamble{wire::MessageType::kTransport, index_});
+  wire::write(out, wire::Preamble{wire::MessageType::kTransport, index_, path});
   out.u32(number_);
   const Bytes header = out.written();
   out.u16(wire::to_stamp(now_));
   out.bytes(frames);
-  noise::seal(keys_.send, number_++, header, MutableBytes(datagram).subspan(header.size()));
+  noise::seal(keys_.send, wire::nonce_of(path, number_++), header,
+              MutableBytes(datagram).subspan(header.size()));
   send_raw(datagram);
 }
 
@@ -81,7 +83,8 @@ wire::OpenFrame RoguePeer::open(wire::FlowId flow, const char* source, uint16_t 
           {0, 64}, wire::Terms::of({})};
 }
 
-void RoguePeer::send_datagram(const Route& /*route*/, uint8_t /*tos*/, Bytes datagram) {
+void RoguePeer::send_datagram(const Route& to, uint8_t /*tos*/, Bytes datagram) {
+  bytes_to[to.remote] += datagram.size() + to.remote.address.header_size();
   datagrams.emplace_back(datagram.begin(), datagram.end());
 }
 

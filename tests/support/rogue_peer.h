@@ -10,7 +10,7 @@ namespace fectun::test {
 // Where its policy has `capture: device`, the peer offers to prove flows.
 class RoguePeer : private Output {
  public:
-  explicit RoguePeer(const std::function<void(Policy&)>& adjust = {});
+  explicit RoguePeer(const std::function<void(Policy&)>& adjust = {}, uint32_t features = 0);
 
   // An initiation with a right MAC around any Noise message.
   std::vector<uint8_t> wrap_initiation(Bytes noise_message) const;
@@ -38,13 +38,17 @@ class RoguePeer : private Output {
   Time now() const { return now_; }
   PeerStatus status() const { return engine_->status(true, now_).peers.front(); }
 
+  uint8_t path = 0;  // of its next datagrams
+  Route route{{*Address::parse("192.0.2.1"), kDefaultPort}, {}};
+  std::map<Endpoint, size_t> bytes_from;
+  std::map<Endpoint, size_t> bytes_to;
   sim::Device device;
   std::vector<FlowKey> delivered;
   std::vector<std::vector<uint8_t>> datagrams;  // from the engine
   std::vector<std::string> log_lines;
 
  private:
-  void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
+  void send_datagram(const Route& to, uint8_t tos, Bytes datagram) override;
   void deliver(const UdpPacket& packet) override { delivered.push_back(packet.key); }
   void bypass(const UdpPacket& /*packet*/) override {}
   void capture_changed() override {}

@@ -21,6 +21,7 @@ Engine::Engine(Output& output, DeviceOutput& devices, RandomSource random, const
 void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time now) {
   const bool own_key_changed = identity.public_key != context_.identity.public_key;
   context_.policy = policy;
+  context_.links = LocalLinks(policy.links, devices_);
   context_.identity = identity;
   mac_ = wire::HandshakeMac(identity.public_key);
 
@@ -96,6 +97,12 @@ void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
   if (found != by_name_.end()) touch(found->second).set_addresses(endpoint, std::move(addresses));
 }
 
+void Engine::set_devices(DeviceStates devices, Time now) {
+  devices_ = std::move(devices);
+  context_.links = LocalLinks(context_.policy.links, devices_);
+  for (const auto& [name, id] : by_name_) touch(id).on_links_change(now);
+}
+
 void Engine::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
   for (const auto& [name, id] : by_name_) touch(id).on_network_change(is_local, now);
 }
@@ -139,6 +146,7 @@ void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
 void Engine::handle_sighting(const Sighting& sighting, Time now) {
   const FlowKey& key = sighting.packet.key;
   if (wire::decode_probe(sighting.packet.payload)) return;
+  if (sighting.place == Sighting::Place::kMoved) return;
   const Watchlist::Holding* holding = context_.watchlist.find(key);
   const std::optional<uint32_t> id = holding != nullptr && holding->released == kNever
                                          ? holding->peer
@@ -154,9 +162,11 @@ void Engine::handle_probe(const UdpPacket& packet, const Framing& framing, Time 
     touch(sender->second).on_probe(probe->token, packet, framing, now);
 }
 
-void Engine::handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now) {
+void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now) {
+  if (context_.links.with_device(route.device) == wire::kUnlisted) route.device = 0;
   Reader in(datagram);
-  const auto [type, index, path] = wire::read_preamble(in);
+  const wire::Preamble preamble = wire::read_preamble(in);
+  const auto [type, index, path] = preamble;
   const auto receiver = by_index_.find(index >> Sessions::kTagBits);
   bool accepted = false;
   if (in.ok() && datagram.size() <= wire::kMaxDatagramSize) {
@@ -165,7 +175,7 @@ void Engine::handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Ti
     } else if (receiver != by_index_.end() && type == wire::MessageType::kResponse) {
       accepted = handle_response(touch(receiver->second), index, datagram, route, now);
     } else if (receiver != by_index_.end() && type == wire::MessageType::kTransport) {
-      accepted = touch(receiver->second).on_transport(index, datagram, route, tos, now);
+      accepted = touch(receiver->second).on_transport(preamble, datagram, route, tos, now);
     }
   }
   if (!accepted) ++datagrams_rejected_;

@@ -24,6 +24,8 @@ class Engine {
   // Endpoints that are addresses need no such call.
   void set_addresses(std::string_view peer, const HostPort& endpoint,
                      std::vector<Endpoint> addresses);
+  // Of the devices that the policy's links name.
+  void set_devices(DeviceStates devices, Time now);
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
   // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
   void yield_port(const FlowKey& reply, Time now);
@@ -35,7 +37,7 @@ class Engine {
   void handle_sighting(const Sighting& sighting, Time now);
   // A packet that has arrived at a device, and starts as the probes for catcher_id() do.
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
-  void handle_datagram(Bytes datagram, const Route& route, uint8_t tos, Time now);
+  void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
 
   // Call after each batch of input, which may share datagrams, and again at the time returned.
   Time poll(Time now);
@@ -49,6 +51,7 @@ class Engine {
   const std::string* capturing_peer(const FlowKey& reply) const;
   EngineStatus status(bool with_flows, Time now) const;
   const Policy& policy() const { return context_.policy; }
+  const LocalLinks& links() const { return context_.links; }
   uint32_t catcher_id() const { return context_.catcher_id; }
   size_t peers_up() const { return context_.peers_up; }
   // Null if there is no such peer.
@@ -64,12 +67,14 @@ class Engine {
   uint32_t add_peer(const PeerPolicy& policy);
   void rebuild_lookups(const std::vector<std::optional<uint32_t>>& ids);
   Peer& touch(uint32_t id);
+  bool send_tethered(const UdpPacket& packet, const Framing& framing, Time now);
   bool handle_initiation(Bytes datagram, const Route& route, Time now);
   bool handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now);
   bool may_compute(bool from_known_address, Time now);
   void note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now);
 
   Context context_;
+  DeviceStates devices_;
   wire::HandshakeMac mac_;
   Gatekeeper gatekeeper_;
   std::vector<Slot> slots_;

@@ -9,9 +9,6 @@ constexpr Duration kRekeyAfter = 120s;
 // The end that follows waits longer, so that both rarely start at once.
 constexpr Duration kFollowerPatience = 15s;
 constexpr int64_t kRekeyAfterDatagrams = int64_t{1} << 28;
-constexpr Duration kDownPingInterval = 200ms;
-// A peer that the policy gives no endpoint is called only this long at its last address.
-constexpr Duration kCallingTime = 120s;
 constexpr int kGoodbyes = 3;
 
 template <typename... Handlers>
@@ -26,7 +23,7 @@ Overloaded(Handlers...) -> Overloaded<Handlers...>;
 Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number)
     : policy_(std::move(policy)),
       sessions_(index),
-      paths_(context.output, sessions_, counters_, first_number),
+      paths_(context, policy_, sessions_, counters_, first_number),
       context_{context, id, policy_, paths_, counters_},
       handshaker_(context, policy_, sessions_, paths_),
       presumption_(context_),
@@ -49,37 +46,41 @@ void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& f
   if (ways() == Ways::kProven && !leaving_) catcher_.on_probe(token, packet, framing, now);
 }
 
-bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint8_t tos, Time now) {
-  const Session* session = sessions_.find(index);
+bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
+                        Time now) {
+  const Session* session = sessions_.find(preamble.receiver);
   Reader header(datagram.subspan(wire::kPreambleSize));
   const uint32_t wire_number = header.u32();
   if (session == nullptr || !header.ok()) return false;
   const bool restarted = !remote_ || session->remote.instance != remote_->instance;
-  if (!restarted && !paths_.carrier().receipts().check(wire_number)) return false;
+  if ((session->remote.features & wire::kHasPaths) == 0) preamble.path = 0;
+  const PathId id = Paths::id_of(preamble.path);
+  if (preamble.path == kOpenedByPeer || (!restarted && paths_.is_replay(id, wire_number)))
+    return false;
   std::array<uint8_t, wire::kMaxDatagramSize> buffer;
   const std::optional<Bytes> plaintext =
-      noise::open(session->keys.receive, wire_number, datagram.first(wire::kTransportHeaderSize),
-                  header.rest(), buffer);
+      noise::open(session->keys.receive, wire::nonce_of(preamble.path, wire_number),
+                  datagram.first(wire::kTransportHeaderSize), header.rest(), buffer);
   if (!plaintext || plaintext->size() < wire::kStampSize) return false;
 
   if (restarted && !yields_to_newcomer(route.remote, now)) return true;
   if (restarted) on_restart(session->remote, now);
-  const std::optional<int64_t> number = paths_.carrier().receipts().check(wire_number);
+  Path* path = paths_.admit(id, wire_number, now);
+  if (path == nullptr) return true;
+  const std::optional<int64_t> number = path->receipts().check(wire_number);
   if (!number) return false;
+
+  const bool we_called = session == sessions_.answered();
   const bool confirmed = sessions_.on_authentic(*session, follows(), now);
-  ++counters_.datagrams_received;
-  counters_.wire_bytes_received += datagram.size() + route.remote.address.header_size();
-  if (*number > paths_.carrier().receipts().newest()) {
-    if (is_up() && route.remote != paths_.carrier().route().remote && move_notices_.allow(now)) {
-      context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
-    }
-    const bool new_address = route.remote.address != paths_.carrier().route().remote.address;
-    paths_.carrier().set_route(route, now);
-    if (new_address) {
-      presumption_.clear();
-      update_leads();
-    }
+  if (*number > path->receipts().newest()) {
+    Paths::Trust trust = confirmed && we_called ? Paths::Trust::kWeCalled : Paths::Trust::kNone;
+    if (confirmed && !we_called && handshaker_.has_responded_to(route.remote))
+      trust = Paths::Trust::kShookHands;
+    follow(*path, route, trust, now);
   }
+  Reader frames(*plaintext);
+  const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now, *path};
+  path->on_arrival(route, datagram.size(), arrival.stamp, now);
   if (state_ == PeerState::kDown) down_since_ = now;  // it is worth calling again
   if (confirmed) {
     ++counters_.handshakes;
@@ -87,26 +88,40 @@ bool Peer::on_transport(uint32_t index, Bytes datagram, const Route& route, uint
     handshaker_.cancel();
     remote_ = sessions_.current()->remote;
     choose_ways(now);
+    path->go_up(now);
     go_up(now);
   }
 
-  Reader frames(*plaintext);
-  const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now};
-  receiver_.on_datagram(arrival);
-  paths_.carrier().on_received(*number, handle_frames(frames, *number, arrival), tos, now);
+  const Urgency urgency = handle_frames(frames, *number, arrival);
+  const bool shows_hole = *number > path->receipts().newest() + 1;
+  path->on_received(*number, urgency, tos, now);
+  if (shows_hole && urgency == Urgency::kPrompt) paths_.report_hole(*path, now);
   // This confirms the keys to the other end too, and measures the round trip.
-  if (confirmed) paths_.carrier().ping(now);
+  if (confirmed) path->ping(now);
   return true;
+}
+
+void Peer::follow(Path& path, const Route& route, Paths::Trust trust, Time now) {
+  if (path.is_up() && route.remote != path.route().remote && move_notices_.allow(now))
+    context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
+  if (!paths_.follow(path, route, trust, now)) return;
+  if (path.id() == 0) presumption_.clear();
+  update_leads();
 }
 
 Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arrival) {
   const Time now = arrival.now;
+  Path& path = arrival.path;
   Urgency urgency = Urgency::kNone;
   bool acked = false;
+  bool side_acked = false;
+  bool challenged = false;
   const auto wants = [&](Urgency wanted) { urgency = std::max(urgency, wanted); };
   const Overloaded handle{
       [&](const wire::DataFrame& frame) {
-        wants(frame.resendable ? Urgency::kPrompt : Urgency::kLazy);
+        // Nothing more is done for a packet that has been copied to a spare.
+        const bool prompt = frame.resendable && (!frame.copy || receiver_.is_usual(path));
+        wants(prompt ? Urgency::kPrompt : Urgency::kLazy);
         receiver_.on_data(frame, arrival);
       },
       [&](const wire::ParityFrame& frame) {
@@ -116,7 +131,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](const wire::AckFrame& frame) {
         if (std::exchange(acked, true)) return;
         sender_.on_acks();
-        if (paths_.carrier().on_ack(frame, number, now)) go_up(now);
+        if (path.on_ack(frame, number, now)) go_up(now);
       },
       [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
       [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
@@ -127,15 +142,26 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         sessions_.clear();
       },
       [&](wire::EcnTestFrame) {
-        paths_.carrier().send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
+        path.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
       },
-      [&](wire::EcnEchoFrame frame) { paths_.carrier().ecn().on_test_arrived(frame.bits, now); },
+      [&](wire::EcnEchoFrame frame) { path.ecn().on_test_arrived(frame.bits, now); },
       [&](const wire::TwinFrame& frame) {
         if (ways() == Ways::kProven) catcher_.on_twin(frame, now);
       },
       [&](const wire::AnswerFrame& frame) { prover_.on_answer(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
-      [](const auto&) {},
+      [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame); },
+      [&](wire::ChallengeFrame frame) {
+        if (std::exchange(challenged, true)) return;
+        path.send_control(wire::ChallengeEchoFrame{frame.token}, wire::kChallengeSize, now);
+      },
+      [&](wire::ChallengeEchoFrame frame) { path.on_challenge_echo(frame.token, now); },
+      [&](const wire::SideAckFrame& frame) {
+        if (std::exchange(side_acked, true)) return;
+        sender_.on_acks();
+        paths_.on_side_ack(frame, now);
+      },
+      [](wire::SkippedFrame) {},
   };
   while (!frames.empty()) {
     const wire::Frame frame = wire::read_frame(frames);
@@ -146,7 +172,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
 }
 
 bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
-  if (!is_up() || ways() == Ways::kRouted || from == route().remote) return true;
+  if (!is_up() || ways() == Ways::kRouted || paths_.has_remote(from)) return true;
   const Rivalry::Outcome outcome =
       rivalry_.on_newcomer(paths_.carrier().liveness(), round_trip(), now);
   if (outcome == Rivalry::Outcome::kAsk) paths_.carrier().ping(now);
@@ -166,7 +192,7 @@ bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
 void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   const bool held = judge_.holds_direct(now);
   judge_.on_tally(tally, now);
-  paths_.carrier().guard().set_ceiling(judge_.ceiling(now));
+  for (Path* path : paths_.open()) path->guard().set_ceiling(judge_.ceiling(now));
   if (!held && judge_.holds_direct(now)) {
     context_.log(
         Severity::kWarning,
@@ -189,18 +215,12 @@ void Peer::choose_ways(Time now) {
 }
 
 void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
-  resolved_[endpoint] = std::move(addresses);
+  dialer_.set_addresses(endpoint, std::move(addresses));
   list_addresses();
 }
 
 void Peer::list_addresses() {
-  std::erase_if(resolved_, [&](const auto& each) {
-    return std::ranges::count(policy_.endpoints, each.first) == 0;
-  });
-  addresses_.clear();
-  for (const HostPort& endpoint : policy_.endpoints) {
-    if (knows(endpoint)) std::ranges::copy(resolved_[endpoint], std::back_inserter(addresses_));
-  }
+  paths_.set_destinations(dialer_.list(policy_.endpoints));
   update_leads();
 }
 
@@ -210,8 +230,8 @@ void Peer::update_leads() {
     if (endpoint.address.is_remote_unicast())
       leads.push_back(context_.engine.watchlist.add_lead(endpoint.address, id()));
   };
-  add(route().remote);
-  std::ranges::for_each(addresses_, add);
+  for (const Path* path : paths_.open()) add(path->route().remote);
+  std::ranges::for_each(addresses(), add);
   leads_ = std::move(leads);
 }
 
@@ -221,20 +241,20 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   catcher_.clear();
   presumption_.clear();
   judge_ = {};
-  paths_.carrier().guard().set_ceiling(kUnlimited);
-  paths_.carrier().flush(now);
-  paths_.carrier().restart_receiving(greeting.next_number);
+  for (Path* path : paths_.open()) path->guard().set_ceiling(kUnlimited);
+  paths_.on_restart(greeting, now);
   receiver_.end_flows(now);
   sender_.stop_resending();
   sender_.reopen_flows();
 }
 
 void Peer::go_up(Time now) {
-  if (is_up() || leaving_ || sessions_.current() == nullptr) return;
+  if (is_up() || leaving_ || sessions_.current() == nullptr || !paths_.any_up()) return;
   state_ = PeerState::kUp;
   ++context_.engine.peers_up;
   handshaker_.cancel();
-  paths_.carrier().liveness().on_acked(true, now);
+  dialer_.on_answered();
+  paths_.review(now);
   sender_.reopen_flows();
   context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
   choose_ways(now);
@@ -245,6 +265,7 @@ void Peer::go_down(std::string_view reason, Time now) {
   if (!is_up()) return;
   state_ = PeerState::kDown;
   --context_.engine.peers_up;
+  paths_.go_down(now);
   down_since_ = now;
   sender_.stop_resending();
   const bool drops = policy_.when_down == WhenDown::kDrop;
@@ -258,39 +279,20 @@ void Peer::go_down(std::string_view reason, Time now) {
 Time Peer::poll(Time now) {
   sessions_.expire(paths_.sealed(), now);
   if (sessions_.current() == nullptr) go_down("no valid keys", now);
-  if (now >= paths_.carrier().liveness().gives_up_at(round_trip())) go_down("no answer", now);
+  paths_.review(now);
+  if (!paths_.any_up()) go_down("no answer", now);
   sender_.run_timers(now);
   receiver_.run_timers(now);
   prover_.run_timers(now);
   catcher_.run_timers(now);
-  if (is_up()) paths_.carrier().probe_path(now);
-  const bool shakes_hands = now >= next_handshake();
-  // The ping goes first, so that after an outage the old keys win the race.
-  if (now >= next_ping() || (shakes_hands && !is_up() && sessions_.current() != nullptr))
-    paths_.carrier().ping(now);
-  paths_.carrier().flush(now);
-  if (shakes_hands) handshaker_.attempt(handshake_route(), now);
-
-  Time deadline =
-      std::min({sender_.next_deadline(), receiver_.next_deadline(), prover_.next_deadline(),
-                catcher_.next_deadline(), paths_.carrier().receipts().ack_deadline(), next_ping(),
-                next_handshake()});
-  if (is_up()) {
-    deadline = std::min({deadline, paths_.carrier().liveness().gives_up_at(round_trip()),
-                         paths_.carrier().next_path_probe()});
-  }
-  return deadline;
-}
-
-Time Peer::next_ping() const {
-  if (leaving_ || sessions_.current() == nullptr) return kNever;
-  if (is_up()) return paths_.carrier().liveness().next_ping(round_trip(), policy_.keepalive);
-  const Time next = paths_.carrier().liveness().last_ping() + kDownPingInterval;
-  return next < down_since_ + kCallingTime ? next : kNever;
+  const Time paths_due = paths_.flush(!leaving_ && sessions_.current() != nullptr, now);
+  if (now >= next_handshake()) shake_hands(now);
+  return std::min({paths_due, sender_.next_deadline(), receiver_.next_deadline(),
+                   prover_.next_deadline(), catcher_.next_deadline(), next_handshake()});
 }
 
 Time Peer::next_handshake() const {
-  const Time next = handshaker_.next_attempt();
+  const Time next = paths_.carrier().timed(handshaker_.next_attempt());
   if (leaving_) return kNever;
   if (!is_up()) return next < gives_up_calling() ? next : kNever;
   const Session& session = *sessions_.current();
@@ -300,13 +302,20 @@ Time Peer::next_handshake() const {
 }
 
 Time Peer::gives_up_calling() const {
-  if (!addresses_.empty()) return kNever;
-  return state_ == PeerState::kDown ? down_since_ + kCallingTime : kLongAgo;
+  if (!addresses().empty()) return kNever;
+  return state_ == PeerState::kDown ? down_since_ + Paths::kCallingTime : kLongAgo;
 }
 
-Route Peer::handshake_route() {
-  if (is_up() || addresses_.empty()) return route();
-  return {addresses_[address_turn_++ % addresses_.size()], {}};
+void Peer::shake_hands(Time now) {
+  if (is_up()) return handshaker_.attempt(route(), now);
+  const std::optional<Route> next = dialer_.next_route(context_.engine.links, route(), now);
+  // A ping goes first, so that after an outage the old keys win the race.
+  for (Path* path : paths_.open()) {
+    if (next && path->route().device == next->device && sessions_.current() != nullptr &&
+        path->liveness().last_ping() < now)
+      path->ping(now);
+  }
+  handshaker_.attempt(next, now);
 }
 
 bool Peer::follows() const {
@@ -330,6 +339,7 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
   policy_ = policy;
   list_addresses();
   sessions_.drop_revoked(policy_);
+  on_links_change(now);
   choose_ways(now);
   prover_.apply_policy(now);
   sender_.apply_policy(now);
@@ -337,22 +347,23 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
 }
 
 void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
-  if (sessions_.current() == nullptr) return;
-  // An end that dials may move to a new uplink. One that only answers must stay where it is sought.
-  const bool dials = !policy_.endpoints.empty();
-  if (!dials && is_local(route().local)) return;
-  paths_.carrier().set_route({route().remote, {}}, now);
-  paths_.carrier().ping(now);
+  if (sessions_.current() != nullptr) paths_.on_network_change(is_local, now);
+}
+
+void Peer::on_links_change(Time now) {
+  paths_.on_links_change(now);
 }
 
 void Peer::say_goodbye(Time now) {
   leaving_ = true;
   handshaker_.cancel();
-  for (int i = 0; i < kGoodbyes && sessions_.current() != nullptr; ++i) {
-    paths_.carrier().flush(now);
-    paths_.carrier().send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
+  for (Path* path : paths_.open()) {
+    for (int i = 0; i < kGoodbyes && sessions_.current() != nullptr; ++i) {
+      path->flush(now);
+      path->send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
+    }
+    path->flush(now);
   }
-  paths_.carrier().flush(now);
   go_down("we said goodbye", now);
 }
 
@@ -372,15 +383,16 @@ PeerStatus Peer::status(bool with_flows, Time now) const {
   PeerStatus status;
   status.policy = policy_;
   status.state =
-      state_ == PeerState::kConnecting && addresses_.empty() ? PeerState::kWaiting : state_;
+      state_ == PeerState::kConnecting && addresses().empty() ? PeerState::kWaiting : state_;
   if (state_ != PeerState::kConnecting) {
     status.endpoint = route().remote;
-  } else if (!addresses_.empty()) {
-    status.endpoint = addresses_.front();
+  } else if (!addresses().empty()) {
+    status.endpoint = addresses().front();
   }
   if (paths_.carrier().ledger().round_trip().known()) status.round_trip = round_trip();
   status.path_mtu = paths_.carrier().mtu().size();
   status.congested = paths_.carrier().guard().holding_back();
+  paths_.describe(status);
   status.ways = ways();
   status.duplicate = duplicate_;
   status.last_refusal = context_.last_refusal;

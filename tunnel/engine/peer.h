@@ -4,6 +4,7 @@
 #include "tunnel/engine/proof/prover.h"
 #include "tunnel/engine/receive/receiver.h"
 #include "tunnel/engine/send/sender.h"
+#include "tunnel/engine/session/dialer.h"
 #include "tunnel/engine/session/handshaker.h"
 #include "tunnel/engine/session/rivalry.h"
 
@@ -19,7 +20,8 @@ class Peer {
   Prover& prover() { return prover_; }
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   // Returns whether the datagram was authentic and fresh.
-  bool on_transport(uint32_t index, Bytes datagram, const Route& route, uint8_t tos, Time now);
+  bool on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
+                    Time now);
   Handshaker& handshaker() { return handshaker_; }
 
   // Runs what is due, sends what has gathered, and returns when to call again.
@@ -27,7 +29,8 @@ class Peer {
 
   void apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now);
   void set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses);
-  bool knows(const HostPort& endpoint) const { return resolved_.contains(endpoint); }
+  bool knows(const HostPort& endpoint) const { return dialer_.knows(endpoint); }
+  void on_links_change(Time now);
   // Our addresses or routes have changed. `is_local` says whether an address is still ours.
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
   // Tells the peer to use the direct path. What it has already sent is still delivered.
@@ -44,8 +47,8 @@ class Peer {
   bool heard_lately(Time now) const { return paths_.carrier().liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
   const Route& route() const { return paths_.carrier().route(); }
-  const std::vector<Endpoint>& addresses() const { return addresses_; }
-  Duration round_trip() const { return paths_.carrier().ledger().round_trip().mean(); }
+  const std::vector<Endpoint>& addresses() const { return dialer_.addresses(); }
+  Duration round_trip() const { return paths_.carrier().round_trip(); }
   const PeerCounters& counters() const { return counters_; }
   // The code of the outbound flow with the lowest id.
   fec::Code first_code() const;
@@ -53,6 +56,7 @@ class Peer {
 
  private:
   Urgency handle_frames(Reader& frames, int64_t number, const Arrival& arrival);
+  void follow(Path& path, const Route& route, Paths::Trust trust, Time now);
   bool yields_to_newcomer(const Endpoint& from, Time now);
   void on_tally(const wire::TallyFrame& tally, Time now);
   void choose_ways(Time now);
@@ -62,9 +66,8 @@ class Peer {
   void on_restart(const wire::Greeting& greeting, Time now);
   void go_up(Time now);
   void go_down(std::string_view reason, Time now);
-  Time next_ping() const;
   Time next_handshake() const;
-  Route handshake_route();
+  void shake_hands(Time now);
   Time gives_up_calling() const;
   bool follows() const;
 
@@ -74,6 +77,7 @@ class Peer {
   Paths paths_;
   PeerContext context_;
   Handshaker handshaker_;
+  Dialer dialer_;
   HarmJudge judge_;
   Presumption presumption_;
   Sender sender_;
@@ -91,9 +95,6 @@ class Peer {
   Throttle duplicate_warnings_{10min};
   Throttle handovers_{10s};
   std::vector<Watchlist::Lead> leads_;
-  std::map<HostPort, std::vector<Endpoint>> resolved_;
-  std::vector<Endpoint> addresses_;  // all of those, in the policy's order
-  size_t address_turn_ = 0;
   Throttle move_notices_{5s};
 };
 

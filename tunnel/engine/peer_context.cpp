@@ -2,6 +2,41 @@
 
 namespace fectun {
 
+uint32_t PeerContext::exit() {
+  const Route& route = paths.carrier().route();
+  if (route.device != 0) return engine.devices.is_capturing() ? route.device : 0;
+  // A peer that has just moved is taken to be behind the same device, until that is known.
+  return last_exit = engine.devices.exit_towards(route.remote).value_or(last_exit);
+}
+
+bool PeerContext::leaves_by(uint32_t device) {
+  if (exit() == device) return true;
+  if (engine.links.with_device(device) != wire::kUnlisted) return engine.devices.is_capturing();
+  return paths.are_several() && std::ranges::any_of(paths.open(), [&](const Path* path) {
+           return path->link().device.empty() &&
+                  engine.devices.exit_towards(path->route().remote) == device;
+         });
+}
+
+Address PeerContext::outer_address(const Address& claimed) const {
+  for (const Path* path : paths.open()) {
+    if (path->is_validated() && path->route().remote.address == claimed) return claimed;
+  }
+  return paths.carrier().route().remote.address;
+}
+
+void PeerContext::deliver(UdpPacket packet, Framing framing, wire::LinkIndex link) const {
+  const LocalLinks& links = engine.links;
+  if (const Tethers::Place* moved =
+          links.empty() ? nullptr : engine.tethers.moved(packet.key.reversed())) {
+    packet.key = moved->key.reversed();
+    link = links.with_device(moved->device);
+    if (link == wire::kUnlisted) link = paths.carrier().link().index;
+  }
+  if (link < links.size()) framing.device = links.device_for(link, packet.key.source.address);
+  engine.devices.deliver_at(packet, framing);
+}
+
 Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const {
   const std::optional<uint32_t> owner = engine.owners.find(key.source.address);
   const bool entitled = mapped ? policy.behind_nat && !owner : owner == id;

@@ -31,12 +31,15 @@ struct PeerContext {
   Throttle limit_warnings{10s};
   Throttle refusal_warnings{60s};
 
-  // A peer that has just moved is taken to be behind the same device, until that is known.
-  uint32_t exit() {
-    return last_exit =
-               engine.devices.exit_towards(paths.carrier().route().remote).value_or(last_exit);
-  }
-  Duration round_trip() const { return paths.carrier().ledger().round_trip().mean(); }
+  // The device by which the calls leave now; 0 if it is not hooked.
+  uint32_t exit();
+  // Whether the tunnel uses this device, on any of its paths.
+  bool leaves_by(uint32_t device);
+  Duration round_trip() const { return paths.carrier().round_trip(); }
+  // The address to show for a peer behind NAT, which calls its own `claimed`.
+  Address outer_address(const Address& claimed) const;
+  // At the device that caught the flow's probes on `link`, or wherever its replies have moved to.
+  void deliver(UdpPacket packet, Framing framing, wire::LinkIndex link) const;
 
   // Whether the peer may deliver a flow on its own word. `mapped` is for `networks: endpoint`.
   Judgement judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const;

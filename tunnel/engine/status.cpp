@@ -11,6 +11,12 @@ std::string_view name_of(PeerState state) {
   return kNames[static_cast<size_t>(state)];
 }
 
+std::string_view name_of(LinkState state) {
+  constexpr auto kNames = std::to_array<std::string_view>(
+      {"active", "standby", "down", "unused", "absent", "no_carrier", "no_address"});
+  return kNames[static_cast<size_t>(state)];
+}
+
 std::string_view name_of(Ways ways) {
   constexpr auto kNames = std::to_array<std::string_view>({"routed", "proven", "presumed"});
   return kNames[static_cast<size_t>(ways)];

@@ -115,6 +115,39 @@ struct PeerCounters {
   uint64_t proofs_lapsed = 0;
 };
 
+// Of one path. Its loss is that of our datagrams, as acks tell it.
+struct LinkCounters {
+  uint64_t bytes_sent = 0;  // with IP and UDP headers
+  uint64_t bytes_received = 0;
+  uint64_t datagrams_settled = 0;
+  uint64_t datagrams_lost = 0;
+  uint64_t packets_saved = 0;  // that came by it in time, and not by the normal link
+};
+
+enum class LinkState : uint8_t {
+  kActive,   // it carries new packets
+  kStandby,  // it answers, and takes copies
+  kDown,
+  kUnused,  // the peer takes one link at a time
+  kAbsent,
+  kNoCarrier,
+  kNoAddress,  // of the peer's family
+};
+std::string_view name_of(LinkState state);
+
+struct LinkStatus {
+  std::optional<unsigned> path;
+  std::string device;  // empty where that end lists none
+  std::string peer_device;
+  bool metered = false;
+  LinkState state{};
+  std::optional<Endpoint> endpoint{};
+  std::optional<Duration> round_trip{};
+  size_t path_mtu = 0;
+  bool congested = false;
+  LinkCounters counters{};
+};
+
 struct Refusal {
   FlowKey key;
   wire::Verdict verdict{};
@@ -136,6 +169,8 @@ struct PeerStatus {
   std::optional<Duration> round_trip;
   size_t path_mtu = 0;
   bool congested = false;
+  bool one_link_at_a_time = false;
+  std::vector<LinkStatus> links;  // none if there is only the route that the kernel picks
   std::optional<Refusal> last_refusal;
   PeerCounters counters;
   size_t outbound_flows = 0;

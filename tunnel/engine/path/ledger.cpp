@@ -8,6 +8,7 @@ constexpr size_t kMaxRecords = 65536;  // all that an ack's 16 bits can name
 constexpr Duration kLeastSettlingTime = 25ms;
 constexpr Duration kMaxReordering = 200ms;
 constexpr Duration kReorderingHalfLife = 10s;
+constexpr int kHoldFading = 16;
 
 }  // namespace
 
@@ -19,25 +20,40 @@ void SmoothedDelay::add(Duration sample) {
   deviation_ += (std::chrono::abs(error) - deviation_) / kGain;
 }
 
-void Ledger::record_sent(size_t size, bool prompt, bool ecn_capable, Time now) {
+void Ledger::record_sent(const Record& record) {
   while (!records_.empty() &&
-         (records_.size() == kMaxRecords || now > records_.front().sent + kMemory)) {
+         (records_.size() == kMaxRecords || record.sent > records_.front().sent + kMemory)) {
     records_.pop_front();
     ++first_;
   }
   settled_ = std::max(settled_, first_);
-  records_.push_back({now, static_cast<uint16_t>(size), Fate::kUnknown, prompt, ecn_capable});
+  records_.push_back(record);
 }
 
 std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, Time now) {
-  const int64_t largest =
-      next_number() - 1 - static_cast<uint16_t>(next_number() - 1 - ack.largest);
+  const int64_t largest = largest_of(ack);
   if (largest < std::max(largest_, first_)) return std::nullopt;
   if (now >= reordering_fades_) {
     reordering_ /= 2;
     reordering_fades_ = now + kReorderingHalfLife;
   }
 
+  const Time oldest_news = mark(ack, largest, now);
+  if (unbroken && oldest_news != kNever) ack_latency_.add(now - oldest_news);
+  reported_until_ = std::max(reported_until_,
+                             std::min(find(largest)->sent + ack.delay, now - round_trip_.mean()));
+  if (largest == largest_) return std::nullopt;
+
+  largest_ = largest;
+  largest_sent_ = find(largest)->sent;
+  const Duration round_trip = std::max(now - largest_sent_ - ack.delay, Duration{});
+  round_trip_.add(round_trip);
+  if (unbroken && oldest_news != kNever)
+    ack_hold_ = std::max(now - oldest_news - round_trip, ack_hold_ - ack_hold_ / kHoldFading);
+  return round_trip;
+}
+
+Time Ledger::mark(const wire::AckFrame& ack, int64_t largest, Time now) {
   Time oldest_news = kNever;
   int64_t number = largest;
   for (size_t run = 0; run <= 2 * ack.holes; ++run) {
@@ -53,16 +69,7 @@ std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, 
       mark_received(record, now);
     }
   }
-  if (unbroken && oldest_news != kNever) ack_latency_.add(now - oldest_news);
-  reported_until_ = std::max(reported_until_,
-                             std::min(find(largest)->sent + ack.delay, now - round_trip_.mean()));
-  if (largest == largest_) return std::nullopt;
-
-  largest_ = largest;
-  largest_sent_ = find(largest)->sent;
-  const Duration round_trip = std::max(now - largest_sent_ - ack.delay, Duration{});
-  round_trip_.add(round_trip);
-  return round_trip;
+  return oldest_news;
 }
 
 void Ledger::mark_received(Record& record, Time now) {

@@ -37,16 +37,21 @@ class Ledger {
     Fate fate = Fate::kUnknown;
     bool prompt = false;
     bool ecn_capable = false;
+    bool names_link = false;
+    bool challenges = false;  // it went to an address that was not yet valid
   };
 
   explicit Ledger(int64_t first) : first_(first), largest_(first - 1), settled_(first) {}
 
   int64_t next_number() const { return first_ + static_cast<int64_t>(records_.size()); }
-  void record_sent(size_t size, bool prompt, bool ecn_capable, Time now);
+  void record_sent(const Record& record);
 
   // Returns the round trip if the ack reports a newer datagram than any before.
   // `unbroken` says that nothing from the peer was lost just before it.
   std::optional<Duration> apply(const wire::AckFrame& ack, bool unbroken, Time now);
+
+  // For an ack that came by another path, and so says nothing of this one's timing.
+  void apply_fates(const wire::AckFrame& ack, Time now) { mark(ack, largest_of(ack), now); }
 
   // Calls visit(number, record) for each datagram whose fate has become final, in order.
   template <typename Visit>
@@ -70,6 +75,8 @@ class Ledger {
   Time last_loss() const { return last_loss_; }
   int64_t largest_acked() const { return largest_; }
   const SmoothedDelay& round_trip() const { return round_trip_; }
+  // How long the peer has lately kept prompt acks back.
+  Duration ack_hold() const { return ack_hold_; }
   // How long a prompt datagram's ack can take when nothing is lost.
   Duration ack_wait() const { return (ack_latency_.known() ? ack_latency_ : round_trip_).bound(); }
 
@@ -78,6 +85,11 @@ class Ledger {
     return number >= first_ && number < next_number() ? &records_[number - first_] : nullptr;
   }
   Duration settling_time() const;
+  int64_t largest_of(const wire::AckFrame& ack) const {
+    return next_number() - 1 - static_cast<uint16_t>(next_number() - 1 - ack.largest);
+  }
+  // Returns when the oldest prompt datagram that it is the first to acknowledge was sent.
+  Time mark(const wire::AckFrame& ack, int64_t largest, Time now);
   void mark_received(Record& record, Time now);
 
   RingQueue<Record> records_;
@@ -90,6 +102,7 @@ class Ledger {
   Time last_loss_ = kLongAgo;
   SmoothedDelay round_trip_;
   SmoothedDelay ack_latency_;
+  Duration ack_hold_{};
   Duration reordering_{};
   Time reordering_fades_ = kNever;
 };

@@ -46,6 +46,9 @@ class Liveness {
   }
 
   bool heard_lately(Time now) const { return now < last_heard_ + kSilence; }
+  bool fell_silent(Time now) const {
+    return last_heard_ < last_data_ + kWatchAfterData && !heard_lately(now);
+  }
   // kNever while no ack is awaited.
   Time waiting_since() const { return waiting_since_; }
   bool had_data_lately(Time now) const { return now < last_data_ + kWatchAfterData; }

@@ -8,6 +8,14 @@ namespace {
 constexpr Duration kRestlessTime = 3s;
 constexpr Duration kLongRoundTrip = 40ms;
 constexpr Duration kLossyTime = 10s;
+// With a spare, a late ack sets off copies, so acks wait only on a path that is shorter still. The
+// sender allows for that up to kLongRoundTrip, since the two ends' measures differ.
+constexpr Duration kShortRoundTrip = 30ms;
+
+constexpr size_t kPingSize = 2;
+constexpr Duration kChallengeSpacing = 50ms;
+// The frames of a ping that may come from a new address: enough to pay for a whole answer.
+constexpr size_t kPaddedPing = 48;
 
 bool is_data(Urgency urgency) {
   return urgency == Urgency::kLazy || urgency == Urgency::kPrompt;
@@ -15,8 +23,8 @@ bool is_data(Urgency urgency) {
 
 }  // namespace
 
-Path::Path(PathContext& context, uint32_t first_number)
-    : context_(context), ledger_(first_number) {}
+Path::Path(PathContext& context, PathId id, uint32_t first_number)
+    : context_(context), id_(id), ledger_(first_number) {}
 
 Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
   tos &= ~kEcnMask;
@@ -29,47 +37,73 @@ Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
 }
 
 void Path::ping(Time now) {
+  write_ping(now);
+  flush(now);
+}
+
+void Path::write_ping(Time now) {
   // Alone, so that it gets through a path that drops large datagrams.
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
   ask_for_ack(Urgency::kAtOnce);
   liveness_.on_ping(now);
-  flush(now);
 }
 
-void Path::confirm(Session& session, const Route& route, Time now) {
+int64_t Path::ping_by(const Route& route, Session* session, Time now) {
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
-  seal(&session, route, now);
+  seal(session, &route, {now});
+  return number() - 1;
 }
 
 void Path::flush(Time now) {
   const bool rides = is_open_ && receipts_.wants_ride(now);
-  if (rides || now >= receipts_.ack_deadline()) {
+  if (rides || now >= ack_deadline()) {
     const wire::AckFrame ack = receipts_.make_ack(rides_soon(now) && !is_long(), now);
     send_control(ack, wire::kMaxAckSize - 4 * (wire::AckFrame::kMaxHoles - ack.holes), now);
+    if (is_metered()) receipts_.drop_reminder();
   }
   if (is_open_) seal(now);
 }
 
-void Path::probe_path(Time now) {
+void Path::run_tests(Time now) {
+  if (now < next_test()) return;
+  if (now >= next_challenge()) {
+    // With no ack, for which the address may not have paid.
+    write_ping(now);
+    seal(now);
+  }
+  if (!up_) return;
   probe_mtu(now);
   if (now >= ecn_.next_test()) test_ecn(now);
+}
+
+Time Path::next_test() const {
+  return std::min(next_challenge(),
+                  up_ ? timed(std::min(mtu_.next_deadline(), ecn_.next_test())) : kNever);
+}
+
+Time Path::next_challenge() const {
+  if (!check_ || context_.sessions.current() == nullptr) return kNever;
+  const size_t size = kPingSize + (peer_has(wire::kHasPaths) ? wire::kChallengeSize : 0);
+  // On a path that is down, the usual ping is due as soon, and brings an ack too.
+  return up_ && check_->allows(wire_size(size)) ? liveness_.last_ping() + kChallengeSpacing
+                                                : kNever;
 }
 
 void Path::test_ecn(Time now) {
   flush(now);
   ecn_.test_sent(number(), now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
-  if (peer_echoes_ecn()) send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
+  if (peer_has(wire::kEchoesEcn)) send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
   ask_for_ack(Urgency::kAtOnce);
   ecn_capable_ = true;
   seal(now);
 }
 
-bool Path::peer_echoes_ecn() const {
+bool Path::peer_has(uint32_t feature) const {
   const Session* session = context_.sessions.current();
-  return session != nullptr && (session->remote.features & wire::kEchoesEcn) != 0;
+  return session != nullptr && (session->remote.features & feature) != 0;
 }
 
 void Path::probe_mtu(Time now) {
@@ -89,13 +123,7 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   const auto new_marks =
       static_cast<uint16_t>(ack.congestion_marks.value_or(congestion_marks_) - congestion_marks_);
   ledger_.settle([&](int64_t number, const Ledger::Record& record) {
-    const bool lost = record.fate == Ledger::Fate::kMissing;
-    if (record.size <= mtu_.size()) guard_.on_settled(record.size, lost);
-    mtu_.on_settled(number, record.size, lost, now);
-    if (record.ecn_capable) ecn_.on_marked_settled(number, lost, now);
-    // Without an echo, a cleared mark cannot be seen; but neither does it do harm.
-    if (ecn_.is_test(number) && !peer_echoes_ecn())
-      ecn_.on_test_arrived(new_marks > 0 ? kEcnCongested : kEcnCapable, now);
+    on_settled(number, record, new_marks > 0, now);
   });
   if (!round_trip) return false;
   congestion_marks_ += new_marks;
@@ -104,28 +132,88 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
   jitter_.on_round_trip(ledger_.round_trip().deviation(), now);
   context_.counters.congestion_backoffs += guard_.backoffs() - backoffs;
+  if (health_.is_measured() &&
+      *round_trip > health_.round_trip() + estimator::LinkHealth::kFailingDelay)
+    last_stall_ = now;
+  health_.on_round_trip(*round_trip, now - liveness_.last_acked());
   const int64_t largest = ledger_.largest_acked();
   liveness_.on_acked(largest >= last_wanting_ack_, now);
   if (!ledger_.is_settled(largest)) liveness_.on_open_hole(now);
+  go_up(now);
   return true;
 }
 
+void Path::on_settled(int64_t number, const Ledger::Record& record, bool marked, Time now) {
+  const bool lost = record.fate == Ledger::Fate::kMissing;
+  if (record.size <= mtu_.size()) {
+    guard_.on_settled(record.size, lost);
+    health_.on_datagram(lost);
+    ++counters_.datagrams_settled;
+    counters_.datagrams_lost += lost ? 1 : 0;
+  }
+  mtu_.on_settled(number, record.size, lost, now);
+  if (record.ecn_capable) ecn_.on_marked_settled(number, lost, now);
+  // Without an echo, a cleared mark cannot be seen; but neither does it do harm.
+  if (ecn_.is_test(number) && !peer_has(wire::kEchoesEcn))
+    ecn_.on_test_arrived(marked ? kEcnCongested : kEcnCapable, now);
+  if (lost) return;
+  if (record.names_link && naming_from_ <= number) naming_from_.reset();
+  // From a peer that echoes no challenge, an ack is the best sign to be had.
+  if (record.challenges && check_ && check_->covers(number) && !peer_has(wire::kHasPaths))
+    validate(now);
+}
+
+void Path::on_challenge_echo(wire::Token token, Time now) {
+  if (check_ && check_->token() == token) validate(now);
+}
+
+void Path::validate(Time now) {
+  check_.reset();
+  receipts_.repeat_ack(now);
+}
+
+void Path::on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now) {
+  size += route.remote.address.header_size();
+  ++context_.counters.datagrams_received;
+  context_.counters.wire_bytes_received += size;
+  counters_.bytes_received += size;
+  if (check_ && route.remote == route_.remote) check_->on_received(size);
+  local_ = route.local;
+  clock_.observe(stamp, now);
+  if (!up_) down_since_ = now;
+}
+
 void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
+  receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_hold_ack(now), now);
+  // Copies on a spare come and go, so their end is no sign that a NAT has moved.
+  liveness_.on_heard(context_.has_spare ? urgency == Urgency::kPrompt : is_data(urgency), now);
+  if (!is_data(urgency)) return;
+  context_.last_data = now;
+  if (!is_data(urgency_)) tos_ = tos & ~kEcnMask;
+}
+
+bool Path::may_hold_ack(Time now) const {
+  if (context_.has_spare && health_.round_trip() > kShortRoundTrip) return false;
   const Duration since_hole = now - receipts_.last_hole();
-  const bool may_wait = is_long() ? rides_soon(now) && since_hole > kLossyTime
-                                  : rides_soon(now) || since_hole > kRestlessTime;
-  receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_wait, now);
-  liveness_.on_heard(is_data(urgency), now);
-  if (is_data(urgency) && !is_data(urgency_)) tos_ = tos & ~kEcnMask;
+  return is_long() ? rides_soon(now) && since_hole > kLossyTime
+                   : rides_soon(now) || since_hole > kRestlessTime;
+}
+
+Duration Path::ack_wait() const {
+  return health_.round_trip() > kLongRoundTrip ? 0ms
+                                               : std::min(ledger_.ack_hold(), Receipts::kRideWait);
 }
 
 void Path::restart_receiving(uint32_t first) {
   receipts_ = Receipts(first);
+  clock_ = {};
   congestion_marks_ = 0;
+  peer_link_ = {};
+  if (link_ != wire::LinkFrame{}) naming_from_ = number();
 }
 
 void Path::set_route(const Route& route, Time now) {
-  if (route == route_) return;
+  if (route == route_ && !check_) return;
   if (is_open_) seal(now);
   if (route.remote.address != route_.remote.address) {
     mtu_ = PathMtu();
@@ -133,6 +221,70 @@ void Path::set_route(const Route& route, Time now) {
     guard_.forget_path();
   }
   route_ = route;
+  check_.reset();
+}
+
+void Path::try_route(const Route& route, Time now) {
+  if (route.remote == route_.remote) {
+    route_ = route;
+    return;
+  }
+  std::optional<Route> fallback = check_ ? check_->fallback() : std::nullopt;
+  if (is_validated()) fallback = route_;
+  set_route(route, now);
+  if (fallback && fallback->remote == route.remote) return;
+  check_.emplace(fallback, random_number(context_.engine.random) & wire::kTokenMask, number());
+}
+
+void Path::set_link(const wire::LinkFrame& link) {
+  if (link == link_) return;
+  if (link.device != link_.device) {
+    health_ = {};
+    counters_ = {};
+    mtu_ = PathMtu();
+    guard_.forget_path();
+  }
+  link_ = link;
+  naming_from_ = number();
+}
+
+void Path::set_blocked(bool blocked, Time now) {
+  if (std::exchange(blocked_, blocked) == blocked) return;
+  go_down(now);
+  down_since_ = now;
+}
+
+void Path::start_over(Time now) {
+  go_down(now);
+  down_since_ = now;
+  set_route({}, now);
+  health_ = {};
+  liveness_ = {};
+  naming_from_ = number();
+}
+
+void Path::go_up(Time now) {
+  if (up_ || blocked_ || (check_ && !check_->fallback())) return;
+  up_ = true;
+  liveness_.on_acked(true, now);
+}
+
+void Path::go_down(Time now) {
+  if (std::exchange(up_, false)) down_since_ = now;
+}
+
+estimator::LinkView Path::view(Time now) const {
+  return {id_,
+          link_.index,
+          peer_link_.index,
+          up_,
+          is_answering(now) && health_.is_measured(),
+          is_metered(),
+          guard_.holding_back(),
+          health_.round_trip(),
+          health_.spread(),
+          health_.recent_round_trip(),
+          health_.loss()};
 }
 
 bool Path::rides_soon(Time now) const {
@@ -140,7 +292,7 @@ bool Path::rides_soon(Time now) const {
 }
 
 bool Path::is_long() const {
-  return ledger_.round_trip().mean() > kLongRoundTrip;
+  return round_trip() > kLongRoundTrip;
 }
 
 void Path::open(size_t capacity, Time now) {
@@ -150,32 +302,65 @@ void Path::open(size_t capacity, Time now) {
   is_open_ = true;
 }
 
-void Path::seal(Session* session, const Route& route, Time now) {
+void Path::seal(Time now) {
+  Ledger::Record record{now};
+  introduce(record);
+  const Route* route = &route_;
+  if (check_ && !record.challenges) route = check_->fallback() ? &*check_->fallback() : nullptr;
+  seal(context_.sessions.current(), blocked_ ? nullptr : route, record);
+}
+
+// Adds what the peer must yet learn of this path, or prove of it, where there is room.
+void Path::introduce(Ledger::Record& record) {
+  const bool understood = peer_has(wire::kHasPaths);
+  if (naming_from_ && understood && frames_.room() >= wire::kMaxLinkSize) {
+    wire::write(frames_, link_);
+    record.names_link = true;
+  }
+  if (check_) {
+    const size_t size = wire_size(frames_.size() + (understood ? wire::kChallengeSize : 0));
+    record.challenges = frames_.room() >= wire::kChallengeSize && check_->allows(size);
+    if (record.challenges) check_->on_sent(size);
+    if (record.challenges && understood)
+      wire::write(frames_, wire::ChallengeFrame{check_->token()});
+  } else if (understood && urgency_ == Urgency::kAtOnce && frames_.size() < kPaddedPing &&
+             (!up_ || liveness_.fell_silent(record.sent))) {
+    std::ranges::fill(frames_.reserve(kPaddedPing - frames_.size()), 0);
+  }
+}
+
+// Without a session or a route, the datagram is as good as lost.
+void Path::seal(Session* session, const Route* route, Ledger::Record record) {
   const Urgency urgency = std::exchange(urgency_, Urgency::kNone);
-  const uint8_t ecn = std::exchange(ecn_capable_, false) ? kEcnCapable : 0;
   const auto wire_number = static_cast<uint32_t>(number());
   const MutableBytes datagram =
       MutableBytes(buffer_).first(frames_.size() + wire::kTransportOverhead);
-  const size_t wire_size = datagram.size() + route.remote.address.header_size();
   is_open_ = false;
   if (urgency != Urgency::kNone) {
     last_wanting_ack_ = number();
-    liveness_.on_sent_wanting_ack(now);
+    liveness_.on_sent_wanting_ack(record.sent);
   }
-  if (is_data(urgency)) last_data_sent_ = now;
-  ledger_.record_sent(wire_size, urgency == Urgency::kPrompt, ecn != 0, now);
+  if (is_data(urgency)) context_.last_data = last_data_sent_ = record.sent;
+  record.size = static_cast<uint16_t>(
+      datagram.size() + (route != nullptr ? *route : route_).remote.address.header_size());
+  record.prompt = urgency == Urgency::kPrompt;
+  record.ecn_capable = std::exchange(ecn_capable_, false);
+  ledger_.record_sent(record);
   ++context_.sealed;
-  if (session == nullptr) return;
+  if (session == nullptr || route == nullptr) return;
 
   Writer header(datagram);
-  wire::write(header, {wire::MessageType::kTransport, session->remote.index});
+  wire::write(header, {wire::MessageType::kTransport, session->remote.index, id_});
   header.u32(wire_number);
   const Bytes associated = header.written();
   header.u16(stamp_);
-  noise::seal(session->keys.send, wire_number, associated, datagram.subspan(associated.size()));
+  noise::seal(session->keys.send, wire::nonce_of(id_, wire_number), associated,
+              datagram.subspan(associated.size()));
   ++context_.counters.datagrams_sent;
-  context_.counters.wire_bytes_sent += wire_size;
-  context_.output.send_datagram(route, tos_ | ecn, datagram);
+  context_.counters.wire_bytes_sent += record.size;
+  counters_.bytes_sent += record.size;
+  context_.engine.output.send_datagram(*route, tos_ | (record.ecn_capable ? kEcnCapable : 0),
+                                       datagram);
 }
 
 }  // namespace fectun

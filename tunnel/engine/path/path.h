@@ -1,36 +1,55 @@
 // One way to a peer: packs frames into sealed datagrams, and keeps what acks tell of it.
 #pragma once
 
-#include "tunnel/engine/output.h"
+#include "estimator/link_choice.h"
+#include "tunnel/engine/context.h"
+#include "tunnel/engine/path/address_check.h"
+#include "tunnel/engine/path/beat.h"
 #include "tunnel/engine/path/congestion_guard.h"
 #include "tunnel/engine/path/ecn_check.h"
 #include "tunnel/engine/path/jitter_margin.h"
 #include "tunnel/engine/path/ledger.h"
 #include "tunnel/engine/path/liveness.h"
 #include "tunnel/engine/path/path_mtu.h"
+#include "tunnel/engine/path/peer_clock.h"
 #include "tunnel/engine/path/receipts.h"
 #include "tunnel/engine/session/sessions.h"
 #include "tunnel/engine/status.h"
 
 namespace fectun {
 
+// 0 is the path that a handshake opens. The rest have kOpenedByPeer set, or were opened by us.
+using PathId = uint8_t;
+inline constexpr PathId kOpenedByPeer = 8;
+
+// A link at each end.
+struct LinkPair {
+  wire::LinkIndex here = wire::kUnlisted;
+  wire::LinkIndex there = wire::kUnlisted;
+
+  bool operator==(const LinkPair&) const = default;
+};
+
 // What the paths to one peer share.
 struct PathContext {
-  Output& output;
+  Context& engine;
   Sessions& sessions;
   PeerCounters& counters;
-  int64_t sealed = 0;  // on all of them, which bounds the use of a key on each
+  int64_t sealed = 0;         // on all of them, which bounds the use of a key on each
+  Time last_data = kLongAgo;  // either way
+  Beat beat{};
+  bool has_spare = false;
 };
 
 class Path {
  public:
-  Path(PathContext& context, uint32_t first_number);
+  Path(PathContext& context, PathId id, uint32_t first_number);
+  PathId id() const { return id_; }
 
   // The most bytes of frames that one datagram holds.
   size_t capacity() const {
     return mtu_.size() - route_.remote.address.header_size() - wire::kTransportOverhead;
   }
-
   // Makes sure that the open datagram has this DSCP and `size` bytes of room, at most capacity().
   Writer& make_room(size_t size, uint8_t tos, Time now);
   // The open datagram's number.
@@ -44,55 +63,126 @@ class Path {
     wire::write(make_room(max_size, tos_, now), frame);
   }
   void ping(Time now);
-  // A ping under keys that are not yet in use.
-  void confirm(Session& session, const Route& route, Time now);
-
+  // A ping by another route, which stays what it was. Returns its number.
+  int64_t ping_by(const Route& route, Session* session, Time now);
   // Sends the open datagram, with an ack if one is wanted.
   void flush(Time now);
-  bool is_about_to_send(Time now) const { return is_open_ || now >= receipts_.ack_deadline(); }
-  // Tests the path's MTU, and whether it carries ECN, where either is due.
-  void probe_path(Time now);
-  Time next_path_probe() const { return std::min(mtu_.next_deadline(), ecn_.next_test()); }
+  bool is_about_to_send(Time now) const { return is_open_ || now >= ack_deadline(); }
+  // Tests a new address, the MTU, and whether ECN is carried, where any is due.
+  void run_tests(Time now);
+  Time next_test() const;
 
   // Returns whether the ack shows that datagrams still arrive.
   bool on_ack(const wire::AckFrame& ack, int64_t carrier, Time now);
+  void on_side_ack(const wire::AckFrame& ack, Time now) { ledger_.apply_fates(ack, now); }
+  void on_challenge_echo(wire::Token token, Time now);
+  // Before its frames are read, and after.
+  void on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now);
   void on_received(int64_t number, Urgency urgency, uint8_t tos, Time now);
   // The peer has lost its state, and numbers its datagrams from `first`.
   void restart_receiving(uint32_t first);
 
   const Route& route() const { return route_; }
+  // To an address that the policy names, or at which the peer is known to receive.
   void set_route(const Route& route, Time now);
+  // To one that may be a bystander's.
+  void try_route(const Route& route, Time now);
+  bool is_validated() const { return !check_ && route_.remote.port != 0; }
+  // Our address, as the latest datagram had it.
+  const Address& local() const { return local_; }
 
+  const wire::LinkFrame& link() const { return link_; }
+  const wire::LinkFrame& peer_link() const { return peer_link_; }
+  void set_link(const wire::LinkFrame& link);
+  void set_peer_link(const wire::LinkFrame& link) { peer_link_ = link; }
+  LinkPair links() const { return {link_.index, peer_link_.index}; }
+  bool is_metered() const { return link_.metered || peer_link_.metered; }
+  // Its link is gone, or has no carrier or no address. Nothing is sent then.
+  bool is_blocked() const { return blocked_; }
+  void set_blocked(bool blocked, Time now);
+  // Forgets all but its numbers, which must never repeat.
+  void start_over(Time now);
+
+  bool is_up() const { return up_; }
+  // Not while no address has been validated.
+  void go_up(Time now);
+  void go_down(Time now);
+  // Or since it was last heard on, if that is later.
+  Time down_since() const { return down_since_; }
+  Time gives_up_at() const { return up_ ? timed(liveness_.gives_up_at(round_trip())) : kNever; }
+  // Up, and in no trouble at this moment.
+  bool is_answering(Time now) const {
+    return up_ && !health_.is_failing() &&
+           now < liveness_.waiting_since() + health_.round_trip() +
+                     estimator::LinkHealth::kFailingDelay;
+  }
+  // When to do what is due then.
+  Time timed(Time due) const { return is_answering(due) ? due : context_.beat.at_or_after(due); }
+  Time ack_deadline() const { return timed(receipts_.ack_deadline()); }
+  // Whether acks that stop here are more likely held up in a queue than lost.
+  bool stalls(Time now) const { return now < last_stall_ + kStallMemory; }
+  estimator::LinkView view(Time now) const;
+  // How long the peer may keep a prompt ack back.
+  Duration ack_wait() const;
+
+  Duration round_trip() const { return ledger_.round_trip().mean(); }
   const Ledger& ledger() const { return ledger_; }
   const Receipts& receipts() const { return receipts_; }
+  const PeerClock& clock() const { return clock_; }
   PathMtu& mtu() { return mtu_; }
   const PathMtu& mtu() const { return mtu_; }
   EcnCheck& ecn() { return ecn_; }
   CongestionGuard& guard() { return guard_; }
   const CongestionGuard& guard() const { return guard_; }
   Duration jitter_margin() const { return jitter_.margin(); }
-  Liveness& liveness() { return liveness_; }
   const Liveness& liveness() const { return liveness_; }
+  LinkCounters& counters() { return counters_; }
+  const LinkCounters& counters() const { return counters_; }
 
  private:
+  static constexpr Duration kStallMemory = 5min;
+
   void probe_mtu(Time now);
   void test_ecn(Time now);
-  bool peer_echoes_ecn() const;
+  Time next_challenge() const;
+  void on_settled(int64_t number, const Ledger::Record& record, bool marked, Time now);
+  void validate(Time now);
+  bool peer_has(uint32_t feature) const;
+  bool may_hold_ack(Time now) const;
   bool rides_soon(Time now) const;
   bool is_long() const;
+  size_t wire_size(size_t frames) const {
+    return frames + wire::kTransportOverhead + route_.remote.address.header_size();
+  }
   void open(size_t capacity, Time now);
-  void seal(Session* session, const Route& route, Time now);
-  void seal(Time now) { seal(context_.sessions.current(), route_, now); }
+  void write_ping(Time now);
+  void introduce(Ledger::Record& record);
+  void seal(Session* session, const Route* route, Ledger::Record record);
+  void seal(Time now);
 
   PathContext& context_;
+  PathId id_;
   Route route_;
+  Address local_;
+  std::optional<AddressCheck> check_;
+  wire::LinkFrame link_;
+  wire::LinkFrame peer_link_;
+  // Datagrams from this one on name our link, until one of them is acknowledged.
+  std::optional<int64_t> naming_from_;
+  bool blocked_ = false;
+  bool up_ = false;
+  Time down_since_ = kLongAgo;
+  Time last_stall_ = kLongAgo;
   Ledger ledger_;
   Receipts receipts_;
+  PeerClock clock_;
   PathMtu mtu_;
   EcnCheck ecn_;
   CongestionGuard guard_;
   JitterMargin jitter_;
   Liveness liveness_;
+  estimator::LinkHealth health_;
+  LinkCounters counters_;
   int64_t last_wanting_ack_ = 0;
   Time last_data_sent_ = kLongAgo;
   uint16_t congestion_marks_ = 0;

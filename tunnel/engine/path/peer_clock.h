@@ -17,6 +17,8 @@ class PeerClock {
     return now - lateness(stamp, now) - wire::kTick - std::min<Duration>(jitter() / 12, 3ms);
   }
 
+  // How much of the delay in that is new. A queue of a few seconds has not changed the path.
+  Duration recent_rise() const { return least_ - settled_; }
   // How much later than that a datagram has lately been.
   Duration jitter() const { return std::max(current_.most, previous_.most) - least_; }
 
@@ -31,6 +33,8 @@ class PeerClock {
   Extremes current_;
   Extremes previous_;
   Duration least_{};
+  Duration settled_{};  // falls with least_ at once, and rises with it late
+  Time risen_since_ = kNever;
   Time period_start_ = kLongAgo;
 };
 

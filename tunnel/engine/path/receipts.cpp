@@ -82,7 +82,10 @@ wire::AckFrame Receipts::make_ack(bool may_wait, Time now) {
   last_ack_ = now;
   deadline_ = ride_from_ = kNever;
   plan_reminder(may_wait, now);
+  return describe(now);
+}
 
+wire::AckFrame Receipts::describe(Time now) const {
   wire::AckFrame ack;
   ack.largest = static_cast<uint16_t>(seen_.newest());
   ack.delay = now - newest_arrival_;

@@ -1,6 +1,7 @@
 // How one of a peer's flows arrives without fectun, and so how its packets are delivered.
 #pragma once
 
+#include "tunnel/engine/path/path.h"
 #include "tunnel/engine/proof/watchlist.h"
 #include "tunnel/wire/frames.h"
 
@@ -21,6 +22,8 @@ struct Binding {
   int lone_twins = 0;    // since the last pair
   int lookups_left = 0;  // of `inside`, which is known only once a real packet has come
   Watchlist::Lead lead{};
+  LinkPair links{};        // by which its probes came
+  Tethers::Handle held{};  // the address to which it goes, if that is a link's
 
   wire::Verdict standing(Time now) const {
     if (moved) return wire::Verdict::kMoved;

@@ -13,11 +13,13 @@ constexpr Duration kStale = 500ms;
 constexpr Duration kNoReordering = 5ms;
 // A report is sent twice, in case one is lost.
 constexpr int kReportRepeats = 2;
-// A stored packet's mark is the low 32 bits of its earliest arrival, but for this one.
+// A stored packet's mark is the low 32 bits of its earliest arrival, but for these.
 constexpr uint32_t kCongestionMarked = 1;
+constexpr uint32_t kCameTwice = 2;
+constexpr uint32_t kFlags = kCongestionMarked | kCameTwice;
 
 Time earliest_arrival(const fec::PacketWindow::Packet& packet, Time now) {
-  return Time(Duration(expand(packet.mark & ~kCongestionMarked, now.time_since_epoch().count())));
+  return Time(Duration(expand(packet.mark & ~kFlags, now.time_since_epoch().count())));
 }
 
 }  // namespace
@@ -49,6 +51,13 @@ void InboundFlow::set_peer_terms(const wire::Terms& terms) {
   budget_ = std::min(terms_.budget, terms.budget);
 }
 
+void InboundFlow::on_open(const wire::OpenFrame& open, Time now) {
+  set_peer_terms(open.terms);
+  // It has been on the direct path, or paused, and what was lost before that will not be repaired.
+  if (now > last_active_ + budget_ && !is_refused())
+    release_before(expand(open.first, newest_), now);
+}
+
 void InboundFlow::refuse(wire::Verdict verdict, Time now) {
   release_all(now);
   verdict_ = verdict;
@@ -68,9 +77,13 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
   } else {
     ++arrived_;
     ++totals.packets_arrived;
+    context_.usual = &arrival.path;
   }
   if (frame.copy || sequence != newest_ + 1) reports_owed_ = kReportRepeats;
-  if (!seen_.is_new(sequence)) return;
+  if (!seen_.is_new(sequence)) {
+    if (Packet* first = decoder_.window().find(sequence)) first->mark |= kCameTwice;
+    return;
+  }
   advance_to(sequence, now);
 
   std::array<uint8_t, wire::kUnitPrefixSize> prefix_bytes;
@@ -87,6 +100,9 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
   mark(*packet, arrival.ecn == kEcnCongested, now);
   if (!frame.copy) {
     admit(*packet, now);
+    if (context_.peer.paths.stands_in(arrival.path)) ++arrival.path.counters().packets_saved;
+  } else if (&arrival.path != context_.usual) {
+    admit_rescue(*packet, frame, arrival);
   } else if (admit_repair(*packet, now)) {
     ++totals.repaired_by_resending;
   }
@@ -138,7 +154,7 @@ void InboundFlow::recover(Time now) {
 }
 
 // Unlike an original, which the path itself made late, a repair must keep its deadline and order.
-bool InboundFlow::admit_repair(const Packet& packet, Time now) {
+bool InboundFlow::admit_repair(Packet& packet, Time now) {
   const bool passed_over = terms_.delivery != Delivery::kImmediate && packet.sequence < next_;
   if (passed_over || !seen_.is_new(packet.sequence) ||
       now > earliest_arrival(packet, now) + budget_ + kRepairGrace) {
@@ -149,7 +165,28 @@ bool InboundFlow::admit_repair(const Packet& packet, Time now) {
   return true;
 }
 
-void InboundFlow::admit(const Packet& packet, Time now) {
+// A copy is late only by the clock of the link that brings it. Else a slower link could bridge
+// nothing, and the call would be silent until it became the usual one.
+void InboundFlow::admit_rescue(Packet& packet, const wire::DataFrame& frame,
+                               const Arrival& arrival) {
+  const Time now = arrival.now;
+  const Time usual = earliest_arrival(packet, now);
+  const Time own = arrival.path.clock().earliest_arrival(*frame.copy, now);
+  if (now > std::max(usual, own) + budget_ + kRepairGrace) return;
+  ++context_.peer.counters.repaired_by_resending;
+  context_.rescues.push_back({open_.flow, packet.sequence, &arrival.path, usual + budget_});
+  admit(packet, now);
+}
+
+bool InboundFlow::was_saved(fec::Sequence sequence) const {
+  const Packet* packet = decoder_.window().find(sequence);
+  return packet == nullptr || (packet->mark & kCameTwice) == 0;
+}
+
+void InboundFlow::admit(Packet& packet, Time now) {
+  // A packet that a passing queue has made late has that much less time to wait for a repair.
+  if (terms_.delivery == Delivery::kOrdered)
+    packet.mark -= static_cast<uint32_t>(context_.usual->clock().recent_rise().count()) & ~kFlags;
   seen_.insert(packet.sequence);
   ++admitted_;
   ++context_.peer.counters.packets_delivered;
@@ -196,7 +233,7 @@ const InboundFlow::Packet* InboundFlow::first_held(fec::Sequence end) const {
 
 Time InboundFlow::gap_wait_ends(const Packet& after, Time now) const {
   const Time arrival = earliest_arrival(after, now);
-  const Duration jitter = context_.clock.jitter();
+  const Duration jitter = context_.usual->clock().jitter();
   bool hope = resendable_;
   const fec::Sequence oldest = std::max(next_, after.sequence - fec::kMaxDelay);
   for (fec::Sequence missing = after.sequence - 1; !hope && missing >= oldest; --missing) {
@@ -240,15 +277,16 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     packet.payload = *whole;
   }
   if (!binding_) return peer.engine.output.deliver(packet);
-  peer.engine.devices.deliver_at(packet, open_.proof ? binding_->framing : Framing{peer.exit()});
+  peer.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
+               binding_->links.here);
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.
 void InboundFlow::mark(Packet& packet, bool congestion_marked, Time now) const {
   Reader unit(packet.bytes());
   unit.u8();
-  const Time earliest = std::min(context_.clock.earliest_arrival(unit.u16(), now), now);
-  packet.mark = (static_cast<uint32_t>(earliest.time_since_epoch().count()) & ~kCongestionMarked) |
+  const Time earliest = std::min(context_.usual->clock().earliest_arrival(unit.u16(), now), now);
+  packet.mark = (static_cast<uint32_t>(earliest.time_since_epoch().count()) & ~kFlags) |
                 (congestion_marked ? kCongestionMarked : 0);
 }
 

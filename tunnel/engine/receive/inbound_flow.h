@@ -11,11 +11,21 @@
 
 namespace fectun {
 
+// A packet that came first by another path than the usual. It was saved, unless its original is
+// in time too.
+struct Rescue {
+  wire::FlowId flow = 0;
+  fec::Sequence sequence = 0;
+  Path* path = nullptr;
+  Time deadline;
+};
+
 // What all of a peer's inbound flows use.
 struct ReceiveContext {
   PeerContext& peer;
-  PeerClock clock;
-  wire::Reassembler pieces;
+  const Path* usual;  // that the latest original came by; deadlines follow its clock
+  wire::Reassembler pieces{};
+  RingQueue<Rescue> rescues{};
 };
 
 // A datagram's properties that its frames need.
@@ -23,6 +33,7 @@ struct Arrival {
   wire::Stamp stamp = 0;
   uint8_t ecn = 0;
   Time now;
+  Path& path;
 };
 
 // How a flow is delivered. With neither, it goes through the TUN as its open frame names it.
@@ -37,7 +48,8 @@ class InboundFlow {
               const Rule& rule, Time now);
 
   void set_rule(const Rule& rule);
-  void set_peer_terms(const wire::Terms& terms);
+  // The sender describes it again.
+  void on_open(const wire::OpenFrame& open, Time now);
   // Delivers what is held, and nothing after it.
   void refuse(wire::Verdict verdict, Time now);
 
@@ -61,6 +73,7 @@ class InboundFlow {
   const Binding* binding() const { return binding_.get(); }
   bool is_mapped() const { return mapping_ != nullptr; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
+  bool was_saved(fec::Sequence sequence) const;
   uint64_t packets() const { return admitted_; }
   Time last_active() const { return last_active_; }
   size_t footprint() const { return decoder_.footprint(); }
@@ -69,11 +82,13 @@ class InboundFlow {
  private:
   using Packet = fec::PacketWindow::Packet;
 
+  void set_peer_terms(const wire::Terms& terms);
   void advance_to(fec::Sequence sequence, Time now);
   void recover(Time now);
   void mark(Packet& packet, bool congestion_marked, Time now) const;
-  bool admit_repair(const Packet& packet, Time now);
-  void admit(const Packet& packet, Time now);
+  bool admit_repair(Packet& packet, Time now);
+  void admit_rescue(Packet& packet, const wire::DataFrame& frame, const Arrival& arrival);
+  void admit(Packet& packet, Time now);
   const Packet* first_held(fec::Sequence end) const;
   Time gap_wait_ends(const Packet& after, Time now) const;
   void release_before(fec::Sequence end, Time now);

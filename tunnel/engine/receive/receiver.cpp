@@ -15,7 +15,7 @@ Time next_attention(const InboundFlow& flow) {
 }  // namespace
 
 Receiver::Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presumption)
-    : context_{peer, {}, {}},
+    : context_{peer, &peer.paths.first()},
       catcher_(catcher),
       presumption_(presumption),
       flows_(peer, kIdleTimeout) {}
@@ -31,7 +31,7 @@ void Receiver::on_open(const wire::OpenFrame& open, Time now) {
     flows_.erase(open.flow);
     return admit(open, now);
   }
-  flow->set_peer_terms(open.terms);
+  flow->on_open(open, now);
   report(*flow, now);
 }
 
@@ -64,7 +64,7 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
 }
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
-  context_.peer.paths.carrier().send_control(
+  context_.peer.paths.messenger(now).send_control(
       wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
       now);
 }
@@ -86,7 +86,7 @@ Judgement Receiver::judge(const wire::OpenFrame& open, Presentation& presentatio
     return peer.judge_claimed(open.key, tos, mapped);
   }
   FlowKey key = open.key;
-  if (mapped) key.source.address = peer.paths.carrier().route().remote.address;
+  if (mapped) key.source.address = peer.outer_address(key.source.address);
   const Judgement judgement = peer.judge_claimed(key, tos, mapped);
   if (judgement.rule == nullptr || flows_.is_full()) return judgement;
   if (peer.has_direct_path && !peer.engine.output.may_deliver(key))
@@ -130,8 +130,8 @@ void Receiver::on_parity(const wire::ParityFrame& frame, Time now) {
 InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   InboundFlow* flow = flows_.find(id);
   if (flow == nullptr) {
-    context_.peer.paths.carrier().send_control(wire::UnknownFlowFrame{id}, wire::kMaxSignalSize,
-                                               now);
+    context_.peer.paths.messenger(now).send_control(wire::UnknownFlowFrame{id},
+                                                    wire::kMaxSignalSize, now);
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
@@ -154,10 +154,17 @@ void Receiver::after_use(wire::FlowId id, InboundFlow& flow, Time now) {
 }
 
 void Receiver::report(InboundFlow& flow, Time now) {
-  context_.peer.paths.carrier().send_control(flow.make_report(now), wire::kMaxReportSize, now);
+  context_.peer.paths.messenger(now).send_control(flow.make_report(now), wire::kMaxReportSize, now);
 }
 
 void Receiver::run_timers(Time now) {
+  for (auto& rescues = context_.rescues; !rescues.empty() && rescues.front().deadline <= now;
+       rescues.pop_front()) {
+    const Rescue& rescue = rescues.front();
+    const InboundFlow* flow = flows_.find(rescue.flow);
+    if (flow != nullptr && flow->was_saved(rescue.sequence))
+      ++rescue.path->counters().packets_saved;
+  }
   flows_.run_timers(
       now,
       [&](InboundFlow& flow) {
@@ -197,7 +204,7 @@ void Receiver::end_flows(Time now) {
     flows_.erase(id);
   });
   refused_.clear();
-  context_.clock = {};
+  context_.rescues.clear();
   context_.pieces = {};
 }
 

@@ -14,18 +14,21 @@ class Receiver {
  public:
   Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presumption);
 
-  void on_datagram(const Arrival& arrival) { context_.clock.observe(arrival.stamp, arrival.now); }
+  bool is_usual(const Path& path) const { return &path == context_.usual; }
   void on_open(const wire::OpenFrame& open, Time now);
   void on_data(const wire::DataFrame& frame, const Arrival& arrival);
   void on_parity(const wire::ParityFrame& frame, Time now);
 
   void run_timers(Time now);
-  Time next_deadline() const { return flows_.next_deadline(); }
+  Time next_deadline() const {
+    return std::min(flows_.next_deadline(),
+                    context_.rescues.empty() ? kNever : context_.rescues.front().deadline);
+  }
 
   void apply_policy(Time now);
   // Refuses those of these flows that it has, if they can come directly.
   void give_up(const std::set<FlowKey>& flows, Time now);
-  // Delivers what is held, and forgets the flows and the peer's clock.
+  // Delivers what is held, and forgets the flows.
   void end_flows(Time now);
 
   const FlowTable<InboundFlow>& flows() const { return flows_; }

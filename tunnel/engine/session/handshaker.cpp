@@ -12,7 +12,7 @@ constexpr Duration kOldKeysChance = 10ms;
 }  // namespace
 
 uint32_t features_for(const Policy& policy, const PeerPolicy& peer) {
-  return wire::kEchoesEcn | (policy.is_routed(peer) ? 0 : wire::kProves) |
+  return wire::kEchoesEcn | wire::kHasPaths | (policy.is_routed(peer) ? 0 : wire::kProves) |
          (peer.has_direct_path() ? 0 : wire::kNoDirectPath);
 }
 
@@ -23,16 +23,17 @@ Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Sessions& ses
       paths_(paths),
       instance_(random_number(context.random)) {}
 
-void Handshaker::attempt(const Route& route, Time now) {
+void Handshaker::attempt(const std::optional<Route>& route, Time now) {
   next_attempt_ = now + kRetryInterval;
   if (Session* answered = sessions_.answered()) {
     confirmation_sent_ = true;
     if (now < answered->created + kAttemptLifetime)
-      return paths_.carrier().confirm(*answered, answered_route_, now);
+      return paths_.confirm(*answered, answered_route_, now);
     sessions_.set_answered(std::nullopt);
   }
+  if (!route) return;
   if (!initiated_ || now >= initiated_->created + kAttemptLifetime) start(now);
-  if (initiated_) context_.output.send_datagram(route, 0, initiated_->datagram);
+  if (initiated_) context_.output.send_datagram(*route, 0, initiated_->datagram);
 }
 
 void Handshaker::cancel() {
@@ -67,6 +68,7 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
   sessions_.offer(
       {state.split(), hello.index, state.remote_key(), initiation.greeting, paths_.sealed(), now});
   offered_to_ = initiation.ephemeral;
+  responded_to_ = route.remote;
   response_ = wire::HandshakeMac(state.remote_key())
                   .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
   context_.output.send_datagram(route, 0, response_);

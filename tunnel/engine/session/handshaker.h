@@ -15,7 +15,7 @@ class Handshaker {
   Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Paths& paths);
 
   // Starts or repeats a handshake. Call it again at next_attempt() until it is confirmed.
-  void attempt(const Route& route, Time now);
+  void attempt(const std::optional<Route>& route, Time now);
   Time next_attempt() const { return next_attempt_; }
   void cancel();
 
@@ -24,6 +24,8 @@ class Handshaker {
   void repeat_response(const PublicKey& ephemeral, size_t initiation_size, const Route& route,
                        Time now);
 
+  // Only one who receives there can confirm the handshake that we answered.
+  bool has_responded_to(const Endpoint& remote) const { return remote == responded_to_; }
   bool awaits_response(uint32_t index) const { return initiated_ && initiated_->index == index; }
   bool on_response(Bytes noise_message, const Route& route, Time now);
 
@@ -50,6 +52,7 @@ class Handshaker {
   Route answered_route_;
   bool confirmation_sent_ = false;
   PublicKey offered_to_{};
+  Endpoint responded_to_;
   std::vector<uint8_t> response_;
   Throttle repeats_{100ms};
 };

@@ -1,0 +1,34 @@
+// Keeps an address from getting more bytes than it sent, until the peer is shown to receive there.
+#pragma once
+
+#include <optional>
+
+#include "tunnel/base/address.h"
+#include "tunnel/wire/probe.h"
+
+namespace fectun {
+
+// Anyone who sees a datagram can send it on from another's address (RFC 9000, 9.3).
+class AddressCheck {
+ public:
+  // `first` is the number of the path's next datagram.
+  AddressCheck(const std::optional<Route>& fallback, wire::Token token, int64_t first)
+      : fallback_(fallback), token_(token), first_(first) {}
+
+  // The last address that was valid, which gets what the new one may not.
+  const std::optional<Route>& fallback() const { return fallback_; }
+  wire::Token token() const { return token_; }
+  bool covers(int64_t number) const { return number >= first_; }
+
+  void on_received(size_t size) { credit_ += size; }
+  bool allows(size_t size) const { return size <= credit_; }
+  void on_sent(size_t size) { credit_ -= size; }
+
+ private:
+  std::optional<Route> fallback_;
+  wire::Token token_;
+  int64_t first_;
+  size_t credit_ = 0;
+};
+
+}  // namespace fectun

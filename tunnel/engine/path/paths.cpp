@@ -1,0 +1,443 @@
+#include "tunnel/engine/path/paths.h"
+
+#include "tunnel/base/text.h"
+
+namespace fectun {
+namespace {
+
+// A call is on while it has had data this lately.
+constexpr Duration kCallTime = 3s;
+// Between pings in a call, on a path that stands by. They keep a modem awake, and its delay known.
+constexpr Duration kStandbyGap = 500ms;
+constexpr Duration kMeteredStandbyGap = 2s;
+// On the normal path, while another stands in for it.
+constexpr Duration kProbationGap = 100ms;
+// On a path that is down.
+constexpr Duration kCallingGap = 200ms;
+constexpr Duration kMeteredCallingGap = 500ms;
+// With no call: under the 30 s for which the least patient NATs remember, and under 1 MB a day.
+constexpr Duration kMeteredIdleGap = 25s;
+constexpr Duration kShownWhileDown = 1h;
+constexpr int kBackoffShare = 8;
+
+// A hole is reported by another path if that saves this much, on a path that is too long to resend.
+constexpr Duration kWorthASideAck = 20ms;
+
+}  // namespace
+
+Duration Paths::metered_gap(Duration down_for) {
+  return std::clamp(down_for / kBackoffShare, kMeteredCallingGap, kMeteredIdleGap);
+}
+
+Paths::Paths(Context& engine, const PeerPolicy& policy, Sessions& sessions, PeerCounters& counters,
+             uint32_t first_number)
+    : context_{engine, sessions, counters}, policy_(policy) {
+  slots_[0].path = std::make_unique<Path>(context_, 0, first_number);
+  carrier_ = open_.emplace_back(&first());
+}
+
+Path& Paths::messenger(Time now) const {
+  const bool by_spare =
+      spare_ != nullptr && !carrier_->is_answering(now) && spare_->is_answering(now);
+  return by_spare ? *spare_ : *carrier_;
+}
+
+bool Paths::has_remote(const Endpoint& remote) const {
+  return std::ranges::any_of(open_, [&](const Path* path) {
+    return path->is_validated() && path->route().remote == remote;
+  });
+}
+
+size_t Paths::capacity() const {
+  size_t least = carrier_->capacity();
+  for (const Path* path : open_) {
+    if (path->is_up()) least = std::min(least, path->capacity());
+  }
+  return least;
+}
+
+void Paths::want_more_capacity(Time now) const {
+  const size_t least = capacity();
+  for (Path* path : open_) {
+    if (path->capacity() == least) path->mtu().want_more(now);
+  }
+}
+
+template <typename Works>
+Path* Paths::find_between(LinkPair links, Works works) const {
+  if (carrier_->links() == links && works(carrier_)) return carrier_;
+  Path* from_here = nullptr;
+  bool has_pair = false;
+  bool reaches_there = links.there == wire::kUnlisted;
+  for (Path* path : open_) {
+    const LinkPair its = path->links();
+    has_pair = has_pair || its == links;
+    if (!works(path)) continue;
+    if (its == links) return path;
+    if (its.here == links.here && from_here != carrier_) from_here = path;
+    reaches_there = reaches_there || its.there == links.there;
+  }
+  // A NAT may keep the two from meeting, though each works.
+  return !has_pair && reaches_there ? from_here : nullptr;
+}
+
+Path* Paths::between(LinkPair links, Time now) const {
+  return find_between(links, [=](const Path* path) { return path->is_answering(now); });
+}
+
+bool Paths::is_cut(LinkPair links, Time now) const {
+  return links != LinkPair{} && between(links, now) == nullptr && any_answering(now);
+}
+
+bool Paths::is_down(LinkPair links) const {
+  return links != LinkPair{} && find_between(links, std::mem_fn(&Path::is_up)) == nullptr &&
+         any_up();
+}
+
+void Paths::confirm(Session& session, const Route& route, Time now) const {
+  const Session* current = context_.sessions.current();
+  if (are_several() && carrier_->is_up() && session.remote.instance == current->remote.instance) {
+    carrier_->ping_by(carrier_->route(), &session, now);
+  } else {
+    first().ping_by(route, &session, now);
+  }
+}
+
+bool Paths::is_replay(PathId id, uint32_t number) const {
+  return slots_[id].heard && !slots_[id].path->receipts().check(number);
+}
+
+Path* Paths::admit(PathId id, uint32_t number, Time now) {
+  if (!is_open(id)) {
+    if (id < kOpenedByPeer) return nullptr;
+    open_path(id, 0, now);
+  }
+  Path& path = (*this)[id];
+  // The keys are no older than the peer's instance, so nothing under them has been seen before.
+  if (!std::exchange(slots_[id].heard, true)) path.restart_receiving(number);
+  return &path;
+}
+
+Path& Paths::open_path(PathId id, uint32_t first_number, Time now) {
+  std::unique_ptr<Path>& path = slots_[id].path;
+  if (!path) path = std::make_unique<Path>(context_, id, first_number);
+  path->start_over(now);
+  return *open_.emplace_back(path.get());
+}
+
+void Paths::close(PathId id, Time now) {
+  (*this)[id].start_over(now);
+  std::erase(open_, &(*this)[id]);
+  slots_[id].destination.clear();
+  if (id == choice_.normal()) choice_ = {};
+  if (carrier_->id() == id) carrier_ = &first();
+  spare_ = nullptr;
+}
+
+bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
+  Slot& slot = slots_[path.id()];
+  const Route before = path.route();
+  const bool moved = route.remote != before.remote;
+  wire::LinkIndex link = context_.engine.links.with_device(route.device);
+  if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
+    slot.steered = trust == Trust::kWeCalled && route.device != 0;
+  } else if (slot.steered) {
+    route.device = before.device;
+    link = path.link().index;
+  }
+  // The link's address may change, and with a source given, IPv6 does not keep to the device.
+  if (slot.steered) route.local = {};
+  if (route == before && (trust == Trust::kNone || path.is_validated())) return false;
+
+  const auto names = [&](const Destination& each) {
+    return std::ranges::count(each, route.remote) > 0;
+  };
+  if (trust == Trust::kShookHands || has_remote(route.remote) ||
+      std::ranges::any_of(destinations_, names)) {
+    path.set_route(route, now);
+  } else {
+    path.try_route(route, now);
+  }
+  put_on_link(path, link, route, now);
+  wants_plan_ = true;
+  return route.remote.address != before.remote.address;
+}
+
+// `route` has the path's own remote end, or else one that needs no validation.
+void Paths::put_on_link(Path& path, wire::LinkIndex link, Route route, Time now) {
+  const LocalLink* local = context_.engine.links.find(link);
+  route.device = local != nullptr ? local->index : 0;
+  if (route.remote == path.route().remote) {
+    path.try_route(route, now);
+  } else {
+    path.set_route(route, now);
+  }
+  path.set_link(local != nullptr ? wire::LinkFrame{link, local->metered, local->device}
+                                 : wire::LinkFrame{});
+  path.set_blocked(local != nullptr && !local->reaches(route.remote.address), now);
+}
+
+void Paths::on_link(Path& path, const wire::LinkFrame& link) {
+  wants_plan_ = wants_plan_ || link != path.peer_link();
+  path.set_peer_link(link);
+}
+
+void Paths::report_hole(const Path& path, Time now) const {
+  Path* other = other_than(path);
+  if (other == nullptr || !other->is_answering(now) ||
+      other->view(now).round_trip + 2 * kWorthASideAck > path.view(now).round_trip) {
+    return;
+  }
+  other->send_control(wire::SideAckFrame{path.id(), path.receipts().describe(now)},
+                      wire::kMaxSideAckSize, now);
+}
+
+void Paths::on_side_ack(const wire::SideAckFrame& frame, Time now) const {
+  if (frame.path < kIds && is_open(id_of(frame.path)))
+    (*this)[id_of(frame.path)].on_side_ack(frame.ack, now);
+}
+
+void Paths::on_restart(const wire::Greeting& greeting, Time now) {
+  first().flush(now);
+  while (are_several()) close(open_.back()->id(), now);
+  for (Slot& slot : slots_) slot.heard = false;
+  first().restart_receiving(greeting.next_number);
+  slots_[0].heard = wants_plan_ = true;
+}
+
+void Paths::set_destinations(std::vector<Destination> destinations) {
+  destinations_ = std::move(destinations);
+  wants_plan_ = true;
+}
+
+void Paths::on_links_change(Time now) {
+  const LocalLinks& links = context_.engine.links;
+  for (Path* path : open_) {
+    if (path->link().device.empty()) continue;
+    const wire::LinkIndex link = links.named(path->link().device);
+    Route route = path->route();
+    if (link == wire::kUnlisted || !links.find(link)->has(route.local)) route.local = {};
+    // A call's next packet would tell the peer of a new address, but the path may carry none.
+    if (link != wire::kUnlisted && !links.find(link)->has(path->local())) alerted_ = now;
+    put_on_link(*path, link, route, now);
+  }
+  wants_plan_ = true;
+}
+
+void Paths::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
+  // An end that dials may move to a new uplink. One that only answers must stay where it is sought.
+  const bool dials = !policy_.endpoints.empty();
+  for (Path* path : open_) {
+    if (path->route().device != 0 || path->is_blocked() ||
+        (!dials && is_local(path->route().local)))
+      continue;
+    path->try_route({path->route().remote, {}}, now);
+    if (!path->is_metered()) path->ping(now);
+  }
+}
+
+void Paths::go_down(Time now) {
+  for (Path* path : open_) path->go_down(now);
+}
+
+bool Paths::peer_has_paths() const {
+  const Session* session = context_.sessions.current();
+  return session != nullptr && (session->remote.features & wire::kHasPaths) != 0;
+}
+
+void Paths::review(Time now) {
+  const LocalLinks& links = context_.engine.links;
+  if (!links.empty() && context_.sessions.current() != nullptr && !peer_has_paths()) {
+    if (const auto link = failover_.review(first(), context_, now)) {
+      slots_[0].steered = true;
+      put_on_link(first(), *link, {first().route().remote, {}}, now);
+      first().go_up(now);
+      first().ping(now);
+    }
+  }
+  for (Path* path : open_) {
+    if (now < path->gives_up_at()) continue;
+    path->go_down(now);
+    if (path == carrier_) alerted_ = now;
+  }
+  close_abandoned(now);
+  const auto theirs_up = std::ranges::count_if(
+      open_, [](const Path* path) { return path->id() > kOpenedByPeer && path->is_up(); });
+  if (std::exchange(theirs_up_, theirs_up) != theirs_up) wants_plan_ = true;
+  if (wants_plan_ && any_up()) plan(now);
+  choose(now);
+}
+
+// The peer does not say when it closes a path. Any datagram on it would open it again.
+void Paths::close_abandoned(Time now) {
+  const auto is_abandoned = [&](const Path* path) {
+    if (path->id() <= kOpenedByPeer || path->is_up()) return false;
+    const bool is_replaced = std::ranges::any_of(open_, [&](const Path* other) {
+      return other->is_up() && other->links() == path->links();
+    });
+    return now > path->down_since() + (is_replaced ? kCallTime : kShownWhileDown);
+  };
+  if (const auto found = std::ranges::find_if(open_, is_abandoned); found != open_.end())
+    close((*found)->id(), now);
+}
+
+void Paths::plan(Time now) {
+  wants_plan_ = false;
+  if (!peer_has_paths()) return;
+  // Both ends may have opened the same way. The one with the lower key closes its own.
+  const bool yields = context_.engine.identity.public_key < context_.sessions.current()->remote_key;
+  std::vector<Wish> wishes = wish_paths(context_.engine.links, destinations_, open_);
+  const auto grant = [&](Path& path) {
+    const auto wish = std::ranges::find_if(wishes, [&](const Wish& each) {
+      return each.link == path.link().index &&
+             std::ranges::count(each.destination, path.route().remote) > 0;
+    });
+    if (wish == wishes.end()) return false;
+    if (path.id() < kOpenedByPeer) slots_[path.id()].destination = wish->destination;
+    wishes.erase(wish);
+    return true;
+  };
+  const auto grant_by_theirs = [&] {
+    for (Path* path : open_) {
+      if (path->id() > kOpenedByPeer && path->is_up()) grant(*path);
+    }
+  };
+  if (!grant(first())) slots_[0].destination.clear();
+  if (yields) grant_by_theirs();
+  for (PathId id = 1; id < kOpenedByPeer; ++id) {
+    if (is_open(id) && !grant((*this)[id])) close(id, now);
+  }
+  if (!yields) grant_by_theirs();
+
+  auto wish = wishes.begin();
+  for (PathId id = 1; id < kOpenedByPeer && wish != wishes.end(); ++id) {
+    if (is_open(id)) continue;
+    slots_[id].steered = true;
+    slots_[id].destination = wish->destination;
+    put_on_link(open_path(id, 0, now), wish->link, {wish->destination.front(), {}}, now);
+    ++wish;
+  }
+  for (Path* path : open_) {
+    if (path->is_blocked()) try_next_address(*path, now);
+  }
+}
+
+void Paths::try_next_address(Path& path, Time now) {
+  const Destination& destination = slots_[path.id()].destination;
+  const LocalLink* link = context_.engine.links.find(path.link().index);
+  const size_t current = std::ranges::find(destination, path.route().remote) - destination.begin();
+  for (size_t step = 1; step < destination.size(); ++step) {
+    const Endpoint& remote = destination[(current + step) % destination.size()];
+    if (link == nullptr || link->reaches(remote.address))
+      return put_on_link(path, path.link().index, {remote, {}}, now);
+  }
+}
+
+void Paths::choose(Time now) {
+  if (!are_several()) {
+    choice_ = {};
+    context_.has_spare = false;
+    return;
+  }
+  std::array<estimator::LinkView, kIds> views;
+  std::ranges::transform(open_, views.begin(), [&](const Path* path) { return path->view(now); });
+  choice_.update(std::span(views).first(open_.size()), now.time_since_epoch());
+  if (is_open(choice_.carrier())) carrier_ = &(*this)[choice_.carrier()];
+  spare_ = choice_.spare() ? &(*this)[*choice_.spare()] : nullptr;
+  context_.has_spare = spare_ != nullptr;
+  const bool answers = carrier_->is_answering(now);
+  if (std::exchange(carrier_answered_, answers) && !answers && now < context_.last_data + kCallTime)
+    alerted_ = now;
+}
+
+Time Paths::flush(bool pings, Time now) {
+  Time deadline = kNever;
+  for (Path* path : open_) {
+    if (pings) path->run_tests(now);
+    if (pings && now >= path->timed(next_ping(*path))) {
+      if (!path->is_up() && now > path->down_since() + 1s && slots_[path->id()].turns.allow(now))
+        try_next_address(*path, now);
+      path->ping(now);
+    }
+    path->flush(now);
+    deadline = std::min({deadline, path->ack_deadline(), path->gives_up_at()});
+    if (pings) deadline = std::min({deadline, path->timed(next_ping(*path)), path->next_test()});
+  }
+  return std::min(deadline, failover_.next_review(now));
+}
+
+Time Paths::next_ping(const Path& path) const {
+  if (path.is_blocked()) return kNever;
+  if (!path.is_up()) return next_call(path);
+  const Liveness& liveness = path.liveness();
+  if (&path != carrier_ && liveness.last_ping() < alerted_) return alerted_;
+  // On a metered link, one end's pings are enough to keep the way open.
+  const bool keeps_open = !are_several() || path.id() < kOpenedByPeer;
+  const Duration metered = std::max(policy_.keepalive, kMeteredIdleGap) * (keeps_open ? 1 : 100);
+  const Time idle =
+      liveness.next_ping(path.round_trip(), path.is_metered() ? metered : policy_.keepalive);
+  if (!are_several()) return idle;
+  Time busy =
+      liveness.next_ping(path.round_trip(), path.is_metered() ? kMeteredStandbyGap : kStandbyGap);
+  if (path.id() == choice_.normal() && &path != carrier_ && !path.is_metered())
+    busy = std::min(busy, liveness.last_ping() + kProbationGap);
+  return busy < context_.last_data + kCallTime ? std::min(busy, idle) : idle;
+}
+
+Time Paths::next_call(const Path& path) const {
+  const Time last = path.liveness().last_ping();
+  const Duration down_for = last - path.down_since();
+  if (down_for < 0ms && !path.is_validated()) return last + kCallingGap / 4;
+  const bool others_up = any_up();
+  if (down_for > kCallingTime && (!others_up || slots_[path.id()].destination.empty()))
+    return kNever;
+  const Time soon = last + (path.is_metered() ? kMeteredCallingGap : kCallingGap);
+  if (soon < context_.last_data + kCallTime) return soon;
+  if (path.is_metered()) return last + metered_gap(down_for);
+  return others_up ? last + std::clamp(down_for / kBackoffShare, kCallingGap, policy_.keepalive)
+                   : soon;
+}
+
+LinkState Paths::state_of(const Path& path) const {
+  if (path.is_up()) return &path == carrier_ ? LinkState::kActive : LinkState::kStandby;
+  return LinkState::kDown;
+}
+
+void Paths::describe(PeerStatus& status) const {
+  const LocalLinks& links = context_.engine.links;
+  if (links.empty() && !are_several() && first().links() == LinkPair{}) return;
+  status.one_link_at_a_time = any_up() && !peer_has_paths();
+  const auto hindrance = [&](const LocalLink& link,
+                             const Address& remote) -> std::optional<LinkState> {
+    if (link.index == 0) return LinkState::kAbsent;
+    if (!link.has_carrier) return LinkState::kNoCarrier;
+    const bool has_address = remote == Address{} ? !link.addresses.empty() : link.reaches(remote);
+    return has_address ? std::nullopt : std::optional(LinkState::kNoAddress);
+  };
+  const auto add = [&](const Path& path) -> LinkStatus& {
+    const bool measured = path.is_up() && path.ledger().round_trip().known();
+    return status.links.emplace_back(
+        LinkStatus{path.id(), path.link().device, printable(path.peer_link().device),
+                   path.is_metered(), state_of(path), path.route().remote,
+                   measured ? std::optional(path.round_trip()) : std::nullopt, path.mtu().size(),
+                   path.guard().holding_back(), path.counters()});
+  };
+  std::vector<const Path*> sorted(open_.begin(), open_.end());
+  std::ranges::sort(sorted, {},
+                    [](const Path* path) { return std::pair(path->links().there, path->id()); });
+  for (wire::LinkIndex index = 0; index <= wire::kUnlisted; ++index) {
+    const LocalLink* link = links.find(index);
+    const size_t before = status.links.size();
+    for (const Path* path : sorted) {
+      if (path->link().index != index || path->route().remote.port == 0) continue;
+      LinkState& state = add(*path).state;
+      if (link != nullptr) state = hindrance(*link, path->route().remote.address).value_or(state);
+    }
+    if (link == nullptr || status.links.size() > before) continue;
+    const LinkState idle = status.one_link_at_a_time ? LinkState::kUnused : LinkState::kDown;
+    status.links.push_back({std::nullopt, link->device, "", link->metered,
+                            hindrance(*link, first().route().remote.address).value_or(idle)});
+  }
+}
+
+}  // namespace fectun
