@@ -67,20 +67,20 @@ void CostEstimator::credit_repairs(RepairTable& table) {
   blank_ = false;
 }
 
-fec::Code CostEstimator::choose(double max_overhead) {
+fec::Code CostEstimator::choose(double max_overhead, double price) {
   age();
   credited_ = false;
   fec::Code best{delay_, 0, 0};
-  double best_worth = chosen_.protects() ? 0 : kSwitchMargin;
+  double best_worth = chosen_.protects() ? 0 : price * kSwitchMargin;
   size_t index = 0;
   for (const fec::Code& code : fec::codes_with_delay(delay_)) {
     if (blank_) break;
-    double worth = code == chosen_ ? kSwitchMargin : 0;
+    double worth = code == chosen_ ? price * kSwitchMargin : 0;
     for (size_t i = 0; i < averages_.size(); ++i) {
       worth += kMemoryWeight[i] * averages_[i].repaired[index];
     }
     ++index;
-    worth -= kPriceOfOverhead * code.overhead();
+    worth -= price * kPriceOfOverhead * code.overhead();
     if (worth > best_worth && code.overhead() <= max_overhead) {
       best = code;
       best_worth = worth;

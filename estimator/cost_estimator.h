@@ -36,8 +36,8 @@ class CostEstimator {
   // Whether a loss was judged, or enough packets have passed, for choose() to answer differently.
   bool has_news() const { return credited_ || unaged_ >= kPacketsBetweenChoices; }
 
-  // The best code whose overhead is at most `max_overhead`.
-  fec::Code choose(double max_overhead);
+  // The best code whose overhead is at most `max_overhead`, with bytes at `price` times the usual.
+  fec::Code choose(double max_overhead, double price = 1);
 
   int delay() const { return delay_; }
 

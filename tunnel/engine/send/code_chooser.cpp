@@ -58,10 +58,10 @@ void CodeChooser::observe(estimator::Fate fate, PathMemory& memory) {
 }
 
 fec::Code CodeChooser::choose(const Protection& protection, const Cadence& cadence,
-                              double max_overhead, PathMemory& memory, Time now) {
+                              double max_overhead, double price, PathMemory& memory, Time now) {
   if (auto* costs = std::get_if<CostEstimator>(&estimator_)) {
     if (!costs->has_news() && chosen_.overhead() <= max_overhead) return chosen_;
-    chosen_ = costs->choose(max_overhead);
+    chosen_ = costs->choose(max_overhead, price);
     PathMemory::Costs& known = *memory.costs[delay()];
     if (now >= known.when + kSharingInterval && cadence.measured()) known = {*costs, now};
   } else if (auto* conservative = std::get_if<ConservativeEstimator>(&estimator_)) {

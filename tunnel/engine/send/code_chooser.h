@@ -33,8 +33,9 @@ class CodeChooser {
   void observe(estimator::Fate fate, PathMemory& memory);
 
   // The code for the next packet. `max_overhead` counts symbols, as fec::Code::overhead() does.
+  // `price` is that of a byte, against the usual.
   fec::Code choose(const Protection& protection, const Cadence& cadence, double max_overhead,
-                   PathMemory& memory, Time now);
+                   double price, PathMemory& memory, Time now);
 
   int delay() const { return chosen_.delay; }
 

@@ -15,6 +15,10 @@ constexpr size_t kMaxUnjudged = 4096;
 // Byte for byte, copies save more than parity does. Where they work, parity gets this much of the
 // cap.
 constexpr double kParityShare = 0.25;
+// Only copies on another link can bridge an outage, so this much of the cap is kept for them.
+constexpr double kCoverShare = 0.6;
+// Beside a spare, scattered losses on a long link are most of what is left, and worth more parity.
+constexpr double kPriceBesideSpare = 0.25;
 // A cost-based code may exceed max_overhead by what unused credit pays for over this long.
 constexpr double kCreditSpreadSeconds = 2;
 
@@ -56,9 +60,13 @@ void OutboundFlow::set_rule(const Rule* rule, Time now) {
   reopen();
 }
 
+Duration OutboundFlow::agreed_budget() const {
+  return peer_terms_ ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
+                     : protection_.budget;
+}
+
 void OutboundFlow::apply_budget() {
-  Duration budget = peer_terms_ ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
-                                : protection_.budget;
+  Duration budget = agreed_budget();
   if (backs_off()) budget -= std::min(context_.peer.paths.carrier().jitter_margin(), budget / 2);
   if (budget != budget_) cadence_.set_budget(budget_ = budget);
 }
@@ -71,7 +79,7 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
   if (verdict_ != wire::Verdict::kAccepted) {
     if (retries_.allow(now)) {
       reopen();
-      make_room(0, now);
+      make_room(peer.paths.carrier(), 0, now);
     }
     return peer.bypass_or_drop(packet);
   }
@@ -80,10 +88,10 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
   wire::Unit unit{wire::to_stamp(now), std::nullopt, std::nullopt, packet.payload};
   if (marks != open_.marks) unit.marks = marks;
   const size_t total = packet.payload.size();
-  const size_t largest = peer.paths.carrier().capacity() - kPieceHeadroom;
+  const size_t largest = peer.paths.capacity() - kPieceHeadroom;
   if (total <= largest) return send_unit(unit, now);
 
-  peer.paths.carrier().mtu().want_more(now);
+  peer.paths.want_more_capacity(now);
   const size_t count = (total + largest - 1) / largest;
   for (size_t index = 0; index < count; ++index) {
     const size_t offset = total * index / count;
@@ -96,15 +104,17 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
 
 void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   PeerContext& peer = context_.peer;
+  Path& path = peer.paths.carrier();
   const size_t size = unit.payload.size();
   ++counters_.packets;
   ++peer.counters.packets_sent;
   counters_.payload_bytes += size;
   peer.counters.payload_bytes_sent += size;
   meter_.add_payload(size, now);
-  peer.paths.carrier().guard().on_payload(size);
+  path.guard().on_payload(size);
   apply_budget();
   cadence_.on_packet(now);
+  peer.paths.beat().on_packet(cadence_.interval(), now);
   learn(now);
   choose_code(now);
 
@@ -112,12 +122,13 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   fec::PacketWindow& window = encoder_.window();
   const fec::Sequence sequence = encoder_.next_sequence();
   // Acks round their delay down, which can make a round trip look a tick longer.
-  resending_ = protection_.scheme == Scheme::kAuto &&
-               peer.paths.carrier().guard().allowance() > 0 &&
-               peer.paths.carrier().ledger().round_trip().mean() <= budget_ + wire::kTick;
-  if ((resending_ || !acknowledged_) && window.capacity() < kMaxWindowPackets) {
+  resending_ = protection_.scheme == Scheme::kAuto && path.guard().allowance() > 0 &&
+               path.round_trip() <= budget_ + wire::kTick;
+  covered_ = protection_.scheme != Scheme::kNone && peer.paths.spare() != nullptr;
+  if ((resending_ || covered_ || !acknowledged_) && window.capacity() < kMaxWindowPackets) {
     const auto* oldest = window.find(sequence - static_cast<fec::Sequence>(window.capacity()));
-    if (oldest != nullptr && now <= sent_time(*oldest) + budget_) window.double_capacity();
+    const Duration kept = covered_ ? agreed_budget() + path.view(now).round_trip : budget_;
+    if (oldest != nullptr && now <= sent_time(*oldest) + kept) window.double_capacity();
   }
 
   // A packet and its parity go in one datagram where they can, since the code counts on that.
@@ -126,16 +137,20 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
   wire::write_head(head, unit);
   const size_t expected =
       wire::kMaxDataHeadSize + head.size() + size + std::exchange(last_parity_size_, 0);
-  make_room(std::min(expected, peer.paths.carrier().capacity() - wire::kMaxOpenSize), now);
+  make_room(path, std::min(expected, path.capacity() - wire::kMaxOpenSize), now);
   fec::PacketWindow::Packet& packet =
       encoder_.push(head.written(), unit.payload, peer.engine.scratch,
                     [&](const fec::Parity& parity) { send_parity(parity, now); });
   packet.mark = static_cast<uint32_t>(now.time_since_epoch().count());
-  send_data(packet, false, now);
+  send_data(packet, path, false, now);
 
-  const int64_t datagram = peer.paths.carrier().number();
+  const Carrier datagram{path.id(), path.number()};
   if (resending_)
-    context_.resender.track({open_.flow, open_.serial, sequence, datagram, now, now + budget_});
+    context_.resender.track({open_.flow, open_.serial, sequence, datagram, now, now + budget_},
+                            cadence_.interval());
+  if (covered_)
+    context_.cover.track(
+        {open_.flow, open_.serial, sequence, datagram, now, now + agreed_budget()});
   if (chooser_.learns()) {
     if (unjudged_.size() == kMaxUnjudged) unjudged_.pop_front();
     unjudged_.push_back({datagram, resending_ ? now + budget_ : kLongAgo, false});
@@ -143,12 +158,14 @@ void OutboundFlow::send_unit(const wire::Unit& unit, Time now) {
 }
 
 void OutboundFlow::learn(Time now) {
-  const Ledger& ledger = context_.peer.paths.carrier().ledger();
-  for (; !unjudged_.empty() && ledger.is_settled(unjudged_.front().datagram);
-       unjudged_.pop_front()) {
+  for (; !unjudged_.empty(); unjudged_.pop_front()) {
     const Unjudged& packet = unjudged_.front();
+    const Path& path = context_.peer.paths[packet.datagram.path];
+    const Ledger& ledger = path.ledger();
+    if (!ledger.is_settled(packet.datagram.number) && &path == &context_.peer.paths.carrier())
+      break;
     estimator::Fate fate = estimator::Fate::kArrived;
-    if (ledger.fate(packet.datagram) == Ledger::Fate::kMissing) {
+    if (ledger.fate(packet.datagram.number) == Ledger::Fate::kMissing) {
       if (!packet.copy_arrived && now < packet.resending_ends + 2 * ledger.ack_wait()) break;
       fate = packet.copy_arrived ? estimator::Fate::kResent : estimator::Fate::kLost;
     }
@@ -176,7 +193,8 @@ void OutboundFlow::choose_code(Time now) {
   }
   if (backs_off()) cap = std::min(cap, context_.peer.paths.carrier().guard().allowance());
   const fec::Code code =
-      chooser_.choose(protection_, cadence_, std::max(cap, 0.0), context_.memory, now);
+      chooser_.choose(protection_, cadence_, std::max(cap, 0.0),
+                      is_too_long_to_resend() ? kPriceBesideSpare : 1, context_.memory, now);
   encoder_.set_code(code);
   if (code.protects()) context_.peer.counters.redundancy_sum += 1 - code.rate();
 
@@ -193,8 +211,8 @@ void OutboundFlow::choose_code(Time now) {
 
 void OutboundFlow::send_parity(const fec::Parity& parity, Time now) {
   const size_t size = parity.size();
-  if (size == 0 || verdict_ != wire::Verdict::kAccepted || !spend(size, 0, now)) return;
   Path& path = context_.peer.paths.carrier();
+  if (size == 0 || is_refused() || !spend(size, path, reserve_for_cover(), now)) return;
   context_.peer.counters.parity_bytes_sent += size;
   const size_t room = path.capacity() - wire::kMaxOpenSize;
   for (int first = 0, end = 0; first < parity.run.code.burst; first = std::max(end, first + 1)) {
@@ -205,35 +223,42 @@ void OutboundFlow::send_parity(const fec::Parity& parity, Time now) {
       frame_size = grown;
     }
     if (end == first) continue;  // the path has shrunk below this symbol
-    wire::write(make_room(frame_size, now), open_.flow, parity, first, end);
+    wire::write(make_room(path, frame_size, now), open_.flow, parity, first, end);
     path.ask_for_ack(Urgency::kLazy);
     if (backs_off()) path.allow_ecn(now);
     last_parity_size_ += static_cast<uint32_t>(frame_size);
   }
 }
 
-void OutboundFlow::send_data(const fec::PacketWindow::Packet& packet, bool copy, Time now) {
+void OutboundFlow::send_data(const fec::PacketWindow::Packet& packet, Path& path, bool copy,
+                             Time now) {
   Reader unit(packet.bytes());
   const uint8_t flags = unit.u8();
   const wire::Stamp stamp = unit.u16();
-  const wire::DataFrame frame{open_.flow, static_cast<uint16_t>(packet.sequence),
-                              resending_, copy ? std::optional(stamp) : std::nullopt,
-                              flags,      unit.rest()};
-  wire::write(make_room(wire::kMaxDataHeadSize + frame.body.size(), now), frame);
-  context_.peer.paths.carrier().ask_for_ack(resending_ ? Urgency::kPrompt : Urgency::kLazy);
+  const wire::DataFrame frame{open_.flow,
+                              static_cast<uint16_t>(packet.sequence),
+                              resending_ || covered_,
+                              copy ? std::optional(stamp) : std::nullopt,
+                              flags,
+                              unit.rest()};
+  wire::write(make_room(path, wire::kMaxDataHeadSize + frame.body.size(), now), frame);
+  const bool prompt = frame.resendable && &path == &context_.peer.paths.carrier();
+  path.ask_for_ack(prompt ? Urgency::kPrompt : Urgency::kLazy);
 }
 
-bool OutboundFlow::resend(fec::Sequence sequence, double reserve, Time now) {
-  Path& path = context_.peer.paths.carrier();
-  const fec::PacketWindow::Packet* packet = encoder_.window().find(sequence);
+bool OutboundFlow::resend(const SentPacket& sent, Path& path, double reserve, Time now) {
+  const fec::PacketWindow::Packet* packet = encoder_.window().find(sent.sequence);
   if (packet == nullptr || verdict_ != wire::Verdict::kAccepted) return false;
   const size_t size = wire::decode_unit(packet->bytes())->payload.size();
-  if (size + kPieceHeadroom > path.capacity() || !path.guard().may_spend(size) ||
-      !spend(size, reserve, now)) {
+  // A congested spare is asked later, not refused: its copy may be the only one to arrive.
+  const bool same_path = path.id() == sent.datagram.path;
+  if (same_path) reserve = std::max(reserve, reserve_for_cover());
+  if (size + kPieceHeadroom > path.capacity() || (same_path && !path.guard().may_spend(size)) ||
+      !spend(size, path, reserve, now)) {
     return false;
   }
   context_.peer.counters.resent_bytes += size;
-  send_data(*packet, true, now);
+  send_data(*packet, path, true, now);
   path.allow_ecn(now);
   return true;
 }
@@ -243,7 +268,17 @@ void OutboundFlow::on_copy_arrived(fec::Sequence sequence) {
   if (behind <= unjudged_.size()) unjudged_[unjudged_.size() - behind].copy_arrived = true;
 }
 
-bool OutboundFlow::spend(size_t size, double reserve_share, Time now) {
+// A hole there shows too late for the spare to be sure of filling it.
+bool OutboundFlow::is_too_long_to_resend() const {
+  const Path& carrier = context_.peer.paths.carrier();
+  return covered_ && !carrier.is_metered() && carrier.round_trip() > agreed_budget();
+}
+
+double OutboundFlow::reserve_for_cover() const {
+  return covered_ ? kCoverShare : 0;
+}
+
+bool OutboundFlow::spend(size_t size, Path& path, double reserve_share, Time now) {
   const bool capped =
       protection_.max_overhead != kUnlimited && protection_.scheme != Scheme::kFixed;
   if (capped && meter_.credit(protection_.max_overhead * (1 - reserve_share), now) <
@@ -252,18 +287,16 @@ bool OutboundFlow::spend(size_t size, double reserve_share, Time now) {
   }
   meter_.add_repair(size);
   counters_.repair_bytes += size;
-  if (backs_off()) context_.peer.paths.carrier().guard().spend(size);
+  if (backs_off()) path.guard().spend(size);
   return true;
 }
 
 // Until the peer has acknowledged the flow, each datagram that uses its id also describes it.
-Writer& OutboundFlow::make_room(size_t size, Time now) {
-  Path& path = context_.peer.paths.carrier();
-  if (acknowledged_) return path.make_room(size, tos_, now);
-  if (Writer& out = path.make_room(size, tos_, now); described_in_ == path.number()) return out;
-  Writer& out = path.make_room(size + wire::kMaxOpenSize, tos_, now);
-  wire::write(out, open_);
-  described_in_ = path.number();
+Writer& OutboundFlow::make_room(Path& path, size_t size, Time now) {
+  Writer& out = path.make_room(size, tos_, now);
+  if (acknowledged_ || described_in_ == Carrier{path.id(), path.number()}) return out;
+  wire::write(path.make_room(size + wire::kMaxOpenSize, tos_, now), open_);
+  described_in_ = {path.id(), path.number()};
   return out;
 }
 
@@ -271,7 +304,7 @@ void OutboundFlow::reopen() {
   // While the first answer is outstanding, the peer may yet repair the flow's first packets.
   if (acknowledged_) open_.first = static_cast<uint16_t>(encoder_.next_sequence());
   acknowledged_ = false;
-  described_in_ = -1;
+  described_in_ = {};
 }
 
 void OutboundFlow::on_report(const wire::ReportFrame& report, Time now) {

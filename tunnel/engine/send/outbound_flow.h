@@ -4,6 +4,7 @@
 #include "fec/stream_encoder.h"
 #include "tunnel/engine/peer_context.h"
 #include "tunnel/engine/send/code_chooser.h"
+#include "tunnel/engine/send/cover.h"
 #include "tunnel/engine/send/overhead_meter.h"
 #include "tunnel/engine/send/resender.h"
 
@@ -13,6 +14,7 @@ namespace fectun {
 struct SendContext {
   PeerContext& peer;
   Resender resender;
+  Cover cover;
   PathMemory memory;
 };
 
@@ -33,7 +35,7 @@ class OutboundFlow {
   void send(const UdpPacket& packet, Time now);
 
   // Sends a copy if the caps allow it.
-  bool resend(fec::Sequence sequence, double reserve, Time now);
+  bool resend(const SentPacket& sent, Path& path, double reserve, Time now);
   void on_copy_arrived(fec::Sequence sequence);
 
   void on_report(const wire::ReportFrame& report, Time now);
@@ -54,6 +56,7 @@ class OutboundFlow {
   FlowKey key_for_rules() const { return NatTable::key_for_rules(key_, mapping_.get()); }
   FlowKey inside() const { return inside_.value_or(key_for_rules()); }
   std::optional<wire::ProofId> proof() const { return open_.proof; }
+  bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
   uint8_t tos() const { return tos_; }
   size_t footprint() const { return encoder_.window().footprint(); }
   FlowStatus status() const;
@@ -61,7 +64,7 @@ class OutboundFlow {
  private:
   // A packet whose fate the estimator has yet to hear.
   struct Unjudged {
-    int64_t datagram;
+    Carrier datagram;
     Time resending_ends;
     bool copy_arrived;
   };
@@ -70,12 +73,15 @@ class OutboundFlow {
   void learn(Time now);
   void choose_code(Time now);
   void send_parity(const fec::Parity& parity, Time now);
-  void send_data(const fec::PacketWindow::Packet& packet, bool copy, Time now);
-  bool spend(size_t size, double reserve_share, Time now);
-  Writer& make_room(size_t size, Time now);
+  void send_data(const fec::PacketWindow::Packet& packet, Path& path, bool copy, Time now);
+  bool is_too_long_to_resend() const;
+  double reserve_for_cover() const;
+  bool spend(size_t size, Path& path, double reserve_share, Time now);
+  Writer& make_room(Path& path, size_t size, Time now);
   void bypass_refused(fec::Sequence from, Time now);
   Time parity_due(const fec::Run& run, fec::Sequence position) const;
   Time sent_time(const fec::PacketWindow::Packet& packet) const;
+  Duration agreed_budget() const;
   void apply_budget();
   bool backs_off() const {
     return protection_.scheme == Scheme::kAdaptive || protection_.scheme == Scheme::kAuto;
@@ -83,11 +89,12 @@ class OutboundFlow {
 
   SendContext& context_;
   Protection protection_;
-  Duration budget_;  // the smaller of the two ends', less any margin for jitter
+  Duration budget_;  // the agreed one, less any margin for jitter
   Time last_active_;
   bool in_policy_ = true;
   bool acknowledged_ = false;
   bool resending_ = false;
+  bool covered_ = false;  // by copies on a spare link
   bool clamp_logged_ = false;
   uint8_t tos_;
   wire::Verdict verdict_ = wire::Verdict::kAccepted;
@@ -100,7 +107,7 @@ class OutboundFlow {
   OverheadMeter meter_;
   CodeChooser chooser_;
 
-  int64_t described_in_ = -1;  // the last datagram to hold open_
+  Carrier described_in_;  // the last datagram to hold open_
   Throttle retries_{1s};
   FlowKey key_;
   std::optional<FlowKey> inside_;

@@ -26,27 +26,35 @@ constexpr double kCleanPathTimeLeft = 0.25;
 // This soon after a loss, a packet gets its last copy even if its ack may only be slow.
 constexpr Duration kLossyTime = 3s;
 
-Duration step_of(const Resender::Packet& packet) {
-  return std::min(kLongestStep, (packet.deadline - packet.sent) / kLeastSteps);
-}
-
 // The first point of the packet's grid at or after `time`, and at most its deadline.
 Time on_grid(const Resender::Packet& packet, Time time) {
   if (time >= packet.deadline) return packet.deadline;
-  const Duration step = step_of(packet);
+  const Duration step = packet.step;
   return packet.deadline - (packet.deadline - time) / step * step;
 }
 
 }  // namespace
 
+void Resender::track(const SentPacket& sent, Duration interval) {
+  const Duration budget = sent.deadline - sent.sent;
+  Packet& packet = in_flight_.push_back({sent, std::min(kLongestStep, budget / kLeastSteps)});
+  // Where silence is more likely a queue than a loss, copies keep to the flow's beat.
+  const Path& path = path_of(packet);
+  const bool loses = sent.sent <= path.ledger().last_loss() + kCleanTime && !path.stalls(sent.sent);
+  if (loses || interval <= packet.step || interval > budget / 2) return;
+  packet.step = interval;
+  packet.deadline -= budget % interval;
+}
+
 void Resender::run(Time now) {
-  const Ledger& ledger = paths_.carrier().ledger();
   for (; !in_flight_.empty(); in_flight_.pop_front()) {
     const Packet& packet = in_flight_.front();
-    const Ledger::Fate fate = ledger.fate(packet.datagram);
+    const Ledger& ledger = path_of(packet).ledger();
+    const Ledger::Fate fate = ledger.fate(packet.datagram.number);
     if (fate == Ledger::Fate::kReceived) continue;
     const Time first_copy = first_copy_time(packet);
-    const bool on_its_way = fate == Ledger::Fate::kUnknown && !ledger.looks_lost(packet.datagram);
+    const bool on_its_way =
+        fate == Ledger::Fate::kUnknown && !ledger.looks_lost(packet.datagram.number);
     if (on_its_way && now < std::min(first_copy, packet.deadline)) break;
     overdue_.push_back({packet, first_copy, packet.sent});
   }
@@ -61,13 +69,14 @@ void Resender::run(Time now) {
 }
 
 bool Resender::attend(Overdue& overdue, Time now) {
-  const Ledger& ledger = paths_.carrier().ledger();
   const Packet& packet = overdue.packet;
+  Path& path = path_of(packet);
+  const Ledger& ledger = path.ledger();
   const auto carriers = std::span(overdue.carriers);
   const auto arrived = [&](int64_t number) {
     return ledger.fate(number) == Ledger::Fate::kReceived;
   };
-  if (arrived(packet.datagram)) return true;
+  if (arrived(packet.datagram.number)) return true;
   if (std::ranges::any_of(carriers.first(std::min(overdue.copies, carriers.size())), arrived)) {
     flows_.on_copy_arrived(packet);
     return true;
@@ -79,30 +88,30 @@ bool Resender::attend(Overdue& overdue, Time now) {
   }
 
   const std::optional<double> reserve = reserve_for_copy(overdue, now);
-  if (reserve && flows_.resend(packet, *reserve, now)) {
-    carriers[overdue.copies++ % carriers.size()] = paths_.carrier().number();
+  if (reserve && path.is_up() && flows_.resend(packet, path, *reserve, now)) {
+    carriers[overdue.copies++ % carriers.size()] = path.number();
     overdue.last_sent = now;
   } else if (now < overdue.next_copy) {
     return false;
   }
-  overdue.next_copy = now >= packet.deadline ? kNever : on_grid(packet, now + step_of(packet) / 2);
+  overdue.next_copy = now >= packet.deadline ? kNever : on_grid(packet, now + packet.step / 2);
   return false;
 }
 
 std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time now) const {
-  const Ledger& ledger = paths_.carrier().ledger();
   const Packet& packet = overdue.packet;
+  const Ledger& ledger = path_of(packet).ledger();
   const bool copied = overdue.copies > 0;
-  const int64_t latest =
-      copied ? overdue.carriers[(overdue.copies - 1) % overdue.carriers.size()] : packet.datagram;
+  const int64_t latest = copied ? overdue.carriers[(overdue.copies - 1) % overdue.carriers.size()]
+                                : packet.datagram.number;
   if (ledger.looks_lost(latest)) return 0.0;
   if (now < overdue.next_copy) return std::nullopt;
 
-  const Duration silence = now - paths_.carrier().liveness().last_acked();
+  const Duration silence = now - path_of(packet).liveness().last_acked();
   const bool probably_arrived = copied && silence < kLongestStep + kSchedulingSlack &&
                                 now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
   // Half a step, so that a late timer does not make the point before the last pass for the last.
-  if (now + step_of(packet) / 2 > packet.deadline)
+  if (now + packet.step / 2 > packet.deadline)
     return probably_arrived ? kProbablyArrivedReserve : kLastChanceReserve;
   if (probably_arrived) return std::nullopt;
   const double time_left =
@@ -125,7 +134,7 @@ void Resender::clear() {
 }
 
 Time Resender::first_copy_time(const Packet& packet) const {
-  const Ledger& ledger = paths_.carrier().ledger();
+  const Ledger& ledger = path_of(packet).ledger();
   const Time ack_due = packet.sent + ledger.ack_wait();
   if (ack_due > packet.deadline && packet.sent > ledger.last_loss() + kLossyTime) return kNever;
   return on_grid(packet, ack_due + kSchedulingSlack);

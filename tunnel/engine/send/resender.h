@@ -1,10 +1,9 @@
-// Decides which of a peer's packets to send again, and when.
+// Decides which of a peer's packets to send again on their own path, and when.
 #pragma once
 
 #include <vector>
 
-#include "fec/packet_window.h"
-#include "tunnel/engine/path/paths.h"
+#include "tunnel/engine/send/sent_packet.h"
 
 namespace fectun {
 
@@ -13,26 +12,14 @@ namespace fectun {
 // moment it returns, so they repeat on a grid that ends at the deadline.
 class Resender {
  public:
-  struct Packet {
-    wire::FlowId flow = 0;
-    uint32_t serial = 0;
-    fec::Sequence sequence = 0;
-    int64_t datagram = 0;
-    Time sent;
-    Time deadline;
+  struct Packet : SentPacket {
+    Duration step{};  // of its grid
   };
 
-  class Flows {
-   public:
-    virtual ~Flows() = default;
-    // `reserve` is the share of max_overhead that this copy must leave for better ones.
-    virtual bool resend(const Packet& packet, double reserve, Time now) = 0;
-    virtual void on_copy_arrived(const Packet& packet) = 0;
-  };
+  Resender(const Paths& paths, Copier& flows) : paths_(paths), flows_(flows) {}
 
-  Resender(const Paths& paths, Flows& flows) : paths_(paths), flows_(flows) {}
-
-  void track(const Packet& packet) { in_flight_.push_back(packet); }
+  // `interval` is that of its flow.
+  void track(const SentPacket& sent, Duration interval);
   // Call after acks, and at next_deadline().
   void run(Time now);
   Time next_deadline() const;
@@ -47,6 +34,7 @@ class Resender {
     std::array<int64_t, 12> carriers{};  // of the latest copies
   };
 
+  Path& path_of(const Packet& packet) const { return paths_[packet.datagram.path]; }
   // Returns whether the packet is done with.
   bool attend(Overdue& overdue, Time now);
   Time first_copy_time(const Packet& packet) const;
@@ -54,7 +42,7 @@ class Resender {
   std::optional<double> reserve_for_copy(const Overdue& overdue, Time now) const;
 
   const Paths& paths_;
-  Flows& flows_;
+  Copier& flows_;
   RingQueue<Packet> in_flight_;
   std::vector<Overdue> overdue_;
   Time next_copy_ = kNever;

@@ -9,7 +9,7 @@ constexpr Duration kIdleTimeout = 30s;
 }  // namespace
 
 Sender::Sender(PeerContext& peer)
-    : context_{peer, Resender(peer.paths, *this), {}},
+    : context_{peer, Resender(peer.paths, *this), Cover(peer.paths, *this), {}},
       flows_(peer, kIdleTimeout),
       ids_(0, FlowKeyHash{peer.engine.hash_seed}) {}
 
@@ -79,6 +79,7 @@ void Sender::on_unknown_flow(wire::FlowId id) {
 void Sender::run_timers(Time now) {
   Resender& resender = context_.resender;
   if (std::exchange(has_new_acks_, false) || now >= resender.next_deadline()) resender.run(now);
+  context_.cover.run(now);
   flows_.run_timers(
       now,
       [&](OutboundFlow& flow) {
@@ -106,17 +107,23 @@ void Sender::end_flows() {
   flows_.for_each([&](wire::FlowId id, const OutboundFlow& flow) { end_flow(id, flow); });
 }
 
-OutboundFlow* Sender::flow_of(const Resender::Packet& packet) const {
+bool Sender::is_refused(const FlowKey& key) const {
+  const auto known = ids_.find(key);
+  return known != ids_.end() && flows_.find(known->second)->is_refused();
+}
+
+OutboundFlow* Sender::flow_of(const SentPacket& packet) const {
   OutboundFlow* flow = flows_.find(packet.flow);
   return flow != nullptr && flow->serial() == packet.serial ? flow : nullptr;
 }
 
-bool Sender::resend(const Resender::Packet& packet, double reserve, Time now) {
+bool Sender::resend(const SentPacket& packet, Path& path, double reserve, Time now) {
   OutboundFlow* flow = flow_of(packet);
-  return flow != nullptr && flow->resend(packet.sequence, reserve, now);
+  return flow != nullptr && flow->resend(packet, path, reserve, now);
 }
 
-void Sender::on_copy_arrived(const Resender::Packet& packet) {
+void Sender::on_copy_arrived(const SentPacket& packet) {
+  context_.cover.on_copy_arrived(packet);
   if (OutboundFlow* flow = flow_of(packet)) flow->on_copy_arrived(packet.sequence);
 }
 

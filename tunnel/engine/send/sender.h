@@ -10,7 +10,7 @@
 
 namespace fectun {
 
-class Sender : private Resender::Flows {
+class Sender : private Copier {
  public:
   explicit Sender(PeerContext& peer);
 
@@ -21,23 +21,28 @@ class Sender : private Resender::Flows {
 
   void run_timers(Time now);
   Time next_deadline() const {
-    return std::min(flows_.next_deadline(), context_.resender.next_deadline());
+    return std::min({flows_.next_deadline(), context_.resender.next_deadline(),
+                     context_.cover.next_deadline()});
   }
 
   void apply_policy(Time now);
-  void stop_resending() { context_.resender.clear(); }
+  void stop_resending() {
+    context_.resender.clear();
+    context_.cover.clear();
+  }
   void reopen_flows();
   void end_flow(const FlowKey& key);
   void end_flows();
+  bool is_refused(const FlowKey& key) const;
 
   const FlowTable<OutboundFlow>& flows() const { return flows_; }
 
  private:
   std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const Origin& origin, Time now);
   void end_flow(wire::FlowId id, const OutboundFlow& flow);
-  OutboundFlow* flow_of(const Resender::Packet& packet) const;
-  bool resend(const Resender::Packet& packet, double reserve, Time now) override;
-  void on_copy_arrived(const Resender::Packet& packet) override;
+  OutboundFlow* flow_of(const SentPacket& packet) const;
+  bool resend(const SentPacket& packet, Path& path, double reserve, Time now) override;
+  void on_copy_arrived(const SentPacket& packet) override;
 
   SendContext context_;
   FlowTable<OutboundFlow> flows_;
