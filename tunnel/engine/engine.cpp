@@ -129,6 +129,7 @@ Peer& Engine::touch(uint32_t id) {
 }
 
 void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
+  if (!context_.tethers.empty() && send_tethered(packet, framing, now)) return;
   const NatTable::Mapping* mapping = context_.nat.find_reply(packet.key);
   context_.watchlist.forget_released(now);
   Watchlist::Holding* holding = context_.watchlist.find(packet.key);
@@ -143,9 +144,34 @@ void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
   touch(*id).send(packet, mapping, now);
 }
 
+bool Engine::send_tethered(const UdpPacket& packet, const Framing& framing, Time now) {
+  const FlowKey* proven = context_.tethers.trace({packet.key});
+  if (proven == nullptr) return false;
+  UdpPacket original = packet;
+  original.key = *proven;
+  // Its probes must keep the link header of the link that proved it.
+  Watchlist::Holding& holding = *context_.watchlist.find(original.key);
+  Framing at_home = framing;
+  if (original.key != packet.key || !holding.framing.has_sender_of(framing))
+    at_home.hardware = holding.framing.hardware;
+  holding.follow(at_home);
+  touch(holding.peer).prover().send(original, at_home, now);
+  return true;
+}
+
 void Engine::handle_sighting(const Sighting& sighting, Time now) {
   const FlowKey& key = sighting.packet.key;
   if (wire::decode_probe(sighting.packet.payload)) return;
+  if (context_.links.with_device(sighting.framing.device) != wire::kUnlisted) {
+    // A link that has just appeared is about to be hooked.
+    if (sighting.place == Sighting::Place::kElsewhere) return;
+    const FlowKey* proven = sighting.place == Sighting::Place::kIpsec
+                                ? nullptr
+                                : context_.tethers.trace({key, sighting.framing.device});
+    if (proven != nullptr && *proven == key)
+      touch(context_.watchlist.find(key)->peer).prover().on_moved(sighting, now);
+    if (proven != nullptr) return;
+  }
   if (sighting.place == Sighting::Place::kMoved) return;
   const Watchlist::Holding* holding = context_.watchlist.find(key);
   const std::optional<uint32_t> id = holding != nullptr && holding->released == kNever

@@ -237,7 +237,7 @@ void Peer::update_leads() {
 
 void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   remote_ = greeting;
-  prover_.set_catcher(std::nullopt, now);
+  prover_.on_restart(now);
   catcher_.clear();
   presumption_.clear();
   judge_ = {};
@@ -352,6 +352,7 @@ void Peer::on_network_change(const std::function<bool(const Address&)>& is_local
 
 void Peer::on_links_change(Time now) {
   paths_.on_links_change(now);
+  prover_.on_links_change();
 }
 
 void Peer::say_goodbye(Time now) {

@@ -4,8 +4,11 @@ namespace fectun {
 namespace {
 
 // A binding outlives the idle flow that may hold it.
-constexpr Duration kLifetime = 40s;
+constexpr Duration kLifetime = 55s;
 constexpr int kLookups = 8;
+constexpr Duration kReviewGap = 5s;
+// Its address has moved to another host, which this one must not go on answering for.
+constexpr int kLoneTwinsToLetGo = 6;
 // One may merely be ahead of its probe.
 constexpr int kLoneTwinsToDoubt = 2;
 
@@ -35,15 +38,26 @@ void Catcher::on_twin(const wire::TwinFrame& twin, Time now) {
   }
   if (race.probe) return finish(*race.probe, twin, now - race.probe->when, now);
   const auto known = bindings_.find(twin.proof);
-  if (known != bindings_.end() && ++known->second->lone_twins >= kLoneTwinsToDoubt)
-    prover_.refresh(known->second->key.reversed(), now);
+  if (known != bindings_.end()) on_lone_twin(*known->second, now);
+}
+
+void Catcher::on_lone_twin(Binding& binding, Time now) {
+  // No probe can come by a link that is out.
+  if (peer_.paths.is_cut(binding.links, now) && binding.standing(now) == wire::Verdict::kAccepted) {
+    binding.renewed = now;
+    binding.lone_twins = 0;
+    return;
+  }
+  if (++binding.lone_twins >= kLoneTwinsToDoubt) prover_.refresh(binding.key.reversed(), now);
+  if (binding.lone_twins >= kLoneTwinsToLetGo) binding.held.reset();
 }
 
 void Catcher::finish(const Caught& probe, const wire::TwinFrame& twin, Duration lag, Time now) {
   const wire::Verdict verdict = bind(probe, twin, now);
   const bool tallied = (probe.token & wire::kTallied) != 0;
   if (tallied) ++tally_.pairs;
-  answers_.push_back({probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag)});
+  answers_.push_back({probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag),
+                      peer_.engine.links.with_device(probe.framing.device)});
   const bool routine = tallied && verdict == wire::Verdict::kAccepted && lag <= Lane::kMostLag;
   answers_due_ = std::min(answers_due_, routine ? now + kAnswerWait : now);
 }
@@ -56,8 +70,12 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
       is_new ? std::make_shared<Binding>(
                    Binding{.key = probe.key, .inside = probe.key, .lookups_left = kLookups})
              : known->second;
-  if (!is_new && (binding->key != probe.key || binding->framing.device != probe.framing.device))
-    binding->moved = true;
+  const LocalLinks& links = peer_.engine.links;
+  const wire::LinkIndex link = links.with_device(probe.framing.device);
+  // A link that comes back may be a new device.
+  const bool same_place = binding->framing.device == probe.framing.device ||
+                          (link != wire::kUnlisted && link == binding->links.here);
+  if (!is_new && (binding->key != probe.key || !same_place)) binding->moved = true;
   if (binding->moved) return wire::Verdict::kMoved;
 
   binding->lone_twins = 0;
@@ -69,7 +87,7 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
     return verdict;
   }
   // The call has a line of its own, which the tunnel would take it off.
-  if (probe.framing.device != peer_.exit()) return wire::Verdict::kOtherDevice;
+  if (!peer_.leaves_by(probe.framing.device)) return wire::Verdict::kOtherDevice;
   // The acks of its flows would still load the path that we have left.
   if (judge_.holds_direct(now)) return wire::Verdict::kHarmful;
 
@@ -78,10 +96,16 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
   binding->sent = twin.marks;
   binding->seen = probe.marks;
   binding->renewed = now;
+  binding->links = {link, twin.link};
+  if (const Address& own = binding->inside.destination.address; !links.has(own)) {
+    binding->held.reset();
+  } else if (!binding->held) {
+    binding->held = peer_.engine.tethers.hold(own);
+  }
   if (is_new) {
     binding->lead = peer_.engine.watchlist.add_proven(probe.key, peer_.id);
     bindings_[twin.proof] = binding;
-    reviews_.push_back({now + kLifetime, twin.proof});
+    reviews_.push_back({now + kReviewGap, twin.proof});
     prover_.try_again(probe.key.reversed());
   }
   return wire::Verdict::kAccepted;
@@ -100,15 +124,18 @@ std::shared_ptr<const Binding> Catcher::binding(wire::ProofId proof) const {
 }
 
 void Catcher::run_timers(Time now) {
-  if (!answers_.empty() && (now >= answers_due_ || peer_.paths.carrier().is_about_to_send(now)))
+  if (!answers_.empty() &&
+      (now >= answers_due_ || peer_.paths.messenger(now).is_about_to_send(now)))
     send_answers(now);
   while (!reviews_.empty() && reviews_.front().first <= now) {
     const wire::ProofId proof = reviews_.front().second;
     reviews_.pop_front();
-    if (now >= bindings_[proof]->renewed + kLifetime) {
+    Binding& binding = *bindings_[proof];
+    if (binding.standing(now) != wire::Verdict::kAccepted) binding.held.reset();
+    if (now >= binding.renewed + kLifetime) {
       bindings_.erase(proof);
     } else {
-      reviews_.push_back({now + kLifetime, proof});
+      reviews_.push_back({now + kReviewGap, proof});
     }
   }
 }
@@ -117,7 +144,7 @@ void Catcher::send_answers(Time now) {
   bool tallied = false;
   for (; !answers_.empty(); answers_.pop_front()) {
     tallied = tallied || (answers_.front().token & wire::kTallied) != 0;
-    peer_.paths.carrier().send_control(answers_.front(), wire::kAnswerSize, now);
+    peer_.paths.messenger(now).send_control(answers_.front(), wire::kAnswerSize, now);
   }
   answers_due_ = kNever;
   if (!tallied || !tallies_.allow(now)) return;
@@ -125,7 +152,7 @@ void Catcher::send_answers(Time now) {
   tally_.packets = static_cast<uint32_t>(counters.packets_expected);
   tally_.arrived = static_cast<uint32_t>(counters.packets_arrived);
   tally_.delivered = static_cast<uint32_t>(counters.packets_delivered);
-  peer_.paths.carrier().send_control(tally_, wire::kTallySize, now);
+  peer_.paths.messenger(now).send_control(tally_, wire::kTallySize, now);
 }
 
 Time Catcher::next_deadline() const {

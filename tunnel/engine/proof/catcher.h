@@ -37,6 +37,7 @@ class Catcher {
     Time twin_came;
   };
 
+  void on_lone_twin(Binding& binding, Time now);
   void finish(const Caught& probe, const wire::TwinFrame& twin, Duration lag, Time now);
   wire::Verdict bind(const Caught& probe, const wire::TwinFrame& twin, Time now);
   void look_inside(Binding& binding) const;

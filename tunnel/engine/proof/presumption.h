@@ -27,9 +27,11 @@ class Presumption {
   }
 
   bool joins_the_ends(const FlowKey& outbound) const {
-    const Route& route = peer_.paths.carrier().route();
-    return outbound.source.address == route.local &&
-           outbound.destination.address == route.remote.address;
+    const Address& source = outbound.source.address;
+    return std::ranges::any_of(peer_.paths.open(), [&](const Path* path) {
+      return (source == path->local() || peer_.engine.links.has(source)) &&
+             outbound.destination.address == path->route().remote.address;
+    });
   }
 
   void clear() { untranslated_.clear(); }

@@ -37,6 +37,13 @@ constexpr Duration kLifetime = 60s;
 constexpr Duration kShownWhileIdle = 3s;
 constexpr int kMostLookedAt = 16;
 
+// A flow whose link is out cannot be proven afresh. So it is kept through a call's being on hold,
+// and taken again after an outage of the other links too, while the peer still has its binding.
+constexpr Duration kKeptWithoutLink = 10min;
+constexpr Duration kLongestSuspension = 10s;
+// Its link works, though not for the tunnel.
+constexpr int kAnswersToGoDirect = 8;
+
 }  // namespace
 
 Prover::Prover(PeerContext& peer, Sender& sender, const Presumption& presumption,
@@ -51,8 +58,56 @@ Prover::Prover(PeerContext& peer, Sender& sender, const Presumption& presumption
 void Prover::set_catcher(std::optional<wire::CatcherId> catcher, Time now) {
   if (std::exchange(catcher_, catcher) == catcher) return;
   questions_.clear();
-  for (const auto& [key, flow] : flows_)
+  for (const auto& [key, flow] : flows_) {
+    suspend(*flow, now);
     release(*flow, catcher ? Detour::kProving : Detour::kPeerDown, now);
+  }
+}
+
+void Prover::on_restart(Time now) {
+  set_catcher(std::nullopt, now);
+  for (const auto& [key, flow] : flows_) {
+    flow->suspended = kLongAgo;
+    flow->links.there = wire::kUnlisted;
+  }
+}
+
+void Prover::on_moved(const Sighting& sighting, Time now) {
+  Candidate& flow = *find(sighting.packet.key);
+  if (sighting.framing.device == flow.framing.device ||
+      peer_.engine.links.with_device(sighting.framing.device) != flow.links.here) {
+    return;
+  }
+  // Its own link is back, as a new device.
+  release(flow, Detour::kProving, now);
+  flow.framing = sighting.framing;
+  take(flow, now);
+}
+
+void Prover::on_links_change() {
+  for (const auto& [key, flow] : flows_) {
+    find_link(*flow);
+    if (flow->taken) tether(*flow);
+  }
+}
+
+void Prover::find_link(Candidate& flow) const {
+  const LocalLinks& links = peer_.engine.links;
+  flow.links.here =
+      flow.link.empty() ? links.with_device(flow.framing.device) : links.named(flow.link);
+  const LocalLink* link = links.find(flow.links.here);
+  flow.link = link != nullptr ? link->device : "";
+  flow.is_own = link != nullptr && (flow.is_own || links.has(flow.inside.source.address));
+}
+
+void Prover::tether(Candidate& flow) const {
+  if (flow.link.empty()) flow.tether = flow.held = nullptr;
+  if (flow.link.empty() || flow.tether) return;
+  Tethers& tethers = peer_.engine.tethers;
+  const FlowKey& key = flow.header.key;
+  flow.tether =
+      tethers.add(key, {{flow.inside.source, key.destination}, flow.framing.device, flow.is_own});
+  if (flow.is_own) flow.held = tethers.hold(flow.inside.source.address);
 }
 
 void Prover::on_sighting(const Sighting& sighting, Time now) {
@@ -62,13 +117,16 @@ void Prover::on_sighting(const Sighting& sighting, Time now) {
   if (sighting.framing.device != flow->framing.device || sighting.place != flow->place) {
     // Stacked devices each show the same packets.
     const bool at_exit =
-        flow->place == Sighting::Place::kHook && flow->framing.device == peer_.exit();
+        flow->place == Sighting::Place::kHook && peer_.leaves_by(flow->framing.device);
     if (at_exit && now < flow->last_seen + kLapse) return;
     release(*flow, Detour::kProving, now);
     flow->proof = next_proof_++;
     flow->framing = sighting.framing;
     flow->place = sighting.place;
     flow->inside = peer_.engine.inside_of_outbound(sighting);
+    flow->link.clear();
+    flow->suspended = kLongAgo;
+    find_link(*flow);
   }
   note_packet(*flow, sighting.packet, sighting.framing, now);
   if (flow->taken) check_proof(*flow, now);
@@ -107,6 +165,13 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
     release(*flow, Detour::kRefused, now);
     flow->attempts = attempts;
     flow->proven = kLongAgo;
+  } else if ((std::exchange(flow->links.there, answer.link) != answer.link &&
+              peer_.paths.are_several()) ||
+             !question->fair) {
+    // A race between two links says nothing of either.
+    if (flow->taken) flow->asking.unanswered_since = lane.asking.unanswered_since = kNever;
+    if (peer_.paths.is_down(flow->links) && ++flow->answers_while_down >= kAnswersToGoDirect)
+      release(*flow, Detour::kOtherDevice, now);
   } else if (question->asked < flow->proven - round_trip_ - kLaneGap) {
     return;  // a later race has overtaken this one
   } else if (!lane.on_race(answer.lag, flow->taken, now)) {
@@ -114,6 +179,7 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
   } else {
     flow->asking.unanswered_since = kNever;
     flow->proven = now;
+    flow->answers_while_down = 0;
     round_trip_ = std::min(now - question->asked, peer_.round_trip());
     if (!flow->taken && rule_of(*flow) != nullptr && !obstacle(*flow, now)) take(*flow, now);
   }
@@ -130,18 +196,23 @@ void Prover::refresh(const FlowKey& key, Time now) {
 }
 
 void Prover::run_timers(Time now) {
+  if (now < suspended_until_) resume(now);
   while (next_deadline() <= now) {
     Candidate& flow = *reviews_.front().second;
     reviews_.pop_front();
     const Duration idle = now - flow.last_seen;
     const bool stray = flow.last_seen < flow.first_seen + kQuickGap * kQuickProbes;
-    if (idle >= (stray ? kStrayLifetime : kLifetime)) {
+    const bool kept = flow.taken && idle < kKeptWithoutLink && peer_.paths.is_down(flow.links);
+    if (!kept && idle >= (stray ? kStrayLifetime : kLifetime)) {
       erase(flow, now);
       continue;
     }
     reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
     if (!flow.taken) continue;
-    if (idle >= kTakenWhileIdle) {
+    if (kept) {
+      if (now >= flow.asking.last + kLongestRefresh && peer_.ways == Ways::kProven)
+        probe(flow, now);
+    } else if (idle >= kTakenWhileIdle) {
       release(flow, Detour::kProving, now);
       flow.proof = next_proof_++;
       sender_.end_flow(flow.header.key);
@@ -200,6 +271,7 @@ Prover::Candidate* Prover::add(const Sighting& sighting, Time now) {
   flow.place = sighting.place;
   flow.proof = next_proof_++;
   flow.first_seen = now;
+  find_link(flow);
   join_lane(flow);
   reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
   return &flow;
@@ -254,7 +326,7 @@ const Rule* Prover::rule_of(const Candidate& flow) const {
   const Policy& policy = peer_.engine.policy;
   // The tunnel's own datagrams, to which a NAT may have given a protected port.
   if (flow.inside.source.port == policy.listen_port ||
-      flow.header.key.destination == peer_.paths.carrier().route().remote) {
+      peer_.paths.has_remote(flow.header.key.destination)) {
     return nullptr;
   }
   return policy.protecting_rule(peer_.policy.name, flow.header.key, flow.inside, flow.header.tos);
@@ -264,11 +336,14 @@ std::optional<Detour> Prover::obstacle(const Candidate& flow, Time now) const {
   if (!catcher_) return Detour::kPeerDown;
   if (peer_.ways == Ways::kRouted) return Detour::kNotRouted;
   if (flow.place == Sighting::Place::kIpsec) return Detour::kIpsec;
-  if (flow.place != Sighting::Place::kHook || flow.framing.device != peer_.exit())
+  const bool at_exit =
+      flow.tether ? peer_.engine.devices.is_capturing() : peer_.leaves_by(flow.framing.device);
+  if (flow.place != Sighting::Place::kHook || !at_exit ||
+      (!flow.taken && peer_.paths.is_cut(flow.links, now)))
     return Detour::kOtherDevice;
   if (judge_.holds_direct(now)) return Detour::kLossier;
   if (flow.lane->second.is_held(now)) return Detour::kSlower;
-  if (peer_.ways == Ways::kPresumed &&
+  if (peer_.ways == Ways::kPresumed && !flow.tether &&
       !presumption_.allows(flow.header.key, flow.inside, now - flow.first_seen)) {
     return Detour::kCannotProve;
   }
@@ -307,8 +382,36 @@ Time Prover::oldest_excusable(Time now) {
   return last_outage_ > usual ? now - kLongestExcuse : usual;
 }
 
+// While the tunnel too is down on the links that proved it, probes are not expected to arrive.
+bool Prover::outlives_link(Candidate& flow, Time now) {
+  if (!peer_.paths.is_cut(flow.links, now)) return false;
+  flow.asking.unanswered_since = flow.lane->second.asking.unanswered_since = kNever;
+  if (sender_.is_refused(flow.header.key)) release(flow, Detour::kOtherDevice, now);
+  return true;
+}
+
+void Prover::suspend(Candidate& flow, Time now) {
+  if (!flow.taken || flow.links == LinkPair{} || peer_.paths.any_answering(now)) return;
+  flow.suspended = now;
+  suspended_until_ = now + kLongestSuspension;
+}
+
+void Prover::resume(Time now) {
+  if (!catcher_ || !peer_.paths.any_answering(now)) return;
+  suspended_until_ = kLongAgo;
+  for (const auto& [key, flow] : flows_) {
+    const bool is_recent = now < std::exchange(flow->suspended, kLongAgo) + kLongestSuspension;
+    if (!is_recent || flow->taken || rule_of(*flow) == nullptr ||
+        !peer_.paths.is_cut(flow->links, now))
+      continue;
+    flow->proven = now;
+    take(*flow, now);
+  }
+}
+
 void Prover::check_proof(Candidate& flow, Time now) {
   if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
+  if (outlives_link(flow, now)) return;
   if (peer_.ways != Ways::kProven) return;
   Lane& lane = flow.lane->second;
   const Time too_old = oldest_excusable(now);
@@ -316,6 +419,7 @@ void Prover::check_proof(Candidate& flow, Time now) {
   if (flow.asking.unanswered_since > too_old && !lane.has_lapsed_since(flow.proven)) return;
   ++peer_.counters.proofs_lapsed;
   flow.answered = false;
+  suspend(flow, now);
   release(flow, lane.is_held(now) ? Detour::kSlower : Detour::kProving, now);
 }
 
@@ -349,16 +453,24 @@ void Prover::probe(Candidate& flow, Time now) {
   }
   ++peer_.counters.probes_sent;
   flow.asking.on_probe(now);
-  questions_.find_or_add(token, now) = {flow.header.key, flow.proof, now};
+  Path* beside =
+      peer_.paths.are_several() ? peer_.paths.between(flow.links, now) : &peer_.paths.carrier();
+  Path& path = beside != nullptr ? *beside : peer_.paths.messenger(now);
+  questions_.find_or_add(token, now) = {flow.header.key, flow.proof, now, beside != nullptr};
 
   const auto payload = wire::encode(wire::Probe{*catcher_, token});
   UdpPacket packet = flow.header;
   packet.payload = payload;
   peer_.engine.devices.transmit(packet, flow.framing);
-  wire::write(
-      peer_.paths.carrier().make_room(wire::kMaxTwinSize, packet.tos, now),
-      wire::TwinFrame{
-          flow.proof, wire::digest_of(token), {packet.tos, packet.ttl}, flow.framing.mtu, races_});
+  wire::write(path.make_room(wire::kMaxTwinSize, packet.tos, now),
+              wire::TwinFrame{flow.proof,
+                              wire::digest_of(token),
+                              {packet.tos, packet.ttl},
+                              flow.framing.mtu,
+                              races_,
+                              flow.links.here});
+  // So that the loss of both is known for an outage of their link.
+  if (&path != &peer_.paths.carrier()) path.ask_for_ack(Urgency::kAtOnce);
 }
 
 void Prover::take(Candidate& flow, Time now) {
@@ -371,6 +483,8 @@ void Prover::take(Candidate& flow, Time now) {
   if (!peer_.engine.watchlist.take(flow.header.key, peer_.id, flow.framing)) return;
   flow.taken = true;
   ++taken_;
+  flow.answers_while_down = 0;
+  tether(flow);
   if (Asking& asking = flow.lane->second.asking; asking.last == kLongAgo) asking.last = now;
 }
 
@@ -380,6 +494,7 @@ void Prover::release(Candidate& flow, Detour detour, Time now) {
   flow.asking.unanswered_since = kNever;
   if (!std::exchange(flow.taken, false)) return;
   --taken_;
+  flow.tether = flow.held = nullptr;
   peer_.engine.watchlist.release(flow.header.key, now);
 }
 

@@ -20,7 +20,11 @@ class Prover {
   // The peer's id for our probes while it is up, and nothing while it is down.
   void set_catcher(std::optional<wire::CatcherId> catcher, Time now);
 
+  void on_restart(Time now);
   void on_sighting(const Sighting& sighting, Time now);
+  // A flow that it has taken is leaving by some listed link, with the headers that were proven.
+  void on_moved(const Sighting& sighting, Time now);
+  void on_links_change();
   // A packet that the kernel has taken for us.
   void send(const UdpPacket& packet, const Framing& framing, Time now);
   void on_answer(const wire::AnswerFrame& answer, Time now);
@@ -59,11 +63,19 @@ class Prover {
     bool answered = false;
     Detour detour = Detour::kProving;
     wire::Verdict verdict{};
+    LinkPair links;       // by which its probes go
+    std::string link;     // the name of ours
+    bool is_own = false;  // its source was that link's address
+    Tethers::Handle tether;
+    Tethers::Handle held;
+    Time suspended = kLongAgo;  // when it was released for a fault of the whole tunnel
+    int answers_while_down = 0;
   };
   struct Question {
     FlowKey key;
     wire::ProofId proof = 0;
     Time asked;
+    bool fair = true;  // its twin went by the same links
     bool answered = false;
   };
 
@@ -79,6 +91,11 @@ class Prover {
   std::optional<Detour> obstacle(const Candidate& flow, Time now) const;
   void pursue(Candidate& flow, Time now);
   Time oldest_excusable(Time now);
+  bool outlives_link(Candidate& flow, Time now);
+  void suspend(Candidate& flow, Time now);
+  void resume(Time now);
+  void find_link(Candidate& flow) const;
+  void tether(Candidate& flow) const;
   void check_proof(Candidate& flow, Time now);
   void keep_proven(Candidate& flow, Time now);
   void probe(Candidate& flow, Time now);
@@ -102,6 +119,7 @@ class Prover {
   Time last_outage_ = kLongAgo;
   Time last_race_ = kLongAgo;
   Time pace_ = kLongAgo;
+  Time suspended_until_ = kLongAgo;
   Time last_unanswered_ = kLongAgo;
 };
 

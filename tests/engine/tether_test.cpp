@@ -1,0 +1,169 @@
+// A proven call, when the link that proved it fails.
+#include <gtest/gtest.h>
+
+#include "tests/support/two_links.h"
+
+namespace fectun::test {
+namespace {
+
+enum class Fault : uint8_t { kSilence, kNoCarrier, kDeleted };
+
+struct Failing : TwoLinks {
+  using TwoLinks::TwoLinks;
+
+  // An application that is not bound sends from the address of the default route.
+  void route_by(size_t link, bool bound) {
+    host(0).default_route = link;
+    if (!bound) out.header.key.source.address = uplink(link).endpoint.address;
+  }
+  void set(size_t link, Fault fault, bool failed, bool bound) {
+    if (fault == Fault::kSilence) silent[link] = failed;
+    if (fault == Fault::kNoCarrier) uplink(link).has_carrier = !failed;
+    if (fault == Fault::kDeleted) {
+      uplink(link).device = failed ? 0 : ++last_device;
+      route_by(failed ? 1 - link : 0, bound);
+    }
+    host(0).announce_links();
+  }
+
+  uint32_t last_device = 10;
+};
+
+TEST(Tether, PullingEitherLinkForTwoMinutesLosesNothingAndChangesNoSource) {
+  for (int choice = 0; choice < 12; ++choice) {
+    SCOPED_TRACE(choice);
+    const auto fault = static_cast<Fault>(choice % 3);
+    const size_t link = choice / 3 % 2;
+    const bool bound = choice >= 6;
+    Failing bed({30ms, 30ms, choice % 2 == 0});
+    const FlowKey proven = bed.out.header.key;
+    const Time start = bed.start_call();
+
+    bed.set(link, fault, true, bound);
+    bed.talk(120s);
+    EXPECT_EQ(bed.out.last_received.key, proven);
+    EXPECT_EQ(bed.back.last_received.key, bed.out.header.key.reversed());
+    EXPECT_EQ(bed.host(0).device.last_delivered_at,
+              bed.uplink(fault == Fault::kSilence ? 0 : 1 - link).device);
+    EXPECT_TRUE(bed.host(0).device.holds(proven.source.address));
+
+    bed.set(link, fault, false, bound);
+    bed.talk(2s);
+    for (const int side : {0, 1}) {
+      EXPECT_EQ(bed.link(side, 0).state, LinkState::kActive);
+      EXPECT_EQ(bed.link(side, 1).state, LinkState::kStandby);
+    }
+    bed.talk(20s);
+    bed.run_for(200ms);
+    EXPECT_EQ(bed.host(0).device.last_delivered_at, bed.uplink(0).device);
+    for (const Call* call : {&bed.out, &bed.back})
+      EXPECT_EQ(call->lost(start) + call->bypassed(start) + call->duplicates, 0U);
+  }
+}
+
+TEST(Tether, ADefaultRouteThatMovesChangesNoSource) {
+  Failing bed;
+  const FlowKey proven = bed.out.header.key;
+  const Time start = bed.start_call();
+  bed.route_by(1, false);
+  bed.talk(30s);
+  bed.run_for(200ms);
+  EXPECT_EQ(bed.out.last_received.key, proven);
+  EXPECT_EQ(bed.out.lost(start) + bed.out.bypassed(start) + bed.back.lost(start), 0U);
+}
+
+TEST(Tether, RepliesFollowARouterThatMasqueradesTheFlowAnew) {
+  Failing bed;
+  const FlowKey proven = bed.out.header.key;
+  const FlowKey inside{{*Address::parse("10.0.0.7"), 4000}, proven.destination};
+  bed.host(0).device.connections = {{inside, proven.reversed()}};
+  const Time start = bed.start_call();
+  EXPECT_FALSE(bed.host(0).device.holds(proven.source.address));
+
+  bed.set(0, Fault::kDeleted, true, false);
+  bed.out.header.key.source.port = 61234;
+  bed.host(0).device.connections = {{inside, bed.out.header.key.reversed()}};
+  FlowKey heard;
+  bed.host(0).on_receive = [&](const UdpPacket& packet, bool) { heard = packet.key; };
+  bed.talk(5s);
+  bed.run_for(200ms);
+  EXPECT_EQ(bed.out.last_received.key, proven);
+  EXPECT_EQ(heard, bed.out.header.key.reversed());
+  EXPECT_EQ(bed.out.lost(start), 0U);
+}
+
+TEST(Tether, AProofLapsesIfTheTunnelWorksOnItsLinkAndItsProbesDoNot) {
+  for (const bool after_outage : {false, true}) {
+    Failing bed;
+    bed.start_call();
+    bed.silent[0] = after_outage;
+    bed.talk(10s);
+    const Time fault = bed.now();
+    bed.filter = [](const sim::Transit& transit) { return !is_probe(transit); };
+    bed.talk(3s);
+    for (const Call* call : {&bed.out, &bed.back})
+      EXPECT_LT(last_sent(*call, false), fault + (after_outage ? 1500ms : 1s));
+    EXPECT_FALSE(bed.host(0).device.holds(bed.out.header.key.source.address));
+  }
+}
+
+TEST(Tether, ACallGoesDirectlyIfOnlyTheTunnelIsBlockedOnItsLink) {
+  Failing bed({.metered = true});
+  const Time start = bed.start_call();
+  bed.filter = [](const sim::Transit& transit) {
+    return transit.bypassed || transit.links[0] == 1;
+  };
+  bed.talk(20s);
+  bed.run_for(200ms);
+  for (const Call* call : {&bed.out, &bed.back}) {
+    EXPECT_LT(last_sent(*call, false), start + 5s);
+    EXPECT_EQ(call->lost(start), 0U);
+  }
+}
+
+TEST(Tether, ADeadPeerIsLeftAsSoonAsWithOneLink) {
+  Failing bed({.metered = true});
+  const Time start = bed.start_call();
+  bed.host(1).kill();
+  bed.talk(3s);
+  bed.run_for(200ms);
+  EXPECT_EQ(bed.out.lost(start + 900ms), 0U);
+}
+
+TEST(Tether, ACallWithoutItsLinkOutlastsAHoldAndAnOutageOfTheOther) {
+  for (const Fault fault : {Fault::kSilence, Fault::kDeleted}) {
+    for (const Duration outage : {0ms, 700ms, 1000ms, 5000ms}) {
+      Failing bed({.metered = true});
+      const FlowKey proven = bed.out.header.key;
+      bed.start_call();
+      bed.set(0, fault, true, false);
+      bed.talk(5s);
+      bed.silent[1] = true;
+      bed.talk(outage);
+      bed.silent[1] = false;
+      if (outage == 0ms) bed.run_for(3min);
+      const Time since = bed.now() + (outage == 0ms ? 0s : 1s);
+      bed.talk(30s);
+      bed.run_for(200ms);
+      EXPECT_EQ(bed.out.lost(since) + bed.back.lost(since) + bed.out.bypassed(since), 0U)
+          << outage.count();
+      EXPECT_EQ(bed.out.last_received.key, proven);
+    }
+  }
+}
+
+TEST(Tether, NothingIsKeptOnceTheCallHasEnded) {
+  Failing bed;
+  const FlowKey proven = bed.out.header.key;
+  bed.start_call();
+  bed.set(0, Fault::kDeleted, true, false);
+  bed.talk(5s);
+  bed.run_for(11min);
+  const sim::Device& device = bed.host(0).device;
+  EXPECT_FALSE(device.holds(proven.source.address));
+  EXPECT_FALSE(device.takes(bed.out.header.key, bed.uplink(1).device));
+  EXPECT_FALSE(device.has_strayed(bed.out.header.key, bed.uplink(1).device));
+}
+
+}  // namespace
+}  // namespace fectun::test
