@@ -4,7 +4,7 @@
 
 #include <list>
 
-#include "tests/support/proving.h"
+#include "tests/support/two_links.h"
 #include "tunnel/wire/ip_packet.h"
 
 namespace {
@@ -78,6 +78,20 @@ TEST(Memory, ProvenFlowsAllocateNothingForTheirProbes) {
   EXPECT_GT(bed.host(0).peer().counters().probes_sent, probes + 100);
 }
 
+TEST(Memory, CopiesOnASpareAndChangesOfCarrierAllocateNothing) {
+  TwoLinks bed({.metered = true});
+  bed.filter = [&](const sim::Transit& transit) {
+    return transit.links[0] == 1 || bed.now().time_since_epoch() % 5s < 3s;
+  };
+  std::list<Call> calls = make_calls(bed, 20, 6000);
+  talk(bed, calls, 60s);
+  const size_t before = allocations;
+  const uint64_t bytes = bed.bytes_on(1);
+  talk(bed, calls, 40s);
+  EXPECT_EQ(allocations - before, 0U);
+  EXPECT_GT(bed.bytes_on(1), 3 * bytes / 2);
+}
+
 TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
   const std::array<uint8_t, 172> payload{};
   const UdpPacket packet{
@@ -96,11 +110,13 @@ TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
 // Each episode of a minute has new calls, a new path, and one fault.
 class Soak {
  public:
-  // An odd seed has `capture: device`.
+  // An odd seed has `capture: device`. Two seeds in four give the first host two or three links.
   explicit Soak(uint64_t seed)
       : dice_(seed), bed_(seed, 10ms, [=](Proving& hosts) {
           for (const int side : {0, 1})
             hosts.host(side).policy.capture = static_cast<CaptureMode>(seed % 2);
+          for (uint64_t link = 0; seed % 4 >= 2 && link < 2 + seed / 4 % 2; ++link)
+            hosts.add_link(0, link == 1, one_way(10ms));
         }) {
     bed_.filter = [this](sim::Transit& transit) { return carry(transit); };
   }
@@ -142,11 +158,12 @@ class Soak {
 
  private:
   static constexpr Duration kLatestDuplicate = 20ms;
+  static constexpr size_t kNoLink = 99;
 
   int pick(int count) { return static_cast<int>(dice_.uniform() * count); }
 
   bool carry(const sim::Transit& transit) {
-    if (bed_.now() < outage_until_) return false;
+    if (bed_.now() < outage_until_ || transit.links[0] == silent_link_) return false;
     if (dice_.chance(loss_ / 20)) outage_until_ = bed_.now() + 10ms * pick(12);
     if (!transit.bypassed && dice_.chance(0.01))
       bed_.inject(transit, 10ms + kLatestDuplicate * pick(21) / 20);
@@ -155,6 +172,7 @@ class Soak {
 
   void break_something(std::list<Call>& calls) {
     sim::Testbed::Host& host = bed_.host(pick(2));
+    if (!bed_.host(0).uplinks.empty() && pick(2) == 0) return break_link(calls);
     switch (pick(5)) {
       case 0:
         outage_until_ = bed_.now() + 100ms * pick(80);
@@ -178,8 +196,29 @@ class Soak {
     }
   }
 
+  void break_link(std::list<Call>& calls) {
+    sim::Testbed::Host& host = bed_.host(0);
+    const size_t link = pick(static_cast<int>(host.uplinks.size()));
+    sim::Uplink& uplink = host.uplinks[link];
+    const int fault = pick(4);
+    if (fault == 0) silent_link_ = link;
+    if (fault == 1) uplink.has_carrier = false;
+    if (fault == 2) uplink.device = 0;
+    if (fault == 2 && link == 0) host.default_route = 1;
+    if (fault == 3) uplink.endpoint.port = static_cast<uint16_t>(1024 + pick(60000));
+    host.announce_links();
+    talk(bed_, calls, 20ms * pick(1000));
+    silent_link_ = kNoLink;
+    uplink.has_carrier = true;
+    if (uplink.device == 0) uplink.device = ++last_device_;
+    host.default_route = 0;
+    host.announce_links();
+  }
+
   sim::Dice dice_;
   Proving bed_;
+  size_t silent_link_ = kNoLink;
+  uint32_t last_device_ = 10;
   double loss_ = 0;
   Time outage_until_ = kLongAgo;
 };
@@ -200,7 +239,7 @@ void soak(uint64_t seed, Duration duration) {
 }
 
 TEST(Soak, HalfAnHourForAFewSeeds) {
-  for (uint64_t seed = 1; seed <= 4; ++seed) soak(seed, 30min);
+  for (uint64_t seed = 1; seed <= 7; ++seed) soak(seed, 30min);
 }
 
 class DISABLED_LongSoak : public testing::TestWithParam<int> {};
