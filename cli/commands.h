@@ -53,6 +53,8 @@ int doctor(const std::string& policy_path);
 struct SimArguments {
   std::string trace;
   sim::ChannelOptions channel;
+  std::vector<std::pair<std::string, bool>> links;  // each file, and whether it is metered
+  bool two_way = false;
   double duration_s = 600;
   std::string scheme;
   std::string code;

@@ -4,7 +4,7 @@
 _fectun() {
   local current=${COMP_WORDS[COMP_CWORD]} words path=() word
   case ${COMP_WORDS[COMP_CWORD - 1]} in
-    -c | --config | --trace | --svg | --write-losses)
+    -c | --config | --trace | --link | --metered-link | --svg | --write-losses)
       compopt -o default 2>/dev/null
       COMPREPLY=()
       return

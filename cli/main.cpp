@@ -38,6 +38,16 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   command
       .add_option("--channel", sim.channel.name, "clean, independent, gilbert-elliott or fritchman")
       ->excludes(trace);
+  const auto link = [&](const char* flag, bool metered, const char* help) {
+    const auto add = [&sim, metered](const std::string& file) {
+      sim.links.emplace_back(file, metered);
+    };
+    command.add_option_function<std::string>(flag, add, help)->trigger_on_parse();
+  };
+  link("--link", false, "A link: a delay in ms, or x, for each 10 ms slot; up to four");
+  link("--metered-link", true,
+       "The same, for one that is used only when the others are in trouble");
+  command.add_flag("--two-way", sim.two_way, "The far end talks too");
   command.add_option("--seed", sim.channel.seed, "For the channel, jitter and cross traffic")
       ->capture_default_str();
   number("--duration-s", sim.duration_s, "How long a channel runs", 0.01, 1e6)->excludes(trace);
@@ -68,13 +78,14 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
          10);
   command.add_flag("--ecn", sim.ecn, "The bottleneck marks ECN");
   command.add_flag("--json", sim.json, "Print one JSON object, for --scheme or else for auto");
-  command.add_option("--svg", sim.svg, "Plot losses, repairs and the code to this file");
+  command.add_option("--svg", sim.svg, "Plot losses, repairs, the code and each link to this file");
   command.add_option("--write-losses", sim.write_losses,
                      "Write the first flow's lost frames to this file, a byte each");
 }
 
 // A flag that the channel has no use for would otherwise be ignored in silence.
-void check_channel_flags(const CLI::App& command, const std::string& channel) {
+void check_channel_flags(const CLI::App& command, const SimArguments& sim) {
+  const std::string& channel = sim.channel.name;
   const auto only_for = [&](const char* flag, std::initializer_list<std::string_view> names) {
     if (command.count(flag) > 0 && std::ranges::count(names, sim::full_channel_name(channel)) == 0)
       throw UserError(fmt::format("{} is for --channel {}", flag, fmt::join(names, " or ")));
@@ -82,6 +93,12 @@ void check_channel_flags(const CLI::App& command, const std::string& channel) {
   only_for("--loss", {"independent", "gilbert-elliott"});
   only_for("--burst", {"gilbert-elliott"});
   only_for("--epsilon", {"fritchman"});
+  if (sim.links.empty() || !sim.trace.empty() || !channel.empty()) return;
+  for (const char* flag : {"--rtt-ms", "--duration-s"}) {
+    if (command.count(flag) > 0)
+      throw UserError(fmt::format(
+          "{} has no effect: the first link's file gives the delays and the length", flag));
+  }
 }
 
 // CLI11 would only call it an unexpected argument.
@@ -167,7 +184,7 @@ int run(int argc, char** argv) {
   SimArguments sim;
   add_sim_options(add(app, "sim", "Run the engine over a simulated path",
                       [&] {
-                        check_channel_flags(*app.get_subcommand("sim"), sim.channel.name);
+                        check_channel_flags(*app.get_subcommand("sim"), sim);
                         return simulate(sim);
                       }),
                   sim);

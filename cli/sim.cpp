@@ -58,6 +58,7 @@ sim::Experiment make_experiment(const SimArguments& arguments) {
         return parse_choice(text, kDeliveryNames);
       }));
   protection.budget = from_milliseconds(arguments.budget_ms);
+  experiment.two_way = arguments.two_way;
   experiment.flows = arguments.flows;
   experiment.size = arguments.size;
   experiment.interval = from_milliseconds(arguments.interval_ms);
@@ -91,19 +92,45 @@ std::vector<Scheme> choose_schemes(const SimArguments& arguments) {
           Scheme::kMds,  Scheme::kAdaptive, Scheme::kAuto};
 }
 
-sim::Trace load_trace(const SimArguments& arguments) {
-  if (!arguments.trace.empty()) return sim::read_trace(arguments.trace);
-  if (arguments.channel.name.empty())
+std::vector<sim::Link> load_links(const SimArguments& arguments) {
+  std::vector<sim::Link> links;
+  if (!arguments.trace.empty()) {
+    links.push_back({{sim::read_trace(arguments.trace)}, false, arguments.trace});
+  } else if (sim::ChannelOptions channel = arguments.channel; !channel.name.empty()) {
+    channel.duration = from_milliseconds(1000 * arguments.duration_s);
+    links.push_back({{sim::generate_trace(channel)}, false, channel.name});
+  }
+  if (links.size() + arguments.links.size() > kMaxLinks) {
+    throw UserError(fmt::format("there are {} links, and the limit is {}",
+                                links.size() + arguments.links.size(), kMaxLinks));
+  }
+  for (const auto& [file, metered] : arguments.links)
+    links.push_back({sim::read_recording(file), metered, file});
+  if (links.empty()) {
     throw UserError(
-        "give --trace FILE, or --channel with clean, independent, gilbert-elliott or fritchman");
-  sim::ChannelOptions channel = arguments.channel;
-  channel.duration = from_milliseconds(1000 * arguments.duration_s);
-  return sim::generate_trace(channel);
+        "give --trace FILE, --link FILE, or --channel with clean, independent, gilbert-elliott or "
+        "fritchman");
+  }
+  for (const sim::Link& link : links) {
+    if (link.recording.lost.size() < links[0].recording.lost.size())
+      fmt::print(stderr, "fectun: note: {} is shorter than the first link, so it is repeated\n",
+                 printable(link.name));
+  }
+  return links;
 }
 
-void print_json(const sim::NamedResult& named) {
+void print_json(const sim::NamedResult& named, bool two_way) {
   const sim::Result& result = named.result;
-  const nlohmann::ordered_json object{
+  using Json = nlohmann::ordered_json;
+  Json links = Json::array();
+  for (const sim::LinkResult& link : result.links) {
+    links.push_back({{"name", link.name},
+                     {"metered", link.metered},
+                     {"raw_loss", link.raw_loss},
+                     {"share", link.share},
+                     {"packets_saved", link.saved}});
+  }
+  const Json object{
       {"scheme", named.scheme},
       {"frames", result.frames},
       {"raw_loss", result.raw_loss},
@@ -116,8 +143,12 @@ void print_json(const sim::NamedResult& named) {
       {"low_fidelity", result.low_fidelity},
       {"corrupt", result.corrupt},
       {"duplicates", result.duplicates},
+      {"duplicated_loss", result.duplicated_loss},
+      {"metered_share", result.metered_share},
+      {"reverse_loss", two_way ? Json(result.reverse_loss) : Json()},
+      {"links", links},
   };
-  fmt::print("{}\n", object.dump(2));
+  fmt::print("{}\n", object.dump(2, ' ', false, Json::error_handler_t::replace));
 }
 
 void print_table(std::span<const sim::NamedResult> results, const Protection& protection) {
@@ -137,11 +168,21 @@ void print_table(std::span<const sim::NamedResult> results, const Protection& pr
   }
 }
 
+void print_links(const sim::NamedResult& named) {
+  fmt::print("\nSending everything on every link would lose {:.3f}%. Under {}:\n\n",
+             100 * named.result.duplicated_loss, named.scheme);
+  fmt::print("{:>11}{:>8}{:>8}  link\n", "loses alone", "bytes", "saved");
+  for (const sim::LinkResult& link : named.result.links) {
+    fmt::print("{:>10.3f}%{:>7.1f}%{:>8}  {}{}\n", 100 * link.raw_loss, 100 * link.share,
+               link.saved, printable(link.name), link.metered ? " (metered)" : "");
+  }
+}
+
 }  // namespace
 
 int simulate(const SimArguments& arguments) {
   const std::vector<Scheme> schemes = choose_schemes(arguments);
-  const sim::Trace trace = load_trace(arguments);
+  const std::vector<sim::Link> links = load_links(arguments);
   sim::Experiment experiment = make_experiment(arguments);
   if (arguments.code.empty()) parse_code("3,1", experiment.protection);
 
@@ -150,15 +191,19 @@ int simulate(const SimArguments& arguments) {
     Progress progress;
     for (const Scheme scheme : schemes) {
       experiment.protection.scheme = scheme;
-      results.push_back({name_of(scheme), sim::run(experiment, trace, [&](double done) {
+      results.push_back({name_of(scheme), sim::run(experiment, links, [&](double done) {
                            progress.show(name_of(scheme), done);
                          })});
     }
   }
   if (arguments.json) {
-    print_json(results.front());
+    print_json(results.front(), arguments.two_way);
   } else {
     print_table(results, experiment.protection);
+    if (arguments.two_way)
+      fmt::print("\nThe far end's speech loses {:.3f}% under {}.\n",
+                 100 * results.back().result.reverse_loss, results.back().scheme);
+    if (links.size() > 1) print_links(results.back());
   }
   if (!arguments.svg.empty()) write_output(arguments.svg, sim::plot_svg(results));
   const sim::Trace& residual = results.front().result.residual;

@@ -2,6 +2,8 @@
 
 #include <numeric>
 
+#include "sim/frames.h"
+
 namespace fectun::sim {
 namespace {
 
@@ -15,105 +17,96 @@ double ratio(uint64_t part, uint64_t whole) {
   return static_cast<double>(part) / static_cast<double>(whole);
 }
 
-// A frame is its round's number, then a stretch of noise that depends on its round and flow.
-class Frames {
- public:
-  Frames(size_t size, uint64_t seed) : frame_(size), noise_(size + kOffsets) {
-    seeded_random(seed)(noise_);
-  }
-
-  Bytes make(size_t flow, uint32_t round) {
-    Writer out(frame_);
-    out.u32(round);
-    out.bytes(noise(flow, round));
-    return frame_;
-  }
-
-  // The frame's round, if it is intact.
-  std::optional<uint32_t> check(size_t flow, Bytes frame) const {
-    Reader in(frame);
-    const uint32_t round = in.u32();
-    const Bytes expected = noise(flow, round);
-    const bool intact = frame.size() == frame_.size() &&
-                        std::equal(expected.begin(), expected.end(), in.rest().begin());
-    return intact ? std::optional(round) : std::nullopt;
-  }
-
- private:
-  static constexpr size_t kOffsets = 4093;
-
-  Bytes noise(size_t flow, uint32_t round) const {
-    return Bytes(noise_).subspan((flow * 131 + size_t{round} * 17) % kOffsets, frame_.size() - 4);
-  }
-
-  std::vector<uint8_t> frame_;
-  std::vector<uint8_t> noise_;
-};
-
 PathOptions reverse_of(PathOptions path) {
   path.bits_per_second = 0;
   return path;
 }
 
+std::vector<PathOptions> options_of(std::span<const Link> links, const PathOptions& first) {
+  std::vector<PathOptions> options(links.size());
+  options.front() = first;
+  for (size_t link = 0; link < links.size(); ++link) {
+    const Recording& recording = links[link].recording;
+    if (!recording.delays.empty()) options[link].delay = recording.median_delay();
+  }
+  return options;
+}
+
+// Whether a copy that entered the path at any moment from `sent` on could arrive by `deadline`.
+bool could_bring(const Path& path, Time sent, Time deadline, Time start) {
+  for (Time time = sent; time <= deadline; time += kSlot - (time - start) % kSlot) {
+    const std::optional<Duration> delay = path.slot_delay(time);
+    if (delay && time + *delay <= deadline) return true;
+  }
+  return false;
+}
+
 // In each round, every flow sends one frame.
 class Run {
  public:
-  Run(const Experiment& experiment, const Trace& trace)
+  Run(const Experiment& experiment, std::span<const Link> links)
       : experiment_(experiment),
-        trace_(trace),
-        testbed_(experiment.path, reverse_of(experiment.path), experiment.protection,
-                 experiment.seed),
+        links_(links),
+        options_(options_of(links, experiment.path)),
+        testbed_(options_[0], reverse_of(options_[0]), experiment.protection, experiment.seed),
         frames_(experiment.size, experiment.seed),
-        rounds_((kSlot * std::ssize(trace) - kSlot / 2 - 1us) / experiment.interval + 1),
-        rounds_per_sample_((rounds_ + kSamples - 1) / kSamples) {
+        slots_(links[0].recording.lost.size()),
+        rounds_((kSlot * static_cast<int64_t>(slots_) - kSlot / 2 - 1us) / experiment.interval + 1),
+        rounds_per_sample_((rounds_ + kSamples - 1) / kSamples),
+        talkers_(experiment.two_way ? 2 : 1) {
     if (rounds_ * experiment.flows > kMaxFrames) {
       throw UserError("that is over 4 billion frames; use fewer flows or a shorter run");
     }
-    seen_.resize(rounds_ * experiment.flows);
-    on_time_.resize(rounds_);
+    for (int side = 0; side < talkers_; ++side) {
+      heard_[side].seen.resize(rounds_ * experiment.flows);
+      heard_[side].on_time.resize(rounds_);
+    }
     result_.residual.resize(rounds_, 1);
     result_.timeline.resize((rounds_ + rounds_per_sample_ - 1) / rounds_per_sample_);
+    for (size_t link = 0; link < links.size(); ++link) {
+      if (links.size() > 1 || links[0].metered)
+        testbed_.add_link(0, links[link].metered, options_[link]);
+      result_.links.push_back({links[link].name, links[link].metered});
+      result_.links.back().timeline.resize(result_.timeline.size());
+    }
   }
 
   Result play(const std::function<void(double)>& progress) {
-    for (int side = 0; side < 2; ++side) testbed_.host(side).policy.max_flows = kMaxFlowIds;
-    testbed_.connect();
-    start_ = testbed_.now();
-    for (int side = 0; side < 2; ++side) testbed_.path_from(side).play(trace_, start_);
-    testbed_.host(1).on_receive = [this](const UdpPacket& packet, bool) { on_receive(packet); };
-    const std::array before{testbed_.path_from(0).bytes_entered(),
-                            testbed_.path_from(1).bytes_entered()};
-
+    connect();
+    const Entered before = bytes_entered();
     // The calls outlast the trace by one budget, so that its last frames are like any others.
     const size_t all_rounds = rounds_ + experiment_.protection.budget / experiment_.interval;
+    sampled_ = before;
     for (size_t round = 0; round < all_rounds; ++round) {
       testbed_.run_until(sent_time(round));
-      send_round(round);
+      for (int side = 0; side < talkers_; ++side) send_round(side, round);
       testbed_.run_for(1us);
       delays_.push_back(testbed_.path_from(0).one_way_delay(testbed_.now()));
-      if (round < rounds_ && (round + 1) % rounds_per_sample_ == 0) {
-        result_.timeline[round / rounds_per_sample_].code = testbed_.host(0).peer().first_code();
+      if (round < rounds_ && ((round + 1) % rounds_per_sample_ == 0 || round + 1 == rounds_)) {
+        take_sample(round);
         if (progress) progress(ratio(round + 1, rounds_));
       }
     }
-    const uint64_t sent = all_rounds * experiment_.flows;
-    const uint64_t plain_bytes = sent * plain_size();
-    const PeerCounters& counters = testbed_.host(0).peer().counters();
-    result_.redundancy =
-        counters.redundancy_sum / static_cast<double>(std::max(sent, counters.packets_sent));
-    result_.overhead =
-        ratio(counters.parity_bytes_sent + counters.resent_bytes, sent * experiment_.size);
-    result_.wire_overhead =
-        ratio(testbed_.path_from(0).bytes_entered() - before[0], plain_bytes) - 1;
-    result_.feedback_overhead =
-        ratio(testbed_.path_from(1).bytes_entered() - before[1], plain_bytes);
+    count_bytes(before, all_rounds * experiment_.flows);
     testbed_.run_until(deadline(rounds_ - 1) + experiment_.path.queue);
     count_losses();
     count_unprotected_losses();
+    for (const LinkStatus& link : testbed_.host(1).status().links) {
+      const auto& listed = testbed_.host(0).policy.links;
+      const auto found = std::ranges::find(listed, link.peer_device, &LinkPolicy::device);
+      if (found != listed.end())
+        result_.links[found - listed.begin()].saved += link.counters.packets_saved;
+    }
     return std::move(result_);
   }
 
  private:
+  using Entered = std::array<std::array<uint64_t, 2>, kMaxLinks>;  // bytes, by link and sender
+  struct Heard {
+    std::vector<bool> seen;
+    std::vector<uint32_t> on_time;  // by round
+  };
+
   Time sent_time(size_t round) const {
     return start_ + kSlot / 2 + experiment_.interval * static_cast<int64_t>(round);
   }
@@ -122,18 +115,31 @@ class Run {
   }
   size_t plain_size() { return experiment_.size + testbed_.host(0).endpoint.address.header_size(); }
 
-  void send_round(size_t round) {
-    UdpPacket packet;
-    packet.key = {{testbed_.host(0).endpoint.address},
-                  {testbed_.host(1).endpoint.address, kFirstPort}};
-    for (size_t flow = 0; flow < experiment_.flows; ++flow) {
-      packet.key.source.port = static_cast<uint16_t>(kFirstPort + flow);
-      packet.payload = frames_.make(flow, static_cast<uint32_t>(round));
-      testbed_.host(0).send(packet);
+  void connect() {
+    for (int side = 0; side < 2; ++side) testbed_.host(side).policy.max_flows = kMaxFlowIds;
+    testbed_.connect();
+    start_ = testbed_.now();
+    for (int side = 0; side < 2; ++side) {
+      for (size_t link = 0; link < links_.size(); ++link)
+        testbed_.path_from(side, link).play(links_[link].recording, start_, slots_);
+      testbed_.host(1 - side).on_receive = [this, side](const UdpPacket& packet, bool) {
+        on_receive(side, packet);
+      };
     }
   }
 
-  void on_receive(const UdpPacket& packet) {
+  void send_round(int side, size_t round) {
+    UdpPacket packet;
+    packet.key = {{testbed_.host(side).endpoint.address},
+                  {testbed_.host(1 - side).endpoint.address, kFirstPort}};
+    for (size_t flow = 0; flow < experiment_.flows; ++flow) {
+      packet.key.source.port = static_cast<uint16_t>(kFirstPort + flow);
+      packet.payload = frames_.make(flow, static_cast<uint32_t>(round));
+      testbed_.host(side).send(packet);
+    }
+  }
+
+  void on_receive(int side, const UdpPacket& packet) {
     const size_t flow = static_cast<uint16_t>(packet.key.source.port - kFirstPort);
     const std::optional<uint32_t> round = frames_.check(flow, packet.payload);
     if (!round || flow >= experiment_.flows) {
@@ -141,14 +147,54 @@ class Run {
       return;
     }
     if (*round >= rounds_) return;
-    auto seen = seen_[*round * experiment_.flows + flow];
+    auto seen = heard_[side].seen[*round * experiment_.flows + flow];
     if (seen) {
       ++result_.duplicates;
     } else if (*round >= delays_.size() || testbed_.now() <= deadline(*round)) {
-      ++on_time_[*round];
-      if (flow == 0) result_.residual[*round] = 0;
+      ++heard_[side].on_time[*round];
+      if (side == 0 && flow == 0) result_.residual[*round] = 0;
     }
     seen = true;
+  }
+
+  Entered bytes_entered() {
+    Entered bytes{};
+    for (size_t link = 0; link < links_.size(); ++link) {
+      for (int side = 0; side < 2; ++side)
+        bytes[link][side] = testbed_.path_from(side, link).bytes_entered();
+    }
+    return bytes;
+  }
+
+  void take_sample(size_t round) {
+    const size_t sample = round / rounds_per_sample_;
+    result_.timeline[sample].code = testbed_.host(0).peer().first_code();
+    const Entered before = std::exchange(sampled_, bytes_entered());
+    const uint64_t plain_bytes =
+        (round % rounds_per_sample_ + 1) * experiment_.flows * plain_size() * talkers_;
+    for (size_t link = 0; link < links_.size(); ++link) {
+      result_.links[link].timeline[sample].load = ratio(
+          sampled_[link][0] + sampled_[link][1] - before[link][0] - before[link][1], plain_bytes);
+    }
+  }
+
+  void count_bytes(const Entered& before, uint64_t sent) {
+    const uint64_t plain_bytes = sent * plain_size();
+    const PeerCounters& counters = testbed_.host(0).peer().counters();
+    result_.redundancy =
+        counters.redundancy_sum / static_cast<double>(std::max(sent, counters.packets_sent));
+    result_.overhead =
+        ratio(counters.parity_bytes_sent + counters.resent_bytes, sent * experiment_.size);
+    const Entered after = bytes_entered();
+    std::array<uint64_t, 2> sums{};
+    for (size_t link = 0; link < links_.size(); ++link) {
+      const std::array added{after[link][0] - before[link][0], after[link][1] - before[link][1]};
+      sums = {sums[0] + added[0], sums[1] + added[1]};
+      result_.links[link].share = ratio(added[0] + added[1], plain_bytes * talkers_);
+      if (links_[link].metered) result_.metered_share += result_.links[link].share;
+    }
+    result_.wire_overhead = ratio(sums[0], plain_bytes) - 1;
+    result_.feedback_overhead = ratio(sums[1], plain_bytes) - (talkers_ - 1);
   }
 
   void count_losses() {
@@ -157,7 +203,7 @@ class Run {
     uint64_t lost = 0;
     for (size_t round = 0; round < rounds_; ++round) {
       const Duration elapsed = sent_time(round) - start_;
-      const uint64_t missing = experiment_.flows - on_time_[round];
+      const uint64_t missing = experiment_.flows - heard_[0].on_time[round];
       lost += missing;
       for (Sample* sample :
            {&result_.timeline[round / rounds_per_sample_], &stretches[elapsed / kStretch]}) {
@@ -167,6 +213,10 @@ class Run {
       }
     }
     result_.loss = ratio(lost, result_.frames);
+    if (const std::vector<uint32_t>& reverse = heard_[1].on_time; experiment_.two_way) {
+      const uint64_t heard = std::accumulate(reverse.begin(), reverse.end(), uint64_t{0});
+      result_.reverse_loss = ratio(result_.frames - heard, result_.frames);
+    }
     const auto is_poor = [](const Sample& each) {
       return ratio(each.lost, each.frames) > kLowFidelityLoss;
     };
@@ -174,48 +224,75 @@ class Run {
   }
 
   void count_unprotected_losses() {
-    Path path(experiment_.path, 2 * experiment_.seed);
-    path.play(trace_, start_);
-    uint64_t lost = 0;
+    std::vector<Path> paths;
+    for (size_t link = 0; link < links_.size(); ++link) {
+      paths.emplace_back(options_[link], 2 * (experiment_.seed + link))
+          .play(links_[link].recording, start_, slots_);
+    }
+    uint64_t lost_on_all = 0;
     uint64_t hopeless_rounds = 0;
     for (size_t round = 0; round < rounds_; ++round) {
-      const Time sent = sent_time(round);
-      for (size_t flow = 0; flow < experiment_.flows; ++flow) {
-        const std::optional<Path::Passage> passage = path.enter(plain_size(), sent);
-        if (passage &&
-            passage->arrival <= sent + path.one_way_delay(sent) + experiment_.protection.budget)
-          continue;
-        ++lost;
-        ++result_.timeline[round / rounds_per_sample_].lost_raw;
-      }
-      const Time last_chance = sent + experiment_.protection.budget;
-      bool hopeless = path.is_lost_slot(last_chance);
-      for (Time time = sent; hopeless && time < last_chance; time += kSlot)
-        hopeless = path.is_lost_slot(time);
-      hopeless_rounds += hopeless ? 1 : 0;
+      for (size_t flow = 0; flow < experiment_.flows; ++flow)
+        lost_on_all += send_on_all(paths, round) ? 0 : 1;
+      const Time last = sent_time(round) + options_[0].delay + experiment_.protection.budget;
+      const auto helps = [&](const Path& path) {
+        return could_bring(path, sent_time(round), last, start_);
+      };
+      hopeless_rounds += std::ranges::any_of(paths, helps) ? 0 : 1;
     }
-    result_.raw_loss = ratio(lost, result_.frames);
+    for (LinkResult& link : result_.links) {
+      uint64_t bad = 0;
+      for (const LinkSample& sample : link.timeline) bad += sample.bad;
+      link.raw_loss = ratio(bad, result_.frames);
+    }
+    for (size_t sample = 0; sample < result_.timeline.size(); ++sample)
+      result_.timeline[sample].lost_raw = result_.links[0].timeline[sample].bad;
+    result_.raw_loss = result_.links[0].raw_loss;
+    result_.duplicated_loss = ratio(lost_on_all, result_.frames);
     result_.floor = ratio(hopeless_rounds, rounds_);
   }
 
+  // Without fectun. Returns whether the frame is in time on any.
+  bool send_on_all(std::span<Path> paths, size_t round) {
+    const Time sent = sent_time(round);
+    bool in_time = false;
+    for (size_t link = 0; link < paths.size(); ++link) {
+      const std::optional<Path::Passage> passage = paths[link].enter(plain_size(), sent);
+      if (passage &&
+          passage->arrival <= sent + paths[0].one_way_delay(sent) + experiment_.protection.budget) {
+        in_time = true;
+      } else {
+        ++result_.links[link].timeline[round / rounds_per_sample_].bad;
+      }
+    }
+    return in_time;
+  }
+
   const Experiment& experiment_;
-  const Trace& trace_;
+  std::span<const Link> links_;
+  std::vector<PathOptions> options_;
   Testbed testbed_;
   Frames frames_;
+  size_t slots_;
   size_t rounds_;
   size_t rounds_per_sample_;
+  int talkers_;
+  Entered sampled_{};
   Time start_;
   std::vector<Duration> delays_;  // one way, as each round found it
-  std::vector<bool> seen_;
-  std::vector<uint32_t> on_time_;
+  std::array<Heard, 2> heard_;    // by sender
   Result result_;
 };
 
 }  // namespace
 
-Result run(const Experiment& experiment, const Trace& trace,
+Result run(const Experiment& experiment, std::span<const Link> links,
            const std::function<void(double)>& progress) {
-  return Run(experiment, trace).play(progress);
+  return Run(experiment, links).play(progress);
+}
+
+Result run(const Experiment& experiment, const Trace& trace) {
+  return run(experiment, std::array{Link{{trace}}});
 }
 
 double unprotected_rate(Experiment experiment) {

@@ -5,13 +5,20 @@
 
 namespace fectun::sim {
 
+struct Link {
+  Recording recording;
+  bool metered = false;
+  std::string name{};
+};
+
 struct Experiment {
   Protection protection;
-  PathOptions path;  // the reverse direction has the same delay and jitter, and no bottleneck
+  PathOptions path;  // of the first link; its reverse has no bottleneck
   size_t flows = 1;
   Duration interval = 10ms;
   size_t size = 300;
   uint64_t seed = 1;
+  bool two_way = false;
 };
 
 // A stretch of the run, for plotting.
@@ -21,6 +28,21 @@ struct Sample {
   uint64_t lost_raw = 0;
   uint64_t lost = 0;
   fec::Code code;  // of the first flow, as the stretch ends
+};
+
+// The same stretch, on one link.
+struct LinkSample {
+  uint64_t bad = 0;  // frames that it would not have brought in time by itself
+  double load = 0;   // its bytes, both ways, over the flows' bytes without fectun
+};
+
+struct LinkResult {
+  std::string name;
+  bool metered = false;
+  double raw_loss = 0;
+  double share = 0;
+  uint64_t saved = 0;
+  std::vector<LinkSample> timeline{};
 };
 
 // docs/sim.md defines the fractions.
@@ -36,13 +58,19 @@ struct Result {
   double wire_overhead = 0;
   double feedback_overhead = 0;
   double low_fidelity = 0;
+  double duplicated_loss = 0;
+  double metered_share = 0;
+  double reverse_loss = 0;
+  std::vector<LinkResult> links;
   std::vector<Sample> timeline;
   Trace residual;  // for each frame of the first flow, 1 if it was lost
 };
 
 // `progress` is called now and then with the share that is done.
-Result run(const Experiment& experiment, const Trace& trace,
+// The first link gives the run its length.
+Result run(const Experiment& experiment, std::span<const Link> links,
            const std::function<void(double)>& progress = {});
+Result run(const Experiment& experiment, const Trace& trace);
 
 // The bits a second that the experiment's flows put on a clean path under the scheme `none`.
 double unprotected_rate(Experiment experiment);

@@ -12,18 +12,31 @@ constexpr size_t kCrossPacketSize = 1500;
 void Path::play(const Trace& trace, Time start) {
   trace_ = &trace;
   trace_start_ = start;
+  delays_ = {};
+  slots_ = trace.size();
 }
 
-bool Path::is_lost_slot(Time time) const {
-  if (trace_ == nullptr || time < trace_start_) return false;
-  const auto slot = static_cast<size_t>((time - trace_start_) / kSlot);
-  return slot < trace_->size() && (*trace_)[slot] != 0;
+void Path::play(const Recording& recording, Time start, size_t slots) {
+  play(recording.lost, start);
+  delays_ = recording.delays;
+  slots_ = slots;
+}
+
+std::optional<Duration> Path::slot_delay(Time time) const {
+  if (trace_ == nullptr || time < trace_start_) return options_.delay;
+  const auto elapsed = static_cast<size_t>((time - trace_start_) / kSlot);
+  if (elapsed >= slots_) return options_.delay;
+  const size_t slot = elapsed % trace_->size();
+  if ((*trace_)[slot] != 0) return std::nullopt;
+  return delays_.empty() ? options_.delay : delays_[slot];
 }
 
 std::optional<Path::Passage> Path::enter(size_t size, Time now) {
   bytes_entered_ += size;
-  if (is_lost_slot(now)) return std::nullopt;
-  Passage passage{now + options_.delay};
+  const std::optional<Duration> delay = slot_delay(now);
+  if (!delay) return std::nullopt;
+  Passage passage{now + *delay};
+  if (!delays_.empty()) passage.arrival = last_arrival_ = std::max(passage.arrival, last_arrival_);
   if (options_.bits_per_second > 0) {
     const double seconds = to_seconds(now.time_since_epoch());
     if (options_.cross_traffic > 0) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <span>
 
 #include "sim/channel.h"
 
@@ -27,7 +28,11 @@ class Path {
 
   // `trace` must outlive the path. Outside it, no slot is lost.
   void play(const Trace& trace, Time start);
-  bool is_lost_slot(Time time) const;
+  // The same for `slots` of them, repeating it if it is shorter. No packet overtakes another for
+  // the recording's delays.
+  void play(const Recording& recording, Time start, size_t slots);
+  // The delay that the slot gives to a packet that finds the path empty; nothing if it is lost.
+  std::optional<Duration> slot_delay(Time time) const;
 
   // Nothing if the packet is lost.
   std::optional<Passage> enter(size_t size, Time now);
@@ -44,7 +49,10 @@ class Path {
   PathOptions options_;
   Dice dice_;
   const Trace* trace_ = nullptr;
+  std::span<const Duration> delays_;
+  size_t slots_ = 0;
   Time trace_start_;
+  Time last_arrival_ = kLongAgo;
   // In seconds, since a packet can take less than a microsecond.
   double drained_at_ = 0;
   std::optional<double> next_cross_packet_;
