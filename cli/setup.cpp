@@ -32,6 +32,12 @@ listen_port: {}
 # `device` takes a call at the network card, once it is known to lead to the peer.
 capture: {}
 
+# With two uplinks, list them, and calls outlast an outage of either.
+# links:
+#   - device: eth0
+#   - device: wwan0
+#     metered: true     # used only while the other is in trouble
+
 # Uncomment to serve Prometheus metrics.
 # metrics: 127.0.0.1:9519
 
@@ -112,6 +118,17 @@ void explain_guess(const PeerArguments& self, CaptureMode capture) {
                            "peer self --endpoint ADDRESS` with this host's public address or name"
                          : "Behind NAT, run `fectun peer self --networks endpoint` instead"));
   }
+}
+
+void point_out_uplinks(CaptureMode capture) {
+  std::vector<std::string> uplinks = find_uplinks();
+  if (uplinks.size() < 2 || capture != CaptureMode::kDevice) return;
+  uplinks.resize(std::min(uplinks.size(), kMaxLinks));
+  fmt::print(stderr,
+             "fectun: note: this host has more than one uplink. For calls to outlast an outage of "
+             "either, add this to the policy, with `metered: true` under any that costs by the "
+             "byte:\n\nlinks:\n");
+  for (const std::string& name : uplinks) fmt::print(stderr, "  - device: {}\n", quote(name));
 }
 
 CaptureMode choose_capture(const std::string& wanted) {
@@ -280,6 +297,7 @@ int init(const std::string& policy_path, const PeerArguments& self,
   print_introduction(introduction, identity.public_key);
   std::fflush(stdout);
   explain_guess(self, capture);
+  point_out_uplinks(capture);
   return 0;
 }
 

@@ -111,6 +111,41 @@ std::string history_lines(const Json& peer, StatusView::LossHistory& history) {
                      sparkline(history.after));
 }
 
+std::string bytes(double count) {
+  if (count < 1e6) return fmt::format("{:.0f} kB", count / 1e3);
+  return count < 1e9 ? fmt::format("{:.1f} MB", count / 1e6)
+                     : fmt::format("{:.1f} GB", count / 1e9);
+}
+
+std::string link_lines(const Json& peer, bool colour) {
+  const Json links = peer.value("links", Json::array());
+  if (links.empty()) return "";
+  const auto row = [](const auto&... cells) {
+    return fmt::format("  {:<26} {:<11}{:>9}{:>7}{:>10}{:>7}", cells...);
+  };
+  std::string lines =
+      paint(row("LINK", "STATE", "RTT", "LOSS", "BYTES", "SAVED"), 2, colour) + '\n';
+  for (const Json& link : links) {
+    std::string state = text_of(link, "state");
+    const bool works = state == "active" || state == "standby" || state == "unused";
+    std::ranges::replace(state, '_', ' ');
+    if (link.at("congested").get<bool>() && works) state = "congested";
+    std::string name = name_of_link(link);
+    if (link.at("metered").get<bool>()) name = fit(name, 16) + " (metered)";
+    const std::string round_trip =
+        link.at("rtt_ms").is_null() ? "-" : fmt::format("{:.1f} ms", number_of(link, "rtt_ms"));
+    lines += paint(row(fit(name, 26), state, round_trip, percent(number_of(link, "loss"), 1, 1),
+                       bytes(number_of(link, "sent_bytes") + number_of(link, "received_bytes")),
+                       fmt::format("{:.0f}", number_of(link, "packets_saved"))),
+                   33, colour && !works) +
+             '\n';
+  }
+  if (peer.value("one_link_at_a_time", false))
+    lines += paint(wrap("one link at a time: the peer's release cannot use several at once", 2), 33,
+                   colour);
+  return lines;
+}
+
 std::string peer_lines(const Json& peer, bool colour) {
   const std::string state = text_of(peer, "state");
   const bool up = state == "up";
@@ -150,6 +185,7 @@ std::string peer_lines(const Json& peer, bool colour) {
                               percent(number_of(counters, "resent_bytes"), payload, 1)),
                   2);
   }
+  lines += link_lines(peer, colour);
   if (const Json duplicate = peer.value("duplicate", Json()); is_recent(duplicate)) {
     lines += paint(wrap("duplicate: another machine holds this peer's key, at " +
                             text_of(duplicate, "endpoint"),
@@ -226,6 +262,16 @@ std::string direct_lines(const Json& peer, size_t most, bool colour) {
 }
 
 }  // namespace
+
+std::string name_of_link(const Json& link) {
+  const auto named = [&](const char* key) {
+    return link.at(key).is_null() ? "" : text_of(link, key);
+  };
+  const std::string here = named("device");
+  const std::string there = named("peer_device");
+  if (there.empty()) return here.empty() ? "to " + named("endpoint") : here;
+  return here.empty() ? "its " + there : here + " to its " + there;
+}
 
 std::string StatusView::render(const std::string& json, const Options& options) {
   try {

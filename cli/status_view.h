@@ -3,9 +3,13 @@
 
 #include <deque>
 #include <map>
+#include <nlohmann/json_fwd.hpp>
 #include <string>
 
 namespace fectun::cli {
+
+// For an entry of a peer's `links`.
+std::string name_of_link(const nlohmann::json& link);
 
 class StatusView {
  public:

@@ -51,7 +51,8 @@ class Daemon {
         resolver_(plane_.engine(), mailbox_, logger_),
         control_(settings.loaded.policy.control_socket,
                  std::bind_front(answer_control, std::cref(actions_))) {
-    for (const int fd : {signals_.get(), mailbox_->fd(), plane_.monitor_fd(), plane_.log_fd()}) {
+    for (const int fd : {signals_.get(), mailbox_->fd(), plane_.monitor_fd(), plane_.log_fd(),
+                         plane_.links_fd()}) {
       epoll_event event{EPOLLIN, {.fd = fd}};
       if (fd >= 0)
         checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
@@ -103,11 +104,12 @@ class Daemon {
   }
 
   void handle_events() {
-    std::array<epoll_event, 4> ready{};
+    std::array<epoll_event, 5> ready{};
     const int count = epoll_wait(events_.get(), ready.data(), ready.size(), 0);
     for (const epoll_event& event : std::span(ready).first(std::max(count, 0))) {
       const int fd = event.data.fd;
       if (fd == plane_.log_fd()) plane_.show_log();
+      if (fd == plane_.links_fd()) plane_.follow_links();
       if (fd == signals_.get()) read_signals();
       if (fd == mailbox_->fd()) mailbox_->run_tasks();
       if (fd == plane_.monitor_fd() && plane_.read_network_changes())

@@ -53,7 +53,13 @@ void DataPlane::apply_policy(const Policy& policy, const KeyPair& identity) {
   now_ = boot_clock();
   applying_policy_ = true;
   engine_.apply_policy(policy, identity, now_);
+  follow_links();
   applying_policy_ = false;
+}
+
+void DataPlane::follow_links() {
+  if (std::optional<DeviceStates> states = devices_.take_link_states())
+    engine_.set_devices(std::move(*states), now_);
 }
 
 void DataPlane::apply_routed(const Policy& policy) {
@@ -195,6 +201,13 @@ Snapshot DataPlane::snapshot(bool with_flows) const {
 }
 
 void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
+  const LocalLinks& links = engine_.links();
+  const LocalLink* link =
+      route.remote.address.is_v4() ? nullptr : links.find(links.with_device(route.device));
+  // IPv6 keeps to a device only if no source is given. Where there is but one, none need be.
+  if (link != nullptr && link->has(route.local) &&
+      std::ranges::count(link->addresses, false, &Address::is_v4) == 1)
+    return io_->send_datagram({route.remote, {}, route.device}, tos, datagram);
   io_->send_datagram(route, tos, datagram);
 }
 

@@ -34,6 +34,9 @@ class DataPlane : private Output, private PacketIo::Handler {
   // Call show_log() when this is readable. It may be negative.
   int log_fd() const { return devices_.log_fd(); }
   void show_log() { devices_.show(engine_, now_); }
+  // Call follow_links() when this is readable. It may be negative.
+  int links_fd() const { return devices_.links_fd(); }
+  void follow_links();
   Time now() const { return now_; }
   Snapshot snapshot(bool with_flows) const;
 

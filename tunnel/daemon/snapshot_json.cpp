@@ -59,6 +59,25 @@ Json direct_flow_json(const DirectFlow& flow) {
   };
 }
 
+Json link_json(const LinkStatus& link) {
+  const LinkCounters& counters = link.counters;
+  return {
+      {"device", text_or_null(link.device)},
+      {"peer_device", text_or_null(link.peer_device)},
+      {"path", link.path ? Json(*link.path) : Json()},
+      {"metered", link.metered},
+      {"state", name_of(link.state)},
+      {"endpoint", link.endpoint ? Json(link.endpoint->text()) : Json()},
+      {"rtt_ms", link.round_trip ? Json(to_milliseconds(*link.round_trip)) : Json()},
+      {"path_mtu", link.path_mtu},
+      {"congested", link.congested},
+      {"loss", ratio(counters.datagrams_lost, counters.datagrams_settled)},
+      {"sent_bytes", counters.bytes_sent},
+      {"received_bytes", counters.bytes_received},
+      {"packets_saved", counters.packets_saved},
+  };
+}
+
 Json undeliverable_json(const Snapshot& snapshot) {
   if (!snapshot.undeliverable) return {};
   const Undeliverable& latest = *snapshot.undeliverable;
@@ -88,6 +107,8 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
     duplicate = {{"endpoint", peer.duplicate->endpoint.text()},
                  {"seconds_ago", to_seconds(snapshot.engine.now - peer.duplicate->when)}};
   }
+  Json links = Json::array();
+  for (const LinkStatus& link : peer.links) links.push_back(link_json(link));
   Json direct_flows = Json::array();
   for (const DirectFlow& flow : peer.direct_flows) direct_flows.push_back(direct_flow_json(flow));
   Json flows = Json::array();
@@ -104,6 +125,8 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
       {"path_mtu", peer.path_mtu},
       {"congested", peer.congested},
       {"ways", name_of(peer.ways)},
+      {"links", std::move(links)},
+      {"one_link_at_a_time", peer.one_link_at_a_time},
       {"duplicate", duplicate},
       {"last_refusal", refusal},
       {"counters", counters},

@@ -54,6 +54,45 @@ std::string heading(std::string_view name, std::string_view help) {
                      name.ends_with("_total") ? "counter" : "gauge");
 }
 
+std::string link_metrics(const std::vector<PeerStatus>& peers) {
+  std::string text;
+  const auto add = [&](const std::string& name, std::string_view help, auto value) {
+    text += heading("link_" + name, help);
+    for (const PeerStatus& peer : peers) {
+      for (const LinkStatus& link : peer.links) {
+        text += fmt::format(
+            "fectun_link_{}{{peer=\"{}\",device=\"{}\",peer_device=\"{}\",path=\"{}\"}} {}\n", name,
+            label_value(peer.policy.name), label_value(link.device), label_value(link.peer_device),
+            link.path ? fmt::to_string(*link.path) : "", std::invoke(value, link));
+      }
+    }
+  };
+  const auto count = [&](const char* name, std::string_view help, uint64_t LinkCounters::*member) {
+    add(name, help, [&](const LinkStatus& link) { return link.counters.*member; });
+  };
+  add("up", "Whether the peer answers by this link", [](const LinkStatus& link) {
+    return int{link.state == LinkState::kActive || link.state == LinkState::kStandby};
+  });
+  add("active", "Whether it carries new packets",
+      [](const LinkStatus& link) { return int{link.state == LinkState::kActive}; });
+  add("metered", "Whether either end lists it as metered",
+      [](const LinkStatus& link) { return int{link.metered}; });
+  add("congested", "Whether repair bytes are being withheld from it",
+      [](const LinkStatus& link) { return int{link.congested}; });
+  add("round_trip_seconds", "Its smoothed round trip",
+      [](const LinkStatus& link) { return to_seconds(link.round_trip.value_or(0s)); });
+  add("path_mtu_bytes", "The largest datagram in use on it", &LinkStatus::path_mtu);
+  count("sent_bytes_total", "Bytes sent, with IP and UDP headers", &LinkCounters::bytes_sent);
+  count("received_bytes_total", "Bytes received, with IP and UDP headers",
+        &LinkCounters::bytes_received);
+  count("datagrams_settled_total", "Datagrams sent whose fate is known",
+        &LinkCounters::datagrams_settled);
+  count("datagrams_lost_total", "Those of them that were lost", &LinkCounters::datagrams_lost);
+  count("packets_saved_total", "Packets that only this link brought in time",
+        &LinkCounters::packets_saved);
+  return text;
+}
+
 }  // namespace
 
 std::span<const CounterInfo> peer_counter_infos() {
@@ -100,7 +139,7 @@ std::string to_prometheus(const Snapshot& snapshot) {
     for_peers(std::string(info.name) + "_total", info.help,
               [&](const PeerStatus& peer) { return peer.counters.*info.member; });
   }
-  return text;
+  return text + link_metrics(snapshot.engine.peers);
 }
 
 }  // namespace fectun

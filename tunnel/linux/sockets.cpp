@@ -44,11 +44,12 @@ Value control_value(const cmsghdr* header) {
   return value;
 }
 
-FileDescriptor open_raw_socket(int family, uint32_t mark) {
+FileDescriptor open_raw_socket(int family, uint32_t mark, uint32_t device) {
   FileDescriptor raw(socket(family, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, IPPROTO_RAW));
   // Unmarked, its packets would be captured again, without end.
   if (!raw.valid() || !set_option(raw, SOL_SOCKET, SO_MARK, static_cast<int>(mark)))
     return FileDescriptor();
+  if (device != 0) set_option(raw, SOL_SOCKET, SO_BINDTOIFINDEX, static_cast<int>(device));
   set_option(raw, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer);
   return raw;
 }
@@ -144,13 +145,17 @@ void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& m
   const bool v4 = route.remote.address.is_v4();
   if (tos != 0)
     append_control(message, v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_TOS : IPV6_TCLASS, int{tos});
-  if (route.local == Address{} || route.local.is_v4() != v4) return;
+  const bool has_source = route.local != Address{} && route.local.is_v4() == v4;
+  if (!has_source && route.device == 0) return;
   if (v4) {
     append_control(message, IPPROTO_IP, IP_PKTINFO,
-                   in_pktinfo{0, raw_from<in_addr>(route.local), {}});
+                   in_pktinfo{static_cast<int>(route.device),
+                              has_source ? raw_from<in_addr>(route.local) : in_addr{},
+                              {}});
   } else {
-    append_control(message, IPPROTO_IPV6, IPV6_PKTINFO,
-                   in6_pktinfo{raw_from<in6_addr>(route.local), 0});
+    append_control(
+        message, IPPROTO_IPV6, IPV6_PKTINFO,
+        in6_pktinfo{has_source ? raw_from<in6_addr>(route.local) : in6_addr{}, route.device});
   }
 }
 
@@ -166,13 +171,15 @@ std::pair<Route, uint8_t> read_control(msghdr& message) {
     } else if (header->cmsg_type == (v4 ? IP_PKTINFO : IPV6_PKTINFO)) {
       route.local = v4 ? address_from(control_value<in_pktinfo>(header).ipi_addr)
                        : address_from(control_value<in6_pktinfo>(header).ipi6_addr);
+      route.device = v4 ? control_value<in_pktinfo>(header).ipi_ifindex
+                        : control_value<in6_pktinfo>(header).ipi6_ifindex;
     }
   }
   return {route, tos};
 }
 
-BypassSocket::BypassSocket(uint32_t mark)
-    : v4_(open_raw_socket(AF_INET, mark)), v6_(open_raw_socket(AF_INET6, mark)) {}
+BypassSocket::BypassSocket(uint32_t mark, uint32_t device)
+    : v4_(open_raw_socket(AF_INET, mark, device)), v6_(open_raw_socket(AF_INET6, mark, device)) {}
 
 void BypassSocket::send(const UdpPacket& packet) {
   const bool v4 = packet.key.destination.address.is_v4();

@@ -47,7 +47,8 @@ std::pair<Route, uint8_t> read_control(msghdr& message);
 // Sends captured packets on their way after all, with their own source.
 class BypassSocket {
  public:
-  explicit BypassSocket(uint32_t mark);
+  // With a device, by that one alone.
+  explicit BypassSocket(uint32_t mark, uint32_t device = 0);
 
   // False without CAP_NET_RAW.
   bool usable() const { return v4_.valid(); }
