@@ -54,6 +54,11 @@ std::string text_of(const Json& object, const char* key) {
   return found == object.end() || found->is_null() ? "" : printable(found->get<std::string>());
 }
 
+Endpoint endpoint_of(const Json& object, const char* key) {
+  const HostPort text = parse_host_port(text_of(object, key), 0);
+  return {Address::parse(text.host).value_or(Address{}), text.port};
+}
+
 bool is_recent(const Json& object, const char* event) {
   const auto found = object.find(event);
   return found != object.end() && !found->is_null() &&
@@ -96,6 +101,7 @@ int doctor(const std::string& policy_path) {
   gather(exam);
   check_host(exam);
   check_peers(exam);
+  check_links(exam);
   check_unprotected_flows(exam);
   if (exam.problems > 0) return 1;
   fmt::print("No problem found; {} protected.\n", count_of(exam.protected_flows, "flow"));

@@ -13,6 +13,7 @@ using Json = nlohmann::json;
 
 // These allow for keys that a daemon from before an upgrade does not have.
 std::string text_of(const Json& object, const char* key);
+Endpoint endpoint_of(const Json& object, const char* key);
 bool is_recent(const Json& object, const char* event);
 
 std::string remedy_for_forwarding(bool v4);
@@ -47,6 +48,7 @@ struct Examination {
 
 void check_host(Examination& exam);
 void check_peers(Examination& exam);
+void check_links(Examination& exam);
 // After check_peers(), which counts the protected flows.
 void check_unprotected_flows(Examination& exam);
 

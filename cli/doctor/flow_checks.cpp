@@ -4,7 +4,7 @@
 #include <set>
 
 #include "cli/doctor/examination.h"
-#include "tunnel/policy/values.h"
+#include "tunnel/base/text.h"
 
 namespace fectun::cli {
 namespace {
@@ -13,11 +13,6 @@ namespace {
 constexpr uint64_t kCallPackets = 20;
 // DNS, QUIC, OpenVPN, IPsec and VXLAN.
 constexpr auto kPortsOfNoCall = std::to_array<uint16_t>({53, 443, 1194, 4500, 4789});
-
-Endpoint endpoint_of(const Json& object, const char* key) {
-  const HostPort text = parse_host_port(text_of(object, key), 0);
-  return {Address::parse(text.host).value_or(Address{}), text.port};
-}
 
 std::string remedy_for_slowness(const Examination& exam, const std::string& device) {
   const uint16_t port = exam.policy.listen_port;

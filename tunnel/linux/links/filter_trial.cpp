@@ -1,0 +1,82 @@
+#include "tunnel/linux/links/filter_trial.h"
+
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <thread>
+
+#include "tunnel/crypto/keys.h"
+#include "tunnel/linux/links.h"
+#include "tunnel/linux/sockets.h"
+#include "tunnel/wire/probe.h"
+
+namespace fectun {
+namespace {
+
+// Before and after any firewall, and still before a new connection would be remembered.
+constexpr int kFirst = -490;
+constexpr int kLast = 490;
+constexpr Duration kTimeToPass = 10ms;
+
+}  // namespace
+
+FilterTrial::FilterTrial()
+    : payload_(wire::encode(wire::Probe{{}, random_number(system_random) & wire::kTokenMask})),
+      tap_(fmt::format("fectun-{}", getpid()), TunDevice::Layer::kEthernet),
+      inlet_(tap_.index),
+      table_({NFPROTO_INET, fmt::format("fectun_trial_{}", getpid())}) {
+  Netlink netlink(NETLINK_ROUTE);
+  raise_device(netlink, tap_.index, 1);
+
+  nft::Batch batch = table_.batch();
+  batch.add_table();
+  const nft::Value ours = nft::value_of(Bytes(payload_).last(16));
+  const auto count = [&](const char* chain, nf_inet_hooks hook, int priority) {
+    nft::Rule rule = nft::Rule().udp().is({nft::Field::kTransport, 12, 16}, ours).count();
+    batch.add_chain(chain, {{hook, priority}});
+    batch.add_rule(chain, priority == kLast ? rule.drop() : rule);
+  };
+  count("arrived", NF_INET_PRE_ROUTING, kFirst);
+  count("local", NF_INET_LOCAL_IN, kFirst);
+  count("forwarded", NF_INET_FORWARD, kFirst);
+  count("sent", NF_INET_LOCAL_OUT, kFirst);
+  count("delivered", NF_INET_LOCAL_IN, kLast);
+  count("left", NF_INET_POST_ROUTING, kLast);
+  table_.commit(batch);
+}
+
+Funnel FilterTrial::arrive(const FlowKey& key, uint32_t device) {
+  inlet_.lead_to({device});
+  Framing framing;
+  std::ranges::copy(selector_of(device), framing.hardware.emplace().begin());
+  framing.mtu = wire::IpBuilder::kSafeV6Size;
+  wire::IpBuilder().build({key, 0, 64, payload_}, framing, [&](Bytes head, Bytes body) {
+    std::vector<uint8_t> frame(head.begin(), head.end());
+    frame.insert(frame.end(), body.begin(), body.end());
+    checked(static_cast<int>(write(tap_.fd.get(), frame.data(), frame.size())),
+            "make a packet arrive");
+  });
+  std::map<std::string, uint64_t> counts = new_counts();
+  return {counts["arrived"], counts["local"] + counts["forwarded"],
+          counts["delivered"] + counts["left"]};
+}
+
+std::optional<bool> FilterTrial::may_leave(const FlowKey& key, uint32_t device) {
+  BypassSocket socket(0, device);
+  if (!socket.usable()) fail("open a raw socket", EPERM);
+  socket.send({key, 0, 64, payload_});
+  std::map<std::string, uint64_t> counts = new_counts();
+  return counts["sent"] > 0 ? std::optional(counts["left"] > 0) : std::nullopt;
+}
+
+std::map<std::string, uint64_t> FilterTrial::new_counts() {
+  std::this_thread::sleep_for(kTimeToPass);
+  std::map<std::string, uint64_t> added = table_.counts();
+  for (auto& [chain, count] : added) {
+    const uint64_t before = std::exchange(counts_[chain], count);
+    count -= before;
+  }
+  return added;
+}
+
+}  // namespace fectun
