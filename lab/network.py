@@ -3,7 +3,6 @@
     near (10.1.0.2, fd00:1::2) --- router --- far (10.2.0.2, fd00:2::2)
 """
 
-import subprocess
 import time
 from pathlib import Path
 from typing import Optional
@@ -19,6 +18,29 @@ PROBE = "@th,96,32 == 0x2112a442"  # STUN's magic cookie
 NOT_A_PROBE = PROBE.replace("==", "!=")
 
 
+class LossyLink:
+    """Joins a host, at its device `wan`, to a gateway, with a delay."""
+
+    def __init__(self, host: Host, gateway: Host, delay_ms: float) -> None:
+        self._directory = host.directory
+        self._process = gateway.spawn(
+            BUILD / "fectun-lossy-link", host.namespace, gateway.namespace, "wan", delay_ms
+        )
+        assert self._process.stdout
+        if (line := self._process.stdout.readline()) != "ready\n":
+            raise RuntimeError(f"the lossy link did not start: {line}")
+        gateway.ip(f"link set wan name {host.name}")
+
+    def play(self, slots: bytes | str, start: float) -> None:
+        """A byte for each 10 ms slot, or the text of a link file, from `start` by time.monotonic()."""
+        path = (
+            self._directory / f"{time.monotonic_ns()}.{'txt' if isinstance(slots, str) else 'bin'}"
+        )
+        path.write_bytes(slots.encode() if isinstance(slots, str) else slots)
+        on_boot_clock = start + time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
+        print(round(on_boot_clock * 1e6), path, file=self._process.stdin, flush=True)
+
+
 class Network:
     def __init__(
         self, directory: Path, delay_ms: Optional[float] = None, rp_filter: int = 0
@@ -27,27 +49,27 @@ class Network:
         self.directory = directory
         self._rp_filter = rp_filter
         self._hosts: list[Host] = []
-        self._link: Optional[subprocess.Popen[str]] = None
+        self._link: Optional[LossyLink] = None
         self.router = self.add_host("router")
         self.router.forward()
         self.near = self.add_host("near")
         self.far = self.add_host("far")
-        if delay_ms is None:
-            self.attach(self.near, self.router, 1)
-        else:
-            self._link = self.router.spawn(
-                BUILD / "fectun-lossy-link",
-                self.near.namespace,
-                self.router.namespace,
-                "wan",
-                delay_ms,
-            )
-            assert self._link.stdout
-            if (line := self._link.stdout.readline()) != "ready\n":
-                raise RuntimeError(f"the lossy link did not start: {line}")
-            self.router.ip("link set wan name near")
-            self._address(self.near, self.router, 1, "wan")
+        self._connect_near(delay_ms)
         self.attach(self.far, self.router, 2)
+
+    def _connect_near(self, delay_ms: Optional[float]) -> None:
+        self._link = self.join(self.near, self.router, 1, delay_ms)
+
+    def join(
+        self, host: Host, gateway: Host, subnet: int, delay_ms: Optional[float]
+    ) -> Optional[LossyLink]:
+        """As attach(), but with `delay_ms` by a lossy link."""
+        if delay_ms is None:
+            self.attach(host, gateway, subnet)
+            return None
+        link = LossyLink(host, gateway, delay_ms)
+        self._address(host, gateway, subnet, "wan")
+        return link
 
     def __enter__(self) -> "Network":
         return self
@@ -104,10 +126,7 @@ class Network:
 
     def play(self, trace: bytes, lead: float = 0.1) -> float:
         """Plays a byte for each 10 ms slot, once. Returns its start, by time.monotonic()."""
-        assert self._link and self._link.stdin
-        path = self.directory / f"trace-{time.monotonic_ns()}.bin"
-        path.write_bytes(trace)
+        assert self._link
         start = time.monotonic() + lead
-        on_boot_clock = time.clock_gettime(time.CLOCK_BOOTTIME) + lead
-        print(round(on_boot_clock * 1e6), path, file=self._link.stdin, flush=True)
+        self._link.play(trace, start)
         return start

@@ -27,8 +27,8 @@ class Datagram:
     arrived: float  # by time.time()
 
 
-def listen(host: Host, address: str, port: int) -> socket.socket:
-    """A socket on all of the host's addresses of that family, for receive()."""
+def listen(host: Host, address: str, port: int, bound: str = "") -> socket.socket:
+    """A socket for receive(), on `bound` or else on all of the host's addresses of that family."""
     udp = host.socket(address)
     udp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     udp.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
@@ -38,7 +38,7 @@ def listen(host: Host, address: str, port: int) -> socket.socket:
     else:
         for option in (socket.IPV6_V6ONLY, socket.IPV6_RECVTCLASS, socket.IPV6_RECVHOPLIMIT):
             udp.setsockopt(socket.IPPROTO_IPV6, option, 1)
-    udp.bind(("", port))
+    udp.bind((bound, port))
     udp.settimeout(5)
     return udp
 
@@ -89,6 +89,7 @@ class Stream:
         start: float = 0,
         count: int = 1 << 30,
         hearing_port: int = 0,
+        bound: str = "",
     ) -> None:
         """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source.
 
@@ -96,7 +97,7 @@ class Stream:
         """
         self.packets: list[Packet] = []
         self.faulty = 0  # doubled or corrupt
-        self._sending = listen(sender, address, source_port or port + 1000)
+        self._sending = listen(sender, address, source_port or port + 1000, bound)
         self._receiving = listen(receiver, address, hearing_port or port)
         self._destination = (address, port)
         self._size = size

@@ -3,12 +3,14 @@
 //   fectun-lossy-link NETNS_FILE_A NETNS_FILE_B DEVICE DELAY_MS
 //
 // A line "START_US TRACE_FILE" on standard input plays that trace from then, on the boot clock.
+// A file whose name ends in .txt is a link file, with a delay for each slot.
 // The program ends with its standard input.
 #include <fcntl.h>
 #include <poll.h>
 #include <sched.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <deque>
 #include <iostream>
@@ -22,7 +24,6 @@ namespace {
 
 struct InFlight {
   Time arrival;
-  int to;
   std::vector<uint8_t> bytes;
 };
 
@@ -32,14 +33,32 @@ TunDevice open_in(const char* namespace_file, const char* device) {
   return TunDevice(device);
 }
 
+struct Direction {
+  sim::Path path;
+  std::deque<InFlight> in_flight{};
+
+  Time next_arrival() const { return in_flight.empty() ? kNever : in_flight.front().arrival; }
+
+  void take_from(const TunDevice& end) {
+    std::array<uint8_t, 2048> buffer{};
+    const ssize_t size = read(end.fd.get(), buffer.data(), buffer.size());
+    if (const auto passage = size > 0 ? path.enter(size, boot_clock()) : std::nullopt)
+      in_flight.push_back({passage->arrival, {buffer.begin(), buffer.begin() + size}});
+  }
+
+  void deliver_to(const TunDevice& end) {
+    for (; next_arrival() <= boot_clock(); in_flight.pop_front())
+      std::ignore =
+          write(end.fd.get(), in_flight.front().bytes.data(), in_flight.front().bytes.size());
+  }
+};
+
 void relay(const std::array<TunDevice, 2>& ends, Duration delay) {
-  sim::Path path({.delay = delay}, 0);
-  sim::Trace trace;
-  std::deque<InFlight> in_flight;
-  std::array<uint8_t, 2048> buffer{};
+  std::array directions{Direction{{{.delay = delay}, 0}}, Direction{{{.delay = delay}, 0}}};
+  sim::Recording recording;
   while (true) {
-    const Duration wait =
-        in_flight.empty() ? 1s : std::max(in_flight.front().arrival - boot_clock(), 0us);
+    const Time next = std::min(directions[0].next_arrival(), directions[1].next_arrival());
+    const Duration wait = std::clamp<Duration>(next - boot_clock(), 0s, 1s);
     const timespec timeout{wait / 1s, (wait % 1s).count() * 1000};
     std::array<pollfd, 3> ready{
         {{ends[0].fd.get(), POLLIN, 0}, {ends[1].fd.get(), POLLIN, 0}, {STDIN_FILENO, POLLIN, 0}}};
@@ -48,20 +67,14 @@ void relay(const std::array<TunDevice, 2>& ends, Duration delay) {
       int64_t start = 0;
       std::string file;
       if (!std::getline(std::cin >> start >> std::ws, file)) return;
-      trace = sim::read_trace(file);
-      path.play(trace, Time(Duration(start)));
+      recording = file.ends_with(".txt") ? sim::read_recording(file)
+                                         : sim::Recording{sim::read_trace(file)};
+      for (Direction& each : directions)
+        each.path.play(recording, Time(Duration(start)), recording.lost.size());
     }
     for (int side = 0; side < 2; ++side) {
-      const ssize_t size =
-          ready[side].revents != 0 ? read(ready[side].fd, buffer.data(), buffer.size()) : 0;
-      if (const auto passage = size > 0 ? path.enter(size, boot_clock()) : std::nullopt) {
-        in_flight.push_back(
-            {passage->arrival, ready[1 - side].fd, {buffer.begin(), buffer.begin() + size}});
-      }
-    }
-    for (; !in_flight.empty() && in_flight.front().arrival <= boot_clock(); in_flight.pop_front()) {
-      std::ignore = write(in_flight.front().to, in_flight.front().bytes.data(),
-                          in_flight.front().bytes.size());
+      if (ready[side].revents != 0) directions[side].take_from(ends[side]);
+      directions[side].deliver_to(ends[1 - side]);
     }
   }
 }

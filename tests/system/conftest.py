@@ -26,8 +26,8 @@ def root():
 def make_network(root, directory):
     networks = []
 
-    def make(**options):
-        networks.append(Network(directory / str(len(networks)), **{"rp_filter": 1, **options}))
+    def make(kind=Network, **options):
+        networks.append(kind(directory / str(len(networks)), **{"rp_filter": 1, **options}))
         networks[-1].mark_direct_path()
         return networks[-1]
 
