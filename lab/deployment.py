@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Optional
 
 from lab.hosts import Host
+from lab.links import Uplink, masquerade, silence
 from lab.network import FAR, NEAR, Network
 
 MEDIA_PORT = 10000
@@ -26,6 +27,7 @@ class Ingredients:
     bridge: bool = False  # the daemon's uplink is one
     firewall: bool = False
     marks: bool = False
+    second_link: bool = False  # the daemon's host has one, through a modem with NAT
 
     @staticmethod
     def draw(dice: random.Random, nats: tuple[str, ...]) -> "Ingredients":
@@ -81,12 +83,18 @@ class Site:
             has_daemon = made_of.on_router and level == depth - 1
             self._set_up_router(self.routers[-1], host, made_of.nat, has_daemon)
         self.daemon_host = self.routers[-1] if made_of.on_router else host
+        self._gateway = ([network.router] + self.routers)[-1 - made_of.on_router]
+        self._links = '{ "wan", "wan2" }' if made_of.second_link else '"wan"'
         self.application = self._add_container(host) if made_of.container else host
 
         if made_of.bridge:
             put_uplink_in_bridge(self.daemon_host, self._subnets[self.daemon_host])
+        if made_of.second_link:
+            self.daemon_host.sysctl("net/ipv4/conf/all/rp_filter", 2)
+            Uplink(network, self.daemon_host, "wan2", 3 if edge is network.near else 4)
+            masquerade(self.daemon_host, "wan2")
         if made_of.firewall:
-            self._add_firewall()
+            self._add_firewall(strict=not made_of.second_link)
         if made_of.marks:
             for hook in ("output", "forward"):
                 self.daemon_host.filter(
@@ -145,17 +153,30 @@ class Site:
         )
         return container
 
-    def _add_firewall(self) -> None:
+    def _add_firewall(self, strict: bool) -> None:
         """It cares by which device a packet came, and leaves CLOSED_PORT closed."""
         common = "policy drop\nct state established,related accept\nmeta l4proto ipv6-icmp accept\n"
-        media = f'iifname "wan" udp dport {MEDIA_PORT} accept\n'
+        media = f"iifname {self._links} udp dport {MEDIA_PORT} accept\n"
         self.daemon_host.filter(
-            "wall_in", "input", common + media + 'iifname "wan" udp dport 51900 accept'
+            "wall_in", "input", common + media + f"iifname {self._links} udp dport 51900 accept"
         )
-        self.daemon_host.filter("wall_through", "forward", common + media + 'oifname "wan" accept')
         self.daemon_host.filter(
-            "strict", "prerouting", "meta l4proto udp fib saddr . iif oif missing drop"
+            "wall_through", "forward", common + media + f"oifname {self._links} accept"
         )
+        self.daemon_host.filter(
+            "strict",
+            "prerouting",
+            f"meta l4proto udp fib saddr {'. iif' * strict} oif missing drop",
+        )
+
+    def fail_first_link(self, fault: str) -> None:
+        port = self.daemon_host.name
+        if fault == "silence":
+            silence(self._gateway, port)
+        elif fault == "no carrier":
+            self._gateway.ip(f"link set {port} down")
+        else:
+            self.daemon_host.ip("link delete wan")
 
     def shorten_nat_memory(self, seconds: int) -> None:
         for router in self.routers if not self.routed_network else []:

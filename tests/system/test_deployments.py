@@ -1,18 +1,21 @@
-"""Seeded mixes of NAT, routers, containers, bridges, firewalls and marks, each against the same call without fectun."""
+"""Seeded mixes of NAT, routers, containers, bridges, firewalls, marks and links,
+each against the same call without fectun."""
 
 import random
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 
 from lab import daemon
 from lab.deployment import CALLEE_NATS, CALLER_NATS, CLOSED_PORT, MEDIA_PORT, Ingredients, Site
+from lab.links import FAULTS
 from lab.network import DIRECT_TTL, NOT_A_PROBE
 from lab.stream import Stream
 
 EVENTS = ("loss", "silence", "late start", "near stops", "far stops")
 NAT_MEMORY = 3
+FIRST_WITH_LINKS = 120
 
 
 @dataclass
@@ -26,7 +29,11 @@ class Plan:
     def draw(seed):
         dice = random.Random(seed)
         ends = Ingredients.draw(dice, CALLER_NATS), Ingredients.draw(dice, CALLEE_NATS)
-        return Plan(*ends, dice.choice((4, 4, 6)), EVENTS[seed % len(EVENTS)])
+        family, event = dice.choice((4, 4, 6)), EVENTS[seed % len(EVENTS)]
+        if seed >= FIRST_WITH_LINKS:
+            ends = replace(ends[0], second_link=True), ends[1]
+            event = FAULTS[seed % 4] if seed % 4 < len(FAULTS) else event
+        return Plan(*ends, family, event)
 
 
 def build(network, plan):
@@ -64,7 +71,10 @@ def go_through(plan, network, sites, ends, call):
         network.router.nft("delete table inet loss")
         assert sum(end.peer()["counters"]["repaired_by_resending"] for end in ends) > 0
         return protected
-    if plan.event == "silence":
+    if plan.event in FAULTS and plan.caller.second_link:
+        sites[0].fail_first_link(plan.event)
+        time.sleep(4)
+    elif plan.event == "silence":
         call.pause(14)
         call.wait_until_tunnelled()
     elif plan.event.endswith("stops"):
@@ -76,8 +86,15 @@ def go_through(plan, network, sites, ends, call):
     return 0
 
 
+QUICK_SEEDS = (*range(5), *range(FIRST_WITH_LINKS, FIRST_WITH_LINKS + 3))
+
+
 @pytest.mark.parametrize(
-    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(5, 120))]
+    "seed",
+    [
+        pytest.param(seed, marks=[pytest.mark.long] * (seed not in QUICK_SEEDS))
+        for seed in range(180)
+    ],
 )
 def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     plan = Plan.draw(seed)
@@ -91,6 +108,9 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     sites = build(network, plan)
     ends = [daemon.Daemon(site.daemon_host) for site in sites]
     daemon.introduce(*ends, far_flags=sites[1].init_flags())
+    if plan.caller.second_link:
+        policy = ends[0].config
+        policy.write_text(policy.read_text() + "links: [{device: wan}, {device: wan2}]\n")
     if plan.event != "late start":
         daemon.start(*ends)
     call, closed = calls(*sites)
@@ -102,7 +122,8 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     # A neighbour's address can take a second to be found, with or without fectun.
     first = next(each.sent for each in call.packets if each.echoed)
     missing = [each for each in call.since(max(first, whole_from)) if not each.echoed]
-    assert len(missing) <= (2 if plan.event == "loss" else 0), "the loss event drops about 10"
+    may_miss = 2 if plan.event in ("loss", "deleted", "no carrier") else 0
+    assert len(missing) <= may_miss, "the loss event drops about 10, and a dead link 200"
     assert (call.packets[-1].echo.ttl > DIRECT_TTL) == (not plan.event.endswith("stops"))
     assert any(each.received for each in closed.packets) == any(
         each.received for each in plain_closed.packets
