@@ -13,7 +13,7 @@ from lab.softphone import bursty_trace
 from lab.voice_call import CallResult, place_call
 
 
-def call(label: str, trace: bytes, protected: bool, recording: Path) -> CallResult:
+def call(label: str, trace: bytes, protected: bool, recording: Path, two_links: bool) -> CallResult:
     shown = -1
 
     def progress(done: float) -> None:
@@ -24,28 +24,48 @@ def call(label: str, trace: bytes, protected: bool, recording: Path) -> CallResu
 
     print(f"Calling {label:<15}", end="", flush=True)
     with tempfile.TemporaryDirectory(prefix="fectun-") as directory:
-        result = place_call(Path(directory), trace, protected, progress=progress)
+        result = place_call(
+            Path(directory), trace, protected, progress=progress, two_links=two_links
+        )
         shutil.copyfile(result.recording, recording)
     print(" done")
     return result
+
+
+def choose_losses(seconds: int, two_links: bool) -> bytes:
+    if two_links:
+        outage = seconds * 25
+        print(
+            f"The first link takes 10 ms each way, and is out for {outage / 100:g} s in mid-call.\n"
+            "The second takes 30 ms, and is metered."
+        )
+        return bytes(outage) + b"\1" * outage + bytes(2 * outage)
+    trace = bursty_trace(seconds)
+    print(
+        f"The link takes 10 ms each way, and is down {sum(trace) / len(trace):.1%} of the time, "
+        "in bursts."
+    )
+    return trace
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/demo", description=__doc__)
     parser.add_argument("--seconds", type=int, default=20, choices=range(2, 61), metavar="2-60")
     parser.add_argument("--output", type=Path, default=ROOT / "out" / "demo")
+    parser.add_argument(
+        "--two-links", action="store_true", help="through an outage, with a second link"
+    )
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    trace = bursty_trace(arguments.seconds)
-    print(
-        f"The link takes 10 ms each way, and is down {sum(trace) / len(trace):.1%} of the time, "
-        "in bursts."
-    )
+    trace = choose_losses(arguments.seconds, arguments.two_links)
     files = {
         "direct": arguments.output / "direct.wav",
         "through fectun": arguments.output / "fectun.wav",
     }
-    results = {label: call(label, trace, label != "direct", path) for label, path in files.items()}
+    results = {
+        label: call(label, trace, label != "direct", path, arguments.two_links)
+        for label, path in files.items()
+    }
 
     print(f"\n{'':<15}{'packets':>8}{'lost':>14}{'repaired':>10}{'bytes added':>20}")
     direct = results["direct"]
@@ -54,6 +74,9 @@ def main() -> None:
         # Both calls also send the same SIP, which is not fectun's doing.
         added = f"{result.bytes_added - direct.bytes_added:.0f} a packet"
         print(f"{label:<15}{result.sent:>8}{lost:>14}{result.repaired:>10}{added:>20}")
+    if arguments.two_links:
+        share = results["through fectun"].metered_share
+        print(f"\nThe metered link carried {share:.0%} as many bytes as the call has.")
     print("\nWhat the callee heard:")
     for path in files.values():
         os.chown(path, int(os.environ.get("SUDO_UID", -1)), int(os.environ.get("SUDO_GID", -1)))

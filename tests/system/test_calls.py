@@ -1,6 +1,7 @@
 """Unmodified voice applications."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -77,6 +78,18 @@ def test_the_demo_reports_both_calls_and_leaves_their_recordings(root, directory
     ).stdout
     assert "repaired" in output and "through fectun" in output
     assert sorted(path.name for path in directory.iterdir()) == ["direct.wav", "fectun.wav"]
+
+
+def test_the_demo_of_two_links_bridges_its_outage(root, directory):
+    result = subprocess.run(
+        [sys.executable, "-m", "lab.demo", "--two-links", "--seconds", "4", "--output", directory],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    direct, protected = map(int, re.findall(r"(\d+) \(\d+\.\d%\)", result.stdout))
+    assert direct > 40 and protected <= 2 and "The metered link carried" in result.stdout
 
 
 def test_the_demo_cleans_up_on_ctrl_c(root, directory):
