@@ -119,7 +119,7 @@ std::vector<sim::Link> load_links(const SimArguments& arguments) {
   return links;
 }
 
-void print_json(const sim::NamedResult& named, bool two_way) {
+void print_json(const sim::NamedResult& named, const SimArguments& arguments) {
   const sim::Result& result = named.result;
   using Json = nlohmann::ordered_json;
   Json links = Json::array();
@@ -130,7 +130,7 @@ void print_json(const sim::NamedResult& named, bool two_way) {
                      {"share", link.share},
                      {"packets_saved", link.saved}});
   }
-  const Json object{
+  Json object{
       {"scheme", named.scheme},
       {"frames", result.frames},
       {"raw_loss", result.raw_loss},
@@ -145,9 +145,9 @@ void print_json(const sim::NamedResult& named, bool two_way) {
       {"duplicates", result.duplicates},
       {"duplicated_loss", result.duplicated_loss},
       {"metered_share", result.metered_share},
-      {"reverse_loss", two_way ? Json(result.reverse_loss) : Json()},
-      {"links", links},
   };
+  if (arguments.two_way) object["reverse_loss"] = result.reverse_loss;
+  if (!arguments.links.empty()) object["links"] = links;
   fmt::print("{}\n", object.dump(2, ' ', false, Json::error_handler_t::replace));
 }
 
@@ -197,7 +197,7 @@ int simulate(const SimArguments& arguments) {
     }
   }
   if (arguments.json) {
-    print_json(results.front(), arguments.two_way);
+    print_json(results.front(), arguments);
   } else {
     print_table(results, experiment.protection);
     if (arguments.two_way)

@@ -116,7 +116,12 @@ void LinkChoice::choose_carrier(std::span<const LinkView> links, Span now) {
   const Span failing = carrier_fails_.length(carrier == nullptr || !carrier->answering, now);
   const Span answering = normal_answers_.length(normal != nullptr && normal->answering, now);
   const LinkView* best = best_answering(links);
-  if (best == nullptr) return;
+  if (best == nullptr) {
+    // One that is in trouble is still better than one that is down.
+    const auto up = std::ranges::find_if(links, &LinkView::up);
+    if ((carrier == nullptr || !carrier->up) && up != links.end()) carrier_ = up->id;
+    return;
+  }
   const bool gives_way = carrier == nullptr || !carrier->up || failing >= kTimeToGiveWay;
   if (carrier_ != normal_ && answering >= (gives_way ? 0ms : probation_)) {
     carrier_ = normal_;

@@ -21,6 +21,7 @@ bool Device::has_strayed(const FlowKey& before_nat, uint32_t device) const {
   bool matches = false;
   for (const Tether& each : tethered_) {
     if (each.before_nat == before_nat && each.device == device) return false;
+    if (each.is_exempt) continue;
     FlowKey renamed = before_nat;
     if (each.is_own) renamed.source.address = each.before_nat.source.address;
     matches = matches || each.before_nat == renamed;

@@ -73,11 +73,17 @@ TEST(Links, AMeteredLinkCarriesVoiceOnlyWhileTheOtherIsInTrouble) {
 }
 
 TEST(Links, AnIdleMeteredLinkTakesUnderAMegabyteADay) {
-  for (const char* fault : {"none", "it is silent", "the peer is off", "both ends call"}) {
+  for (const char* fault :
+       {"none", "it is silent", "the peer is off", "both ends call", "it came up first"}) {
     TwoLinks bed({.metered = true, .adjust = [&](Proving& hosts) {
                     if (fault == std::string("both ends call"))
                       hosts.host(1).policy.peers[0].endpoints = {{"192.0.2.1"}};
                   }});
+    if (fault == std::string("it came up first")) {
+      bed.silent[0] = true;
+      bed.host(0).start();
+      bed.run_for(5s);
+    }
     size_t bytes = 0;
     bed.filter = [&](const sim::Transit& transit) {
       bytes += transit.links[0] == 1 ? transit.wire_size() : 0;
@@ -219,6 +225,45 @@ TEST(Links, KeysAreRenewedAndEndsRestartWhileTheFirstIsDown) {
   bed.silent[0] = false;
   bed.talk(2s);
   for (const int side : {0, 1}) EXPECT_EQ(bed.link(side, 0).state, LinkState::kActive);
+}
+
+TEST(Links, APeerMaySayGoodbyeAtAnyMomentAndComeBack) {
+  for (Duration offset{}; offset < 20ms; offset += 3ms) {
+    TwoLinks bed({2ms, 2ms});
+    bed.start_call();
+    bed.out.send();
+    bed.run_for(offset);
+    bed.host(1).engine().say_goodbye(bed.host(1).clock());
+    bed.talk(100ms);
+    EXPECT_EQ(bed.link(0, 0).state, LinkState::kDown);
+    bed.host(1).start();
+    bed.talk(3s);
+    EXPECT_EQ(bed.link(0, 1).state, LinkState::kStandby);
+  }
+}
+
+TEST(Links, AFlowsLastPacketsCannotUpsetItsSuccessor) {
+  TwoLinks bed;
+  bed.start_call();
+  bed.talk(100s);
+  std::vector<sim::Transit> stalled;
+  bed.filter = [&](const sim::Transit& transit) {
+    if (transit.from == 0 && transit.links[0] == 1) stalled.push_back(transit);
+    return transit.from == 1;
+  };
+  bed.talk(200ms);
+  bed.filter = [](sim::Transit& transit) {
+    if (transit.bypassed && transit.from == 0) transit.key.source.port = 12345;
+    return transit.links[0] == 0;
+  };
+  bed.talk(2s);
+  ASSERT_EQ(bed.out.last_received.key.source.port, 12345);
+  ASSERT_FALSE(stalled.empty());
+  for (const sim::Transit& transit : stalled) bed.inject(transit, 1ms);
+  const Time since = bed.now();
+  bed.talk(2s);
+  bed.run_for(200ms);
+  EXPECT_EQ(bed.out.lost(since) + bed.out.bypassed(since), 0U);
 }
 
 TEST(Links, MayBeListedReorderedAndDroppedInMidCall) {

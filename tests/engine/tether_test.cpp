@@ -152,6 +152,43 @@ TEST(Tether, ACallWithoutItsLinkOutlastsAHoldAndAnOutageOfTheOther) {
   }
 }
 
+TEST(Tether, ACallWithoutItsLinkOutlastsASpikeOnTheOther) {
+  for (const Duration before : {200ms, 5000ms}) {
+    Failing bed;
+    bed.start_call();
+    bed.set(0, Fault::kSilence, true, false);
+    bed.talk(before);
+    for (const int side : {0, 1}) bed.path_from(side, 1).options().delay = 150ms;
+    const Time since = bed.now() + 1500ms;
+    bed.talk(40s);
+    bed.run_for(1s);
+    EXPECT_EQ(bed.out.lost(since) + bed.back.lost(since), 0U) << before.count();
+  }
+}
+
+TEST(Tether, AnotherSocketWithTheSamePortKeepsItsOwnSource) {
+  for (const char* source : {"203.0.113.1", "10.9.9.9"}) {
+    Failing bed;
+    bed.start_call();
+    const std::array<uint8_t, 4> other_payload{255, 255, 255, 255};
+    UdpPacket other{bed.out.header.key, 0, 64, other_payload};
+    other.key.source.address = *Address::parse(source);
+    size_t intact = 0;
+    bed.host(1).on_receive = [&](const UdpPacket& packet, bool) {
+      intact += packet.key == other.key && packet.payload.size() == other_payload.size() ? 1 : 0;
+    };
+    for (int round = 0; round < 100; ++round) {
+      bed.host(0).default_route = 1;
+      bed.host(0).send(other);
+      bed.host(0).default_route = 0;
+      bed.talk(20ms);
+    }
+    bed.run_for(200ms);
+    EXPECT_GE(intact, 99U) << source;
+    EXPECT_EQ(bed.back.last_received.key, bed.out.header.key.reversed());
+  }
+}
+
 TEST(Tether, NothingIsKeptOnceTheCallHasEnded) {
   Failing bed;
   const FlowKey proven = bed.out.header.key;

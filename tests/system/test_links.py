@@ -9,9 +9,9 @@ import pytest
 
 from lab import RELEASE, daemon
 from lab.hosts import wait_for
-from lab.links import FAULTS, TwoLinks, Uplink
+from lab.links import FAULTS, TwoLinks, Uplink, silence
 from lab.network import DIRECT_TTL, FAR, NEAR
-from lab.stream import Stream
+from lab.stream import Stream, listen
 
 SITES = ("unbound", "bound", "router", "bound behind router")
 
@@ -174,6 +174,35 @@ def test_a_killed_daemon_leaves_no_route_and_no_permanent_neighbour(two_links):
     assert "PERMANENT" not in network.near.run("ip", "neighbour").stdout
 
 
+def test_routes_from_an_address_go_with_it_as_they_would_without_fectun(two_links):
+    network = two_links()
+    network.near.ip(
+        "address add 10.77.0.2/24 dev wan", "route add 10.88.0.0/24 via 10.1.0.1 src 10.1.0.2"
+    )
+    start(network)
+    with Stream(network.near, network.far, FAR[4], echo=True, bound=NEAR[4]) as call:
+        call.wait_until_tunnelled()
+        network.near.ip("address del 10.1.0.2/24 dev wan")
+        wait_for(
+            lambda: "src 10.1.0.2" not in network.near.run("ip", "route").stdout, "the routes to go"
+        )
+
+
+def test_a_second_socket_with_the_calls_port_keeps_its_own_source(two_links):
+    network = two_links(nat=False)
+    network.near.ip("rule add from 10.3.0.2 lookup 3", "route add default via 10.3.0.1 table 3")
+    start(network)
+    with Stream(network.near, network.far, FAR[4], echo=True, bound=NEAR[4]) as call:
+        since = call.wait_until_tunnelled()
+        network.far.filter("other", "input", "ip saddr 10.3.0.2 udp length 9 counter")
+        with listen(network.near, FAR[4], 11000, "10.3.0.2") as other:
+            for _ in range(50):
+                other.sendto(b"\xff", (FAR[4], 10000))
+                time.sleep(0.03)
+    assert network.far.counters("other")[0]["packets"] >= 45
+    assert max(losses(call, since)) <= 2 and len(sources(call)) == 1
+
+
 def test_status_and_metrics_give_each_link(two_links):
     network = two_links(delays_ms=(5, 20))
     near, far = daemon.pair(network)
@@ -221,6 +250,27 @@ def test_an_old_peer_gets_one_link_at_a_time(two_links, figure):
     figure("seconds to change link, with an old peer", max(unheard))
     assert max(unheard) < 1.5 and not call.faulty
     assert far.peer()["counters"]["malformed_frames"] == 0
+
+
+def test_an_old_peer_behind_nat_is_answered_by_the_link_that_it_calls(two_links):
+    if not (RELEASE / "fectun").exists():
+        pytest.skip("scripts/build-release has not been run")
+    network = two_links(nat=False)
+    near, far = daemon.pair(network)
+    near.policy["links"] = network.listed()
+    del near.policy["peers"][0]["endpoint"], far.policy["capture"]
+    far.policy["peers"][0]["endpoint"] = NEAR[4]
+    far.program = RELEASE / "fectun"
+    network.far.filter("as_nat", "input", "ip saddr 10.3.0.2 drop")
+    daemon.start(far, near)
+    with Stream(network.near, network.far, FAR[4], echo=True) as call:
+        call.wait_until_tunnelled()
+        silence(network.router, "far")
+        time.sleep(0.45)
+        network.router.nft("delete table netdev silence")
+        since = time.time() + 0.5
+        time.sleep(2)
+    assert losses(call, since) == (0, 0) and states(near)["wan"] == "active"
 
 
 def test_init_points_out_a_second_uplink(two_links):

@@ -28,9 +28,10 @@ struct Sighting {
 
 // A flow that was proven on one of the policy's links.
 struct Tether {
-  FlowKey before_nat;   // this host's source NAT
-  uint32_t device = 0;  // the link's
-  bool is_own = false;  // its sender is on this host, and may get another source by another link
+  FlowKey before_nat;      // this host's source NAT
+  uint32_t device = 0;     // the link's
+  bool is_own = false;     // its sender is on this host, and may get another source by another link
+  bool is_exempt = false;  // it is no such flow, but would be mistaken for one at that device
 
   auto operator<=>(const Tether&) const = default;
 };

@@ -145,7 +145,7 @@ void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
 }
 
 bool Engine::send_tethered(const UdpPacket& packet, const Framing& framing, Time now) {
-  const FlowKey* proven = context_.tethers.trace({packet.key});
+  const FlowKey* proven = context_.tethers.trace({packet.key}, now);
   if (proven == nullptr) return false;
   UdpPacket original = packet;
   original.key = *proven;
@@ -167,7 +167,7 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
     if (sighting.place == Sighting::Place::kElsewhere) return;
     const FlowKey* proven = sighting.place == Sighting::Place::kIpsec
                                 ? nullptr
-                                : context_.tethers.trace({key, sighting.framing.device});
+                                : context_.tethers.trace({key, sighting.framing.device}, now);
     if (proven != nullptr && *proven == key)
       touch(context_.watchlist.find(key)->peer).prover().on_moved(sighting, now);
     if (proven != nullptr) return;

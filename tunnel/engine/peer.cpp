@@ -1,5 +1,7 @@
 #include "tunnel/engine/peer.h"
 
+#include "tunnel/engine/path/link_status.h"
+
 #include <set>
 
 namespace fectun {
@@ -393,7 +395,7 @@ PeerStatus Peer::status(bool with_flows, Time now) const {
   if (paths_.carrier().ledger().round_trip().known()) status.round_trip = round_trip();
   status.path_mtu = paths_.carrier().mtu().size();
   status.congested = paths_.carrier().guard().holding_back();
-  paths_.describe(status);
+  describe_links(paths_, context_.engine.links, status);
   status.ways = ways();
   status.duplicate = duplicate_;
   status.last_refusal = context_.last_refusal;

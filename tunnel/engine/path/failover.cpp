@@ -50,6 +50,11 @@ std::optional<wire::LinkIndex> Failover::review(Path& path, const PathContext& c
   return std::nullopt;
 }
 
+bool Failover::was_in_vain(const Path& path, Time now) const {
+  return path.liveness().waiting_since() < now - kSilence / 3 - path.round_trip() &&
+         moved_ < now - kSilence / 3 - path.round_trip();
+}
+
 std::optional<wire::LinkIndex> Failover::move_to(wire::LinkIndex link, Time now) {
   trial_.reset();
   moved_ = now;

@@ -11,6 +11,9 @@ class Failover {
  public:
   // The link to move to, if any.
   std::optional<wire::LinkIndex> review(Path& path, const PathContext& context, Time now);
+  // Whether the peer has had time to answer by the link that was moved to, and has not. Its NAT may
+  // let nothing in from there.
+  bool was_in_vain(const Path& path, Time now) const;
   Time next_review(Time now) const { return next_review_ > now ? next_review_ : kNever; }
 
  private:

@@ -264,7 +264,8 @@ void Path::start_over(Time now) {
 }
 
 void Path::go_up(Time now) {
-  if (up_ || blocked_ || (check_ && !check_->fallback())) return;
+  const bool has_address = !check_ || check_->fallback();
+  if (up_ || blocked_ || !has_address || context_.sessions.current() == nullptr) return;
   up_ = true;
   liveness_.on_acked(true, now);
 }

@@ -104,18 +104,19 @@ class Path {
   void start_over(Time now);
 
   bool is_up() const { return up_; }
-  // Not while no address has been validated.
+  // Not without keys, nor while no address has been validated.
   void go_up(Time now);
   void go_down(Time now);
   // Or since it was last heard on, if that is later.
   Time down_since() const { return down_since_; }
   Time gives_up_at() const { return up_ ? timed(liveness_.gives_up_at(round_trip())) : kNever; }
-  // Up, and in no trouble at this moment.
-  bool is_answering(Time now) const {
-    return up_ && !health_.is_failing() &&
-           now < liveness_.waiting_since() + health_.round_trip() +
-                     estimator::LinkHealth::kFailingDelay;
+  // Acks keep coming, however late.
+  bool is_heard(Time now) const {
+    return up_ && now < liveness_.waiting_since() + health_.round_trip() +
+                            estimator::LinkHealth::kFailingDelay;
   }
+  // In no trouble at this moment.
+  bool is_answering(Time now) const { return is_heard(now) && !health_.is_failing(); }
   // When to do what is due then.
   Time timed(Time due) const { return is_answering(due) ? due : context_.beat.at_or_after(due); }
   Time ack_deadline() const { return timed(receipts_.ack_deadline()); }

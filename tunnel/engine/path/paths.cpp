@@ -1,7 +1,5 @@
 #include "tunnel/engine/path/paths.h"
 
-#include "tunnel/base/text.h"
-
 namespace fectun {
 namespace {
 
@@ -38,7 +36,8 @@ Paths::Paths(Context& engine, const PeerPolicy& policy, Sessions& sessions, Peer
 
 Path& Paths::messenger(Time now) const {
   const bool by_spare =
-      spare_ != nullptr && !carrier_->is_answering(now) && spare_->is_answering(now);
+      spare_ != nullptr && !carrier_->is_answering(now) &&
+      (carrier_->is_heard(now) ? spare_->is_answering(now) : spare_->is_heard(now));
   return by_spare ? *spare_ : *carrier_;
 }
 
@@ -86,7 +85,10 @@ Path* Paths::between(LinkPair links, Time now) const {
 }
 
 bool Paths::is_cut(LinkPair links, Time now) const {
-  return links != LinkPair{} && between(links, now) == nullptr && any_answering(now);
+  if (links == LinkPair{} || between(links, now) != nullptr) return false;
+  const auto is_heard = [=](const Path* path) { return path->is_heard(now); };
+  return any_answering(now) ||
+         (find_between(links, is_heard) == nullptr && std::ranges::any_of(open_, is_heard));
 }
 
 bool Paths::is_down(LinkPair links) const {
@@ -96,7 +98,8 @@ bool Paths::is_down(LinkPair links) const {
 
 void Paths::confirm(Session& session, const Route& route, Time now) const {
   const Session* current = context_.sessions.current();
-  if (are_several() && carrier_->is_up() && session.remote.instance == current->remote.instance) {
+  if (are_several() && carrier_->is_up() && current != nullptr &&
+      session.remote.instance == current->remote.instance) {
     carrier_->ping_by(carrier_->route(), &session, now);
   } else {
     first().ping_by(route, &session, now);
@@ -141,6 +144,8 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   wire::LinkIndex link = context_.engine.links.with_device(route.device);
   if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
     slot.steered = trust == Trust::kWeCalled && route.device != 0;
+  } else if (!peer_has_paths() && link != path.link().index && failover_.was_in_vain(path, now)) {
+    slot.steered = false;
   } else if (slot.steered) {
     route.device = before.device;
     link = path.link().index;
@@ -172,6 +177,7 @@ void Paths::put_on_link(Path& path, wire::LinkIndex link, Route route, Time now)
   } else {
     path.set_route(route, now);
   }
+  if (link != path.link().index && path.id() == choice_.normal()) choice_ = {};
   path.set_link(local != nullptr ? wire::LinkFrame{link, local->metered, local->device}
                                  : wire::LinkFrame{});
   path.set_blocked(local != nullptr && !local->reaches(route.remote.address), now);
@@ -203,6 +209,7 @@ void Paths::on_restart(const wire::Greeting& greeting, Time now) {
   for (Slot& slot : slots_) slot.heard = false;
   first().restart_receiving(greeting.next_number);
   slots_[0].heard = wants_plan_ = true;
+  choice_ = {};
 }
 
 void Paths::set_destinations(std::vector<Destination> destinations) {
@@ -372,7 +379,7 @@ Time Paths::next_ping(const Path& path) const {
   const Liveness& liveness = path.liveness();
   if (&path != carrier_ && liveness.last_ping() < alerted_) return alerted_;
   // On a metered link, one end's pings are enough to keep the way open.
-  const bool keeps_open = !are_several() || path.id() < kOpenedByPeer;
+  const bool keeps_open = path.id() == 0 ? path.link().metered : path.id() < kOpenedByPeer;
   const Duration metered = std::max(policy_.keepalive, kMeteredIdleGap) * (keeps_open ? 1 : 100);
   const Time idle =
       liveness.next_ping(path.round_trip(), path.is_metered() ? metered : policy_.keepalive);
@@ -396,48 +403,6 @@ Time Paths::next_call(const Path& path) const {
   if (path.is_metered()) return last + metered_gap(down_for);
   return others_up ? last + std::clamp(down_for / kBackoffShare, kCallingGap, policy_.keepalive)
                    : soon;
-}
-
-LinkState Paths::state_of(const Path& path) const {
-  if (path.is_up()) return &path == carrier_ ? LinkState::kActive : LinkState::kStandby;
-  return LinkState::kDown;
-}
-
-void Paths::describe(PeerStatus& status) const {
-  const LocalLinks& links = context_.engine.links;
-  if (links.empty() && !are_several() && first().links() == LinkPair{}) return;
-  status.one_link_at_a_time = any_up() && !peer_has_paths();
-  const auto hindrance = [&](const LocalLink& link,
-                             const Address& remote) -> std::optional<LinkState> {
-    if (link.index == 0) return LinkState::kAbsent;
-    if (!link.has_carrier) return LinkState::kNoCarrier;
-    const bool has_address = remote == Address{} ? !link.addresses.empty() : link.reaches(remote);
-    return has_address ? std::nullopt : std::optional(LinkState::kNoAddress);
-  };
-  const auto add = [&](const Path& path) -> LinkStatus& {
-    const bool measured = path.is_up() && path.ledger().round_trip().known();
-    return status.links.emplace_back(
-        LinkStatus{path.id(), path.link().device, printable(path.peer_link().device),
-                   path.is_metered(), state_of(path), path.route().remote,
-                   measured ? std::optional(path.round_trip()) : std::nullopt, path.mtu().size(),
-                   path.guard().holding_back(), path.counters()});
-  };
-  std::vector<const Path*> sorted(open_.begin(), open_.end());
-  std::ranges::sort(sorted, {},
-                    [](const Path* path) { return std::pair(path->links().there, path->id()); });
-  for (wire::LinkIndex index = 0; index <= wire::kUnlisted; ++index) {
-    const LocalLink* link = links.find(index);
-    const size_t before = status.links.size();
-    for (const Path* path : sorted) {
-      if (path->link().index != index || path->route().remote.port == 0) continue;
-      LinkState& state = add(*path).state;
-      if (link != nullptr) state = hindrance(*link, path->route().remote.address).value_or(state);
-    }
-    if (link == nullptr || status.links.size() > before) continue;
-    const LinkState idle = status.one_link_at_a_time ? LinkState::kUnused : LinkState::kDown;
-    status.links.push_back({std::nullopt, link->device, "", link->metered,
-                            hindrance(*link, first().route().remote.address).value_or(idle)});
-  }
 }
 
 }  // namespace fectun

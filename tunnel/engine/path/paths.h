@@ -91,7 +91,7 @@ class Paths {
   // Sends what has gathered, and with `pings` the pings that are due. Returns when to call again.
   Time flush(bool pings, Time now);
 
-  void describe(PeerStatus& status) const;
+  bool peer_has_paths() const;
 
  private:
   static constexpr size_t kIds = 16;
@@ -114,10 +114,8 @@ class Paths {
   void put_on_link(Path& path, wire::LinkIndex link, Route route, Time now);
   void try_next_address(Path& path, Time now);
   void choose(Time now);
-  bool peer_has_paths() const;
   Time next_ping(const Path& path) const;
   Time next_call(const Path& path) const;
-  LinkState state_of(const Path& path) const;
 
   PathContext context_;
   const PeerPolicy& policy_;

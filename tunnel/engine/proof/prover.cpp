@@ -179,6 +179,7 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
   } else {
     flow->asking.unanswered_since = kNever;
     flow->proven = now;
+    flow->suspended = kLongAgo;
     flow->answers_while_down = 0;
     round_trip_ = std::min(now - question->asked, peer_.round_trip());
     if (!flow->taken && rule_of(*flow) != nullptr && !obstacle(*flow, now)) take(*flow, now);
@@ -397,13 +398,14 @@ void Prover::suspend(Candidate& flow, Time now) {
 }
 
 void Prover::resume(Time now) {
-  if (!catcher_ || !peer_.paths.any_answering(now)) return;
-  suspended_until_ = kLongAgo;
+  const Paths& paths = peer_.paths;
+  if (!catcher_ || (!paths.any_answering(now) && !resumptions_.allow(now))) return;
+  if (paths.any_answering(now)) suspended_until_ = kLongAgo;
   for (const auto& [key, flow] : flows_) {
-    const bool is_recent = now < std::exchange(flow->suspended, kLongAgo) + kLongestSuspension;
-    if (!is_recent || flow->taken || rule_of(*flow) == nullptr ||
-        !peer_.paths.is_cut(flow->links, now))
+    if (now >= flow->suspended + kLongestSuspension || flow->taken || rule_of(*flow) == nullptr ||
+        !paths.is_cut(flow->links, now))
       continue;
+    flow->suspended = kLongAgo;
     flow->proven = now;
     take(*flow, now);
   }

@@ -120,6 +120,7 @@ class Prover {
   Time last_race_ = kLongAgo;
   Time pace_ = kLongAgo;
   Time suspended_until_ = kLongAgo;
+  Throttle resumptions_{100ms};
   Time last_unanswered_ = kLongAgo;
 };
 

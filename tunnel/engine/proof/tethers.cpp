@@ -1,6 +1,13 @@
 #include "tunnel/engine/proof/tethers.h"
 
 namespace fectun {
+namespace {
+
+// No route moves and comes back this quickly: the packets were another socket's.
+constexpr Duration kShortestAbsence = 150ms;
+constexpr size_t kMostNamesakes = 16;
+
+}  // namespace
 
 Tethers::Handle Tethers::add(const FlowKey& key, const Tether& tether) {
   const auto entry = by_destination_.emplace(key.destination, Flow{key, tether});
@@ -9,6 +16,7 @@ Tethers::Handle Tethers::add(const FlowKey& key, const Tether& tether) {
   return {&entry->second, [this, entry](void*) {
             Flow& flow = entry->second;
             while (!flow.others.empty()) forget(flow, 0);
+            for (const Tether& each : flow.namesakes) devices_.set_tethered(each, false);
             by_key_.erase(flow.key);
             devices_.set_tethered(flow.tether, false);
             by_destination_.erase(entry);
@@ -25,11 +33,11 @@ Tethers::Handle Tethers::hold(const Address& address) {
           }};
 }
 
-const FlowKey* Tethers::trace(const Place& seen) {
+const FlowKey* Tethers::trace(const Place& seen, Time now) {
   const auto known = by_key_.find(seen.key);
-  Flow* flow = known != by_key_.end() ? known->second : identify(seen.key);
+  Flow* flow = known != by_key_.end() ? known->second : identify(seen);
   if (flow == nullptr) return nullptr;
-  note(*flow, seen);
+  note(*flow, seen, now);
   return &flow->key;
 }
 
@@ -40,21 +48,47 @@ const Tethers::Place* Tethers::moved(const FlowKey& key) const {
   return &found->second->others.back();
 }
 
-Tethers::Flow* Tethers::identify(const FlowKey& key) {
-  const auto [first, end] = by_destination_.equal_range(key.destination);
+Tethers::Flow* Tethers::identify(const Place& seen) {
+  const auto [first, end] = by_destination_.equal_range(seen.key.destination);
   if (first == end) return nullptr;
-  const Endpoint source = devices_.opposite(key.reversed()).value_or(key).source;
+  const FlowKey inside = before_nat(seen.key);
   Flow* by_port = nullptr;
   for (auto each = first; each != end; ++each) {
     const Tether& tether = each->second.tether;
-    if (tether.before_nat.source == source) return &each->second;
-    if (tether.is_own && tether.before_nat.source.port == source.port) by_port = &each->second;
+    if (tether.before_nat == inside) return &each->second;
+    if (tether.is_own && tether.before_nat.source.port == inside.source.port)
+      by_port = &each->second;
   }
-  return links_.has(source.address) ? by_port : nullptr;
+  if (by_port == nullptr) return nullptr;
+  if (links_.has(inside.source.address) &&
+      std::ranges::count(by_port->namesakes, inside, &Tether::before_nat) == 0)
+    return by_port;
+  exempt(*by_port, inside, seen.device);
+  return nullptr;
 }
 
-void Tethers::note(Flow& flow, const Place& seen) {
-  flow.is_away = seen.key != flow.key;
+FlowKey Tethers::before_nat(const FlowKey& key) {
+  return {devices_.opposite(key.reversed()).value_or(key).source, key.destination};
+}
+
+void Tethers::exempt(Flow& flow, const FlowKey& before_nat, uint32_t device) {
+  const Tether namesake{before_nat, device, false, true};
+  if (device == 0 || flow.namesakes.size() == kMostNamesakes ||
+      std::ranges::count(flow.namesakes, namesake) > 0)
+    return;
+  devices_.set_tethered(flow.namesakes.emplace_back(namesake), true);
+}
+
+void Tethers::note(Flow& flow, const Place& seen, Time now) {
+  const bool was_away = std::exchange(flow.is_away, seen.key != flow.key);
+  if (flow.is_away && !was_away) flow.left = now;
+  if (!flow.is_away && was_away && now < flow.left + kShortestAbsence) {
+    const Place other = flow.others.back();
+    if (const FlowKey inside = before_nat(other.key); inside != flow.tether.before_nat) {
+      exempt(flow, inside, other.device);
+      forget(flow, flow.others.size() - 1);
+    }
+  }
   if (!flow.is_away && (seen.device == 0 || seen.device == flow.tether.device)) return;
   if (!flow.others.empty() && flow.others.back().key == seen.key &&
       (seen.device == 0 || seen.device == flow.others.back().device)) {

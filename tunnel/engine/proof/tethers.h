@@ -33,7 +33,7 @@ class Tethers {
 
   bool empty() const { return by_destination_.empty(); }
   // The proven headers of the flow that has sent a packet with these; null if it is none of ours.
-  const FlowKey* trace(const Place& seen);
+  const FlowKey* trace(const Place& seen, Time now);
   // Where that flow's latest packet left, if not with those headers.
   const Place* moved(const FlowKey& key) const;
 
@@ -43,10 +43,14 @@ class Tethers {
     Tether tether;
     std::vector<Place> others{};  // the latest last
     bool is_away = false;
+    Time left = kLongAgo;
+    std::vector<Tether> namesakes{};  // other sockets with its port and its destination
   };
 
-  Flow* identify(const FlowKey& key);
-  void note(Flow& flow, const Place& seen);
+  Flow* identify(const Place& seen);
+  FlowKey before_nat(const FlowKey& key);
+  void exempt(Flow& flow, const FlowKey& before_nat, uint32_t device);
+  void note(Flow& flow, const Place& seen, Time now);
   void forget(Flow& flow, size_t other);
 
   DeviceOutput& devices_;

@@ -5,6 +5,8 @@ namespace {
 
 // Shorter than the receiver's, so that a flow which resumes is never one that it has forgotten.
 constexpr Duration kIdleTimeout = 30s;
+// A stalled link may bring a flow's last packets after the next flow has been opened by another.
+constexpr Duration kRest = 10s;
 
 }  // namespace
 
@@ -48,7 +50,13 @@ std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Ori
     peer.bypass_or_drop(packet);
     return std::nullopt;
   }
-  if (free_ids_.empty()) free_ids_.push(static_cast<wire::FlowId>(flows_.size()));
+  while (!resting_ids_.empty() && (now >= resting_ids_.front().first + kRest ||
+                                   flows_.size() + resting_ids_.size() == kMaxFlowIds)) {
+    free_ids_.push(resting_ids_.front().second);
+    resting_ids_.pop_front();
+  }
+  if (free_ids_.empty())
+    free_ids_.push(static_cast<wire::FlowId>(flows_.size() + resting_ids_.size()));
   const wire::FlowId id = free_ids_.top();
   free_ids_.pop();
   flows_.insert(
@@ -59,8 +67,12 @@ std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Ori
 
 void Sender::end_flow(wire::FlowId id, const OutboundFlow& flow) {
   ids_.erase(flow.key());
+  if (context_.peer.paths.are_several()) {
+    resting_ids_.push_back({flow.last_active(), id});
+  } else {
+    free_ids_.push(id);
+  }
   flows_.erase(id);
-  free_ids_.push(id);
 }
 
 void Sender::end_flow(const FlowKey& key) {

@@ -49,6 +49,7 @@ class Sender : private Copier {
   tsl::robin_map<FlowKey, wire::FlowId, FlowKeyHash> ids_;
   // Lowest first, since those are the shortest on the wire.
   std::priority_queue<wire::FlowId, std::vector<wire::FlowId>, std::greater<>> free_ids_;
+  RingQueue<std::pair<Time, wire::FlowId>> resting_ids_;  // with their last use
   uint32_t next_serial_ = 0;
   bool has_new_acks_ = false;
 };

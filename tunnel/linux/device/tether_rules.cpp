@@ -36,6 +36,7 @@ void TetherSets::change(const Tether& flow, bool tethered, nft::Batch& batch) {
     if (!tethered) elements_.erase(entry);
   };
   count("at_home", nft::joined({nft::value_of(flow.before_nat), nft::native(flow.device)}));
+  if (flow.is_exempt) return;
   count("tethered", nft::value_of(flow.before_nat));
   if (!flow.is_own) return;
   count("own",

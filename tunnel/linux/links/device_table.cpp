@@ -71,4 +71,9 @@ bool DeviceTable::has_carrier(uint32_t device) const {
   return found != devices_.end() && found->second.has_carrier;
 }
 
+bool DeviceTable::has(const Address& address) const {
+  return std::ranges::any_of(
+      devices_, [&](const auto& each) { return each.second.addresses.contains(address); });
+}
+
 }  // namespace fectun

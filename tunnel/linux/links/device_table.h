@@ -17,6 +17,7 @@ class DeviceTable {
   // Of those that exist.
   DeviceStates states_of(const std::set<std::string>& names) const;
   bool has_carrier(uint32_t device) const;
+  bool has(const Address& address) const;
 
  private:
   struct Device {

@@ -4,13 +4,9 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
-#include "tunnel/base/presence.h"
-
 namespace fectun {
 namespace {
 
-// Behind the kernel's own route for the address, for as long as that stands.
-constexpr uint32_t kHeldMetric = 51900;
 // The kernel may take a second to announce a lost carrier, and meanwhile drops what is delivered at
 // that device. So during calls it is asked.
 constexpr Duration kLookGap = 20ms;
@@ -22,7 +18,7 @@ FileDescriptor make_event() {
 }  // namespace
 
 LinkKeeper::LinkKeeper(unsigned tun)
-    : wake_(make_event()), news_(make_event()), tun_(tun), thread_(&LinkKeeper::run, this) {}
+    : wake_(make_event()), news_(make_event()), held_(tun), thread_(&LinkKeeper::run, this) {}
 
 LinkKeeper::~LinkKeeper() {
   {
@@ -90,6 +86,7 @@ void LinkKeeper::run() {
       publish();
     }
     next_hops_.mend(devices_, boot_clock());
+    held_.mend(devices_);
   }
 }
 
@@ -111,21 +108,15 @@ Time LinkKeeper::next_look() const {
 void LinkKeeper::read_notices() {
   if (!notices_) return;
   const Time now = boot_clock();
-  bool tun_changed = false;
   const bool complete = notices_->drain([&](const nlmsghdr& message) {
     devices_.on_notice(message);
     next_hops_.on_notice(message, now);
-    tun_changed =
-        tun_changed || (message.nlmsg_type == RTM_NEWLINK &&
-                        header_of<ifinfomsg>(message).ifi_index == static_cast<int>(tun_));
+    held_.on_notice(message);
   });
   if (!complete) {
     devices_.read_all(netlink_);
     next_hops_.check_all(now);
-  }
-  // Another program may have taken it down, and its routes with it.
-  if (tun_changed || !complete) {
-    for (const Address& address : held_) route_locally(address, true);
+    held_.check_all();
   }
 }
 
@@ -139,26 +130,7 @@ void LinkKeeper::publish() {
 
 void LinkKeeper::apply(const Upkeep& changes) {
   for (const auto& [flow, tethered] : changes.tethers) next_hops_.change(flow, tethered);
-  for (const auto& [address, held] : changes.held) {
-    if (set_presence(held_, address, held)) route_locally(address, held);
-  }
-}
-
-// It is in place before the link fails: adding it then would wait for the device's removal.
-void LinkKeeper::route_locally(const Address& address, bool held) {
-  rtmsg route{};
-  route.rtm_family = address.is_v4() ? AF_INET : AF_INET6;
-  route.rtm_dst_len = static_cast<uint8_t>(address.bits());
-  route.rtm_table = RT_TABLE_LOCAL;
-  route.rtm_protocol = RTPROT_STATIC;
-  route.rtm_scope = RT_SCOPE_HOST;
-  route.rtm_type = RTN_LOCAL;
-  nlmsghdr* message =
-      netlink_.begin(held ? RTM_NEWROUTE : RTM_DELROUTE, held ? NLM_F_CREATE : 0, route);
-  mnl_attr_put(message, RTA_DST, address.bytes().size(), address.bytes().data());
-  mnl_attr_put_u32(message, RTA_OIF, tun_);
-  mnl_attr_put_u32(message, RTA_PRIORITY, kHeldMetric);
-  netlink_.call();
+  for (const auto& [address, held] : changes.held) held_.change(address, held);
 }
 
 }  // namespace fectun

@@ -7,6 +7,7 @@
 
 #include "tunnel/engine/device_output.h"
 #include "tunnel/linux/links/device_table.h"
+#include "tunnel/linux/links/held_addresses.h"
 #include "tunnel/linux/links/next_hops.h"
 
 namespace fectun {
@@ -42,7 +43,6 @@ class LinkKeeper {
   void read_notices();
   Time next_look() const;
   void apply(const Upkeep& changes);
-  void route_locally(const Address& address, bool held);
   void publish();
 
   FileDescriptor wake_;
@@ -55,13 +55,12 @@ class LinkKeeper {
   bool ending_ = false;
 
   // The thread's own.
-  unsigned tun_;
   std::set<std::string> names_;
   Netlink netlink_{NETLINK_ROUTE};
   std::optional<Netlink> notices_;
   DeviceTable devices_;
   NextHops next_hops_;
-  std::set<Address> held_;
+  HeldAddresses held_;
   Time last_look_ = kLongAgo;
   std::thread thread_;
 };

@@ -1,0 +1,55 @@
+#include "tunnel/engine/path/link_status.h"
+
+#include "tunnel/base/text.h"
+
+namespace fectun {
+namespace {
+
+// `remote` may be unknown.
+std::optional<LinkState> hindrance(const LocalLink& link, const Address& remote) {
+  if (link.index == 0) return LinkState::kAbsent;
+  if (!link.has_carrier) return LinkState::kNoCarrier;
+  const bool has_address = remote == Address{} ? !link.addresses.empty() : link.reaches(remote);
+  return has_address ? std::nullopt : std::optional(LinkState::kNoAddress);
+}
+
+LinkStatus describe(const Path& path, const LocalLink* link, bool carries) {
+  LinkState state = carries ? LinkState::kActive : LinkState::kStandby;
+  if (!path.is_up()) state = LinkState::kDown;
+  if (link != nullptr) state = hindrance(*link, path.route().remote.address).value_or(state);
+  const bool measured = path.is_up() && path.ledger().round_trip().known();
+  return {path.id(),
+          path.link().device,
+          printable(path.peer_link().device),
+          path.is_metered(),
+          state,
+          path.route().remote,
+          measured ? std::optional(path.round_trip()) : std::nullopt,
+          path.mtu().size(),
+          path.guard().holding_back(),
+          path.counters()};
+}
+
+}  // namespace
+
+void describe_links(const Paths& paths, const LocalLinks& links, PeerStatus& status) {
+  if (links.empty() && !paths.are_several() && paths.first().links() == LinkPair{}) return;
+  status.one_link_at_a_time = paths.any_up() && !paths.peer_has_paths();
+  std::vector<Path*> sorted = paths.open();
+  std::ranges::sort(sorted, {},
+                    [](const Path* path) { return std::pair(path->links().there, path->id()); });
+  for (wire::LinkIndex index = 0; index <= wire::kUnlisted; ++index) {
+    const LocalLink* link = links.find(index);
+    const size_t before = status.links.size();
+    for (const Path* path : sorted) {
+      if (path->link().index == index && path->route().remote.port != 0)
+        status.links.push_back(describe(*path, link, path == &paths.carrier()));
+    }
+    if (link == nullptr || status.links.size() > before) continue;
+    const LinkState idle = status.one_link_at_a_time ? LinkState::kUnused : LinkState::kDown;
+    status.links.push_back({std::nullopt, link->device, "", link->metered,
+                            hindrance(*link, paths.first().route().remote.address).value_or(idle)});
+  }
+}
+
+}  // namespace fectun

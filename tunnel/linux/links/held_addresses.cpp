@@ -1,0 +1,87 @@
+#include "tunnel/linux/links/held_addresses.h"
+
+#include <linux/rtnetlink.h>
+
+#include "tunnel/base/presence.h"
+
+namespace fectun {
+namespace {
+
+// Behind the kernel's own route for the address, for as long as that stands.
+constexpr uint32_t kHeldMetric = 51900;
+
+}  // namespace
+
+void HeldAddresses::change(const Address& address, bool held) {
+  if (set_presence(held_, address, held)) route_locally(address, held);
+}
+
+void HeldAddresses::on_notice(const nlmsghdr& message) {
+  if (message.nlmsg_type == RTM_NEWLINK &&
+      header_of<ifinfomsg>(message).ifi_index == static_cast<int>(tun_))
+    tun_changed_ = true;
+  if (message.nlmsg_type != RTM_DELADDR) return;
+  if (const std::optional<Address> address = assigned_address(message);
+      address && held_.contains(*address))
+    removed_.insert(*address);
+}
+
+void HeldAddresses::check_all() {
+  removed_ = held_;
+  tun_changed_ = true;
+}
+
+void HeldAddresses::mend(const DeviceTable& devices) {
+  for (const Address& address : std::exchange(removed_, {})) {
+    if (address.is_v4() && !devices.has(address)) flush_routes_from(address);
+  }
+  // Another program may have taken it down, and its routes with it.
+  if (!std::exchange(tun_changed_, false)) return;
+  for (const Address& address : held_) route_locally(address, true);
+}
+
+// It is in place before the link fails: adding it then would wait for the device's removal.
+void HeldAddresses::route_locally(const Address& address, bool held) {
+  rtmsg route{};
+  route.rtm_family = address.is_v4() ? AF_INET : AF_INET6;
+  route.rtm_dst_len = static_cast<uint8_t>(address.bits());
+  route.rtm_table = RT_TABLE_LOCAL;
+  route.rtm_protocol = RTPROT_STATIC;
+  route.rtm_scope = RT_SCOPE_HOST;
+  route.rtm_type = RTN_LOCAL;
+  nlmsghdr* message =
+      netlink_.begin(held ? RTM_NEWROUTE : RTM_DELROUTE, held ? NLM_F_CREATE : 0, route);
+  mnl_attr_put(message, RTA_DST, address.bytes().size(), address.bytes().data());
+  mnl_attr_put_u32(message, RTA_OIF, tun_);
+  mnl_attr_put_u32(message, RTA_PRIORITY, kHeldMetric);
+  netlink_.call();
+}
+
+// The kernel would have, had our route not kept the address local.
+void HeldAddresses::flush_routes_from(const Address& source) {
+  struct Stale {
+    rtmsg header;
+    std::vector<std::pair<uint16_t, std::vector<uint8_t>>> attributes{};
+  };
+  std::vector<Stale> routes;
+  rtmsg all{};
+  all.rtm_family = AF_INET;
+  netlink_.begin(RTM_GETROUTE, NLM_F_DUMP, all);
+  netlink_.call([&](const nlmsghdr& message) {
+    if (address_in(find_attribute(message, sizeof all, RTA_PREFSRC)) != source) return;
+    Stale& route = routes.emplace_back(Stale{header_of<rtmsg>(message)});
+    route.header.rtm_flags = 0;
+    for (const uint16_t type : {RTA_DST, RTA_TABLE, RTA_PRIORITY, RTA_PREFSRC}) {
+      if (const Bytes value = bytes_of(find_attribute(message, sizeof all, type)); !value.empty())
+        route.attributes.emplace_back(type, std::vector(value.begin(), value.end()));
+    }
+  });
+  for (const Stale& route : routes) {
+    nlmsghdr* request = netlink_.begin(RTM_DELROUTE, 0, route.header);
+    for (const auto& [type, value] : route.attributes)
+      mnl_attr_put(request, type, value.size(), value.data());
+    netlink_.call();
+  }
+}
+
+}  // namespace fectun
