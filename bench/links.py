@@ -19,6 +19,7 @@ from lab.stream import Stream
 PAIRS = {"drive": ("drive.atnt", "drive.tmobile"), "walk": ("walk.wifi", "walk.cellular")}
 BUDGET_MS = 100
 SLACK_MS = 10  # for real programs, as in `replay`
+RIST_BUFFER_MS = 70  # it delays every packet by this much, so jitter needs the rest of the budget
 PLAIN_BYTES = 200
 PORT = 10000
 
@@ -62,7 +63,7 @@ def rist(network: TwoLinks) -> str:
         (network.near, "ristsender", f"udp://@127.0.0.1:{PORT}", "rist://{}"),
     ):
         ways = [
-            f"{address}:{port}?weight=0&buffer={BUDGET_MS}"
+            f"{address}:{port}?weight=0&buffer={RIST_BUFFER_MS}"
             for address, port in ((FAR[4], 5000), (other, 5002))
         ]
         into, out = (

@@ -1,10 +1,14 @@
-"""`adaptive` and `auto` in the simulator: on the Wi-Fi traces, on models, and at a bottleneck."""
+"""`adaptive` and `auto` in the simulator: on recordings, on models, and at a bottleneck."""
 
+import itertools
 import os
 import statistics
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Iterable
 
+from bench.links import PAIRS
 from bench.report import progress, table
 from lab import TRACES
 from lab.daemon import Json, simulate
@@ -156,9 +160,76 @@ def channels() -> None:
     )
 
 
+def links() -> None:
+    progress("recorded links")
+
+    def calls(commands: Iterable[str]) -> list[Json]:
+        return simulate_all(f"{each} --interval-ms 20 --size 172" for each in commands)
+
+    def file(name: str) -> Path:
+        return TRACES / "links" / f"{name}.txt"
+
+    rows = []
+    with tempfile.TemporaryDirectory() as directory:
+        for (pair, (first, second)), added in itertools.product(PAIRS.items(), (0, 50)):
+            slower = Path(directory, "first")
+            slots = file(first).read_text().split()
+            slower.write_text(
+                "\n".join(each if each == "x" else str(float(each) + added) for each in slots)
+            )
+            free, dear = calls(
+                f"--link {slower} {flag} {file(second)}" for flag in ("--link", "--metered-link")
+            )
+            rows.append(
+                (
+                    f"`{pair}`" + f", +{added} ms" * bool(added),
+                    f"{free['raw_loss']:.2%}",
+                    f"{free['duplicated_loss']:.4%}",
+                    f"{free['loss']:.4%}",
+                    f"{free['overhead']:.2f}",
+                    f"{dear['loss']:.4%}",
+                    f"{dear['metered_share']:.2f}",
+                )
+            )
+    table(
+        "Recorded pairs",
+        [
+            "Pair",
+            "First alone",
+            "Everything on both",
+            "Unmetered: loss",
+            "overhead",
+            "Second metered: loss",
+            "`metered_share`",
+        ],
+        rows,
+    )
+    spare = f"--metered-link {file('drive.tmobile')}"
+    alone, wifi, clean = calls(["@60", f"@60 {spare}", f"--channel clean {spare}"])
+    print(
+        f"\nWith `drive.tmobile` metered, `wifi-60` loses {wifi['loss']:.3%} (its floor alone is "
+        f"{alone['floor']:.3%}) at a share of {wifi['metered_share']:.3f}; a clean link's share is "
+        f"{clean['metered_share']:.3f}."
+    )
+    names = sorted(path.stem for path in (TRACES / "links").glob("*.txt"))
+    table(
+        "Each alone",
+        ["Link", "Without fectun", "Floor", "With it", "Overhead"],
+        [
+            (
+                f"`{name}`",
+                *(f"{row[key]:.3%}" for key in ("raw_loss", "floor", "loss")),
+                f"{row['overhead']:.3f}",
+            )
+            for name, row in zip(names, calls(f"--link {file(name)}" for name in names))
+        ],
+    )
+
+
 if __name__ == "__main__":
     if TRACES.exists():
         traces()
+        links()
     else:
-        progress(f"skipping the Wi-Fi traces: {TRACES} is absent")
+        progress(f"skipping the recordings: {TRACES} is absent")
     channels()

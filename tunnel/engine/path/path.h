@@ -118,10 +118,13 @@ class Path {
   // In no trouble at this moment.
   bool is_answering(Time now) const { return is_heard(now) && !health_.is_failing(); }
   // When to do what is due then.
-  Time timed(Time due) const { return is_answering(due) ? due : context_.beat.at_or_after(due); }
+  Time timed(Time due) const {
+    return is_answering(due) || !may_stall(due) ? due : context_.beat.at_or_after(due);
+  }
   Time ack_deadline() const { return timed(receipts_.ack_deadline()); }
   // Whether acks that stop here are more likely held up in a queue than lost.
-  bool stalls(Time now) const { return now < last_stall_ + kStallMemory; }
+  bool may_stall(Time now) const { return now < last_stall_ + kStallMemory || is_clean(now); }
+  bool is_clean(Time now) const { return now > ledger_.last_loss() + kCleanTime; }
   estimator::LinkView view(Time now) const;
   // How long the peer may keep a prompt ack back.
   Duration ack_wait() const;
@@ -141,7 +144,8 @@ class Path {
   const LinkCounters& counters() const { return counters_; }
 
  private:
-  static constexpr Duration kStallMemory = 5min;
+  static constexpr Duration kStallMemory = 30min;
+  static constexpr Duration kCleanTime = 60s;
 
   void probe_mtu(Time now);
   void test_ecn(Time now);

@@ -19,9 +19,8 @@ constexpr double kLeastReserve = 0.15;
 constexpr double kMostReserve = 0.95;
 constexpr Duration kFlickerTime = 40ms;
 constexpr double kFlickerDiscount = 0.3;
-// On a path that has lost nothing for this long, a late ack is more likely a busy host than an
+// On a path that has lost nothing for long, a late ack is more likely a busy host than an
 // outage, so blind copies wait until little of the budget is left.
-constexpr Duration kCleanTime = 60s;
 constexpr double kCleanPathTimeLeft = 0.25;
 // This soon after a loss, a packet gets its last copy even if its ack may only be slow.
 constexpr Duration kLossyTime = 3s;
@@ -39,9 +38,8 @@ void Resender::track(const SentPacket& sent, Duration interval) {
   const Duration budget = sent.deadline - sent.sent;
   Packet& packet = in_flight_.push_back({sent, std::min(kLongestStep, budget / kLeastSteps)});
   // Where silence is more likely a queue than a loss, copies keep to the flow's beat.
-  const Path& path = path_of(packet);
-  const bool loses = sent.sent <= path.ledger().last_loss() + kCleanTime && !path.stalls(sent.sent);
-  if (loses || interval <= packet.step || interval > budget / 2) return;
+  if (!path_of(packet).may_stall(sent.sent) || interval <= packet.step || interval > budget / 2)
+    return;
   packet.step = interval;
   packet.deadline -= budget % interval;
 }
@@ -116,7 +114,7 @@ std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time no
   if (probably_arrived) return std::nullopt;
   const double time_left =
       to_seconds(packet.deadline - now) / to_seconds(packet.deadline - packet.sent);
-  if (time_left > kCleanPathTimeLeft && now > ledger.last_loss() + kCleanTime) return std::nullopt;
+  if (time_left > kCleanPathTimeLeft && path_of(packet).is_clean(now)) return std::nullopt;
   const double discount = silence < kFlickerTime ? kFlickerDiscount : 0;
   return std::clamp(kBlindReserve + kReservePerTimeLeft * time_left - discount, kLeastReserve,
                     kMostReserve);
