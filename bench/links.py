@@ -31,12 +31,16 @@ def median_of(slots: list[str]) -> float:
     return statistics.median_high(float(slot) for slot in slots if slot != "x")
 
 
-def bad_stretch(pair: str, seconds: int) -> list[list[str]]:
+def bad_stretch(pair: str, seconds: int, overlap: bool) -> list[list[str]]:
     """Where the first link has the most outages, since each one's start is what is hard."""
     links = [(TRACES / "links" / f"{name}.txt").read_text().split() for name in PAIRS[pair]]
     limit = median_of(links[0]) + BUDGET_MS
     bad = [slot == "x" or float(slot) > limit for slot in links[0]]
     onsets = [now and not before for before, now in zip([True] + bad, bad)]
+    if overlap:
+        onsets = [
+            first and (slot == "x" or float(slot) > limit) for first, slot in zip(bad, links[1])
+        ]
     length = seconds * 100
     starts = [at for at in range(0, len(bad) - length, 500) if not any(bad[at : at + 100])]
     start = max(starts, key=lambda at: sum(onsets[at : at + length]))
@@ -135,10 +139,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench links", description=__doc__)
     parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--pair", default="drive", choices=PAIRS)
+    parser.add_argument("--overlap", action="store_true", help="where both links are bad at once")
     arguments = parser.parse_args()
     if not TRACES.exists():
         sys.exit(f"skipped: the recordings are not in {TRACES}")
-    stretch = bad_stretch(arguments.pair, arguments.seconds)
+    stretch = bad_stretch(arguments.pair, arguments.seconds, arguments.overlap)
 
     contenders: dict[str, Optional[Contender]] = {
         "direct": lambda _: FAR[4],

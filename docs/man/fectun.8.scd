@@ -27,7 +27,8 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	capture is *device* if the kernel allows it, and else *routed*.
 
 *peer add* _NAME_ *--public-key* _KEY_ [*--endpoint* _HOST_] [*--networks* _LIST_] [*--when-down* _MODE_]
-	Adds a peer to the policy, and keeps the file's comments.
+	Adds a peer to the policy, and keeps the file's comments. *--endpoint* may be
+	repeated.
 
 *peer self* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_]
 	Prints the *peer add* line for this host. The policy does not keep the options
@@ -45,16 +46,16 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Makes the daemon read its policy and key again, and fails if it refuses them.
 
 *status* [*--json*] [*--watch*] [*--all*]
-	Shows the daemon's peers and flows, and why any goes directly. *--watch*
+	Shows the daemon's peers, links and flows, and why any goes directly. *--watch*
 	refreshes each second, with a history of loss. Without *--all*, a long list shows the worst flows only.
 
 *doctor*
 	Watches traffic for two seconds, and names what keeps a call from being
 	protected, with the remedy. Run it as root, during a call.
 
-*sim* {*--trace* _FILE_ | *--channel* _NAME_} [_option_...]
-	Runs the engine over a simulated path, and compares the schemes. It needs no
-	privileges.
+*sim* {*--trace* _FILE_ | *--channel* _NAME_ | *--link* _FILE_} [_option_...]
+	Runs the engine over a simulated path, and compares the schemes. Each further
+	*--link* or *--metered-link* adds a link. It needs no privileges.
 
 *genkey*, *pubkey*
 	Print a new private key, and the public key of the one on standard input.

@@ -34,6 +34,11 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 *max_flows* (16384)
 	The most flows for each peer and direction.
 
+*links*
+	Up to four links to use at once, each with a *device*, and *metered* (false) for
+	one that should carry calls only while the others are in trouble. It needs
+	*capture: device*. Without it, the kernel picks the route.
+
 *peers*, *protect*
 	Lists of peers and of rules.
 
@@ -46,7 +51,8 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 	Its key, or two while one replaces the other.
 
 *endpoint*
-	The host and port at which it listens. One of the two ends needs this.
+	The host and port at which it listens, or a list of up to four. One of the two
+	ends needs this.
 
 *networks*
 	The addresses that calls go to there, or *endpoint* for a host behind NAT.

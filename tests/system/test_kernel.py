@@ -10,6 +10,7 @@ import pytest
 from lab import daemon, kernel
 from lab.deployment import MEDIA_PORT, Ingredients, Site
 from lab.hosts import wait_for
+from lab.links import TwoLinks
 from lab.network import FAR, NEAR
 from lab.stream import Stream
 
@@ -247,3 +248,32 @@ def test_a_router_with_a_flowtable(network):
         phone, network.far, FAR[4], lambda: connect(network.near, network.far)
     )
     assert network.near.counters("fast")[0]["packets"] < 50, "the flowtable carried the rest"
+
+
+@inside_only
+@pytest.mark.parametrize(
+    "fault, site, family",
+    [
+        ("no carrier", "host", 6),
+        ("deleted", "host", 4),
+        ("deleted", "bound", 4),
+        ("deleted", "router", 4),
+    ],
+)
+def test_a_call_outlives_its_link(make_network, fault, site, family):
+    network = make_network(TwoLinks, rp_filter=2)
+    caller = network.add_masqueraded_phone() if site == "router" else network.near
+    near, far = daemon.pair(network, outer=family)
+    near.policy["links"] = network.listed()
+    for end in (far, near):
+        end.start()
+    bound = NEAR[family] if site == "bound" else ""
+    with Stream(caller, network.far, FAR[family], echo=True, bound=bound) as call:
+        call.wait_until_tunnelled(PATIENCE)
+        time.sleep(3)
+        network.uplinks[0].fail(fault)
+        since = call.wait_until_tunnelled(PATIENCE)
+        time.sleep(5)
+    packets = call.since(since)
+    assert sum(not each.echoed for each in packets) <= len(packets) / 20 and not call.faulty
+    assert len({each.received.source for each in call.packets if each.received}) == 1
