@@ -73,6 +73,19 @@ class Uplink:
             ]
         self.host.ip(*commands)
 
+    def renumber(self, deleted: bool) -> None:
+        """Gives the host the next IPv4 address, on the same device or on a new one."""
+        old = self.address[4]
+        self.address[4] = new = f"10.{self.subnet}.0.{int(old.split('.')[3]) + 1}"
+        if deleted:
+            self.plug()
+            return
+        self.host.ip(
+            f"address del {old}/24 dev {self.device}",
+            f"address add {new}/24 dev {self.device}",
+            f"route add default via 10.{self.subnet}.0.1 metric {2000 + self.subnet}",
+        )
+
     def _raise_lan(self) -> None:
         self.modem.ip(
             f"address replace 10.{self.subnet}.0.1/24 dev lan",

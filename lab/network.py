@@ -5,7 +5,7 @@
 
 import time
 from pathlib import Path
-from typing import Optional
+from typing import Optional, Self
 
 from lab import BUILD
 from lab.hosts import Host
@@ -71,7 +71,7 @@ class Network:
         self._address(host, gateway, subnet, "wan")
         return link
 
-    def __enter__(self) -> "Network":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

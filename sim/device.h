@@ -33,6 +33,7 @@ class Device : public DeviceOutput {
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   void set_tethered(const Tether& flow, bool tethered) override;
+  void set_anchored(const FlowKey& /*flow*/, uint32_t /*device*/, bool /*anchored*/) override {}
   void set_held(const Address& address, bool held) override;
   bool is_capturing() override { return true; }
   std::optional<FlowKey> opposite(const FlowKey& key) override;

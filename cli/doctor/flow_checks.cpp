@@ -137,6 +137,8 @@ void check_unprotected_flows(Examination& exam) {
             endpoint_of(flow, text_of(flow, "direction") == "out" ? "destination" : "source"));
     }
   }
+  // A call may then keep an address that its link has lost.
+  const bool has_links = !exam.policy.links.empty();
   std::set<FlowKey> seen;
   for (const auto& [key, packets] : exam.observed.direct) {
     const auto is_explained = [&](const Endpoint& end) {
@@ -144,7 +146,7 @@ void check_unprotected_flows(Examination& exam) {
     };
     const bool explained = is_explained(key.source) || is_explained(key.destination);
     if (packets < kCallPackets || !key.destination.address.is_remote_unicast() ||
-        (explained && !is_stranded(exam, key)) || seen.contains(key.reversed()))
+        (explained && (has_links || !is_stranded(exam, key))) || seen.contains(key.reversed()))
       continue;
     seen.insert(key);
     check_observed_flow(exam, key);

@@ -72,6 +72,43 @@ TEST(Tether, ADefaultRouteThatMovesChangesNoSource) {
   EXPECT_EQ(bed.out.lost(start) + bed.out.bypassed(start) + bed.back.lost(start), 0U);
 }
 
+TEST(Tether, ALinkThatGetsAnotherAddressChangesNoSource) {
+  for (const bool deleted : {false, true}) {
+    Failing bed;
+    const FlowKey proven = bed.out.header.key;
+    const Time start = bed.start_call();
+    if (deleted) bed.set(0, Fault::kDeleted, true, false);
+    bed.talk(3s);
+    bed.uplink(0).endpoint.address = *Address::parse("192.0.2.77");
+    bed.set(0, deleted ? Fault::kDeleted : Fault::kSilence, false, false);
+    bed.route_by(0, false);
+    bed.talk(60s);
+    bed.run_for(200ms);
+    EXPECT_EQ(bed.link(1, 0).state, LinkState::kActive);
+    EXPECT_EQ(bed.out.last_received.key, proven);
+    EXPECT_EQ(bed.back.last_received.key, bed.out.header.key.reversed());
+    EXPECT_EQ(bed.out.lost(start) + bed.out.bypassed(start) + bed.back.lost(start), 0U);
+  }
+}
+
+TEST(Tether, AnAddressThatFloatsAwayFromAWorkingLinkIsLetGo) {
+  Failing bed;
+  const Address floating = *Address::parse("192.0.2.50");
+  const auto announce = [&](std::vector<Address> more) {
+    more.push_back(bed.uplink(0).endpoint.address);
+    bed.host(0).engine().set_devices(
+        {{"link1", {1, true, more}}, {"link2", {2, true, {bed.uplink(1).endpoint.address}}}},
+        bed.now());
+  };
+  announce({floating});
+  bed.out.header.key.source.address = floating;
+  bed.out.talk(1s);
+  ASSERT_TRUE(bed.host(0).device.holds(floating));
+  announce({});
+  bed.out.talk(1s);
+  EXPECT_FALSE(bed.host(0).device.holds(floating));
+}
+
 TEST(Tether, RepliesFollowARouterThatMasqueradesTheFlowAnew) {
   Failing bed;
   const FlowKey proven = bed.out.header.key;

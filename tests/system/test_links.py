@@ -105,6 +105,23 @@ def test_a_default_route_that_moves_changes_no_source(two_links, site):
     assert near.peer()["counters"]["proofs_lapsed"] == 0
 
 
+@pytest.mark.parametrize("site, deleted", [("unbound", True), ("router", False)])
+def test_a_link_that_gets_another_address_changes_no_source(two_links, site, deleted):
+    network = two_links()
+    caller = network.add_masqueraded_phone() if site == "router" else network.near
+    ends = start(network)
+    with Stream(caller, network.far, FAR[4], echo=True) as call:
+        since = call.wait_until_tunnelled()
+        if deleted:
+            network.uplinks[0].fail("deleted")
+            time.sleep(1)
+        network.uplinks[0].renumber(deleted)
+        wait_for_both(*ends)
+        assert ends[0].command("doctor").returncode == 0
+        time.sleep(2)
+    assert max(losses(call, since)) <= 3 and len(sources(call)) == 1 and not call.faulty
+
+
 def test_links_may_differ_in_family_and_mtu_and_change_their_address(two_links):
     network = two_links(families=((4,), (6,)))
     network.near.ip("link set wan2 mtu 1280")

@@ -21,7 +21,7 @@ Engine::Engine(Output& output, DeviceOutput& devices, RandomSource random, const
 void Engine::apply_policy(const Policy& policy, const KeyPair& identity, Time now) {
   const bool own_key_changed = identity.public_key != context_.identity.public_key;
   context_.policy = policy;
-  context_.links = LocalLinks(policy.links, devices_);
+  context_.links.update(policy.links, devices_);
   context_.identity = identity;
   mac_ = wire::HandshakeMac(identity.public_key);
 
@@ -99,7 +99,7 @@ void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
 
 void Engine::set_devices(DeviceStates devices, Time now) {
   devices_ = std::move(devices);
-  context_.links = LocalLinks(context_.policy.links, devices_);
+  context_.links.update(context_.policy.links, devices_);
   for (const auto& [name, id] : by_name_) touch(id).on_links_change(now);
 }
 
@@ -168,9 +168,10 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
     const FlowKey* proven = sighting.place == Sighting::Place::kIpsec
                                 ? nullptr
                                 : context_.tethers.trace({key, sighting.framing.device}, now);
-    if (proven != nullptr && *proven == key)
-      touch(context_.watchlist.find(key)->peer).prover().on_moved(sighting, now);
-    if (proven != nullptr) return;
+    if (proven != nullptr)
+      return touch(context_.watchlist.find(*proven)->peer)
+          .prover()
+          .on_moved(*proven, sighting.framing, now);
   }
   if (sighting.place == Sighting::Place::kMoved) return;
   const Watchlist::Holding* holding = context_.watchlist.find(key);

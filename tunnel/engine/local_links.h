@@ -19,6 +19,9 @@ struct DeviceState {
 using DeviceStates = std::map<std::string, DeviceState>;  // by name
 
 struct LocalLink : LinkPolicy, DeviceState {
+  wire::LinkTag tag = 0;
+  std::vector<Address> first_addresses{};  // under that tag
+
   bool has(const Address& address) const { return std::ranges::count(addresses, address) > 0; }
   bool reaches(const Address& remote) const {
     return has_carrier && std::ranges::count(addresses, remote.is_v4(), &Address::is_v4) > 0;
@@ -27,13 +30,7 @@ struct LocalLink : LinkPolicy, DeviceState {
 
 class LocalLinks {
  public:
-  LocalLinks() = default;
-  LocalLinks(const std::vector<LinkPolicy>& listed, const DeviceStates& states) {
-    for (const LinkPolicy& link : listed) {
-      const auto state = states.find(link.device);
-      links_.push_back({link, state != states.end() ? state->second : DeviceState{}});
-    }
-  }
+  void update(const std::vector<LinkPolicy>& listed, const DeviceStates& states);
 
   bool empty() const { return links_.empty(); }
   wire::LinkIndex size() const { return static_cast<wire::LinkIndex>(links_.size()); }
@@ -43,6 +40,9 @@ class LocalLinks {
   }
   wire::LinkIndex with_device(uint32_t index) const {
     return first_that([&](const LocalLink& link) { return index != 0 && link.index == index; });
+  }
+  wire::LinkTag tag_of(wire::LinkIndex link) const {
+    return link < size() ? links_[link].tag : wire::kUnlisted;
   }
   wire::LinkIndex named(std::string_view device) const {
     return first_that([&](const LocalLink& link) { return link.device == device; });

@@ -31,7 +31,7 @@ void PeerContext::deliver(UdpPacket packet, Framing framing, wire::LinkIndex lin
           links.empty() ? nullptr : engine.tethers.moved(packet.key.reversed())) {
     packet.key = moved->key.reversed();
     link = links.with_device(moved->device);
-    if (link == wire::kUnlisted) link = paths.carrier().link().index;
+    if (link == wire::kUnlisted) link = paths.carrier().link().index();
   }
   if (link < links.size()) framing.device = links.device_for(link, packet.key.source.address);
   engine.devices.deliver_at(packet, framing);

@@ -25,7 +25,7 @@ std::string_view name_of(Ways ways) {
 std::string_view name_of(Detour detour) {
   constexpr auto kNames = std::to_array<std::string_view>(
       {"peer_down", "proving", "unanswered", "slower", "lossier", "other_device", "ipsec",
-       "refused", "cannot_prove", "over_limit", "not_routed"});
+       "refused", "cannot_prove", "over_limit", "not_routed", "link_down"});
   return kNames[static_cast<size_t>(detour)];
 }
 
@@ -43,6 +43,8 @@ std::string DirectFlow::reason() const {
       return "the tunnel lost more than the direct path";
     case Detour::kOtherDevice:
       return "it leaves by another device than the tunnel";
+    case Detour::kLinkDown:
+      return "the tunnel does not work on the link that it takes";
     case Detour::kIpsec:
       return "IPsec encrypts it before it reaches the device";
     case Detour::kRefused:

@@ -43,6 +43,7 @@ enum class Detour : uint8_t {
   kCannotProve,
   kOverLimit,
   kNotRouted,
+  kLinkDown,
 };
 std::string_view name_of(Detour detour);
 

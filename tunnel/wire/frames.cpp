@@ -134,16 +134,16 @@ OpenFrame read_open(Reader& in, bool proven) {
 }
 
 // A last field, which is left out for an unlisted link.
-LinkIndex read_link_index(Reader& in) {
-  return in.empty() ? kUnlisted : std::min(in.u8(), kUnlisted);
+LinkTag read_link_tag(Reader& in) {
+  return in.empty() ? kUnlisted : in.u8();
 }
 
-void write_link_index(Writer& out, LinkIndex link) {
+void write_link_tag(Writer& out, LinkTag link) {
   if (link != kUnlisted) out.u8(link);
 }
 
 LinkFrame read_link(Reader& in) {
-  LinkFrame frame{std::min(in.u8(), kUnlisted)};
+  LinkFrame frame{in.u8()};
   const uint8_t flags = in.u8();
   const Bytes name = in.take(flags & kLinkNameSize);
   frame.metered = (flags & kLinkMetered) != 0;
@@ -178,10 +178,10 @@ Frame read_tagged(Reader& in, uint8_t type) {
       return EcnEchoFrame{in.u8()};
     case kTwin:
       return TwinFrame{in.varint(), read_token(in), {in.u8(), in.u8()},
-                       in.u16(),    in.u16(),       read_link_index(in)};
+                       in.u16(),    in.u16(),       read_link_tag(in)};
     case kAnswer:
       return AnswerFrame{read_token(in), static_cast<Verdict>(in.u8()),
-                         1ms * static_cast<int16_t>(in.u16()), read_link_index(in)};
+                         1ms * static_cast<int16_t>(in.u16()), read_link_tag(in)};
     case kTally:
       return TallyFrame{in.u16(), in.u16(), in.u16(), in.u32(), in.u32(), in.u32(), in.u16()};
     case kLink:
@@ -331,7 +331,7 @@ void write(Writer& out, const TwinFrame& frame) {
     out.u8(frame.marks.ttl);
     out.u16(frame.mtu);
     out.u16(frame.races);
-    write_link_index(out, frame.link);
+    write_link_tag(out, frame.link);
   });
 }
 
@@ -340,7 +340,7 @@ void write(Writer& out, const AnswerFrame& frame) {
     write_token(out, frame.token);
     out.u8(static_cast<uint8_t>(frame.verdict));
     out.u16(frame.lag.count());
-    write_link_index(out, frame.link);
+    write_link_tag(out, frame.link);
   });
 }
 
@@ -354,7 +354,7 @@ void write(Writer& out, const TallyFrame& frame) {
 
 void write(Writer& out, const LinkFrame& frame) {
   write_tagged(out, kLink, [&] {
-    out.u8(frame.index);
+    out.u8(frame.tag);
     out.u8((frame.metered ? kLinkMetered : 0) | frame.device.size());
     std::ranges::copy(frame.device, out.reserve(frame.device.size()).begin());
   });

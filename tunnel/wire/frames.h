@@ -17,6 +17,13 @@ using ProofId = uint32_t;
 // A link's place in the policy of the end that has it.
 using LinkIndex = uint8_t;
 inline constexpr LinkIndex kUnlisted = kMaxLinks;
+// That index, below a count of the times that the link has been given other addresses. To a flow
+// that was proven before such a change, it is another link.
+using LinkTag = uint8_t;
+inline constexpr int kLinkIndexBits = 3;
+inline LinkIndex index_of(LinkTag tag) {
+  return std::min<LinkIndex>(tag % (1 << kLinkIndexBits), kUnlisted);
+}
 
 struct DataFrame {
   FlowId flow = 0;
@@ -116,8 +123,8 @@ struct TwinFrame {
   Token digest = 0;
   Marks marks;  // with which the probe left
   uint16_t mtu = 0;
-  uint16_t races = 0;          // a running count of tallied probes
-  LinkIndex link = kUnlisted;  // by which the probe left
+  uint16_t races = 0;        // a running count of tallied probes
+  LinkTag link = kUnlisted;  // by which the probe left
 };
 inline constexpr size_t kMaxTwinSize = 20;
 
@@ -126,7 +133,7 @@ struct AnswerFrame {
   Token token = 0;
   Verdict verdict{};
   std::chrono::milliseconds lag{};  // of the twin; negative if it came first
-  LinkIndex link = kUnlisted;       // by which the probe came
+  LinkTag link = kUnlisted;         // by which the probe came
 };
 inline constexpr size_t kAnswerSize = 12;
 
@@ -144,10 +151,11 @@ inline constexpr size_t kTallySize = 22;
 
 // Names the sender's link on the path that carries it.
 struct LinkFrame {
-  LinkIndex index = kUnlisted;
+  LinkTag tag = kUnlisted;
   bool metered = false;
   std::string device{};
 
+  LinkIndex index() const { return index_of(tag); }
   bool operator==(const LinkFrame&) const = default;
 };
 inline constexpr size_t kMaxLinkSize = 4 + kMaxDeviceName;

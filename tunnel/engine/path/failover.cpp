@@ -19,18 +19,18 @@ std::optional<wire::LinkIndex> Failover::review(Path& path, const PathContext& c
   const Time silent_since = std::max(path.liveness().waiting_since(), moved_);
   const bool fails =
       path.is_blocked() || (path.is_up() && now >= silent_since + path.round_trip() + kSilence);
-  const bool is_best = path.link().index == 0 && !path.is_metered();
+  const bool is_best = path.link().index() == 0 && !path.is_metered();
   if (!fails && (is_best || !path.is_up())) return std::nullopt;
 
   const LocalLinks& links = context.engine.links;
   const std::vector<wire::LinkIndex> usable = links.reaching(path.route().remote.address);
-  const auto current = std::ranges::find(usable, path.link().index);
+  const auto current = std::ranges::find(usable, path.link().index());
   if (usable.empty()) return std::nullopt;
   if (fails) {
     next_review_ = now + kReviewGap;
     const bool wraps = current == usable.end() || current + 1 == usable.end();
     const wire::LinkIndex next = wraps ? usable.front() : current[1];
-    if (next == path.link().index) return std::nullopt;
+    if (next == path.link().index()) return std::nullopt;
     trial_gap_ =
         now < moved_ + kCallTime ? std::min(2 * trial_gap_, kLongestTrialGap) : kFirstTrialGap;
     return move_to(next, now);

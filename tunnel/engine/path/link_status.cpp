@@ -36,13 +36,14 @@ void describe_links(const Paths& paths, const LocalLinks& links, PeerStatus& sta
   if (links.empty() && !paths.are_several() && paths.first().links() == LinkPair{}) return;
   status.one_link_at_a_time = paths.any_up() && !paths.peer_has_paths();
   std::vector<Path*> sorted = paths.open();
-  std::ranges::sort(sorted, {},
-                    [](const Path* path) { return std::pair(path->links().there, path->id()); });
+  std::ranges::sort(sorted, {}, [](const Path* path) {
+    return std::pair(path->peer_link().index(), path->id());
+  });
   for (wire::LinkIndex index = 0; index <= wire::kUnlisted; ++index) {
     const LocalLink* link = links.find(index);
     const size_t before = status.links.size();
     for (const Path* path : sorted) {
-      if (path->link().index == index && path->route().remote.port != 0)
+      if (path->link().index() == index && path->route().remote.port != 0)
         status.links.push_back(describe(*path, link, path == &paths.carrier()));
     }
     if (link == nullptr || status.links.size() > before) continue;

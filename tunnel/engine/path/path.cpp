@@ -276,8 +276,8 @@ void Path::go_down(Time now) {
 
 estimator::LinkView Path::view(Time now) const {
   return {id_,
-          link_.index,
-          peer_link_.index,
+          link_.index(),
+          peer_link_.index(),
           up_,
           is_answering(now) && health_.is_measured(),
           is_metered(),

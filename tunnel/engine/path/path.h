@@ -24,8 +24,8 @@ inline constexpr PathId kOpenedByPeer = 8;
 
 // A link at each end.
 struct LinkPair {
-  wire::LinkIndex here = wire::kUnlisted;
-  wire::LinkIndex there = wire::kUnlisted;
+  wire::LinkTag here = wire::kUnlisted;
+  wire::LinkTag there = wire::kUnlisted;
 
   bool operator==(const LinkPair&) const = default;
 };
@@ -95,7 +95,7 @@ class Path {
   const wire::LinkFrame& peer_link() const { return peer_link_; }
   void set_link(const wire::LinkFrame& link);
   void set_peer_link(const wire::LinkFrame& link) { peer_link_ = link; }
-  LinkPair links() const { return {link_.index, peer_link_.index}; }
+  LinkPair links() const { return {link_.tag, peer_link_.tag}; }
   bool is_metered() const { return link_.metered || peer_link_.metered; }
   // Its link is gone, or has no carrier or no address. Nothing is sent then.
   bool is_blocked() const { return blocked_; }

@@ -8,7 +8,8 @@ void add_learnt(std::vector<Destination>& destinations, std::span<Path* const> o
   std::array<bool, wire::kUnlisted + 1> has_link{};
   for (const Path* path : open) {
     const bool is_ours = path->id() != 0 && path->id() < kOpenedByPeer;
-    if (is_ours || !path->is_validated() || std::exchange(has_link[path->links().there], true))
+    if (is_ours || !path->is_validated() ||
+        std::exchange(has_link[path->peer_link().index()], true))
       continue;
     const Endpoint& remote = path->route().remote;
     const auto names = [&](const Destination& each) {

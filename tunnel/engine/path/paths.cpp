@@ -144,14 +144,17 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   wire::LinkIndex link = context_.engine.links.with_device(route.device);
   if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
     slot.steered = trust == Trust::kWeCalled && route.device != 0;
-  } else if (!peer_has_paths() && link != path.link().index && failover_.was_in_vain(path, now)) {
+  } else if (!peer_has_paths() && link != path.link().index() && failover_.was_in_vain(path, now)) {
     slot.steered = false;
   } else if (slot.steered) {
     route.device = before.device;
-    link = path.link().index;
+    link = path.link().index();
   }
   // The link's address may change, and with a source given, IPv6 does not keep to the device.
   if (slot.steered) route.local = {};
+  // Datagrams can still arrive for an address that is only held for a call.
+  const Context& engine = context_.engine;
+  if (engine.tethers.holds(route.local) && !engine.links.has(route.local)) route.local = {};
   if (route == before && (trust == Trust::kNone || path.is_validated())) return false;
 
   const auto names = [&](const Destination& each) {
@@ -177,8 +180,8 @@ void Paths::put_on_link(Path& path, wire::LinkIndex link, Route route, Time now)
   } else {
     path.set_route(route, now);
   }
-  if (link != path.link().index && path.id() == choice_.normal()) choice_ = {};
-  path.set_link(local != nullptr ? wire::LinkFrame{link, local->metered, local->device}
+  if (link != path.link().index() && path.id() == choice_.normal()) choice_ = {};
+  path.set_link(local != nullptr ? wire::LinkFrame{local->tag, local->metered, local->device}
                                  : wire::LinkFrame{});
   path.set_blocked(local != nullptr && !local->reaches(route.remote.address), now);
 }
@@ -235,10 +238,11 @@ void Paths::on_network_change(const std::function<bool(const Address&)>& is_loca
   // An end that dials may move to a new uplink. One that only answers must stay where it is sought.
   const bool dials = !policy_.endpoints.empty();
   for (Path* path : open_) {
-    if (path->route().device != 0 || path->is_blocked() ||
-        (!dials && is_local(path->route().local)))
-      continue;
-    path->try_route({path->route().remote, {}}, now);
+    const Route& route = path->route();
+    const bool stays = route.device != 0 ? route.local == Address{} || is_local(route.local)
+                                         : !dials && is_local(route.local);
+    if (stays || path->is_blocked()) continue;
+    path->try_route({route.remote, {}, route.device}, now);
     if (!path->is_metered()) path->ping(now);
   }
 }
@@ -296,7 +300,7 @@ void Paths::plan(Time now) {
   std::vector<Wish> wishes = wish_paths(context_.engine.links, destinations_, open_);
   const auto grant = [&](Path& path) {
     const auto wish = std::ranges::find_if(wishes, [&](const Wish& each) {
-      return each.link == path.link().index &&
+      return each.link == path.link().index() &&
              std::ranges::count(each.destination, path.route().remote) > 0;
     });
     if (wish == wishes.end()) return false;
@@ -331,12 +335,12 @@ void Paths::plan(Time now) {
 
 void Paths::try_next_address(Path& path, Time now) {
   const Destination& destination = slots_[path.id()].destination;
-  const LocalLink* link = context_.engine.links.find(path.link().index);
+  const LocalLink* link = context_.engine.links.find(path.link().index());
   const size_t current = std::ranges::find(destination, path.route().remote) - destination.begin();
   for (size_t step = 1; step < destination.size(); ++step) {
     const Endpoint& remote = destination[(current + step) % destination.size()];
     if (link == nullptr || link->reaches(remote.address))
-      return put_on_link(path, path.link().index, {remote, {}}, now);
+      return put_on_link(path, path.link().index(), {remote, {}}, now);
   }
 }
 

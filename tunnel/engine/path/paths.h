@@ -50,6 +50,10 @@ class Paths {
   bool any_answering(Time now) const {
     return std::ranges::any_of(open_, [=](const Path* path) { return path->is_answering(now); });
   }
+  bool knows(wire::LinkTag there) const {
+    return std::ranges::any_of(open_,
+                               [=](const Path* path) { return path->links().there == there; });
+  }
   bool has_remote(const Endpoint& remote) const;
   Beat& beat() { return context_.beat; }
   int64_t sealed() const { return context_.sealed; }

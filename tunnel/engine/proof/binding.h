@@ -23,6 +23,7 @@ struct Binding {
   int lookups_left = 0;  // of `inside`, which is known only once a real packet has come
   Watchlist::Lead lead{};
   LinkPair links{};        // by which its probes came
+  bool to_link = false;    // its destination was that link's address
   Tethers::Handle held{};  // the address to which it goes, if that is a link's
 
   wire::Verdict standing(Time now) const {

@@ -53,11 +53,18 @@ void Catcher::on_lone_twin(Binding& binding, Time now) {
 }
 
 void Catcher::finish(const Caught& probe, const wire::TwinFrame& twin, Duration lag, Time now) {
+  const LocalLinks& links = peer_.engine.links;
+  // A gateway may go on bringing it for a while, but the peer must not count on that.
+  if (const auto known = bindings_.find(twin.proof);
+      known != bindings_.end() && known->second->to_link &&
+      !links.has(known->second->key.destination.address)) {
+    return on_lone_twin(*known->second, now);
+  }
   const wire::Verdict verdict = bind(probe, twin, now);
   const bool tallied = (probe.token & wire::kTallied) != 0;
   if (tallied) ++tally_.pairs;
   answers_.push_back({probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag),
-                      peer_.engine.links.with_device(probe.framing.device)});
+                      links.tag_of(links.with_device(probe.framing.device))});
   const bool routine = tallied && verdict == wire::Verdict::kAccepted && lag <= Lane::kMostLag;
   answers_due_ = std::min(answers_due_, routine ? now + kAnswerWait : now);
 }
@@ -74,7 +81,7 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
   const wire::LinkIndex link = links.with_device(probe.framing.device);
   // A link that comes back may be a new device.
   const bool same_place = binding->framing.device == probe.framing.device ||
-                          (link != wire::kUnlisted && link == binding->links.here);
+                          (link != wire::kUnlisted && link == wire::index_of(binding->links.here));
   if (!is_new && (binding->key != probe.key || !same_place)) binding->moved = true;
   if (binding->moved) return wire::Verdict::kMoved;
 
@@ -96,7 +103,8 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
   binding->sent = twin.marks;
   binding->seen = probe.marks;
   binding->renewed = now;
-  binding->links = {link, twin.link};
+  binding->links = {links.tag_of(link), twin.link};
+  binding->to_link = links.has(probe.key.destination.address);
   if (const Address& own = binding->inside.destination.address; !links.has(own)) {
     binding->held.reset();
   } else if (!binding->held) {

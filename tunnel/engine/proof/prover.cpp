@@ -72,32 +72,52 @@ void Prover::on_restart(Time now) {
   }
 }
 
-void Prover::on_moved(const Sighting& sighting, Time now) {
-  Candidate& flow = *find(sighting.packet.key);
-  if (sighting.framing.device == flow.framing.device ||
-      peer_.engine.links.with_device(sighting.framing.device) != flow.links.here) {
+void Prover::on_moved(const FlowKey& key, const Framing& framing, Time now) {
+  Candidate& flow = *find(key);
+  if (framing.device == flow.framing.device ||
+      peer_.engine.links.with_device(framing.device) != wire::index_of(flow.links.here)) {
     return;
   }
   // Its own link is back, as a new device.
-  release(flow, Detour::kProving, now);
-  flow.framing = sighting.framing;
-  take(flow, now);
+  flow.framing = framing;
+  flow.left_home = true;
+  peer_.engine.watchlist.release(flow.header.key, now);
+  peer_.engine.watchlist.take(flow.header.key, peer_.id, framing);
+  peer_.engine.tethers.set_home(flow.header.key, framing.device, false);
 }
 
 void Prover::on_links_change() {
   for (const auto& [key, flow] : flows_) {
     find_link(*flow);
     if (flow->taken) tether(*flow);
+    if (flow->tether) follow_link(*flow);
   }
 }
 
 void Prover::find_link(Candidate& flow) const {
   const LocalLinks& links = peer_.engine.links;
-  flow.links.here =
+  const wire::LinkIndex index =
       flow.link.empty() ? links.with_device(flow.framing.device) : links.named(flow.link);
-  const LocalLink* link = links.find(flow.links.here);
+  const LocalLink* link = links.find(index);
   flow.link = link != nullptr ? link->device : "";
   flow.is_own = link != nullptr && (flow.is_own || links.has(flow.inside.source.address));
+  flow.from_link = link != nullptr && (flow.from_link || links.has(flow.header.key.source.address));
+  if (!has_lost_address(flow) || index != wire::index_of(flow.links.here))
+    flow.links.here = links.tag_of(index);
+}
+
+bool Prover::has_lost_address(const Candidate& flow) const {
+  return flow.from_link && !peer_.engine.links.has(flow.header.key.source.address);
+}
+
+// After a fault of its link, masquerade may give a flow other headers even there.
+void Prover::follow_link(Candidate& flow) const {
+  const LocalLink& link = *peer_.engine.links.find(wire::index_of(flow.links.here));
+  const FlowKey& key = flow.header.key;
+  const bool is_there = link.index == flow.framing.device && link.has_carrier &&
+                        !has_lost_address(flow) && peer_.engine.tethers.moved(key) == nullptr;
+  if (std::exchange(flow.left_home, !is_there) == is_there)
+    peer_.engine.tethers.set_home(key, flow.framing.device, is_there);
 }
 
 void Prover::tether(Candidate& flow) const {
@@ -107,6 +127,7 @@ void Prover::tether(Candidate& flow) const {
   const FlowKey& key = flow.header.key;
   flow.tether =
       tethers.add(key, {{flow.inside.source, key.destination}, flow.framing.device, flow.is_own});
+  flow.left_home = false;
   if (flow.is_own) flow.held = tethers.hold(flow.inside.source.address);
 }
 
@@ -171,7 +192,7 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
     // A race between two links says nothing of either.
     if (flow->taken) flow->asking.unanswered_since = lane.asking.unanswered_since = kNever;
     if (peer_.paths.is_down(flow->links) && ++flow->answers_while_down >= kAnswersToGoDirect)
-      release(*flow, Detour::kOtherDevice, now);
+      release(*flow, Detour::kLinkDown, now);
   } else if (question->asked < flow->proven - round_trip_ - kLaneGap) {
     return;  // a later race has overtaken this one
   } else if (!lane.on_race(answer.lag, flow->taken, now)) {
@@ -339,9 +360,12 @@ std::optional<Detour> Prover::obstacle(const Candidate& flow, Time now) const {
   if (flow.place == Sighting::Place::kIpsec) return Detour::kIpsec;
   const bool at_exit =
       flow.tether ? peer_.engine.devices.is_capturing() : peer_.leaves_by(flow.framing.device);
-  if (flow.place != Sighting::Place::kHook || !at_exit ||
-      (!flow.taken && peer_.paths.is_cut(flow.links, now)))
-    return Detour::kOtherDevice;
+  if (flow.place != Sighting::Place::kHook || !at_exit) return Detour::kOtherDevice;
+  // The peer's link may have come back as another, which only a probe can tell.
+  const LinkPair any_there{flow.links.here, wire::kUnlisted};
+  if (!flow.taken &&
+      peer_.paths.is_cut(peer_.paths.knows(flow.links.there) ? flow.links : any_there, now))
+    return Detour::kLinkDown;
   if (judge_.holds_direct(now)) return Detour::kLossier;
   if (flow.lane->second.is_held(now)) return Detour::kSlower;
   if (peer_.ways == Ways::kPresumed && !flow.tether &&
@@ -387,7 +411,7 @@ Time Prover::oldest_excusable(Time now) {
 bool Prover::outlives_link(Candidate& flow, Time now) {
   if (!peer_.paths.is_cut(flow.links, now)) return false;
   flow.asking.unanswered_since = flow.lane->second.asking.unanswered_since = kNever;
-  if (sender_.is_refused(flow.header.key)) release(flow, Detour::kOtherDevice, now);
+  if (sender_.is_refused(flow.header.key)) release(flow, Detour::kLinkDown, now);
   return true;
 }
 
@@ -413,6 +437,7 @@ void Prover::resume(Time now) {
 
 void Prover::check_proof(Candidate& flow, Time now) {
   if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
+  if (flow.tether) follow_link(flow);
   if (outlives_link(flow, now)) return;
   if (peer_.ways != Ways::kProven) return;
   Lane& lane = flow.lane->second;
@@ -463,7 +488,7 @@ void Prover::probe(Candidate& flow, Time now) {
   const auto payload = wire::encode(wire::Probe{*catcher_, token});
   UdpPacket packet = flow.header;
   packet.payload = payload;
-  peer_.engine.devices.transmit(packet, flow.framing);
+  if (!has_lost_address(flow)) peer_.engine.devices.transmit(packet, flow.framing);
   wire::write(path.make_room(wire::kMaxTwinSize, packet.tos, now),
               wire::TwinFrame{flow.proof,
                               wire::digest_of(token),

@@ -22,8 +22,8 @@ class Prover {
 
   void on_restart(Time now);
   void on_sighting(const Sighting& sighting, Time now);
-  // A flow that it has taken is leaving by some listed link, with the headers that were proven.
-  void on_moved(const Sighting& sighting, Time now);
+  // A flow that it has taken is leaving by some listed link.
+  void on_moved(const FlowKey& key, const Framing& framing, Time now);
   void on_links_change();
   // A packet that the kernel has taken for us.
   void send(const UdpPacket& packet, const Framing& framing, Time now);
@@ -63,9 +63,11 @@ class Prover {
     bool answered = false;
     Detour detour = Detour::kProving;
     wire::Verdict verdict{};
-    LinkPair links;       // by which its probes go
-    std::string link;     // the name of ours
-    bool is_own = false;  // its source was that link's address
+    LinkPair links;          // by which its probes go
+    std::string link;        // the name of ours
+    bool is_own = false;     // its source was a link's address, before NAT
+    bool from_link = false;  // and after
+    bool left_home = false;
     Tethers::Handle tether;
     Tethers::Handle held;
     Time suspended = kLongAgo;  // when it was released for a fault of the whole tunnel
@@ -96,6 +98,8 @@ class Prover {
   void resume(Time now);
   void find_link(Candidate& flow) const;
   void tether(Candidate& flow) const;
+  bool has_lost_address(const Candidate& flow) const;
+  void follow_link(Candidate& flow) const;
   void check_proof(Candidate& flow, Time now);
   void keep_proven(Candidate& flow, Time now);
   void probe(Candidate& flow, Time now);

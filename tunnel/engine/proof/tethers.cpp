@@ -10,7 +10,8 @@ constexpr size_t kMostNamesakes = 16;
 }  // namespace
 
 Tethers::Handle Tethers::add(const FlowKey& key, const Tether& tether) {
-  const auto entry = by_destination_.emplace(key.destination, Flow{key, tether});
+  const auto entry = by_destination_.emplace(key.destination, Flow{key, tether, tether.device});
+  devices_.set_anchored(key, tether.device, true);
   by_key_[key] = &entry->second;
   devices_.set_tethered(tether, true);
   return {&entry->second, [this, entry](void*) {
@@ -18,9 +19,23 @@ Tethers::Handle Tethers::add(const FlowKey& key, const Tether& tether) {
             while (!flow.others.empty()) forget(flow, 0);
             for (const Tether& each : flow.namesakes) devices_.set_tethered(each, false);
             by_key_.erase(flow.key);
+            devices_.set_anchored(flow.key, flow.home, false);
             devices_.set_tethered(flow.tether, false);
             by_destination_.erase(entry);
           }};
+}
+
+void Tethers::set_home(const FlowKey& key, uint32_t device, bool is_there) {
+  const auto found = by_key_.find(key);
+  if (found == by_key_.end()) return;
+  Flow& flow = *found->second;
+  if (flow.home != device) {
+    devices_.set_anchored(key, std::exchange(flow.home, device), false);
+    devices_.set_anchored(key, device, true);
+  }
+  devices_.set_tethered(flow.tether, false);
+  flow.tether.device = is_there ? device : 0;
+  devices_.set_tethered(flow.tether, true);
 }
 
 Tethers::Handle Tethers::hold(const Address& address) {
@@ -89,7 +104,7 @@ void Tethers::note(Flow& flow, const Place& seen, Time now) {
       forget(flow, flow.others.size() - 1);
     }
   }
-  if (!flow.is_away && (seen.device == 0 || seen.device == flow.tether.device)) return;
+  if (!flow.is_away && (seen.device == 0 || seen.device == flow.home)) return;
   if (!flow.others.empty() && flow.others.back().key == seen.key &&
       (seen.device == 0 || seen.device == flow.others.back().device)) {
     return;
@@ -100,8 +115,10 @@ void Tethers::note(Flow& flow, const Place& seen, Time now) {
   }
   flow.others.push_back(seen);
   by_key_[seen.key] = &flow;
+  if (seen.device == 0) return;
   // A flowtable takes later packets past the rules that recognised this one.
-  if (seen.device != 0) devices_.set_taken(seen.key, seen.device, true);
+  devices_.set_taken(seen.key, seen.device, true);
+  devices_.set_anchored(seen.key, seen.device, true);
 }
 
 void Tethers::forget(Flow& flow, size_t other) {
@@ -110,7 +127,9 @@ void Tethers::forget(Flow& flow, size_t other) {
   const auto known = by_key_.find(place.key);
   if (place.key != flow.key && known != by_key_.end() && known->second == &flow)
     by_key_.erase(known);
-  if (place.device != 0) devices_.set_taken(place.key, place.device, false);
+  if (place.device == 0 || place == Place{flow.key, flow.home}) return;
+  devices_.set_taken(place.key, place.device, false);
+  devices_.set_anchored(place.key, place.device, false);
 }
 
 }  // namespace fectun

@@ -29,7 +29,10 @@ class Tethers {
 
   // `key` has the headers with which it was proven.
   Handle add(const FlowKey& key, const Tether& tether);
+  // Its link's device. Unless it `is_there`, its packets are recognised at that device too.
+  void set_home(const FlowKey& key, uint32_t device, bool is_there);
   Handle hold(const Address& address);
+  bool holds(const Address& address) const { return holders_.contains(address); }
 
   bool empty() const { return by_destination_.empty(); }
   // The proven headers of the flow that has sent a packet with these; null if it is none of ours.
@@ -41,6 +44,7 @@ class Tethers {
   struct Flow {
     FlowKey key;
     Tether tether;
+    uint32_t home = 0;
     std::vector<Place> others{};  // the latest last
     bool is_away = false;
     Time left = kLongAgo;

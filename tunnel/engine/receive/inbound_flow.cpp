@@ -278,7 +278,7 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
   }
   if (!binding_) return peer.engine.output.deliver(packet);
   peer.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
-               binding_->links.here);
+               wire::index_of(binding_->links.here));
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.

@@ -193,7 +193,6 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
 
 void DeviceCapture::set_tethered(const Tether& flow, bool tethered) {
   changes_.tethers[flow] = tethered && !stopping_;
-  if (!flow.is_exempt) upkeep_.tethers[flow] = changes_.tethers[flow];
 }
 
 bool DeviceCapture::is_capturing() {

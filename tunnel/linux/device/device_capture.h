@@ -50,6 +50,9 @@ class DeviceCapture final : public DeviceOutput {
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   void set_tethered(const Tether& flow, bool tethered) override;
+  void set_anchored(const FlowKey& flow, uint32_t device, bool anchored) override {
+    upkeep_.anchors[{flow, device}] = anchored;
+  }
   void set_held(const Address& address, bool held) override { upkeep_.held[address] = held; }
   bool is_capturing() override;
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }

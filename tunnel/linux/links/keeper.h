@@ -5,7 +5,6 @@
 #include <mutex>
 #include <thread>
 
-#include "tunnel/engine/device_output.h"
 #include "tunnel/linux/links/device_table.h"
 #include "tunnel/linux/links/held_addresses.h"
 #include "tunnel/linux/links/next_hops.h"
@@ -13,10 +12,10 @@
 namespace fectun {
 
 struct Upkeep {
-  std::map<Tether, bool> tethers;
+  std::map<Anchor, bool> anchors;
   std::map<Address, bool> held;
 
-  bool empty() const { return tethers.empty() && held.empty(); }
+  bool empty() const { return anchors.empty() && held.empty(); }
 };
 
 // It has a thread of its own, since the kernel makes all others wait while it removes a device.

@@ -24,20 +24,20 @@ Bytes hardware_in(const nlmsghdr& message) {
 
 }  // namespace
 
-void NextHops::change(const Tether& flow, bool tethered) {
+void NextHops::change(const Anchor& flow, bool anchored) {
   const auto found = flows_.find(flow);
-  if (tethered && found == flows_.end()) {
+  if (anchored && found == flows_.end()) {
     const Neighbour& neighbour = flows_[flow] = find_next_hop(flow);
     Known& known = neighbours_[neighbour];
     if (known.flows++ == 0) look_up(neighbour, known);
-  } else if (!tethered && found != flows_.end()) {
+  } else if (!anchored && found != flows_.end()) {
     if (--neighbours_[found->second].flows == 0) neighbours_.erase(found->second);
     flows_.erase(found);
   }
 }
 
-NextHops::Neighbour NextHops::find_next_hop(const Tether& flow) {
-  Address hop = flow.before_nat.destination.address;
+NextHops::Neighbour NextHops::find_next_hop(const Anchor& flow) {
+  Address hop = flow.key.destination.address;
   const auto ask = [&](bool with_source) {
     rtmsg route{};
     route.rtm_family = family_of(hop);
@@ -45,14 +45,14 @@ NextHops::Neighbour NextHops::find_next_hop(const Tether& flow) {
     route.rtm_src_len = with_source ? route.rtm_dst_len : 0;
     nlmsghdr* request = netlink_.begin(RTM_GETROUTE, 0, route);
     mnl_attr_put(request, RTA_DST, hop.bytes().size(), hop.bytes().data());
-    const Bytes source = flow.before_nat.source.address.bytes();
+    const Bytes source = flow.key.source.address.bytes();
     if (with_source) mnl_attr_put(request, RTA_SRC, source.size(), source.data());
     mnl_attr_put_u32(request, RTA_OIF, flow.device);
     return netlink_.call([&](const nlmsghdr& message) {
       hop = address_in(find_attribute(message, sizeof route, RTA_GATEWAY)).value_or(hop);
     });
   };
-  if (!flow.is_own || ask(true) != 0) ask(false);
+  if (ask(true) != 0) ask(false);
   return {flow.device, hop};
 }
 

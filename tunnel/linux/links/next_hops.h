@@ -1,17 +1,23 @@
-// Keeps a tethered flow's packets coming to its link's hook when the gateway there stops answering.
+// Keeps a flow's packets coming to its link's hook when the gateway there stops answering.
 #pragma once
 
-#include "tunnel/engine/device_output.h"
 #include "tunnel/linux/links/device_table.h"
 #include "tunnel/linux/system.h"
 
 namespace fectun {
 
+struct Anchor {
+  FlowKey key;
+  uint32_t device = 0;
+
+  auto operator<=>(const Anchor&) const = default;
+};
+
 // Packets that wait for ARP never reach the hook. So when the kernel forgets a gateway, it is given
 // the last hardware address again, as a stale entry: unlike a permanent one, that needs no undoing.
 class NextHops {
  public:
-  void change(const Tether& flow, bool tethered);
+  void change(const Anchor& flow, bool anchored);
   bool empty() const { return flows_.empty(); }
   void on_notice(const nlmsghdr& message, Time now);
   // Some notices were lost.
@@ -29,13 +35,13 @@ class NextHops {
     bool planted_without_carrier = false;
   };
 
-  Neighbour find_next_hop(const Tether& flow);
+  Neighbour find_next_hop(const Anchor& flow);
   nlmsghdr* begin(uint16_t type, uint16_t flags, const Neighbour& neighbour, uint16_t state = 0);
   // Returns whether the kernel has a hardware address for it.
   bool look_up(const Neighbour& neighbour, Known& known);
 
   Netlink netlink_{NETLINK_ROUTE};
-  std::map<Tether, Neighbour> flows_;
+  std::map<Anchor, Neighbour> flows_;
   std::map<Neighbour, Known> neighbours_;
 };
 
