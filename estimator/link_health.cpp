@@ -1,6 +1,7 @@
 #include "estimator/link_health.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace fectun::estimator {
 namespace {
@@ -16,7 +17,9 @@ constexpr double kHighQuantile = 0.9;
 constexpr double kSpikeWeight = 0.125;
 
 // A longer run of losses is an outage.
-constexpr int kLongestBurst = 6;
+constexpr int kLongestBurst = 15;
+// So that a link which has just come back does not still seem to be failing.
+constexpr int kLongestRecentBurst = 6;
 constexpr double kRecentGain = 1.0 / 32;
 constexpr double kFailingLoss = 0.4;
 constexpr double kFading = 0.999;
@@ -42,12 +45,17 @@ void LinkHealth::on_round_trip(Span sample, Span since_last) {
 }
 
 void LinkHealth::on_datagram(bool lost) {
-  lost_in_a_row_ = lost ? std::min(lost_in_a_row_, kLongestBurst) + 1 : 0;
-  if (lost_in_a_row_ > kLongestBurst) return;
-  const double loss = lost ? 1 : 0;
-  recent_loss_ += (loss - recent_loss_) * kRecentGain;
-  datagrams_ = kFading * datagrams_ + 1;
-  lost_ = kFading * lost_ + loss;
+  if (lost && lost_in_a_row_ > kLongestBurst) return;
+  if (lost_in_a_row_ < kLongestRecentBurst || !lost)
+    recent_loss_ += ((lost ? 1 : 0) - recent_loss_) * kRecentGain;
+  if (lost) {
+    ++lost_in_a_row_;
+    return;
+  }
+  const int run = std::exchange(lost_in_a_row_, 0);
+  const int burst = run <= kLongestBurst ? run : 0;
+  datagrams_ = kFading * datagrams_ + 1 + burst;
+  lost_ = kFading * lost_ + burst;
 }
 
 bool LinkHealth::is_failing() const {

@@ -119,13 +119,15 @@ TEST(Tether, RepliesFollowARouterThatMasqueradesTheFlowAnew) {
 
   bed.set(0, Fault::kDeleted, true, false);
   bed.out.header.key.source.port = 61234;
+  bed.host(0).device.connections.clear();
+  std::map<FlowKey, size_t> heard;
+  bed.host(0).on_receive = [&](const UdpPacket& packet, bool) { ++heard[packet.key]; };
+  bed.back.talk(80ms);
   bed.host(0).device.connections = {{inside, bed.out.header.key.reversed()}};
-  FlowKey heard;
-  bed.host(0).on_receive = [&](const UdpPacket& packet, bool) { heard = packet.key; };
   bed.talk(5s);
   bed.run_for(200ms);
   EXPECT_EQ(bed.out.last_received.key, proven);
-  EXPECT_EQ(heard, bed.out.header.key.reversed());
+  EXPECT_EQ(heard, (std::map<FlowKey, size_t>{{bed.out.header.key.reversed(), 254}}));
   EXPECT_EQ(bed.out.lost(start), 0U);
 }
 

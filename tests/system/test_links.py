@@ -119,7 +119,7 @@ def test_a_link_that_gets_another_address_changes_no_source(two_links, site, del
         wait_for_both(*ends)
         assert ends[0].command("doctor").returncode == 0
         time.sleep(2)
-    assert max(losses(call, since)) <= 3 and len(sources(call)) == 1 and not call.faulty
+    assert max(losses(call, since)) <= 2 and len(sources(call)) == 1 and not call.faulty
 
 
 def test_links_may_differ_in_family_and_mtu_and_change_their_address(two_links):

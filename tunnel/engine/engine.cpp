@@ -100,6 +100,7 @@ void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
 void Engine::set_devices(DeviceStates devices, Time now) {
   devices_ = std::move(devices);
   context_.links.update(context_.policy.links, devices_);
+  context_.tethers.on_links_change(now);
   for (const auto& [name, id] : by_name_) touch(id).on_links_change(now);
 }
 

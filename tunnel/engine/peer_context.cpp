@@ -25,18 +25,6 @@ Address PeerContext::outer_address(const Address& claimed) const {
   return paths.carrier().route().remote.address;
 }
 
-void PeerContext::deliver(UdpPacket packet, Framing framing, wire::LinkIndex link) const {
-  const LocalLinks& links = engine.links;
-  if (const Tethers::Place* moved =
-          links.empty() ? nullptr : engine.tethers.moved(packet.key.reversed())) {
-    packet.key = moved->key.reversed();
-    link = links.with_device(moved->device);
-    if (link == wire::kUnlisted) link = paths.carrier().link().index();
-  }
-  if (link < links.size()) framing.device = links.device_for(link, packet.key.source.address);
-  engine.devices.deliver_at(packet, framing);
-}
-
 Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const {
   const std::optional<uint32_t> owner = engine.owners.find(key.source.address);
   const bool entitled = mapped ? policy.behind_nat && !owner : owner == id;

@@ -38,8 +38,6 @@ struct PeerContext {
   Duration round_trip() const { return paths.carrier().round_trip(); }
   // The address to show for a peer behind NAT, which calls its own `claimed`.
   Address outer_address(const Address& claimed) const;
-  // At the device that caught the flow's probes on `link`, or wherever its replies have moved to.
-  void deliver(UdpPacket packet, Framing framing, wire::LinkIndex link) const;
 
   // Whether the peer may deliver a flow on its own word. `mapped` is for `networks: endpoint`.
   Judgement judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const;

@@ -6,6 +6,10 @@ namespace {
 // No route moves and comes back this quickly: the packets were another socket's.
 constexpr Duration kShortestAbsence = 150ms;
 constexpr size_t kMostNamesakes = 16;
+// Masquerade forgets a flow when its link goes or its route moves, which follow a change of links.
+constexpr Duration kUnsettledTime = 3s;
+constexpr Duration kLongestWait = 100ms;
+constexpr size_t kMostWaiting = 32;
 
 }  // namespace
 
@@ -53,6 +57,10 @@ const FlowKey* Tethers::trace(const Place& seen, Time now) {
   Flow* flow = known != by_key_.end() ? known->second : identify(seen);
   if (flow == nullptr) return nullptr;
   note(*flow, seen, now);
+  for (Reply& reply : std::exchange(flow->waiting, {})) {
+    reply.header.payload = reply.payload;
+    if (now <= reply.when + kLongestWait) hand_over(flow, reply.header, reply.framing, reply.link);
+  }
   return &flow->key;
 }
 
@@ -61,6 +69,38 @@ const Tethers::Place* Tethers::moved(const FlowKey& key) const {
   if (found == by_key_.end() || found->second->key != key || !found->second->is_away)
     return nullptr;
   return &found->second->others.back();
+}
+
+void Tethers::deliver(UdpPacket packet, Framing framing, wire::LinkIndex link, Time now) {
+  if (links_.empty()) return devices_.deliver_at(packet, framing);
+  const FlowKey reverse = packet.key.reversed();
+  const auto found = by_key_.find(reverse);
+  Flow* flow = found != by_key_.end() && found->second->key == reverse ? found->second : nullptr;
+  if (flow == nullptr || !awaits_nat(*flow, now)) {
+    if (flow != nullptr) flow->waiting.clear();
+    return hand_over(flow, packet, framing, link);
+  }
+  if (flow->waiting.size() == kMostWaiting) flow->waiting.erase(flow->waiting.begin());
+  flow->waiting.push_back(
+      {packet, {packet.payload.begin(), packet.payload.end()}, framing, link, now});
+}
+
+// Until the flow's next packet, a reply would go to this host itself, and take the flow's port.
+bool Tethers::awaits_nat(const Flow& flow, Time now) {
+  if (now > links_changed_ + kUnsettledTime || flow.tether.before_nat == flow.key) return false;
+  return !devices_.opposite((flow.is_away ? flow.others.back().key : flow.key).reversed());
+}
+
+void Tethers::hand_over(const Flow* flow, UdpPacket packet, Framing framing, wire::LinkIndex link) {
+  if (flow != nullptr && flow->is_away) {
+    const Place& place = flow->others.back();
+    packet.key = place.key.reversed();
+    if (place.device != 0) link = links_.with_device(place.device);
+    framing.device = links_.device_for(link, packet.key.source.address);
+  } else if (link < links_.size()) {
+    framing.device = links_.device_for(link, packet.key.source.address);
+  }
+  devices_.deliver_at(packet, framing);
 }
 
 Tethers::Flow* Tethers::identify(const Place& seen) {

@@ -40,7 +40,18 @@ class Tethers {
   // Where that flow's latest packet left, if not with those headers.
   const Place* moved(const FlowKey& key) const;
 
+  // At the device that caught the probes on `link`, or wherever the reverse flow has moved to.
+  void deliver(UdpPacket packet, Framing framing, wire::LinkIndex link, Time now);
+  void on_links_change(Time now) { links_changed_ = now; }
+
  private:
+  struct Reply {
+    UdpPacket header;
+    std::vector<uint8_t> payload;
+    Framing framing;
+    wire::LinkIndex link;
+    Time when;
+  };
   struct Flow {
     FlowKey key;
     Tether tether;
@@ -49,12 +60,15 @@ class Tethers {
     bool is_away = false;
     Time left = kLongAgo;
     std::vector<Tether> namesakes{};  // other sockets with its port and its destination
+    std::vector<Reply> waiting{};
   };
 
   Flow* identify(const Place& seen);
   FlowKey before_nat(const FlowKey& key);
   void exempt(Flow& flow, const FlowKey& before_nat, uint32_t device);
   void note(Flow& flow, const Place& seen, Time now);
+  bool awaits_nat(const Flow& flow, Time now);
+  void hand_over(const Flow* flow, UdpPacket packet, Framing framing, wire::LinkIndex link);
   void forget(Flow& flow, size_t other);
 
   DeviceOutput& devices_;
@@ -62,6 +76,7 @@ class Tethers {
   std::multimap<Endpoint, Flow> by_destination_;
   tsl::robin_map<FlowKey, Flow*, FlowKeyHash> by_key_;  // the proven, and the others
   std::map<Address, size_t> holders_;
+  Time links_changed_ = kLongAgo;
 };
 
 }  // namespace fectun

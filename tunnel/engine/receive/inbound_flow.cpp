@@ -277,8 +277,8 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     packet.payload = *whole;
   }
   if (!binding_) return peer.engine.output.deliver(packet);
-  peer.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
-               wire::index_of(binding_->links.here));
+  peer.engine.tethers.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
+                              wire::index_of(binding_->links.here), now);
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.
