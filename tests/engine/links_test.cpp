@@ -330,6 +330,20 @@ TEST(AddressCheck, ABystanderNeverGetsMoreThanWasSentInItsName) {
   }
 }
 
+TEST(AddressCheck, AListenersAckPaysForTheChallengeSoANewMappingLosesNothing) {
+  for (Duration offset{}; offset < 9ms; offset += 4ms) {
+    Connected bed;
+    Call call(bed, 1);
+    call.talk(5s);
+    call.send();
+    bed.run_for(10ms + offset);
+    bed.host(0).endpoint.port = 40002;
+    call.talk(1s);
+    bed.run_for(200ms);
+    EXPECT_EQ(call.lost(), 0U) << offset.count();
+  }
+}
+
 TEST(AddressCheck, APeerCannotVouchForAnAddressByAcksAlone) {
   RoguePeer rogue({}, wire::kHasPaths);
   const std::vector<uint8_t> speech(900);

@@ -122,8 +122,8 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(AnswerFrame{9, Verdict::kAccepted, 1ms, 0}, "0a 0a 000000000009 00 0001 00");
   expect_frame(LinkFrame{1, true, "wwan0"}, "0c 07 01 15 7777616e30");
   expect_frame(LinkFrame{}, "0c 02 04 00");
-  expect_frame(ChallengeFrame{0x010203040506}, "0d 06 010203040506");
-  expect_frame(ChallengeEchoFrame{0x010203040506}, "0e 06 010203040506");
+  expect_frame(ChallengeFrame{0x010203}, "0d 03 010203");
+  expect_frame(ChallengeEchoFrame{0x010203}, "0e 03 010203");
   expect_frame(SideAckFrame{9, {0x0102, 0ms, {}, 1, {1, 2, 3}}}, "0f 08 09 21 0102 00 01 02 03");
   EXPECT_EQ(hex(encode({1, 1, 3, 4, 5})), "0100000001000003000000000000000400000005");
   EXPECT_EQ(hex(encode({1, kProves, 3, 4, 5, CatcherId{6, 7}})),

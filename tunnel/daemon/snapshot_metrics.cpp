@@ -63,7 +63,7 @@ std::string link_metrics(const std::vector<PeerStatus>& peers) {
         text += fmt::format(
             "fectun_link_{}{{peer=\"{}\",device=\"{}\",peer_device=\"{}\",path=\"{}\"}} {}\n", name,
             label_value(peer.policy.name), label_value(link.device), label_value(link.peer_device),
-            link.path ? fmt::to_string(*link.path) : "", std::invoke(value, link));
+            link.path ? std::to_string(*link.path) : "", std::invoke(value, link));
       }
     }
   };

@@ -118,6 +118,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
   bool acked = false;
   bool side_acked = false;
   bool challenged = false;
+  bool echoed = false;
   const auto wants = [&](Urgency wanted) { urgency = std::max(urgency, wanted); };
   const Overloaded handle{
       [&](const wire::DataFrame& frame) {
@@ -157,7 +158,9 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         if (std::exchange(challenged, true)) return;
         path.send_control(wire::ChallengeEchoFrame{frame.token}, wire::kChallengeSize, now);
       },
-      [&](wire::ChallengeEchoFrame frame) { path.on_challenge_echo(frame.token, now); },
+      [&](wire::ChallengeEchoFrame frame) {
+        if (!std::exchange(echoed, true)) path.on_challenge_echo(frame.token, now);
+      },
       [&](const wire::SideAckFrame& frame) {
         if (std::exchange(side_acked, true)) return;
         sender_.on_acks();

@@ -187,9 +187,9 @@ Frame read_tagged(Reader& in, uint8_t type) {
     case kLink:
       return read_link(in);
     case kChallenge:
-      return ChallengeFrame{read_token(in)};
+      return ChallengeFrame{in.u24()};
     case kChallengeEcho:
-      return ChallengeEchoFrame{read_token(in)};
+      return ChallengeEchoFrame{in.u24()};
     case kSideAck:
       return read_side_ack(in);
     default:
@@ -361,11 +361,11 @@ void write(Writer& out, const LinkFrame& frame) {
 }
 
 void write(Writer& out, ChallengeFrame frame) {
-  write_tagged(out, kChallenge, [&] { write_token(out, frame.token); });
+  write_tagged(out, kChallenge, [&] { out.u24(frame.token); });
 }
 
 void write(Writer& out, ChallengeEchoFrame frame) {
-  write_tagged(out, kChallengeEcho, [&] { write_token(out, frame.token); });
+  write_tagged(out, kChallengeEcho, [&] { out.u24(frame.token); });
 }
 
 void write(Writer& out, const SideAckFrame& frame) {

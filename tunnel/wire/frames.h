@@ -161,13 +161,15 @@ struct LinkFrame {
 inline constexpr size_t kMaxLinkSize = 4 + kMaxDeviceName;
 
 // Only one who receives at the address to which a challenge went can echo it.
+// It has 24 bits, so that the smallest ack pays for it, and each datagram gets one guess.
 struct ChallengeFrame {
-  Token token = 0;
+  uint32_t token = 0;
 };
 struct ChallengeEchoFrame {
-  Token token = 0;
+  uint32_t token = 0;
 };
-inline constexpr size_t kChallengeSize = 8;
+inline constexpr size_t kChallengeSize = 5;
+inline constexpr uint32_t kChallengeMask = (1U << 24) - 1;
 
 // Brings news of holes sooner than a slow path's own ack could.
 struct SideAckFrame {

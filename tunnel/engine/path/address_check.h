@@ -4,7 +4,6 @@
 #include <optional>
 
 #include "tunnel/base/address.h"
-#include "tunnel/wire/probe.h"
 
 namespace fectun {
 
@@ -12,12 +11,12 @@ namespace fectun {
 class AddressCheck {
  public:
   // `first` is the number of the path's next datagram.
-  AddressCheck(const std::optional<Route>& fallback, wire::Token token, int64_t first)
+  AddressCheck(const std::optional<Route>& fallback, uint32_t token, int64_t first)
       : fallback_(fallback), token_(token), first_(first) {}
 
   // The last address that was valid, which gets what the new one may not.
   const std::optional<Route>& fallback() const { return fallback_; }
-  wire::Token token() const { return token_; }
+  uint32_t token() const { return token_; }
   bool covers(int64_t number) const { return number >= first_; }
 
   void on_received(size_t size) { credit_ += size; }
@@ -26,7 +25,7 @@ class AddressCheck {
 
  private:
   std::optional<Route> fallback_;
-  wire::Token token_;
+  uint32_t token_;
   int64_t first_;
   size_t credit_ = 0;
 };

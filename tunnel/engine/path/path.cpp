@@ -37,16 +37,12 @@ Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
 }
 
 void Path::ping(Time now) {
-  write_ping(now);
-  flush(now);
-}
-
-void Path::write_ping(Time now) {
   // Alone, so that it gets through a path that drops large datagrams.
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
   ask_for_ack(Urgency::kAtOnce);
   liveness_.on_ping(now);
+  flush(now);
 }
 
 int64_t Path::ping_by(const Route& route, Session* session, Time now) {
@@ -69,8 +65,11 @@ void Path::flush(Time now) {
 void Path::run_tests(Time now) {
   if (now < next_test()) return;
   if (now >= next_challenge()) {
-    // With no ack, for which the address may not have paid.
-    write_ping(now);
+    // Alone, since the address may have paid for no more. Sealing adds the challenge.
+    if (is_open_) seal(now);
+    open(capacity(), now);
+    if (!peer_has(wire::kHasPaths)) wire::write(frames_, wire::PingFrame{});
+    challenged_ = now;
     seal(now);
   }
   if (!up_) return;
@@ -85,10 +84,9 @@ Time Path::next_test() const {
 
 Time Path::next_challenge() const {
   if (!check_ || context_.sessions.current() == nullptr) return kNever;
-  const size_t size = kPingSize + (peer_has(wire::kHasPaths) ? wire::kChallengeSize : 0);
+  const size_t size = peer_has(wire::kHasPaths) ? wire::kChallengeSize : kPingSize;
   // On a path that is down, the usual ping is due as soon, and brings an ack too.
-  return up_ && check_->allows(wire_size(size)) ? liveness_.last_ping() + kChallengeSpacing
-                                                : kNever;
+  return up_ && check_->allows(wire_size(size)) ? challenged_ + kChallengeSpacing : kNever;
 }
 
 void Path::test_ecn(Time now) {
@@ -163,7 +161,7 @@ void Path::on_settled(int64_t number, const Ledger::Record& record, bool marked,
     validate(now);
 }
 
-void Path::on_challenge_echo(wire::Token token, Time now) {
+void Path::on_challenge_echo(uint32_t token, Time now) {
   if (check_ && check_->token() == token) validate(now);
 }
 
@@ -233,7 +231,7 @@ void Path::try_route(const Route& route, Time now) {
   if (is_validated()) fallback = route_;
   set_route(route, now);
   if (fallback && fallback->remote == route.remote) return;
-  check_.emplace(fallback, random_number(context_.engine.random) & wire::kTokenMask, number());
+  check_.emplace(fallback, random_number(context_.engine.random) & wire::kChallengeMask, number());
 }
 
 void Path::set_link(const wire::LinkFrame& link) {

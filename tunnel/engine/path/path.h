@@ -75,7 +75,7 @@ class Path {
   // Returns whether the ack shows that datagrams still arrive.
   bool on_ack(const wire::AckFrame& ack, int64_t carrier, Time now);
   void on_side_ack(const wire::AckFrame& ack, Time now) { ledger_.apply_fates(ack, now); }
-  void on_challenge_echo(wire::Token token, Time now);
+  void on_challenge_echo(uint32_t token, Time now);
   // Before its frames are read, and after.
   void on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now);
   void on_received(int64_t number, Urgency urgency, uint8_t tos, Time now);
@@ -160,7 +160,6 @@ class Path {
     return frames + wire::kTransportOverhead + route_.remote.address.header_size();
   }
   void open(size_t capacity, Time now);
-  void write_ping(Time now);
   void introduce(Ledger::Record& record);
   void seal(Session* session, const Route* route, Ledger::Record record);
   void seal(Time now);
@@ -170,6 +169,7 @@ class Path {
   Route route_;
   Address local_;
   std::optional<AddressCheck> check_;
+  Time challenged_ = kLongAgo;
   wire::LinkFrame link_;
   wire::LinkFrame peer_link_;
   // Datagrams from this one on name our link, until one of them is acknowledged.
