@@ -205,6 +205,20 @@ TEST(Tether, ACallWithoutItsLinkOutlastsASpikeOnTheOther) {
   }
 }
 
+TEST(Tether, ARouteThatFlickersDuringAnOutageChangesNoSource) {
+  Failing bed;
+  const Time start = bed.start_call();
+  bed.silent[0] = true;
+  for (int flicker = 0; flicker < 3; ++flicker) {
+    bed.route_by(0, false);
+    bed.talk(8s);
+    bed.route_by(1, false);
+    bed.talk(40ms);
+  }
+  bed.run_for(200ms);
+  EXPECT_EQ(bed.out.lost(start) + bed.out.bypassed(start), 0U);
+}
+
 TEST(Tether, AnotherSocketWithTheSamePortKeepsItsOwnSource) {
   for (const char* source : {"203.0.113.1", "10.9.9.9"}) {
     Failing bed;

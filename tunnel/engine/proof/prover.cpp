@@ -411,6 +411,7 @@ Time Prover::oldest_excusable(Time now) {
 bool Prover::outlives_link(Candidate& flow, Time now) {
   if (!peer_.paths.is_cut(flow.links, now)) return false;
   flow.asking.unanswered_since = flow.lane->second.asking.unanswered_since = kNever;
+  if (flow.tether) peer_.engine.tethers.on_link_out(flow.header.key, now);
   if (sender_.is_refused(flow.header.key)) release(flow, Detour::kLinkDown, now);
   return true;
 }

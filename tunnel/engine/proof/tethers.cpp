@@ -3,8 +3,9 @@
 namespace fectun {
 namespace {
 
-// No route moves and comes back this quickly: the packets were another socket's.
+// No working route moves and comes back this quickly: the packets were another socket's.
 constexpr Duration kShortestAbsence = 150ms;
+constexpr Duration kTimeToSettle = 10s;
 constexpr size_t kMostNamesakes = 16;
 // Masquerade forgets a flow when its link goes or its route moves, which follow a change of links.
 constexpr Duration kUnsettledTime = 3s;
@@ -40,6 +41,10 @@ void Tethers::set_home(const FlowKey& key, uint32_t device, bool is_there) {
   devices_.set_tethered(flow.tether, false);
   flow.tether.device = is_there ? device : 0;
   devices_.set_tethered(flow.tether, true);
+}
+
+void Tethers::on_link_out(const FlowKey& key, Time now) {
+  if (const auto found = by_key_.find(key); found != by_key_.end()) found->second->link_out = now;
 }
 
 Tethers::Handle Tethers::hold(const Address& address) {
@@ -137,7 +142,8 @@ void Tethers::exempt(Flow& flow, const FlowKey& before_nat, uint32_t device) {
 void Tethers::note(Flow& flow, const Place& seen, Time now) {
   const bool was_away = std::exchange(flow.is_away, seen.key != flow.key);
   if (flow.is_away && !was_away) flow.left = now;
-  if (!flow.is_away && was_away && now < flow.left + kShortestAbsence) {
+  if (!flow.is_away && was_away && now < flow.left + kShortestAbsence &&
+      now > flow.link_out + kTimeToSettle) {
     const Place other = flow.others.back();
     if (const FlowKey inside = before_nat(other.key); inside != flow.tether.before_nat) {
       exempt(flow, inside, other.device);

@@ -31,6 +31,8 @@ class Tethers {
   Handle add(const FlowKey& key, const Tether& tether);
   // Its link's device. Unless it `is_there`, its packets are recognised at that device too.
   void set_home(const FlowKey& key, uint32_t device, bool is_there);
+  // While its link is out, IPv6 sends a flow now by one route and now by the other.
+  void on_link_out(const FlowKey& key, Time now);
   Handle hold(const Address& address);
   bool holds(const Address& address) const { return holders_.contains(address); }
 
@@ -59,6 +61,7 @@ class Tethers {
     std::vector<Place> others{};  // the latest last
     bool is_away = false;
     Time left = kLongAgo;
+    Time link_out = kLongAgo;
     std::vector<Tether> namesakes{};  // other sockets with its port and its destination
     std::vector<Reply> waiting{};
   };
