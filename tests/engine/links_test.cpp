@@ -134,6 +134,16 @@ TEST(Links, TwoOfLikeQualityDoNotTakeTurns) {
   }
 }
 
+TEST(Links, OneEarlyBurstDoesNotUnseatTheFirst) {
+  TwoLinks bed;
+  bed.start_call();
+  bed.silent[0] = true;
+  bed.talk(200ms);
+  bed.silent[0] = false;
+  bed.talk(10s);
+  for (const int side : {0, 1}) EXPECT_EQ(bed.link(side, 0).state, LinkState::kActive);
+}
+
 TEST(Links, ALossyOneGivesWayToACleanOne) {
   TwoLinks bed;
   bed.filter = [&](const sim::Transit& transit) {
@@ -357,6 +367,15 @@ TEST(AddressCheck, APeerCannotVouchForAnAddressByAcksAlone) {
   }
   EXPECT_EQ(rogue.status().state, PeerState::kUp);
   EXPECT_GT(rogue.bytes_to[rogue.route.remote], 0U);
+  EXPECT_LE(rogue.bytes_to[rogue.route.remote], rogue.bytes_from[rogue.route.remote]);
+}
+
+TEST(AddressCheck, HandshakesGoToTheLastValidAddress) {
+  RoguePeer rogue({}, wire::kHasPaths);
+  rogue.wait(4s);
+  rogue.route.remote.port = 53;
+  rogue.send(wire::PingFrame{});
+  rogue.wait(10s);
   EXPECT_LE(rogue.bytes_to[rogue.route.remote], rogue.bytes_from[rogue.route.remote]);
 }
 

@@ -312,8 +312,9 @@ Time Peer::gives_up_calling() const {
 }
 
 void Peer::shake_hands(Time now) {
-  if (is_up()) return handshaker_.attempt(route(), now);
-  const std::optional<Route> next = dialer_.next_route(context_.engine.links, route(), now);
+  const Route last = paths_.carrier().valid_route();
+  if (is_up()) return handshaker_.attempt(last, now);
+  const std::optional<Route> next = dialer_.next_route(context_.engine.links, last, now);
   // A ping goes first, so that after an outage the old keys win the race.
   for (Path* path : paths_.open()) {
     if (next && path->route().device == next->device && sessions_.current() != nullptr &&

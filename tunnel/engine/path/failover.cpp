@@ -43,7 +43,7 @@ std::optional<wire::LinkIndex> Failover::review(Path& path, const PathContext& c
   if (current == usable.begin() || now < next_trial_ + (in_call ? 0s : kIdleTrialGap))
     return std::nullopt;
   const wire::LinkIndex better = usable[turn_++ % (current - usable.begin())];
-  trial_ = {better, path.ping_by({path.route().remote, {}, links.find(better)->index},
+  trial_ = {better, path.ping_by({path.valid_route().remote, {}, links.find(better)->index},
                                  context.sessions.current(), now)};
   path.ping(now);
   next_trial_ = now + std::max(trial_gap_, kFirstTrialGap);

@@ -87,6 +87,8 @@ class Path {
   void set_route(const Route& route, Time now);
   // To one that may be a bystander's.
   void try_route(const Route& route, Time now);
+  // For what is sent past the check of a new address. It has no port if there is none.
+  Route valid_route() const { return check_ ? check_->fallback().value_or(Route{}) : route_; }
   bool is_validated() const { return !check_ && route_.remote.port != 0; }
   // Our address, as the latest datagram had it.
   const Address& local() const { return local_; }

@@ -100,7 +100,7 @@ void Paths::confirm(Session& session, const Route& route, Time now) const {
   const Session* current = context_.sessions.current();
   if (are_several() && carrier_->is_up() && current != nullptr &&
       session.remote.instance == current->remote.instance) {
-    carrier_->ping_by(carrier_->route(), &session, now);
+    carrier_->ping_by(carrier_->valid_route(), &session, now);
   } else {
     first().ping_by(route, &session, now);
   }

@@ -16,6 +16,7 @@ std::vector<Destination> Dialer::list(const std::vector<HostPort>& endpoints) {
 }
 
 std::optional<Route> Dialer::next_route(const LocalLinks& links, const Route& last, Time now) {
+  if (addresses_.empty() && last.remote.port == 0) return std::nullopt;
   if (calling_since_ == kNever) {
     calling_since_ = now;
     next_metered_ = kLongAgo;
