@@ -23,12 +23,13 @@ class LinkHealth {
   // The highest of the last few.
   Span recent_round_trip() const { return Span(static_cast<Span::rep>(recent_)); }
   // Outages do not count: a link that has come back is as good as it was.
-  double loss() const { return lost_ / (datagrams_ + kBenefitOfDoubt); }
+  double loss() const { return lost_ / datagrams_; }
   // By the acks that have come. Silence is for the caller to judge.
   bool is_failing() const;
 
  private:
-  static constexpr double kBenefitOfDoubt = 50;
+  // A link starts as if it had long been clean, so that one early burst does not unseat it.
+  static constexpr double kBenefitOfDoubt = 1000;
 
   int samples_ = 0;
   double median_ = 0;  // these four in microseconds
@@ -37,7 +38,7 @@ class LinkHealth {
   double recent_ = 0;
   int lost_in_a_row_ = 0;
   double recent_loss_ = 0;
-  double datagrams_ = 0;
+  double datagrams_ = kBenefitOfDoubt;
   double lost_ = 0;
 };
 

@@ -32,7 +32,7 @@ TEST(LinkHealth, AnOutageIsNotHeldAgainstALinkButScatteredLossIs) {
   for (int datagram = 0; datagram < 2000; ++datagram) health.on_datagram(datagram >= 1000);
   EXPECT_LT(health.loss(), 0.01);
   EXPECT_FALSE(health.is_failing());
-  for (int datagram = 0; datagram < 2000; ++datagram) health.on_datagram(datagram % 2 == 0);
+  for (int datagram = 0; datagram < 6000; ++datagram) health.on_datagram(datagram % 2 == 0);
   EXPECT_GT(health.loss(), 0.4);
   EXPECT_TRUE(health.is_failing());
 }
