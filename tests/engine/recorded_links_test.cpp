@@ -69,6 +69,22 @@ TEST(LinkFiles, ACleanFirstLinkLeavesTheMeteredOneAlmostUnused) {
   }
 }
 
+// The spare is too slow to fill a hole, and each parity meets a little jitter.
+TEST(LinkFiles, ParityRepairsALongLinkThoughCopiesTakePartOfTheCap) {
+  std::array links{steady(70ms, 30000), steady(60ms, 30000, true)};
+  Recording& first = links[0].recording;
+  for (size_t slot = 0; slot < first.lost.size(); ++slot) {
+    first.delays[slot] += 1ms * (slot % 5);
+    const bool is_outage = slot % 1000 >= 980;
+    first.lost[slot] = slot % 100 == 50 || is_outage ? 1 : 0;
+  }
+  Trace only_outages = first.lost;
+  for (size_t slot = 50; slot < only_outages.size(); slot += 100) only_outages[slot] = 0;
+  const double with_holes = run(kCall, links).loss;
+  first.lost = only_outages;
+  EXPECT_LT(with_holes - run(kCall, links).loss, 0.02 / 10);
+}
+
 class RecordedLinks : public testing::Test {
  protected:
   void SetUp() override {

@@ -132,6 +132,8 @@ class Path {
   Duration ack_wait() const;
 
   Duration round_trip() const { return ledger_.round_trip().mean(); }
+  // The median, which a spike hardly moves.
+  Duration usual_round_trip() const { return health_.round_trip(); }
   const Ledger& ledger() const { return ledger_; }
   const Receipts& receipts() const { return receipts_; }
   const PeerClock& clock() const { return clock_; }

@@ -16,9 +16,11 @@ constexpr size_t kMaxUnjudged = 4096;
 // cap.
 constexpr double kParityShare = 0.25;
 // Only copies on another link can bridge an outage, so this much of the cap is kept for them.
-constexpr double kCoverShare = 0.6;
+constexpr double kCoverShare = 0.3;
 // Beside a spare, scattered losses on a long link are most of what is left, and worth more parity.
 constexpr double kPriceBesideSpare = 0.25;
+// That parity is their only repair, so it leaves this much early even for jitter that is rare.
+constexpr Duration kMarginBesideSpare = 20ms;
 // A cost-based code may exceed max_overhead by what unused credit pays for over this long.
 constexpr double kCreditSpreadSeconds = 2;
 
@@ -67,7 +69,9 @@ Duration OutboundFlow::agreed_budget() const {
 
 void OutboundFlow::apply_budget() {
   Duration budget = agreed_budget();
-  if (backs_off()) budget -= std::min(context_.peer.paths.carrier().jitter_margin(), budget / 2);
+  const Duration margin = std::max(context_.peer.paths.carrier().jitter_margin(),
+                                   is_too_long_to_resend() ? kMarginBesideSpare : 0ms);
+  if (backs_off()) budget -= std::min(margin, budget / 2);
   if (budget != budget_) cadence_.set_budget(budget_ = budget);
 }
 
@@ -182,10 +186,10 @@ void OutboundFlow::choose_code(Time now) {
     // Symbols also hold each unit's length and stamp, and are rounded up.
     const double mean_size =
         static_cast<double>(counters_.payload_bytes) / static_cast<double>(counters_.packets);
+    cap *= resending_ ? kParityShare : 1 - reserve_for_cover();
     if (backs_off()) {
       const double spread =
           kCreditSpreadSeconds / to_seconds(cadence_.interval()) * std::max(mean_size, 1.0);
-      if (resending_) cap *= kParityShare;
       cap += meter_.credit(cap, now) / spread;
     }
     cap *= mean_size /
@@ -271,7 +275,7 @@ void OutboundFlow::on_copy_arrived(fec::Sequence sequence) {
 // A hole there shows too late for the spare to be sure of filling it.
 bool OutboundFlow::is_too_long_to_resend() const {
   const Path& carrier = context_.peer.paths.carrier();
-  return covered_ && !carrier.is_metered() && carrier.round_trip() > agreed_budget();
+  return covered_ && !carrier.is_metered() && carrier.usual_round_trip() > agreed_budget();
 }
 
 double OutboundFlow::reserve_for_cover() const {
