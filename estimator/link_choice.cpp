@@ -90,9 +90,21 @@ std::optional<uint8_t> choose_spare(std::span<const LinkView> links, const LinkV
 }  // namespace
 
 void LinkChoice::update(std::span<const LinkView> links, Span now) {
+  const uint8_t before = carrier_;
   choose_normal(links, now);
   choose_carrier(links, now);
+  if (carrier_ != before) handed_over_ = now;
   spare_ = choose_spare(links, find(links, carrier_));
+}
+
+bool LinkChoice::doubts(const LinkView& carrier, const LinkView& spare, Span budget,
+                        Span now) const {
+  // All that is known of a link which has just taken over is a round trip old.
+  if (handed_over_ && now < *handed_over_ + carrier.recent_round_trip && spare.answering)
+    return true;
+  // A link in a spike may still be quicker than a copy that has waited for a long stand-in's ack.
+  return carrier_ != normal_ && !is_dear(spare) &&
+         carrier.round_trip > last_call(carrier, spare, budget);
 }
 
 void LinkChoice::choose_normal(std::span<const LinkView> links, Span now) {

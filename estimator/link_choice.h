@@ -37,6 +37,8 @@ class LinkChoice {
   uint8_t normal() const { return normal_; }
   uint8_t carrier() const { return carrier_; }
   std::optional<uint8_t> spare() const { return spare_; }
+  // Whether a new packet is copied to the spare at once, without waiting for its ack.
+  bool doubts(const LinkView& carrier, const LinkView& spare, Span budget, Span now) const;
 
  private:
   // How long something has been so, without a break.
@@ -63,6 +65,7 @@ class LinkChoice {
   Streak normal_answers_;
   std::optional<Span> promoted_;
   std::optional<Span> restored_;
+  std::optional<Span> handed_over_;
   Span probation_{};
 };
 

@@ -120,6 +120,20 @@ TEST(Links, AFarSlowerLinkStillBridgesAnOutage) {
   expect_whole(bed, start);
 }
 
+TEST(Links, ALongOneThatFailsAsItTakesTheCallBackDelaysNothingPastTheDeadline) {
+  TwoLinks bed({80ms, 30ms, true});
+  bed.start_call();
+  bed.silent[0] = true;
+  bed.talk(2s);
+  bed.silent[0] = false;
+  while (bed.link(0, 0).state != LinkState::kActive) bed.talk(20ms);
+  bed.silent[0] = true;
+  const Time start = bed.now();
+  bed.talk(2s);
+  expect_whole(bed, start);
+  EXPECT_LE(bed.out.longest_delay(start), 80ms + 100ms);
+}
+
 TEST(Links, TwoOfLikeQualityDoNotTakeTurns) {
   for (uint64_t seed = 1; seed <= 4; ++seed) {
     TwoLinks bed({22ms, 20ms, false, seed});

@@ -63,6 +63,19 @@ TEST(LinkChoice, TheSpareSharesNoLinkWithTheCarrierIfItCan) {
   EXPECT_EQ(choice.spare(), 2);
 }
 
+TEST(LinkChoice, AStandInIsDoubtedOnlyIfItsAcksComeTooLateForACopy) {
+  for (const Span round_trip : {60ms, 160ms}) {
+    std::array links{healthy(0, 40ms), healthy(1, round_trip)};
+    LinkChoice choice;
+    choice.update(links, 0s);
+    EXPECT_FALSE(choice.doubts(links[0], links[1], 100ms, 2s));
+    links[0].answering = false;
+    for (const Span now : {2s, 3s}) choice.update(links, now);
+    ASSERT_EQ(choice.carrier(), 1);
+    EXPECT_EQ(choice.doubts(links[1], links[0], 100ms, 4s), round_trip > 100ms);
+  }
+}
+
 TEST(Patience, AMeteredSpareIsAskedAsLateAsCanStillHelp) {
   EXPECT_EQ(patience(healthy(0, 20ms), healthy(1, 60ms), 0ms, 100ms), 24ms);
   EXPECT_EQ(patience(healthy(0, 20ms), healthy(1, 60ms, true), 0ms, 100ms), 72ms);

@@ -46,6 +46,10 @@ class Paths {
   bool stands_in(const Path& path) const {
     return &path == carrier_ && path.id() != choice_.normal();
   }
+  bool doubts_carrier(Duration budget, Time now) const {
+    return spare_ != nullptr &&
+           choice_.doubts(carrier_->view(now), spare_->view(now), budget, now.time_since_epoch());
+  }
   bool any_up() const { return std::ranges::any_of(open_, &Path::is_up); }
   bool any_answering(Time now) const {
     return std::ranges::any_of(open_, [=](const Path* path) { return path->is_answering(now); });

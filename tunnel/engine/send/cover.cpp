@@ -10,6 +10,11 @@ constexpr Duration kTroubleTime = 30ms;
 
 }  // namespace
 
+void Cover::track(const SentPacket& packet) {
+  Watched& watched = watched_.push_back({packet});
+  if (paths_.doubts_carrier(packet.deadline - packet.sent, packet.sent)) copy(watched, packet.sent);
+}
+
 void Cover::on_copy_arrived(const SentPacket& packet) {
   const auto indexes = std::views::iota(size_t{0}, watched_.size());
   auto at = std::ranges::lower_bound(indexes, packet.sent, {},

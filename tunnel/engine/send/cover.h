@@ -11,7 +11,7 @@ class Cover {
  public:
   Cover(const Paths& paths, Copier& copier) : paths_(paths), copier_(copier) {}
 
-  void track(const SentPacket& packet) { watched_.push_back({packet}); }
+  void track(const SentPacket& packet);
   // A copy on its own link has arrived.
   void on_copy_arrived(const SentPacket& packet);
   // Call it in every poll.
