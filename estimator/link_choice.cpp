@@ -45,7 +45,7 @@ bool is_clearly_better(const LinkView& one, const LinkView& other) {
 }
 
 bool is_dear(const LinkView& spare) {
-  return spare.metered || spare.congested;
+  return spare.metered || spare.congested || !spare.up;
 }
 
 // How long after a packet its copy can leave on the spare, and still be likely to be in time.
@@ -80,11 +80,12 @@ std::optional<uint8_t> choose_spare(std::span<const LinkView> links, const LinkV
   const auto unfitness = [&](const LinkView& link) {
     const int shared =
         (link.here == carrier->here ? 1 : 0) + (link.there == carrier->there ? 1 : 0);
-    return std::tuple(&link == carrier, !link.up, !link.answering, shared, link.congested,
-                      link.metered, cost(link));
+    return std::tuple(&link == carrier, !link.up, !link.up && !link.may_return, !link.answering,
+                      shared, link.congested, link.metered, cost(link));
   };
   const LinkView& spare = *std::ranges::min_element(links, {}, unfitness);
-  return spare.up ? std::optional(spare.id) : std::nullopt;
+  // A link works again well before its acks can say so.
+  return spare.up || spare.may_return ? std::optional(spare.id) : std::nullopt;
 }
 
 }  // namespace

@@ -22,6 +22,7 @@ struct LinkView {
   Span spread{};
   Span recent_round_trip{};
   double loss = 0;
+  bool may_return = false;  // down, but it worked lately and can still be sent on
 };
 
 // The *normal* link is the best in the long run, and changes seldom. Another *carries* the calls

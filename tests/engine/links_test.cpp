@@ -134,6 +134,20 @@ TEST(Links, ALongOneThatFailsAsItTakesTheCallBackDelaysNothingPastTheDeadline) {
   EXPECT_LE(bed.out.longest_delay(start), 80ms + 100ms);
 }
 
+TEST(Links, OneThatReturnsJustAsTheOtherFailsLosesNothing) {
+  for (const bool metered : {false, true}) {
+    TwoLinks bed({10ms, 30ms, metered});
+    bed.start_call();
+    bed.silent[1] = true;
+    bed.talk(10s);
+    ASSERT_EQ(bed.link(0, 1).state, LinkState::kDown);
+    const Time start = bed.now();
+    std::swap(bed.silent[0], bed.silent[1]);
+    bed.talk(3s);
+    expect_whole(bed, start);
+  }
+}
+
 TEST(Links, TwoOfLikeQualityDoNotTakeTurns) {
   for (uint64_t seed = 1; seed <= 4; ++seed) {
     TwoLinks bed({22ms, 20ms, false, seed});

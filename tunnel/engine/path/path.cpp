@@ -283,7 +283,9 @@ estimator::LinkView Path::view(Time now) const {
           health_.round_trip(),
           health_.spread(),
           health_.recent_round_trip(),
-          health_.loss()};
+          health_.loss(),
+          !up_ && !blocked_ && is_validated() && health_.is_measured() &&
+              now < down_since_ + kHopeTime};
 }
 
 bool Path::rides_soon(Time now) const {

@@ -150,6 +150,7 @@ class Path {
  private:
   static constexpr Duration kStallMemory = 30min;
   static constexpr Duration kCleanTime = 60s;
+  static constexpr Duration kHopeTime = 120s;
 
   void probe_mtu(Time now);
   void test_ecn(Time now);

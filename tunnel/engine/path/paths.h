@@ -36,7 +36,7 @@ class Paths {
   Path& first() const { return (*this)[0]; }
   // The one that takes new packets.
   Path& carrier() const { return *carrier_; }
-  // Null if no other is up.
+  // Null if no other is up, or has been lately.
   Path* spare() const { return spare_; }
   Path* other_than(const Path& path) const { return &path == carrier_ ? spare_ : carrier_; }
   // For control frames: the carrier, unless it is in trouble and the spare is not.
