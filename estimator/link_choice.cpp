@@ -33,7 +33,9 @@ struct Thrift {
   int rise_share;
 };
 constexpr Thrift kLavish{4ms, 10};
-constexpr Thrift kSparing{8ms, 5};
+constexpr Thrift kSparing{12ms, 5};
+// For the timers and the acks' own granularity.
+constexpr Span kLeeway = 8ms;
 
 Span cost(const LinkView& link) {
   return link.round_trip + std::chrono::duration_cast<Span>(kCostOfLosingAll * link.loss) +
@@ -52,7 +54,7 @@ bool is_dear(const LinkView& spare) {
 Span last_call(const LinkView& carrier, const LinkView& spare, Span budget) {
   const Span lag = (spare.round_trip - carrier.round_trip) / 2 + spare.spread;
   // A queue lengthens the carrier's round trip, but not at once the receiver's deadline.
-  return budget - std::max<Span>(lag, 0ms) - kSparing.margin;
+  return budget - std::max<Span>(lag, 0ms) - kLeeway;
 }
 
 const LinkView* find(std::span<const LinkView> links, uint8_t id) {

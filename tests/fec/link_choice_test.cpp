@@ -79,7 +79,7 @@ TEST(LinkChoice, AStandInIsDoubtedOnlyIfItsAcksComeTooLateForACopy) {
 TEST(Patience, AMeteredSpareIsAskedAsLateAsCanStillHelp) {
   EXPECT_EQ(patience(healthy(0, 20ms), healthy(1, 60ms), 0ms, 100ms), 24ms);
   EXPECT_EQ(patience(healthy(0, 20ms), healthy(1, 60ms, true), 0ms, 100ms), 72ms);
-  EXPECT_EQ(patience(healthy(0, 160ms), healthy(1, 60ms, true), 0ms, 100ms), 168ms);
+  EXPECT_EQ(patience(healthy(0, 160ms), healthy(1, 60ms, true), 0ms, 100ms), 172ms);
   EXPECT_EQ(patience_after_loss(healthy(0, 20ms), healthy(1, 60ms, true), 100ms), 72ms);
   EXPECT_EQ(patience_after_loss(healthy(0, 160ms), healthy(1, 60ms, true), 100ms), 0ms);
 }
