@@ -43,8 +43,10 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
       const double mean_gap =
           8 * kCrossPacketSize / (options_.bits_per_second * options_.cross_traffic);
       double next = next_cross_packet_.value_or(seconds);
-      for (; next <= seconds; next -= mean_gap * std::log(1 - dice_.uniform()))
+      while (next <= seconds) {
         enqueue(kCrossPacketSize, next);
+        next -= mean_gap * std::log(1 - dice_.uniform());
+      }
       next_cross_packet_ = next;
     }
     if (!enqueue(size, seconds)) return std::nullopt;

@@ -126,13 +126,13 @@ void run(char** argv) {
     }
     const auto due = start + kInterval * number / calls;
     if (std::chrono::steady_clock::now() + kGrain < due) std::this_thread::sleep_until(due);
-    if (number == per_second) std::cout << "measuring" << std::endl;
+    if (number == per_second) std::cout << "measuring\n" << std::flush;
     late += number >= per_second && std::chrono::steady_clock::now() > due + kInterval / 4 ? 1 : 0;
     const Payload payload{number, wall_clock(), {}};
     sendto(sockets[call].get(), &payload, kPayloadSize, 0, &to.any, length);
     if (sink.receive()) sink.receive();
   }
-  std::cout << "sent" << std::endl;
+  std::cout << "sent\n" << std::flush;
   std::this_thread::sleep_for(300ms);
   sink.report(late);
 }

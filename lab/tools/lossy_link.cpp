@@ -87,7 +87,7 @@ int main(int argc, char** argv) {
   try {
     if (argc != 5) throw std::runtime_error("usage: NETNS_FILE_A NETNS_FILE_B DEVICE DELAY_MS");
     const std::array ends{open_in(argv[1], argv[3]), open_in(argv[2], argv[3])};
-    std::cout << "ready" << std::endl;
+    std::cout << "ready\n" << std::flush;
     relay(ends, from_milliseconds(std::stod(argv[4])));
   } catch (const std::exception& error) {
     std::cerr << error.what() << '\n';

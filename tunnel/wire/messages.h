@@ -21,7 +21,7 @@ inline constexpr size_t kTransportOverhead = kTransportHeaderSize + kStampSize +
 inline constexpr size_t kMaxDatagramSize = 1500;
 
 struct Preamble {
-  MessageType type{};
+  MessageType type = MessageType::kTransport;
   uint32_t receiver = 0;
   uint8_t path = 0;
 };
