@@ -117,6 +117,16 @@ class Daemon:
             f"the peers of {self.host.name} to be up",
         )
 
+    def wait_for_link(self, device: str, end: str = "device") -> None:
+        """A peer is up by its first link. On a new veth, IPv6 may take a second more."""
+        wait_for(
+            lambda: any(
+                link[end] == device and link["state"] in ("active", "standby")
+                for link in self.peer()["links"]
+            ),
+            f"{device} to work for {self.host.name}",
+        )
+
     def log(self) -> str:
         return self.log_file.read_text() if self.log_file.exists() else ""
 
@@ -138,6 +148,13 @@ def introduce(
     lines = near.init(*near_flags), far.init(*far_flags)
     for end, line in zip((far, near), lines):
         end.command(*line).check_returncode()
+
+
+def wait_for_links(lister: Daemon, other: Daemon) -> None:
+    """Until either of the lister's two links may fail."""
+    for device in ("wan", "wan2"):
+        lister.wait_for_link(device)
+        other.wait_for_link(device, "peer_device")
 
 
 def start(*daemons: Daemon) -> None:

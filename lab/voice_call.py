@@ -50,6 +50,8 @@ def place_call(
             if isinstance(network, TwoLinks):
                 near.policy["links"] = network.listed(metered=True)
             daemon.start(near, far)
+            if two_links:
+                daemon.wait_for_links(near, far)
         read_counts = count_rtp(network)
         callee = Softphone(network.far, codec).start()
         caller = Softphone(network.near, codec, speaks=True)

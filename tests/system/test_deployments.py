@@ -72,6 +72,7 @@ def go_through(plan, network, sites, ends, call):
         assert sum(end.peer()["counters"]["repaired_by_resending"] for end in ends) > 0
         return protected
     if plan.event in FAULTS and plan.caller.second_link:
+        daemon.wait_for_links(*ends)
         sites[0].fail_first_link(plan.event)
         time.sleep(4)
     elif plan.event == "silence":

@@ -21,10 +21,12 @@ def two_links(make_network):
     return lambda **options: make_network(TwoLinks, **{"rp_filter": 2, **options})
 
 
-def start(network, family=4, metered=False):
+def start(network, family=4, both_work=True):
     near, far = daemon.pair(network, outer=family)
-    near.policy["links"] = network.listed(metered)
+    near.policy["links"] = network.listed()
     daemon.start(near, far)
+    if both_work:
+        daemon.wait_for_links(near, far)
     return near, far
 
 
@@ -129,6 +131,7 @@ def test_links_may_differ_in_family_and_mtu_and_change_their_address(two_links):
     near.policy["links"] = network.listed(metered=True)
     near.policy["peers"][0]["endpoint"] = list(FAR.values())
     daemon.start(near, far)
+    daemon.wait_for_links(near, far)
     with Stream(network.near, network.far, FAR[4], echo=True, size=lambda _: 1400) as call:
         since = call.wait_until_tunnelled()
         network.near.ip(
@@ -149,6 +152,7 @@ def test_a_call_outlives_its_link_though_the_other_lacks_its_family(two_links):
     near.policy["links"] = network.listed()
     near.policy["peers"][0]["endpoint"] = list(FAR.values())
     daemon.start(near, far)
+    daemon.wait_for_links(near, far)
     with Stream(network.near, network.far, FAR[4], echo=True, bound=NEAR[4]) as call:
         call.wait_until_tunnelled()
         network.uplinks[0].fail("no carrier")
@@ -164,6 +168,8 @@ def test_both_ends_may_have_two(two_links):
     near.policy["links"] = far.policy["links"] = network.listed()
     near.policy["peers"][0]["endpoint"] = [FAR[4], second.address[4]]
     daemon.start(near, far)
+    daemon.wait_for_links(near, far)
+    daemon.wait_for_links(far, near)
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         since = call.wait_until_tunnelled()
         network.uplinks[0].fail("silence")
@@ -225,6 +231,7 @@ def test_status_and_metrics_give_each_link(two_links):
     near, far = daemon.pair(network)
     near.policy.update(links=network.listed(metered=True), metrics="127.0.0.1:9519")
     daemon.start(near, far)
+    daemon.wait_for_links(near, far)
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         call.wait_until_tunnelled()
         network.uplinks[0].fail("silence")
@@ -333,7 +340,7 @@ MEDIA = "udp dport 10000-20000 drop"
 def test_doctor_names_what_keeps_the_second_link_from_saving_a_call(two_links, spoil, words):
     network = two_links()
     spoil(network)
-    near, _ = start(network)
+    near, _ = start(network, both_work=words == "No problem found")
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         since = call.wait_until_tunnelled()
         result = near.command("doctor")
