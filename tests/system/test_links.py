@@ -153,6 +153,8 @@ def test_a_call_outlives_its_link_though_the_other_lacks_its_family(two_links):
     near.policy["peers"][0]["endpoint"] = list(FAR.values())
     daemon.start(near, far)
     daemon.wait_for_links(near, far)
+    shown = [(link["device"], link["state"]) for link in near.peer()["links"]]
+    assert shown == [("wan", "active"), ("wan2", "standby")]
     with Stream(network.near, network.far, FAR[4], echo=True, bound=NEAR[4]) as call:
         call.wait_until_tunnelled()
         network.uplinks[0].fail("no carrier")

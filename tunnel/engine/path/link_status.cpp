@@ -30,22 +30,29 @@ LinkStatus describe(const Path& path, const LocalLink* link, bool carries) {
           path.counters()};
 }
 
+std::vector<Path*> paths_to_show(const Paths& paths, wire::LinkIndex link) {
+  std::vector<Path*> shown = paths.open();
+  std::erase_if(shown, [&](const Path* path) {
+    return path->link().index() != link || path->route().remote.port == 0;
+  });
+  // A link that has one endpoint's family is not at fault for lacking another's.
+  if (!std::ranges::all_of(shown, &Path::is_blocked))
+    std::erase_if(shown, std::mem_fn(&Path::is_blocked));
+  std::ranges::sort(
+      shown, {}, [](const Path* path) { return std::pair(path->peer_link().index(), path->id()); });
+  return shown;
+}
+
 }  // namespace
 
 void describe_links(const Paths& paths, const LocalLinks& links, PeerStatus& status) {
   if (links.empty() && !paths.are_several() && paths.first().links() == LinkPair{}) return;
   status.one_link_at_a_time = paths.any_up() && !paths.peer_has_paths();
-  std::vector<Path*> sorted = paths.open();
-  std::ranges::sort(sorted, {}, [](const Path* path) {
-    return std::pair(path->peer_link().index(), path->id());
-  });
   for (wire::LinkIndex index = 0; index <= wire::kUnlisted; ++index) {
     const LocalLink* link = links.find(index);
     const size_t before = status.links.size();
-    for (const Path* path : sorted) {
-      if (path->link().index() == index && path->route().remote.port != 0)
-        status.links.push_back(describe(*path, link, path == &paths.carrier()));
-    }
+    for (const Path* path : paths_to_show(paths, index))
+      status.links.push_back(describe(*path, link, path == &paths.carrier()));
     if (link == nullptr || status.links.size() > before) continue;
     const LinkState idle = status.one_link_at_a_time ? LinkState::kUnused : LinkState::kDown;
     status.links.push_back({std::nullopt, link->device, "", link->metered,
