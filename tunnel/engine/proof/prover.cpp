@@ -74,11 +74,7 @@ void Prover::on_restart(Time now) {
 
 void Prover::on_moved(const FlowKey& key, const Framing& framing, Time now) {
   Candidate& flow = *find(key);
-  if (framing.device == flow.framing.device ||
-      peer_.engine.links.with_device(framing.device) != wire::index_of(flow.links.here)) {
-    return;
-  }
-  // Its own link is back, as a new device.
+  if (!flow.is_new_home(peer_.engine.links, framing.device)) return;
   flow.framing = framing;
   flow.left_home = true;
   peer_.engine.watchlist.release(flow.header.key, now);
@@ -88,47 +84,10 @@ void Prover::on_moved(const FlowKey& key, const Framing& framing, Time now) {
 
 void Prover::on_links_change() {
   for (const auto& [key, flow] : flows_) {
-    find_link(*flow);
-    if (flow->taken) tether(*flow);
-    if (flow->tether) follow_link(*flow);
+    flow->find_link(peer_.engine.links);
+    if (flow->taken) flow->update_tether(peer_.engine);
+    if (flow->tether) flow->follow_link(peer_.engine);
   }
-}
-
-void Prover::find_link(Candidate& flow) const {
-  const LocalLinks& links = peer_.engine.links;
-  const wire::LinkIndex index =
-      flow.link.empty() ? links.with_device(flow.framing.device) : links.named(flow.link);
-  const LocalLink* link = links.find(index);
-  flow.link = link != nullptr ? link->device : "";
-  flow.is_own = link != nullptr && (flow.is_own || links.has(flow.inside.source.address));
-  flow.from_link = link != nullptr && (flow.from_link || links.has(flow.header.key.source.address));
-  if (!has_lost_address(flow) || index != wire::index_of(flow.links.here))
-    flow.links.here = links.tag_of(index);
-}
-
-bool Prover::has_lost_address(const Candidate& flow) const {
-  return flow.from_link && !peer_.engine.links.has(flow.header.key.source.address);
-}
-
-// After a fault of its link, masquerade may give a flow other headers even there.
-void Prover::follow_link(Candidate& flow) const {
-  const LocalLink& link = *peer_.engine.links.find(wire::index_of(flow.links.here));
-  const FlowKey& key = flow.header.key;
-  const bool is_there = link.index == flow.framing.device && link.has_carrier &&
-                        !has_lost_address(flow) && peer_.engine.tethers.moved(key) == nullptr;
-  if (std::exchange(flow.left_home, !is_there) == is_there)
-    peer_.engine.tethers.set_home(key, flow.framing.device, is_there);
-}
-
-void Prover::tether(Candidate& flow) const {
-  if (flow.link.empty()) flow.tether = flow.held = nullptr;
-  if (flow.link.empty() || flow.tether) return;
-  Tethers& tethers = peer_.engine.tethers;
-  const FlowKey& key = flow.header.key;
-  flow.tether =
-      tethers.add(key, {{flow.inside.source, key.destination}, flow.framing.device, flow.is_own});
-  flow.left_home = false;
-  if (flow.is_own) flow.held = tethers.hold(flow.inside.source.address);
 }
 
 void Prover::on_sighting(const Sighting& sighting, Time now) {
@@ -147,7 +106,7 @@ void Prover::on_sighting(const Sighting& sighting, Time now) {
     flow->inside = peer_.engine.inside_of_outbound(sighting);
     flow->link.clear();
     flow->suspended = kLongAgo;
-    find_link(*flow);
+    flow->find_link(peer_.engine.links);
   }
   note_packet(*flow, sighting.packet, sighting.framing, now);
   if (flow->taken) check_proof(*flow, now);
@@ -293,7 +252,7 @@ Prover::Candidate* Prover::add(const Sighting& sighting, Time now) {
   flow.place = sighting.place;
   flow.proof = next_proof_++;
   flow.first_seen = now;
-  find_link(flow);
+  flow.find_link(peer_.engine.links);
   join_lane(flow);
   reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
   return &flow;
@@ -438,7 +397,7 @@ void Prover::resume(Time now) {
 
 void Prover::check_proof(Candidate& flow, Time now) {
   if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
-  if (flow.tether) follow_link(flow);
+  if (flow.tether) flow.follow_link(peer_.engine);
   if (outlives_link(flow, now)) return;
   if (peer_.ways != Ways::kProven) return;
   Lane& lane = flow.lane->second;
@@ -489,7 +448,8 @@ void Prover::probe(Candidate& flow, Time now) {
   const auto payload = wire::encode(wire::Probe{*catcher_, token});
   UdpPacket packet = flow.header;
   packet.payload = payload;
-  if (!has_lost_address(flow)) peer_.engine.devices.transmit(packet, flow.framing);
+  if (!flow.has_lost_address(peer_.engine.links))
+    peer_.engine.devices.transmit(packet, flow.framing);
   wire::write(path.make_room(wire::kMaxTwinSize, packet.tos, now),
               wire::TwinFrame{flow.proof,
                               wire::digest_of(token),
@@ -512,7 +472,7 @@ void Prover::take(Candidate& flow, Time now) {
   flow.taken = true;
   ++taken_;
   flow.answers_while_down = 0;
-  tether(flow);
+  flow.update_tether(peer_.engine);
   if (Asking& asking = flow.lane->second.asking; asking.last == kLongAgo) asking.last = now;
 }
 
@@ -522,7 +482,7 @@ void Prover::release(Candidate& flow, Detour detour, Time now) {
   flow.asking.unanswered_since = kNever;
   if (!std::exchange(flow.taken, false)) return;
   --taken_;
-  flow.tether = flow.held = nullptr;
+  flow.untether();
   peer_.engine.watchlist.release(flow.header.key, now);
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tunnel/engine/proof/harm_judge.h"
+#include "tunnel/engine/proof/homed_flow.h"
 #include "tunnel/engine/proof/lane.h"
 #include "tunnel/engine/proof/presumption.h"
 #include "tunnel/engine/proof/recent_tokens.h"
@@ -47,10 +48,7 @@ class Prover {
  private:
   using Lanes = std::map<std::tuple<Address, Address, int>, Lane>;
 
-  struct Candidate {
-    UdpPacket header;  // of its latest packet
-    FlowKey inside;
-    Framing framing;
+  struct Candidate : HomedFlow {
     Sighting::Place place{};
     Lanes::iterator lane;
     wire::ProofId proof = 0;
@@ -63,13 +61,6 @@ class Prover {
     bool answered = false;
     Detour detour = Detour::kProving;
     wire::Verdict verdict{};
-    LinkPair links;          // by which its probes go
-    std::string link;        // the name of ours
-    bool is_own = false;     // its source was a link's address, before NAT
-    bool from_link = false;  // and after
-    bool left_home = false;
-    Tethers::Handle tether;
-    Tethers::Handle held;
     Time suspended = kLongAgo;  // when it was released for a fault of the whole tunnel
     int answers_while_down = 0;
   };
@@ -96,10 +87,6 @@ class Prover {
   bool outlives_link(Candidate& flow, Time now);
   void suspend(Candidate& flow, Time now);
   void resume(Time now);
-  void find_link(Candidate& flow) const;
-  void tether(Candidate& flow) const;
-  bool has_lost_address(const Candidate& flow) const;
-  void follow_link(Candidate& flow) const;
   void check_proof(Candidate& flow, Time now);
   void keep_proven(Candidate& flow, Time now);
   void probe(Candidate& flow, Time now);
