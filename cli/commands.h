@@ -54,6 +54,8 @@ struct SimArguments {
   std::string trace;
   sim::ChannelOptions channel;
   std::vector<std::pair<std::string, bool>> links;  // each file, and whether it is metered
+  std::string frames;
+  double packet_loss = 0;
   bool two_way = false;
   double duration_s = 600;
   std::string scheme;

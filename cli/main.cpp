@@ -56,6 +56,8 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   number("--burst", sim.channel.burst, "Mean burst of gilbert-elliott, in slots", 1, 1e6)
       ->excludes(trace);
   number("--epsilon", sim.channel.epsilon, "Loss in fritchman's good state", 0, 1)->excludes(trace);
+  number("--packet-loss", sim.packet_loss, "Also lose this share of datagrams, each by itself", 0,
+         1);
   command.add_option("--scheme", sim.scheme,
                      "none, fixed, conservative, mds, adaptive or auto; all if omitted");
   command.add_option("--code", sim.code, "B,N for the scheme fixed");
@@ -64,8 +66,11 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   command.add_option("--delivery", sim.delivery, "ordered, immediate or paced")
       ->capture_default_str();
   number("--flows", sim.flows, "Calls that share the path", 1, 40000);
-  number("--size", sim.size, "Bytes in a frame", 4, 65507);
-  number("--interval-ms", sim.interval_ms, "Time between a flow's frames", 0.1, 10000);
+  auto* frames = command.add_option("--frames", sim.frames,
+                                    "Send video: a frame's time in ms and its bytes on each line");
+  number("--size", sim.size, "Bytes in a frame", 4, 65507)->excludes(frames);
+  number("--interval-ms", sim.interval_ms, "Time between a flow's frames", 0.1, 10000)
+      ->excludes(frames);
   number("--budget-ms", sim.budget_ms, "The most delay to add", to_milliseconds(kMinBudget),
          to_milliseconds(kMaxBudget));
   number("--rtt-ms", sim.rtt_ms, "The path's round trip", 0, 1500);

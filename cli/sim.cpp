@@ -62,13 +62,15 @@ sim::Experiment make_experiment(const SimArguments& arguments) {
   experiment.flows = arguments.flows;
   experiment.size = arguments.size;
   experiment.interval = from_milliseconds(arguments.interval_ms);
+  if (!arguments.frames.empty()) experiment.video = sim::read_video(arguments.frames);
   experiment.seed = arguments.channel.seed;
   experiment.path = {from_milliseconds(arguments.rtt_ms / 2),
                      from_milliseconds(arguments.jitter_ms),
                      1000 * arguments.rate_kbps,
                      from_milliseconds(arguments.queue_ms),
                      arguments.cross_traffic,
-                     arguments.ecn};
+                     arguments.ecn,
+                     arguments.packet_loss};
   if (arguments.fill > 0)
     experiment.path.bits_per_second = sim::unprotected_rate(experiment) / arguments.fill;
   if (experiment.path.bits_per_second == 0 && (arguments.cross_traffic > 0 || arguments.ecn)) {
@@ -133,8 +135,11 @@ void print_json(const sim::NamedResult& named, const SimArguments& arguments) {
   Json object{
       {"scheme", named.scheme},
       {"frames", result.frames},
+      {"packets", result.packets},
       {"raw_loss", result.raw_loss},
       {"loss", result.loss},
+      {"raw_frame_loss", result.raw_frame_loss},
+      {"frame_loss", result.frame_loss},
       {"floor", result.floor},
       {"redundancy", result.redundancy},
       {"overhead", result.overhead},
@@ -155,7 +160,7 @@ void print_table(std::span<const sim::NamedResult> results, const Protection& pr
   const sim::Result& first = results.front().result;
   fmt::print(
       "{} frames. Without protection {:.3f}% are lost; no scheme can lose under {:.3f}%.\n\n",
-      first.frames, 100 * first.raw_loss, 100 * first.floor);
+      first.frames, 100 * first.raw_frame_loss, 100 * first.floor);
   fmt::print("{:<13}{:>9}{:>14}{:>12}{:>10}{:>10}{:>10}\n", "scheme", "loss", "low fidelity",
              "redundancy", "overhead", "on wire", "feedback");
   for (const auto& [scheme, result] : results) {
@@ -163,7 +168,7 @@ void print_table(std::span<const sim::NamedResult> results, const Protection& pr
                                   ? fmt::format("fixed {},{}", protection.burst, protection.random)
                                   : std::string(scheme);
     fmt::print("{:<13}{:>8.3f}%{:>13.1f}%{:>11.1f}%{:>9.1f}%{:>9.1f}%{:>9.1f}%\n", label,
-               100 * result.loss, 100 * result.low_fidelity, 100 * result.redundancy,
+               100 * result.frame_loss, 100 * result.low_fidelity, 100 * result.redundancy,
                100 * result.overhead, 100 * result.wire_overhead, 100 * result.feedback_overhead);
   }
 }

@@ -1,8 +1,8 @@
 #include "sim/experiment.h"
 
-#include <numeric>
+#include <ranges>
 
-#include "sim/frames.h"
+#include "sim/payloads.h"
 
 namespace fectun::sim {
 namespace {
@@ -11,7 +11,7 @@ constexpr uint16_t kFirstPort = 10000;
 constexpr size_t kSamples = 600;
 constexpr Duration kStretch = 10s;
 constexpr double kLowFidelityLoss = 0.1;
-constexpr uint64_t kMaxFrames = 4'000'000'000;
+constexpr uint64_t kMaxPackets = 4'000'000'000;
 
 double ratio(uint64_t part, uint64_t whole) {
   return static_cast<double>(part) / static_cast<double>(whole);
@@ -41,7 +41,11 @@ bool could_bring(const Path& path, Time sent, Time deadline, Time start) {
   return false;
 }
 
-// In each round, every flow sends one frame.
+Schedule schedule_of(const Experiment& experiment) {
+  return experiment.video.empty() ? Schedule(experiment.interval, experiment.size)
+                                  : Schedule(experiment.video);
+}
+
 class Run {
  public:
   Run(const Experiment& experiment, std::span<const Link> links)
@@ -49,19 +53,20 @@ class Run {
         links_(links),
         options_(options_of(links, experiment.path)),
         testbed_(options_[0], reverse_of(options_[0]), experiment.protection, experiment.seed),
-        frames_(experiment.size, experiment.seed),
+        schedule_(schedule_of(experiment)),
+        payloads_(schedule_, experiment.seed),
         slots_(links[0].recording.lost.size()),
-        rounds_((kSlot * static_cast<int64_t>(slots_) - kSlot / 2 - 1us) / experiment.interval + 1),
+        rounds_(schedule_.rounds_before(kSlot * static_cast<int64_t>(slots_) - kSlot / 2)),
         rounds_per_sample_((rounds_ + kSamples - 1) / kSamples),
         talkers_(experiment.two_way ? 2 : 1) {
-    if (rounds_ * experiment.flows > kMaxFrames) {
-      throw UserError("that is over 4 billion frames; use fewer flows or a shorter run");
+    if (schedule_.first_packet(rounds_) > kMaxPackets / experiment.flows) {
+      throw UserError("that is over 4 billion packets; use fewer flows or a shorter run");
     }
     for (int side = 0; side < talkers_; ++side) {
-      heard_[side].seen.resize(rounds_ * experiment.flows);
-      heard_[side].on_time.resize(rounds_);
+      heard_[side].seen.resize(packets_in(0, rounds_));
+      heard_[side].on_time.resize(packets_in(0, rounds_));
     }
-    result_.residual.resize(rounds_, 1);
+    result_.residual.resize(rounds_);
     result_.timeline.resize((rounds_ + rounds_per_sample_ - 1) / rounds_per_sample_);
     for (size_t link = 0; link < links.size(); ++link) {
       if (links.size() > 1 || links[0].metered)
@@ -75,7 +80,8 @@ class Run {
     connect();
     const Entered before = bytes_entered();
     // The calls outlast the trace by one budget, so that its last frames are like any others.
-    const size_t all_rounds = rounds_ + experiment_.protection.budget / experiment_.interval;
+    const size_t all_rounds =
+        schedule_.rounds_before(schedule_.time(rounds_ - 1) + experiment_.protection.budget + 1us);
     sampled_ = before;
     for (size_t round = 0; round < all_rounds; ++round) {
       testbed_.run_until(sent_time(round));
@@ -87,7 +93,7 @@ class Run {
         if (progress) progress(ratio(round + 1, rounds_));
       }
     }
-    count_bytes(before, all_rounds * experiment_.flows);
+    count_bytes(before, all_rounds);
     testbed_.run_until(deadline(rounds_ - 1) + experiment_.path.queue);
     count_losses();
     count_unprotected_losses();
@@ -102,18 +108,30 @@ class Run {
 
  private:
   using Entered = std::array<std::array<uint64_t, 2>, kMaxLinks>;  // bytes, by link and sender
+  // By packet, then by flow.
   struct Heard {
     std::vector<bool> seen;
-    std::vector<uint32_t> on_time;  // by round
+    std::vector<bool> on_time;
   };
 
-  Time sent_time(size_t round) const {
-    return start_ + kSlot / 2 + experiment_.interval * static_cast<int64_t>(round);
-  }
+  Time sent_time(size_t round) const { return start_ + kSlot / 2 + schedule_.time(round); }
   Time deadline(size_t round) const {
     return sent_time(round) + delays_[round] + experiment_.protection.budget;
   }
-  size_t plain_size() { return experiment_.size + testbed_.host(0).endpoint.address.header_size(); }
+  // These count all flows, from round `first` up to `end`.
+  uint64_t packets_in(size_t first, size_t end) const {
+    return (schedule_.first_packet(end) - schedule_.first_packet(first)) * experiment_.flows;
+  }
+  uint64_t payload_in(size_t first, size_t end) const {
+    return (schedule_.bytes_before(end) - schedule_.bytes_before(first)) * experiment_.flows;
+  }
+  uint64_t plain_bytes_in(size_t first, size_t end) {
+    return payload_in(first, end) + packets_in(first, end) * header_size();
+  }
+  size_t header_size() { return testbed_.host(0).endpoint.address.header_size(); }
+  auto packets_of(size_t round) const {
+    return std::views::iota(schedule_.first_packet(round), schedule_.first_packet(round + 1));
+  }
 
   void connect() {
     for (int side = 0; side < 2; ++side) testbed_.host(side).policy.max_flows = kMaxFlowIds;
@@ -134,27 +152,29 @@ class Run {
                   {testbed_.host(1 - side).endpoint.address, kFirstPort}};
     for (size_t flow = 0; flow < experiment_.flows; ++flow) {
       packet.key.source.port = static_cast<uint16_t>(kFirstPort + flow);
-      packet.payload = frames_.make(flow, static_cast<uint32_t>(round));
-      testbed_.host(side).send(packet);
+      for (const uint64_t number : packets_of(round)) {
+        packet.payload = payloads_.make(flow, number);
+        testbed_.host(side).send(packet);
+      }
     }
   }
 
   void on_receive(int side, const UdpPacket& packet) {
     const size_t flow = static_cast<uint16_t>(packet.key.source.port - kFirstPort);
-    const std::optional<uint32_t> round = frames_.check(flow, packet.payload);
-    if (!round || flow >= experiment_.flows) {
+    const std::optional<uint32_t> number = payloads_.check(flow, packet.payload);
+    if (!number || flow >= experiment_.flows) {
       ++result_.corrupt;
       return;
     }
-    if (*round >= rounds_) return;
-    auto seen = heard_[side].seen[*round * experiment_.flows + flow];
-    if (seen) {
+    const size_t round = schedule_.round_of(*number);
+    if (round >= rounds_) return;
+    const size_t index = *number * experiment_.flows + flow;
+    if (heard_[side].seen[index]) {
       ++result_.duplicates;
-    } else if (*round >= delays_.size() || testbed_.now() <= deadline(*round)) {
-      ++heard_[side].on_time[*round];
-      if (side == 0 && flow == 0) result_.residual[*round] = 0;
+    } else if (round >= delays_.size() || testbed_.now() <= deadline(round)) {
+      heard_[side].on_time[index] = true;
     }
-    seen = true;
+    heard_[side].seen[index] = true;
   }
 
   Entered bytes_entered() {
@@ -170,21 +190,21 @@ class Run {
     const size_t sample = round / rounds_per_sample_;
     result_.timeline[sample].code = testbed_.host(0).peer().first_code();
     const Entered before = std::exchange(sampled_, bytes_entered());
-    const uint64_t plain_bytes =
-        (round % rounds_per_sample_ + 1) * experiment_.flows * plain_size() * talkers_;
+    const uint64_t plain_bytes = plain_bytes_in(sample * rounds_per_sample_, round + 1) * talkers_;
     for (size_t link = 0; link < links_.size(); ++link) {
       result_.links[link].timeline[sample].load = ratio(
           sampled_[link][0] + sampled_[link][1] - before[link][0] - before[link][1], plain_bytes);
     }
   }
 
-  void count_bytes(const Entered& before, uint64_t sent) {
-    const uint64_t plain_bytes = sent * plain_size();
+  void count_bytes(const Entered& before, size_t rounds) {
+    const uint64_t sent = packets_in(0, rounds);
+    const uint64_t plain_bytes = plain_bytes_in(0, rounds);
     const PeerCounters& counters = testbed_.host(0).peer().counters();
     result_.redundancy =
         counters.redundancy_sum / static_cast<double>(std::max(sent, counters.packets_sent));
     result_.overhead =
-        ratio(counters.parity_bytes_sent + counters.resent_bytes, sent * experiment_.size);
+        ratio(counters.parity_bytes_sent + counters.resent_bytes, payload_in(0, rounds));
     const Entered after = bytes_entered();
     std::array<uint64_t, 2> sums{};
     for (size_t link = 0; link < links_.size(); ++link) {
@@ -199,26 +219,35 @@ class Run {
 
   void count_losses() {
     result_.frames = rounds_ * experiment_.flows;
+    result_.packets = packets_in(0, rounds_);
     std::vector<Sample> stretches((sent_time(rounds_ - 1) - start_) / kStretch + 1);
     uint64_t lost = 0;
+    uint64_t broken = 0;
     for (size_t round = 0; round < rounds_; ++round) {
       const Duration elapsed = sent_time(round) - start_;
-      const uint64_t missing = experiment_.flows - heard_[0].on_time[round];
+      uint64_t missing = 0;
+      for (size_t flow = 0; flow < experiment_.flows; ++flow) {
+        const uint64_t before = missing;
+        for (const uint64_t number : packets_of(round))
+          missing += heard_[0].on_time[number * experiment_.flows + flow] ? 0 : 1;
+        broken += missing > before ? 1 : 0;
+        if (flow == 0) result_.residual[round] = missing > before ? 1 : 0;
+      }
       lost += missing;
       for (Sample* sample :
            {&result_.timeline[round / rounds_per_sample_], &stretches[elapsed / kStretch]}) {
-        if (sample->frames == 0) sample->start = elapsed;
-        sample->frames += experiment_.flows;
+        if (sample->packets == 0) sample->start = elapsed;
+        sample->packets += packets_in(round, round + 1);
         sample->lost += missing;
       }
     }
-    result_.loss = ratio(lost, result_.frames);
-    if (const std::vector<uint32_t>& reverse = heard_[1].on_time; experiment_.two_way) {
-      const uint64_t heard = std::accumulate(reverse.begin(), reverse.end(), uint64_t{0});
-      result_.reverse_loss = ratio(result_.frames - heard, result_.frames);
-    }
+    result_.loss = ratio(lost, result_.packets);
+    result_.frame_loss = ratio(broken, result_.frames);
+    const std::vector<bool>& reverse = heard_[1].on_time;
+    result_.reverse_loss =
+        ratio(std::count(reverse.begin(), reverse.end(), false), result_.packets);
     const auto is_poor = [](const Sample& each) {
-      return ratio(each.lost, each.frames) > kLowFidelityLoss;
+      return ratio(each.lost, each.packets) > kLowFidelityLoss;
     };
     result_.low_fidelity = ratio(std::ranges::count_if(stretches, is_poor), stretches.size());
   }
@@ -230,10 +259,16 @@ class Run {
           .play(links_[link].recording, start_, slots_);
     }
     uint64_t lost_on_all = 0;
+    uint64_t broken = 0;
     uint64_t hopeless_rounds = 0;
     for (size_t round = 0; round < rounds_; ++round) {
-      for (size_t flow = 0; flow < experiment_.flows; ++flow)
-        lost_on_all += send_on_all(paths, round) ? 0 : 1;
+      for (size_t flow = 0; flow < experiment_.flows; ++flow) {
+        const uint64_t& bad = result_.links[0].timeline[round / rounds_per_sample_].bad;
+        const uint64_t before = bad;
+        for (const uint64_t number : packets_of(round))
+          lost_on_all += send_on_all(paths, round, schedule_.size_of(number)) ? 0 : 1;
+        broken += bad > before ? 1 : 0;
+      }
       const Time last = sent_time(round) + options_[0].delay + experiment_.protection.budget;
       const auto helps = [&](const Path& path) {
         return could_bring(path, sent_time(round), last, start_);
@@ -243,21 +278,22 @@ class Run {
     for (LinkResult& link : result_.links) {
       uint64_t bad = 0;
       for (const LinkSample& sample : link.timeline) bad += sample.bad;
-      link.raw_loss = ratio(bad, result_.frames);
+      link.raw_loss = ratio(bad, result_.packets);
     }
     for (size_t sample = 0; sample < result_.timeline.size(); ++sample)
       result_.timeline[sample].lost_raw = result_.links[0].timeline[sample].bad;
     result_.raw_loss = result_.links[0].raw_loss;
-    result_.duplicated_loss = ratio(lost_on_all, result_.frames);
+    result_.duplicated_loss = ratio(lost_on_all, result_.packets);
+    result_.raw_frame_loss = ratio(broken, result_.frames);
     result_.floor = ratio(hopeless_rounds, rounds_);
   }
 
-  // Without fectun. Returns whether the frame is in time on any.
-  bool send_on_all(std::span<Path> paths, size_t round) {
+  // Without fectun. Returns whether the packet is in time on any.
+  bool send_on_all(std::span<Path> paths, size_t round, size_t size) {
     const Time sent = sent_time(round);
     bool in_time = false;
     for (size_t link = 0; link < paths.size(); ++link) {
-      const std::optional<Path::Passage> passage = paths[link].enter(plain_size(), sent);
+      const std::optional<Path::Passage> passage = paths[link].enter(size + header_size(), sent);
       if (passage &&
           passage->arrival <= sent + paths[0].one_way_delay(sent) + experiment_.protection.budget) {
         in_time = true;
@@ -272,7 +308,8 @@ class Run {
   std::span<const Link> links_;
   std::vector<PathOptions> options_;
   Testbed testbed_;
-  Frames frames_;
+  Schedule schedule_;
+  Payloads payloads_;
   size_t slots_;
   size_t rounds_;
   size_t rounds_per_sample_;
@@ -297,10 +334,13 @@ Result run(const Experiment& experiment, const Trace& trace) {
 
 double unprotected_rate(Experiment experiment) {
   experiment.protection.scheme = Scheme::kNone;
-  experiment.path.bits_per_second = 0;
+  experiment.path.bits_per_second = experiment.path.packet_loss = 0;
   const Result result = run(experiment, Trace(2000));
-  const auto plain_bits = static_cast<double>(8 * experiment.flows * (experiment.size + 28));
-  return (1 + result.wire_overhead) * plain_bits / to_seconds(experiment.interval);
+  const Schedule schedule = schedule_of(experiment);
+  const size_t period = std::max<size_t>(experiment.video.size(), 1);
+  const auto plain_bits = static_cast<double>(
+      8 * experiment.flows * (schedule.bytes_before(period) + 28 * schedule.first_packet(period)));
+  return (1 + result.wire_overhead) * plain_bits / to_seconds(schedule.time(period));
 }
 
 }  // namespace fectun::sim

@@ -1,6 +1,7 @@
 // Sends calls through the testbed over a trace, and measures what arrives and what it costs.
 #pragma once
 
+#include "sim/schedule.h"
 #include "sim/testbed.h"
 
 namespace fectun::sim {
@@ -19,12 +20,13 @@ struct Experiment {
   size_t size = 300;
   uint64_t seed = 1;
   bool two_way = false;
+  std::vector<VideoFrame> video{};  // if it has any, they stand for `interval` and `size`
 };
 
 // A stretch of the run, for plotting.
 struct Sample {
   Duration start{};
-  uint64_t frames = 0;
+  uint64_t packets = 0;
   uint64_t lost_raw = 0;
   uint64_t lost = 0;
   fec::Code code;  // of the first flow, as the stretch ends
@@ -32,7 +34,7 @@ struct Sample {
 
 // The same stretch, on one link.
 struct LinkSample {
-  uint64_t bad = 0;  // frames that it would not have brought in time by itself
+  uint64_t bad = 0;  // packets that it would not have brought in time by itself
   double load = 0;   // its bytes, both ways, over the flows' bytes without fectun
 };
 
@@ -48,10 +50,13 @@ struct LinkResult {
 // docs/sim.md defines the fractions.
 struct Result {
   uint64_t frames = 0;
+  uint64_t packets = 0;
   uint64_t corrupt = 0;
   uint64_t duplicates = 0;
   double raw_loss = 0;
   double loss = 0;
+  double raw_frame_loss = 0;
+  double frame_loss = 0;
   double floor = 0;
   double redundancy = 0;
   double overhead = 0;

@@ -22,11 +22,14 @@ void Path::play(const Recording& recording, Time start, size_t slots) {
   slots_ = slots;
 }
 
+bool Path::is_playing(Time time) const {
+  return trace_ != nullptr && time >= trace_start_ &&
+         static_cast<size_t>((time - trace_start_) / kSlot) < slots_;
+}
+
 std::optional<Duration> Path::slot_delay(Time time) const {
-  if (trace_ == nullptr || time < trace_start_) return options_.delay;
-  const auto elapsed = static_cast<size_t>((time - trace_start_) / kSlot);
-  if (elapsed >= slots_) return options_.delay;
-  const size_t slot = elapsed % trace_->size();
+  if (!is_playing(time)) return options_.delay;
+  const size_t slot = static_cast<size_t>((time - trace_start_) / kSlot) % trace_->size();
   if ((*trace_)[slot] != 0) return std::nullopt;
   return delays_.empty() ? options_.delay : delays_[slot];
 }
@@ -35,6 +38,8 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
   bytes_entered_ += size;
   const std::optional<Duration> delay = slot_delay(now);
   if (!delay) return std::nullopt;
+  if (options_.packet_loss > 0 && is_playing(now) && dice_.chance(options_.packet_loss))
+    return std::nullopt;
   Passage passage{now + *delay};
   if (!delays_.empty()) passage.arrival = last_arrival_ = std::max(passage.arrival, last_arrival_);
   if (options_.bits_per_second > 0) {

@@ -15,6 +15,7 @@ struct PathOptions {
   Duration queue = 50ms;       // a packet that would wait longer is dropped
   double cross_traffic = 0;    // as a share of the bottleneck's rate
   bool marks_ecn = false;      // once the queue is a quarter full
+  double packet_loss = 0;      // each packet by itself, while a trace is played
 };
 
 class Path {
@@ -44,6 +45,7 @@ class Path {
   uint64_t bytes_entered() const { return bytes_entered_; }
 
  private:
+  bool is_playing(Time time) const;
   bool enqueue(size_t size, double now);
 
   PathOptions options_;

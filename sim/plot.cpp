@@ -39,7 +39,7 @@ std::string escaped(std::string_view name) {
 }
 
 double share(uint64_t part, const Sample& sample) {
-  return static_cast<double>(part) / static_cast<double>(sample.frames);
+  return static_cast<double>(part) / static_cast<double>(sample.packets);
 }
 
 struct Chart {

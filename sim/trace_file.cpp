@@ -1,8 +1,11 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cmath>
+#include <optional>
 
 #include "sim/channel.h"
+#include "sim/schedule.h"
 #include "tunnel/base/text.h"
 
 namespace fectun::sim {
@@ -10,6 +13,8 @@ namespace {
 
 constexpr size_t kMaxTraceSize = size_t{256} << 20;
 constexpr Duration kLongestDelay = 1h;
+constexpr Duration kLongestVideo = 1000h;
+constexpr double kLargestFrame = 16 << 20;
 
 bool is_slot(char byte) {
   return byte == 0 || byte == 1;
@@ -50,20 +55,47 @@ Trace parse_lines(std::string_view text) {
   return trace;
 }
 
-Duration parse_delay(size_t line, std::string_view value) {
-  const auto fault = [&](std::string_view cause) {
-    return UserError(fmt::format("line {} is {}, but {}", line, quote(value.substr(0, 40)), cause));
-  };
+UserError fault_in(size_t line, std::string_view value, std::string_view cause) {
+  return UserError{fmt::format("line {} is {}, but {}", line, quote(value.substr(0, 40)), cause)};
+}
+
+std::optional<double> parse_decimal(std::string_view value) {
   const std::string digits(value.substr(value.starts_with('+') ? 1 : 0));
   char* end = nullptr;
-  const double milliseconds = std::strtod(digits.c_str(), &end);
-  if (digits.empty() || digits.find_first_not_of("0123456789.eE+-") != std::string::npos ||
-      *end != 0)
+  const double number = std::strtod(digits.c_str(), &end);
+  const bool plain = digits.find_first_not_of("0123456789.eE+-") == std::string::npos;
+  return !digits.empty() && plain && *end == 0 ? std::optional(number) : std::nullopt;
+}
+
+Duration parse_delay(size_t line, std::string_view value) {
+  const auto fault = [&](std::string_view cause) { return fault_in(line, value, cause); };
+  const std::optional<double> milliseconds = parse_decimal(value);
+  if (!milliseconds)
     throw fault("each line must be a delay in milliseconds, such as 23.5, or x for lost");
-  if (milliseconds < 0) throw fault("a delay cannot be negative; a lost slot is x");
-  if (milliseconds > to_milliseconds(kLongestDelay))
+  if (*milliseconds < 0) throw fault("a delay cannot be negative; a lost slot is x");
+  if (*milliseconds > to_milliseconds(kLongestDelay))
     throw fault("no delay is over an hour; give them in milliseconds");
-  return from_milliseconds(milliseconds);
+  return from_milliseconds(*milliseconds);
+}
+
+VideoFrame parse_frame(size_t line, std::string_view value) {
+  const auto fault = [&](std::string_view cause) { return fault_in(line, value, cause); };
+  constexpr std::string_view kSeparators = " \t,;\"";
+  std::vector<std::optional<double>> fields;
+  for (size_t at = 0; (at = value.find_first_not_of(kSeparators, at)) != std::string_view::npos;) {
+    const size_t end = std::min(value.find_first_of(kSeparators, at), value.size());
+    fields.push_back(parse_decimal(value.substr(at, end - at)));
+    at = end;
+  }
+  if (fields.size() != 2 || !fields[0] || !fields[1])
+    throw fault("each line must be a time in milliseconds and a size in bytes, such as 33 4100");
+  const double milliseconds = *fields[0];
+  const double size = *fields[1];
+  if (milliseconds < 0 || milliseconds > to_milliseconds(kLongestVideo))
+    throw fault("a time counts from the video's start, and is at most 1,000 hours");
+  if (size < 1 || size > kLargestFrame || size != std::floor(size))
+    throw fault("a size is a whole number of bytes, from 1 to 16 MiB");
+  return {from_milliseconds(milliseconds), static_cast<size_t>(size)};
 }
 
 template <typename Parse>
@@ -122,6 +154,24 @@ Recording parse_recording(std::string_view content) {
 
 Recording read_recording(const std::string& path) {
   return read_as(path, "link file", parse_recording);
+}
+
+std::vector<VideoFrame> parse_video(std::string_view content) {
+  std::vector<VideoFrame> video;
+  for_each_value(decode_text(content), [&](size_t number, std::string_view value) {
+    const VideoFrame frame = parse_frame(number, value);
+    if (!video.empty() && frame.time < video.back().time)
+      throw fault_in(number, value, "its time is before that of the frame above");
+    video.push_back(frame);
+  });
+  if (video.empty()) throw UserError("it is empty: it has no frames");
+  if (video.back().time == video.front().time)
+    throw UserError("it needs frames at two times or more, to give a frame rate");
+  return video;
+}
+
+std::vector<VideoFrame> read_video(const std::string& path) {
+  return read_as(path, "frames file", parse_video);
 }
 
 }  // namespace fectun::sim

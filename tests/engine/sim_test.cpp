@@ -1,6 +1,7 @@
 // The simulator's own arithmetic, and the results that it pins on synthetic channels.
 #include <gtest/gtest.h>
 
+#include <cmath>
 #include <numeric>
 
 #include "sim/experiment.h"
@@ -18,9 +19,10 @@ Result play(const Trace& trace, const Protection& protection, Duration round_tri
       trace);
 }
 
-std::string complaint(const std::string& content) {
+template <typename Parse = decltype(&parse_trace)>
+std::string complaint(const std::string& content, Parse parse = parse_trace) {
   try {
-    parse_trace(content);
+    parse(content);
   } catch (const UserError& error) {
     return error.what();
   }
@@ -47,6 +49,49 @@ TEST(Traces, HaveTheirFaultsNamed) {
   EXPECT_TRUE(complaint("\n\n").starts_with("it is empty"));
   EXPECT_TRUE(complaint("0\n1\n2\n").starts_with("line 3 is \"2\""));
   EXPECT_TRUE(complaint("\0\0\1\0\0\7"s).starts_with("the byte at offset 5 is 7"));
+}
+
+TEST(Videos, ReadTheSameHoweverTheyWereSaved) {
+  for (const char* content :
+       {"0 2500\n33.5 10\n", "\xef\xbb\xbf# ms, bytes\r\n0,2500,\r\n33.50;10.0",
+        "\"0\",\"2500\"\n\n 33.5\t1e1\n"}) {
+    EXPECT_EQ(parse_video(content), (std::vector<VideoFrame>{{0ms, 2500}, {33500us, 10}}));
+  }
+}
+
+TEST(Videos, HaveTheirFaultsNamed) {
+  for (const auto& [content, words] :
+       {std::pair("", "no frames"), std::pair("5 100\n5 100", "two times"),
+        std::pair("0 1\n33", "line 2 is \"33\", but each line"), std::pair("0 1 2", "each line"),
+        std::pair("0 nan", "each line"), std::pair("9 1\n8 1", "before that of"),
+        std::pair("-1 1", "video's start"), std::pair("0 0", "whole number"),
+        std::pair("0 1.5", "whole number"), std::pair("0 1e9", "16 MiB")}) {
+    const std::string fault = complaint(content, parse_video);
+    EXPECT_NE(fault.find(words), std::string::npos) << fault;
+  }
+}
+
+TEST(Videos, AreCutIntoEqualPacketsAndRepeated) {
+  const Schedule schedule({{100ms, 2402}, {130ms, 1200}, {180ms, 1}});
+  std::vector<size_t> sizes;
+  for (uint64_t packet = 0; packet < 6; ++packet) sizes.push_back(schedule.size_of(packet));
+  EXPECT_EQ(sizes, (std::vector<size_t>{800, 801, 801, 1200, 4, 800}));
+  EXPECT_EQ(schedule.time(4), 150ms);
+  EXPECT_EQ(schedule.round_of(8), 4U);
+  EXPECT_EQ(schedule.rounds_before(150ms), 4U);
+  EXPECT_EQ(schedule.rounds_before(151ms), 5U);
+}
+
+TEST(Videos, BreakWithAnyOfAFramesPackets) {
+  const Result result = run({.protection = test::scheme(Scheme::kNone),
+                             .path = {.packet_loss = 0.05},
+                             .video = {{0ms, 4800}, {20ms, 4800}}},
+                            Trace(10000));
+  EXPECT_EQ(std::pair(result.frames, result.packets), std::pair(uint64_t{5000}, uint64_t{20000}));
+  for (const double loss : {result.loss, result.raw_loss}) EXPECT_NEAR(loss, 0.05, 0.005);
+  for (const double loss : {result.frame_loss, result.raw_frame_loss})
+    EXPECT_NEAR(loss, 1 - std::pow(0.95, 4), 0.02);
+  EXPECT_EQ(result.floor, 0);
 }
 
 TEST(Channels, HaveTheLossThatTheyAreGiven) {
