@@ -24,13 +24,15 @@ uint32_t rows_in_run(const Run& run, Sequence codeword) {
 PacketWindow::Packet* StreamDecoder::add_packet(Sequence sequence, Bytes head, Bytes body) {
   if (sequence < oldest()) return nullptr;
   newest_ = std::max(newest_, sequence);
-  if (!equations_.empty()) {
-    for (const Equation& equation : equations_) {
-      const Sequence row = sequence - equation.codeword;
-      if (row >= 0 && row < kMaxDelay) mark_candidates(equation.codeword, equation.rows);
-    }
-  }
-  return &window_.store(sequence, head, body);
+  mark_neighbours(sequence);
+  PacketWindow::Packet& packet = window_.store(sequence, head, body);
+  spans_.add_packet(packet);
+  return &packet;
+}
+
+void StreamDecoder::add_parity(const SpanParity& parity) {
+  newest_ = std::max(newest_, parity.end() - 1);
+  if (parity.first >= std::max<Sequence>(oldest(), 0)) spans_.add_parity(parity, window_);
 }
 
 void StreamDecoder::add_parity(const Parity& parity) {
@@ -56,15 +58,21 @@ PacketWindow::Packet* StreamDecoder::recover() {
   while (first_candidate_ <= std::min(last_candidate_, newest_)) {
     const Sequence sequence = first_candidate_++;
     if (window_.find(sequence) != nullptr) continue;
-    if (PacketWindow::Packet* packet = rebuild(sequence)) return packet;
+    if (PacketWindow::Packet* packet = rebuild(sequence)) {
+      spans_.add_packet(*packet);
+      return packet;
+    }
   }
   first_candidate_ = kOpenEnd;
   last_candidate_ = -1;
-  return nullptr;
+  PacketWindow::Packet* packet = spans_.recover(window_, newest_);
+  if (packet != nullptr) mark_neighbours(packet->sequence);
+  return packet;
 }
 
 size_t StreamDecoder::footprint() const {
-  return window_.footprint() + equations_.capacity() * sizeof(Equation) + symbols_.capacity();
+  return window_.footprint() + spans_.footprint() + equations_.capacity() * sizeof(Equation) +
+         symbols_.capacity();
 }
 
 uint32_t StreamDecoder::missing_rows(Sequence codeword, uint32_t rows) const {
@@ -73,6 +81,13 @@ uint32_t StreamDecoder::missing_rows(Sequence codeword, uint32_t rows) const {
     if (window_.find(codeword + std::countr_zero(rows)) == nullptr) missing |= rows & -rows;
   }
   return missing;
+}
+
+void StreamDecoder::mark_neighbours(Sequence sequence) {
+  for (const Equation& equation : equations_) {
+    const Sequence row = sequence - equation.codeword;
+    if (row >= 0 && row < kMaxDelay) mark_candidates(equation.codeword, equation.rows);
+  }
 }
 
 void StreamDecoder::mark_candidates(Sequence codeword, uint32_t rows) {

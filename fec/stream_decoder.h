@@ -6,6 +6,7 @@
 
 #include "fec/parity.h"
 #include "fec/solver.h"
+#include "fec/span_decoder.h"
 
 namespace fectun::fec {
 
@@ -15,8 +16,9 @@ class StreamDecoder {
   // Stores a packet that arrived. Null if it is older than the window.
   PacketWindow::Packet* add_packet(Sequence sequence, Bytes head, Bytes body);
   void add_parity(const Parity& parity);
+  void add_parity(const SpanParity& parity);
 
-  // The oldest packet that can now be rebuilt, stored in the window; null when there is none left.
+  // A packet that can now be rebuilt, stored in the window; null when there is none left.
   PacketWindow::Packet* recover();
 
   PacketWindow& window() { return window_; }
@@ -41,6 +43,7 @@ class StreamDecoder {
 
   Sequence oldest() const { return newest_ + 1 - static_cast<Sequence>(window_.capacity()); }
   uint32_t missing_rows(Sequence codeword, uint32_t rows) const;
+  void mark_neighbours(Sequence sequence);
   void mark_candidates(Sequence codeword, uint32_t rows);
   void drop_useless_equations();
   bool plan(Code code, Sequence sequence, int row, Recipe& recipe) const;
@@ -48,6 +51,7 @@ class StreamDecoder {
   PacketWindow::Packet* rebuild(Sequence sequence);
 
   PacketWindow window_;
+  SpanDecoder spans_;
   std::vector<Equation> equations_;
   std::vector<uint8_t> symbols_;
   Sequence newest_ = -1;
