@@ -106,6 +106,8 @@ TEST(Frames, HaveTheSpecifiedBytes) {
                "01 18 01 02 0003 04 c0000201 138c c6336407 2710 b8 40 05 00 0186a0");
   expect_frame(ReportFrame{1, 2, Verdict::kOverLimit, 9, Terms::of({}), 5, 1},
                "02 0c 01 02 03 0009 05 00 0186a0 05 01");
+  expect_frame(SpanFrame{3, {0x1234, 3, 1, 5, 0x0506, 1, {8, 8, 2}, body}},
+               "10 0d 03 1234 02 01 0506 51 01 e1 20 aabb");
   expect_frame(UnknownFlowFrame{9}, "03 01 09");
   expect_frame(PingFrame{}, "04 00");
   expect_frame(GoodbyeFrame{}, "05 00");

@@ -41,6 +41,7 @@ void decode_nonsense(Reader in) {
     if (!in.ok()) return;
     if (const auto* parity = std::get_if<wire::ParityFrame>(&frame))
       decoder.add_parity(parity->expanded(0));
+    if (const auto* span = std::get_if<wire::SpanFrame>(&frame)) decoder.add_parity(span->parity);
     if (const auto* packet = std::get_if<wire::DataFrame>(&frame))
       decoder.add_packet(packet->sequence, {}, packet->body);
     while (const auto* packet = decoder.recover()) wire::decode_unit(packet->bytes());

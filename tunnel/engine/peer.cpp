@@ -131,6 +131,10 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         wants(Urgency::kLazy);
         receiver_.on_parity(frame, now);
       },
+      [&](const wire::SpanFrame& frame) {
+        wants(Urgency::kLazy);
+        receiver_.on_parity(frame, now);
+      },
       [&](const wire::AckFrame& frame) {
         if (std::exchange(acked, true)) return;
         sender_.on_acks();

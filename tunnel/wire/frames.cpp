@@ -34,10 +34,26 @@ enum Tagged : uint8_t {
   kChallenge,
   kChallengeEcho,
   kSideAck,
+  kSpan,
 };
 
 // A run that began this far back is, to any codeword, one that has no beginning.
 constexpr fec::Sequence kFarBack = 255;
+
+// A byte gives a length in symbols, above the number of consecutive packets that have it.
+constexpr int kSpanRunBits = 5;
+constexpr size_t kLongestSpanRun = 1 << kSpanRunBits;
+constexpr size_t kMaxSpanFields = 17;
+
+template <typename Visit>
+void for_each_run(const fec::SpanParity& parity, Visit visit) {
+  for (size_t first = 0, count = 0; first < parity.packets; first += count) {
+    const uint8_t length = parity.lengths[first];
+    const size_t most = std::min(kLongestSpanRun, parity.packets - first);
+    for (count = 1; count < most && parity.lengths[first + count] == length;) ++count;
+    visit((length - 1U) << kSpanRunBits | (count - 1));
+  }
+}
 
 FlowId read_flow(Reader& in) {
   const FlowId flow = in.varint();
@@ -157,6 +173,32 @@ SideAckFrame read_side_ack(Reader& in) {
   return frame;
 }
 
+SpanFrame read_span(Reader& in) {
+  SpanFrame frame{read_flow(in), {}};
+  fec::SpanParity& parity = frame.parity;
+  parity.first = in.u16();
+  parity.packets = in.u8() + 1U;
+  parity.due = in.varint();
+  parity.key = in.u16();
+  const uint8_t nibbles = in.u8();
+  parity.late = nibbles >> 4;
+  parity.symbol_size = in.varint();
+  for (size_t listed = 0; listed < parity.packets;) {
+    const uint8_t run = in.u8();
+    const size_t count = run % kLongestSpanRun + 1;
+    if (count > parity.packets - listed) break;
+    std::fill_n(&parity.lengths[listed], count, (run >> kSpanRunBits) + 1);
+    listed += count;
+  }
+  parity.symbols = in.take(((nibbles & 15U) + 1) * parity.symbol_size);
+  if (parity.lengths[parity.packets - 1] == 0 || parity.due > parity.packets ||
+      parity.late > fec::SpanParity::kMaxPacketSymbols || parity.symbol_size == 0 ||
+      parity.symbol_size > fec::SpanParity::kMaxSymbolSize) {
+    in.fail();
+  }
+  return frame;
+}
+
 Frame read_tagged(Reader& in, uint8_t type) {
   switch (type) {
     case kOpen:
@@ -192,12 +234,14 @@ Frame read_tagged(Reader& in, uint8_t type) {
       return ChallengeEchoFrame{in.u24()};
     case kSideAck:
       return read_side_ack(in);
+    case kSpan:
+      return read_span(in);
     default:
       return SkippedFrame{};
   }
 }
 
-// All of today's bodies are short enough for a length of one byte.
+// For a body that is short enough for a length of one byte.
 template <typename WriteBody>
 void write_tagged(Writer& out, Tagged type, WriteBody write_body) {
   out.u8(type);
@@ -265,6 +309,30 @@ void write(Writer& out, FlowId flow, const fec::Parity& parity, int first, int e
     if (!uniform || &symbol == symbols.data()) out.varint(static_cast<uint32_t>(symbol.size()));
     out.bytes(symbol);
   }
+}
+
+size_t head_size(const fec::SpanParity& parity) {
+  size_t size = kMaxSpanFields;
+  for_each_run(parity, [&](size_t) { ++size; });
+  return size;
+}
+
+void write(Writer& out, const SpanFrame& frame) {
+  const fec::SpanParity& parity = frame.parity;
+  std::array<uint8_t, kMaxSpanFields + fec::SpanParity::kMaxPackets> head_bytes;
+  Writer head(head_bytes);
+  head.varint(frame.flow);
+  head.u16(parity.first);
+  head.u8(parity.packets - 1);
+  head.varint(static_cast<uint32_t>(parity.due));
+  head.u16(parity.key);
+  head.u8(parity.late << 4 | (parity.count() - 1));
+  head.varint(static_cast<uint32_t>(parity.symbol_size));
+  for_each_run(parity, [&](size_t run) { head.u8(run); });
+  out.u8(kSpan);
+  out.varint(static_cast<uint32_t>(head.size() + parity.symbols.size()));
+  out.bytes(head.written());
+  out.bytes(parity.symbols);
 }
 
 void write(Writer& out, const AckFrame& frame) {

@@ -4,6 +4,7 @@
 #include <variant>
 
 #include "fec/parity.h"
+#include "fec/span_parity.h"
 #include "tunnel/base/address.h"
 #include "tunnel/policy/policy.h"
 #include "tunnel/wire/probe.h"
@@ -45,6 +46,14 @@ struct ParityFrame {
 };
 inline constexpr size_t kMaxParityHeadSize = 10;
 inline constexpr size_t kMaxSymbolHeadSize = 2;
+
+// Only 16 bits of its first sequence are known.
+struct SpanFrame {
+  FlowId flow = 0;
+  fec::SpanParity parity;
+};
+// All but its symbols.
+size_t head_size(const fec::SpanParity& parity);
 
 struct AckFrame {
   static constexpr size_t kMaxHoles = 15;
@@ -184,7 +193,7 @@ struct SkippedFrame {};
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
                            UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
                            TwinFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
-                           ChallengeEchoFrame, SideAckFrame>;
+                           ChallengeEchoFrame, SideAckFrame, SpanFrame>;
 
 // Clears in.ok() if the frame is malformed.
 Frame read_frame(Reader& in);
@@ -192,6 +201,7 @@ Frame read_frame(Reader& in);
 void write(Writer& out, const DataFrame& frame);
 // Columns `first` up to but not including `end`.
 void write(Writer& out, FlowId flow, const fec::Parity& parity, int first, int end);
+void write(Writer& out, const SpanFrame& frame);
 void write(Writer& out, const AckFrame& frame);
 void write(Writer& out, const OpenFrame& frame);
 void write(Writer& out, const ReportFrame& frame);

@@ -111,18 +111,33 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
 
 void InboundFlow::on_parity(const wire::ParityFrame& frame, Time now) {
   const fec::Parity parity = frame.expanded(newest_);
-  repair_bytes_ += parity.size();
-  drop_stale(now);
-  if (parity.newest_covered() > newest_) {
-    reports_owed_ = kReportRepeats;
-    advance_to(parity.newest_covered(), now);
-  }
   // A packet's last parity comes T later, and the first of its codewords began up to T earlier.
-  fec::PacketWindow& window = decoder_.window();
-  if (static_cast<size_t>(parity.run.code.delay) * 3 > window.capacity()) window.double_capacity();
+  prepare_for_parity(parity.size(), parity.newest_covered(),
+                     static_cast<size_t>(parity.run.code.delay) * 3, now);
   outlook_.on_parity(parity);
   decoder_.add_parity(parity);
   recover(now);
+}
+
+void InboundFlow::on_parity(const wire::SpanFrame& frame, Time now) {
+  fec::SpanParity parity = frame.parity;
+  parity.first = expand(static_cast<uint16_t>(parity.first), newest_);
+  // Later spans may be longer, or be overtaken by packets.
+  prepare_for_parity(parity.symbols.size(), parity.end() - 1, 2 * parity.packets, now);
+  outlook_.on_span(now);
+  decoder_.add_parity(parity);
+  recover(now);
+}
+
+// The parity sums packets up to `newest`, and needs a window of `reach`.
+void InboundFlow::prepare_for_parity(size_t size, fec::Sequence newest, size_t reach, Time now) {
+  repair_bytes_ += size;
+  drop_stale(now);
+  if (newest > newest_) {
+    reports_owed_ = kReportRepeats;
+    advance_to(newest, now);
+  }
+  while (decoder_.window().capacity() < reach) decoder_.window().double_capacity();
 }
 
 // Makes sure that storing `sequence` overwrites no packet that is held or still awaited.
@@ -234,7 +249,7 @@ const InboundFlow::Packet* InboundFlow::first_held(fec::Sequence end) const {
 Time InboundFlow::gap_wait_ends(const Packet& after, Time now) const {
   const Time arrival = earliest_arrival(after, now);
   const Duration jitter = context_.usual->clock().jitter();
-  bool hope = resendable_;
+  bool hope = resendable_ || outlook_.has_spans(arrival - 2 * budget_);
   const fec::Sequence oldest = std::max(next_, after.sequence - fec::kMaxDelay);
   for (fec::Sequence missing = after.sequence - 1; !hope && missing >= oldest; --missing) {
     hope = outlook_.may_repair(missing, newest_, decoder_.window(), jitter < kNoReordering);

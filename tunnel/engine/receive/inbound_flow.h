@@ -55,6 +55,7 @@ class InboundFlow {
 
   void on_data(const wire::DataFrame& frame, const Arrival& arrival);
   void on_parity(const wire::ParityFrame& frame, Time now);
+  void on_parity(const wire::SpanFrame& frame, Time now);
 
   // Delivers what is due.
   void release(Time now);
@@ -83,6 +84,7 @@ class InboundFlow {
   using Packet = fec::PacketWindow::Packet;
 
   void set_peer_terms(const wire::Terms& terms);
+  void prepare_for_parity(size_t size, fec::Sequence newest, size_t reach, Time now);
   void advance_to(fec::Sequence sequence, Time now);
   void recover(Time now);
   void mark(Packet& packet, bool congestion_marked, Time now) const;

@@ -120,13 +120,6 @@ void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
   }
 }
 
-void Receiver::on_parity(const wire::ParityFrame& frame, Time now) {
-  if (InboundFlow* flow = usable_flow(frame.flow, now)) {
-    flow->on_parity(frame, now);
-    after_use(frame.flow, *flow, now);
-  }
-}
-
 InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   InboundFlow* flow = flows_.find(id);
   if (flow == nullptr) {

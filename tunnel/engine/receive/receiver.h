@@ -17,7 +17,13 @@ class Receiver {
   bool is_usual(const Path& path) const { return &path == context_.usual; }
   void on_open(const wire::OpenFrame& open, Time now);
   void on_data(const wire::DataFrame& frame, const Arrival& arrival);
-  void on_parity(const wire::ParityFrame& frame, Time now);
+  template <typename Frame>
+  void on_parity(const Frame& frame, Time now) {
+    if (InboundFlow* flow = usable_flow(frame.flow, now)) {
+      flow->on_parity(frame, now);
+      after_use(frame.flow, *flow, now);
+    }
+  }
 
   void run_timers(Time now);
   Time next_deadline() const {

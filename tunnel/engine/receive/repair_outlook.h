@@ -2,12 +2,18 @@
 #pragma once
 
 #include "fec/parity.h"
+#include "fec/span_parity.h"
+#include "tunnel/base/time.h"
 
 namespace fectun {
 
 class RepairOutlook {
  public:
   void on_parity(const fec::Parity& parity);
+  void on_span(Time now) { last_span_ = now; }
+
+  // While the span code is in use, any gap may be filled.
+  bool has_spans(Time since) const { return last_span_ >= since; }
 
   // With `gaps_are_losses`, it rules out patterns that the code cannot repair even if everything
   // after `newest` arrives. Otherwise any missing packet may be merely late.
@@ -24,6 +30,7 @@ class RepairOutlook {
   };
 
   std::array<Coverage, 3> recent_;
+  Time last_span_ = kLongAgo;
 };
 
 }  // namespace fectun
