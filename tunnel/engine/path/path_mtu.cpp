@@ -29,7 +29,16 @@ void PathMtu::want_more(Time now) {
 }
 
 void PathMtu::on_settled(int64_t number, size_t size, bool lost, Time now) {
-  if (number == probe_) return on_probe_result(lost, now);
+  if (number == probe_ && !lost) return on_probe_result(false, now);
+  if (number == probe_) return;
+  // The probe is lost. If the small ping behind it is too, that was an outage, and says nothing of
+  // sizes.
+  if (number - 1 == probe_) {
+    if (!lost) return on_probe_result(true, now);
+    probe_.reset();
+    next_probe_ = now + kPause;
+    return;
+  }
   if (lost) {
     if (next_probe_ != kNever || size <= kLadder[0] || size > kLadder[rung_]) return;
     suspect_size_ = size;
