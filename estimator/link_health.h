@@ -1,11 +1,9 @@
 // What is usual for a link, so that what is not can be told.
 #pragma once
 
-#include <chrono>
+#include "estimator/instant.h"
 
 namespace fectun::estimator {
-
-using Span = std::chrono::microseconds;
 
 // It follows quantiles, not means: a spike of a second must not make the next one look usual.
 class LinkHealth {

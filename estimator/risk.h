@@ -1,0 +1,49 @@
+// The chance that a datagram sent now is lost, by what has followed moments like this one.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "estimator/instant.h"
+#include "estimator/tally.h"
+
+namespace fectun::estimator {
+
+// A *situation* is how long ago there was trouble, and how heavy the losses have lately
+// been. Each has its own rate of loss. So where losses come in clusters, the first one raises the
+// risk at once and a quiet second lowers it; where they are scattered, all situations learn the
+// same.
+class Risk {
+ public:
+  using Situation = uint8_t;
+
+  Situation situation(Instant now) const;
+  double in(Situation situation) const;
+
+  // For each datagram in the order of sending, with the situation in which it left.
+  void on_settled(Instant sent, Situation situation, bool lost, Instant now);
+  // A sign of loss that is not yet certain, or not in our direction.
+  void on_trouble(Instant now) { last_report_ = now; }
+
+  // Far from any loss.
+  static bool is_calm(Situation situation) {
+    return situation / kWeights >= kQuietSpells.size() - 1;
+  }
+  double recent_rate() const;
+
+ private:
+  // Doubling steps, from a gap inside a cluster to one between clusters.
+  static constexpr auto kQuietSpells =
+      std::to_array<Span>({200ms, 400ms, 800ms, 1600ms, 3200ms, 12800ms});
+  // Shares lost: stray losses, steady ones, and a link that is down much of the time.
+  static constexpr auto kWeightBounds = std::to_array({0.015, 0.05, 0.15});
+  static constexpr size_t kWeights = kWeightBounds.size() + 1;
+
+  std::array<Tally, (kQuietSpells.size() + 1) * kWeights> followed_{};
+  double recent_lost_ = 0;
+  double recent_sent_ = 0;
+  Instant last_sent_ = kDistantPast;
+  Instant last_report_ = kDistantPast;
+};
+
+}  // namespace fectun::estimator
