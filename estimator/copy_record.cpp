@@ -1,0 +1,31 @@
+#include "estimator/copy_record.h"
+
+#include <algorithm>
+
+namespace fectun::estimator {
+namespace {
+
+// Both in packets saved: enough to know the ratio to a tenth, and to a third.
+constexpr float kMemory = 100;
+constexpr double kPriorWeight = 10;
+// A link that is down this much of the time comes back only for moments.
+constexpr double kHeavyLoss = 0.25;
+
+}  // namespace
+
+CopyRecord::Kind CopyRecord::kind_of(double left, Span silence, double recent_loss,
+                                     bool copied_before) {
+  const size_t stage = std::ranges::lower_bound(kStageEnds, left) - kStageEnds.begin();
+  const size_t moment = stage * Bursts::kSilenceClasses + Bursts::class_of(silence);
+  return static_cast<Kind>(moment * 4 + (recent_loss > kHeavyLoss ? 2 : 0) +
+                           (copied_before ? 1 : 0));
+}
+
+double CopyRecord::expect(Kind kind, double saves) {
+  Account& account = accounts_[kind];
+  account.expected += static_cast<float>(saves);
+  if (account.expected > kMemory) account = {account.expected / 2, account.saved / 2};
+  return saves * (account.saved + kPriorWeight) / (account.expected + kPriorWeight);
+}
+
+}  // namespace fectun::estimator

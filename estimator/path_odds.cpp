@@ -1,0 +1,133 @@
+#include "estimator/path_odds.h"
+
+#include <algorithm>
+
+namespace fectun::estimator {
+namespace {
+
+using News = Attempt::News;
+
+// About one more copy follows for each such time that is left, and they share the credit.
+constexpr Span kTimeForOneMore = 22ms;
+// A link that has just come and gone again is flickering, and brief openings are then this much
+// likelier.
+constexpr Span kFlickerTime = 35ms;
+constexpr double kFlickerGain = 4;
+
+// Whether an ack will settle the question while there is still time.
+bool had_better_wait(const Occasion& occasion, bool is_doubted, Instant now) {
+  const Attempt& latest = occasion.attempts.back();
+  const Span spare = now + occasion.time_left - latest.sent - occasion.ack_wait;
+  if (occasion.time_left == Span{} || spare <= Span{}) return false;
+  // Silence alone does not hurry a first copy that could be asked for twice over.
+  return !is_doubted ||
+         (occasion.attempts.size() == 1 && latest.news == News::kNone && spare > occasion.ack_wait);
+}
+
+// Bayes' rule: moves `prior` by as much as some evidence has moved `before` to `after`.
+double shifted(double prior, double before, double after) {
+  const double lost = prior * after * (1 - before);
+  const double arrived = (1 - prior) * (1 - after) * before;
+  return lost + arrived > 0 ? lost / (lost + arrived) : prior;
+}
+
+}  // namespace
+
+void PathOdds::on_heard(bool unbroken, Instant now) {
+  silences_.on_heard(unbroken, now);
+  if (!unbroken) risk_.on_trouble(now);
+}
+
+void PathOdds::on_settled(Instant sent, Risk::Situation situation, bool lost, bool overdue,
+                          Instant now) {
+  omens_.on_settled({sent, risk_.in(situation), Risk::is_calm(situation)}, lost, overdue, silences_,
+                    now);
+  bursts_.on_settled(sent, silences_.age_at(sent), lost);
+  risk_.on_settled(sent, situation, lost, now);
+}
+
+PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
+  const Risk::Situation present = situation(now);
+  const Doubt doubt = doubt_of(occasion.attempts, present, now);
+  if (had_better_wait(occasion, doubt.latest, now)) return {};
+  const double risk = risk_.in(present);
+  const Attempt& latest = occasion.attempts.back();
+  const Span silence = silences_.age_at(now);
+  double saves = doubt.missing * (1 - bursts_.stays_down(now - latest.sent, silence, risk));
+  // Sooner is no dearer for a known hole, since a copy that arrives spares the later ones.
+  if (latest.news == News::kLost) return {saves, doubt.first};
+
+  if (occasion.time_left > Span{}) saves *= need_before_deadline(occasion, risk, now);
+  const Span budget =
+      std::max<Span>(now + occasion.time_left - occasion.attempts.front().sent, 1us);
+  const CopyRecord::Kind kind =
+      CopyRecord::kind_of(ratio(occasion.time_left, budget), silence, risk_.recent_rate(),
+                          occasion.attempts.size() > 1);
+  return {copies_.expect(kind, saves), doubt.first, kind};
+}
+
+PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situation situation,
+                                   Instant now) const {
+  const double risk = risk_.in(situation);
+  Doubt doubt;
+  for (size_t index = 0; index < attempts.size(); ++index) {
+    const auto [sent, news] = attempts[index];
+    Omens::Reading reading{1, true};
+    if (news != News::kLost) {
+      reading = omens_.read({sent, risk, Risk::is_calm(situation)}, news == News::kOverdue,
+                            silences_, now);
+      if (index > 0) {
+        const Span gap = sent - attempts[index - 1].sent;
+        reading.lost =
+            shifted(bursts_.stays_down(gap, silences_.age_at(sent), risk), risk, reading.lost);
+      }
+    }
+    doubt = {doubt.missing * reading.lost, index == 0 ? reading.ominous : doubt.first,
+             reading.ominous};
+  }
+  return doubt;
+}
+
+// Once the path is back, only a relapse keeps a copy that is asked for, or the last, from doing as
+// well.
+double PathOdds::need_before_deadline(const Occasion& occasion, double risk, Instant now) const {
+  const Span until_asked = std::min(occasion.time_left, occasion.ack_wait);
+  double need = bursts_.relapses(until_asked, risk) * ratio(kTimeForOneMore, occasion.time_left);
+  if (occasion.time_left > until_asked)
+    need *= bursts_.stays_down(occasion.time_left - until_asked, Span{}, risk);
+  const Span silence = silences_.age_at(now);
+  const bool flickers = silence >= Span{} && silence < kFlickerTime &&
+                        now - silence > occasion.attempts.front().sent + occasion.ack_wait;
+  return flickers ? need * kFlickerGain : need;
+}
+
+void PathOdds::review(std::span<const Weighed> occasions, Instant deadline, Span ack_wait) {
+  // An opening is heard of after half a round trip, and any later one would then have served.
+  const Span notice = ack_wait / 2 - Bursts::kSlot / 2;
+  const auto had_later_chance = [&](Instant time) {
+    for (Instant later = deadline; later > time + Bursts::kSlot / 2; later -= Bursts::kSlot) {
+      if (bursts_.passed_at(later)) return true;
+      if (later - Bursts::kSlot < time + notice) break;
+    }
+    return false;
+  };
+  const auto arrivals =
+      std::ranges::count(occasions, Weighed::Outcome::kArrived, &Weighed::outcome);
+  for (const Weighed& each : occasions) {
+    const bool saves = each.outcome == Weighed::Outcome::kNotSent
+                           ? arrivals == 0 && bursts_.passed_at(each.time)
+                           : each.outcome == Weighed::Outcome::kArrived && arrivals == 1 &&
+                                 !had_later_chance(each.time);
+    if (saves) copies_.on_saved(each.kind);
+  }
+}
+
+Instant PathOdds::next_doubt(double chance, Span age, Instant now) const {
+  const Risk::Situation present = situation(now);
+  const double risk = risk_.in(present);
+  if (risk >= chance) return now;
+  if (omens_.if_silent(age, risk, Risk::is_calm(present)) < chance) return kDistantFuture;
+  return silences_.any_since(now - age, now) ? now : silences_.onset();
+}
+
+}  // namespace fectun::estimator

@@ -1,0 +1,80 @@
+// What a path has taught of its losses. All flows on it share this, and it outlasts them.
+#pragma once
+
+#include <span>
+
+#include "estimator/bursts.h"
+#include "estimator/copy_record.h"
+#include "estimator/omens.h"
+#include "estimator/risk.h"
+
+namespace fectun::estimator {
+
+// A datagram that carried a packet, and of which no ack has said that it arrived.
+struct Attempt {
+  enum class News : uint8_t { kNone, kOverdue, kLost };
+
+  Instant sent;
+  News news = News::kNone;
+};
+
+// A moment at which a packet could be sent again.
+struct Occasion {
+  std::span<const Attempt> attempts;  // the original first
+  Span time_left{};                   // until the last such moment
+  Span ack_wait{};
+};
+
+// An occasion that was weighed, and what came of it.
+struct Weighed {
+  enum class Outcome : uint8_t { kNotSent, kLost, kArrived };
+
+  Instant time;
+  CopyRecord::Kind kind = CopyRecord::kUnrecorded;
+  Outcome outcome = Outcome::kNotSent;
+};
+
+class PathOdds {
+ public:
+  struct Worth {
+    double saves = 0;    // the chance that this copy, and no other, brings the packet
+    bool asked = false;  // something points to this very packet's loss
+    CopyRecord::Kind kind = CopyRecord::kUnrecorded;
+  };
+
+  // `unbroken` says that none of the far end's datagrams was lost since its last.
+  void on_heard(bool unbroken, Instant now);
+  // An ack shows one that may yet be filled.
+  void on_hole(Instant now) { risk_.on_trouble(now); }
+  Risk::Situation situation(Instant now) const { return risk_.situation(now); }
+  // For each datagram in the order of sending, with the situation in which it left.
+  void on_settled(Instant sent, Risk::Situation situation, bool lost, bool overdue, Instant now);
+  // For a packet whose original was lost, once all up to its deadline is settled.
+  void review(std::span<const Weighed> occasions, Instant deadline, Span ack_wait);
+
+  // The chance that a datagram sent now is lost.
+  double risk(Instant now) const { return risk_.in(situation(now)); }
+  // Call it once for each occasion.
+  Worth worth_of_copy(const Occasion& occasion, Instant now);
+  // When next a packet of at most that age may be lost with such a chance, though no ack says so.
+  Instant next_doubt(double chance, Span age, Instant now) const;
+
+ private:
+  struct Doubt {
+    double missing = 1;  // the chance that every attempt is lost
+    // Whether something points to the loss of the first, and of the latest.
+    bool first = false;
+    bool latest = false;
+  };
+
+  Doubt doubt_of(std::span<const Attempt> attempts, Risk::Situation situation, Instant now) const;
+  double need_before_deadline(const Occasion& occasion, double risk, Instant now) const;
+
+  Risk risk_;
+  Silences silences_;
+  Omens omens_;
+  Bursts bursts_;
+  CopyRecord copies_;
+};
+
+}  // namespace fectun::estimator
