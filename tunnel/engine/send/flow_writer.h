@@ -1,0 +1,39 @@
+// Writes one flow's frames, and describes the flow to the peer until it answers.
+#pragma once
+
+#include "tunnel/engine/path/paths.h"
+
+namespace fectun {
+
+class FlowWriter {
+ public:
+  explicit FlowWriter(const wire::OpenFrame& open) : open_(open), tos_(open.marks.tos) {}
+
+  // Makes sure that the open datagram has `size` bytes of room, at most room(), and names the flow.
+  Writer& make_room(Path& path, size_t size, Time now);
+  static size_t room(const Path& path) { return path.capacity() - wire::kMaxOpenSize; }
+
+  void write_data(const fec::PacketWindow::Packet& packet, bool resendable, bool copy, Path& path,
+                  Time now);
+  // Returns the bytes of its frames.
+  size_t write_parity(const fec::Parity& parity, Path& path, Time now);
+  void write_parity(const fec::SpanParity& parity, Path& path, Time now);
+
+  // The peer may not know this flow. `next` is the first unit that it should then deliver.
+  void reopen(fec::Sequence next);
+  void on_answered() { answered_ = true; }
+  bool is_answered() const { return answered_; }
+
+  void set_terms(const wire::Terms& terms) { open_.terms = terms; }
+  void set_tos(uint8_t tos) { tos_ = tos; }
+  uint8_t tos() const { return tos_; }
+  const wire::OpenFrame& opening() const { return open_; }
+
+ private:
+  wire::OpenFrame open_;
+  uint8_t tos_;
+  bool answered_ = false;
+  Carrier described_in_;  // the last datagram to hold open_
+};
+
+}  // namespace fectun
