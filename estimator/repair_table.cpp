@@ -2,7 +2,7 @@
 
 namespace fectun::estimator {
 
-const RepairTable::CodeSet& RepairTable::repairing_codes(int delay, fec::LossPattern pattern) {
+const CodeSet& RepairTable::repairing_codes(int delay, fec::LossPattern pattern) {
   // A packet's codewords reach T - 1 packets back, and its deadline T ahead.
   pattern &= fec::low_bits(2 * delay) << (fec::kSubjectBit - delay + 1);
   Entry& entry = entries_[(pattern + delay) * 0x9e3779b1U >> (32 - kIndexBits)];

@@ -1,20 +1,16 @@
 // Which codes would have repaired a loss. Patterns recur, so the answers are remembered.
 #pragma once
 
-#include <bitset>
 #include <vector>
 
+#include "estimator/code_record.h"
 #include "fec/solver.h"
 
 namespace fectun::estimator {
 
-inline constexpr size_t kMaxCandidates = fec::kMaxDelay * (fec::kMaxDelay + 1) / 2;
-
 class RepairTable {
  public:
   // Bit i stands for fec::codes_with_delay(delay)[i].
-  using CodeSet = std::bitset<kMaxCandidates>;
-
   const CodeSet& repairing_codes(int delay, fec::LossPattern pattern);
 
  private:

@@ -3,11 +3,11 @@
 #include <random>
 #include <set>
 
+#include "estimator/cadence.h"
 #include "tunnel/base/address.h"
 #include "tunnel/base/deadline_queue.h"
 #include "tunnel/base/seen_window.h"
 #include "tunnel/base/text.h"
-#include "tunnel/engine/send/cadence.h"
 
 namespace fectun {
 namespace {
@@ -57,7 +57,7 @@ TEST(Text, EscapesWhatCouldForgeALineOrDriveATerminal) {
 }
 
 int delay_for(std::initializer_list<Duration> gaps, Duration budget = 100ms) {
-  Cadence cadence(budget);
+  estimator::Cadence cadence(budget);
   Time now{1s};
   for (int round = 0; round < 100; ++round) {
     for (const Duration gap : gaps) cadence.on_packet(now += gap);
@@ -66,7 +66,7 @@ int delay_for(std::initializer_list<Duration> gaps, Duration budget = 100ms) {
 }
 
 TEST(Cadence, IsTheBudgetOverTheInterval) {
-  EXPECT_EQ(Cadence(100ms).delay(), 5);
+  EXPECT_EQ(estimator::Cadence(100ms).delay(), 5);
   EXPECT_EQ(delay_for({20050us}), 5);
   EXPECT_EQ(delay_for({10ms}), 10);
   EXPECT_EQ(delay_for({10ms}, 99ms), 9);

@@ -2,10 +2,8 @@
 
 #include <algorithm>
 #include <random>
-#include <utility>
 
 #include "estimator/conservative.h"
-#include "estimator/cost_estimator.h"
 
 namespace fectun::estimator {
 namespace {
@@ -103,41 +101,6 @@ TEST(MdsBaseline, HasTheHighestRateThatIsNoHigher) {
     EXPECT_LE(mds.rate(), code.rate() + 1e-12);
     EXPECT_GT((code.delay - mds.random + 2.0) / (code.delay + 1), code.rate());
   }
-}
-
-struct CostRun {
-  // Returns how often the choice changed.
-  int feed(int packets, int period, int burst, Fate fate = Fate::kLost, double cap = 100) {
-    int changes = 0;
-    for (int i = 0; i < packets; ++i) {
-      estimator.observe(i % period < burst ? fate : Fate::kArrived, table);
-      const Code before = std::exchange(code, estimator.has_news() ? estimator.choose(cap) : code);
-      changes += before != code ? 1 : 0;
-    }
-    return changes;
-  }
-
-  RepairTable table;
-  CostEstimator estimator{10, 100};
-  Code code{10, 0, 0};
-};
-
-TEST(CostEstimator, SettlesOnTheCheapestCodeThatRepairsAndDropsItOnACleanPath) {
-  CostRun run;
-  run.feed(3000, 100, 4);
-  EXPECT_EQ(run.code, (Code{10, 4, 1}));
-  EXPECT_EQ(run.feed(3000, 100, 4), 0);
-  run.feed(60000, 100, 0);
-  EXPECT_FALSE(run.code.protects());
-}
-
-TEST(CostEstimator, SpendsNothingOnLossesThatAreResentOrBeyondTheCap) {
-  CostRun resent;
-  resent.feed(3000, 100, 4, Fate::kResent);
-  EXPECT_FALSE(resent.code.protects());
-  CostRun capped;
-  capped.feed(3000, 100, 8, Fate::kLost, 0.5);
-  EXPECT_LE(capped.code.overhead(), 0.5);
 }
 
 }  // namespace

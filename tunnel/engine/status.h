@@ -80,7 +80,9 @@ struct FlowStatus {
   fec::Code code;
   bool resending = false;
   FlowCounters counters;
-  bool released = false;  // it is on the direct path for now
+  double span_parity = 0;  // outbound: the span code's overhead
+  bool video = false;      // outbound: by its timing and sizes
+  bool released = false;   // it is on the direct path for now
 
   // How the two ends' policies differ on this flow; empty if they agree.
   std::string disagreement() const;

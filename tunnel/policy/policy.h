@@ -2,19 +2,21 @@
 #pragma once
 
 #include <array>
-#include <limits>
 #include <string>
 #include <string_view>
 #include <vector>
 
+#include "estimator/scheme.h"
 #include "tunnel/base/address.h"
 #include "tunnel/base/time.h"
 #include "tunnel/crypto/keys.h"
 
 namespace fectun {
 
-// The values of Scheme and Delivery are part of the wire format.
-enum class Scheme : uint8_t { kNone, kFixed, kConservative, kMds, kAdaptive, kAuto };
+using estimator::kUnlimited;
+using estimator::Scheme;
+
+// The values are part of the wire format.
 enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced };
 enum class WhenDown : uint8_t { kBypass, kDrop };
 // Where packets are taken and delivered: by routing them through the TUN, as the policy's networks
@@ -37,7 +39,6 @@ std::string_view name_of(WhenDown when_down);
 std::string_view name_of(CaptureMode mode);
 std::string_view name_of(IoBackend backend);
 
-inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
 inline constexpr Duration kMinBudget = 1ms;
 inline constexpr Duration kMaxBudget = 2s;
 inline constexpr uint16_t kDefaultPort = 51900;

@@ -81,6 +81,7 @@ void Ledger::mark_received(Record& record, Time now) {
       reordering_fades_ = now + kReorderingHalfLife;
     }
   }
+  record.was_overdue = record.prompt && now > overdue_at(record.sent);
   record.fate = Fate::kReceived;
 }
 

@@ -1,6 +1,7 @@
 // What became of the datagrams that we sent, and what that says of the path's timing.
 #pragma once
 
+#include "estimator/risk.h"
 #include "tunnel/base/ring_queue.h"
 #include "tunnel/wire/frames.h"
 
@@ -35,7 +36,9 @@ class Ledger {
     Time sent;
     uint16_t size = 0;  // on the wire
     Fate fate = Fate::kUnknown;
+    estimator::Risk::Situation situation = 0;
     bool prompt = false;
+    bool was_overdue = false;  // yet it arrived
     bool ecn_capable = false;
     bool names_link = false;
     bool challenges = false;  // it went to an address that was not yet valid
@@ -69,6 +72,10 @@ class Ledger {
     return record != nullptr ? record->fate : Fate::kUnknown;
   }
   bool is_settled(int64_t number) const { return number < settled_; }
+  bool has_settled_until(Time time) const {
+    const Record* last = find(settled_ - 1);
+    return last != nullptr && last->sent >= time;
+  }
   // Absent for longer than this path has been seen to reorder or to jitter: worth a copy.
   bool looks_lost(int64_t number) const;
 
@@ -79,8 +86,11 @@ class Ledger {
   Duration ack_hold() const { return ack_hold_; }
   // How long a prompt datagram's ack can take when nothing is lost.
   Duration ack_wait() const { return (ack_latency_.known() ? ack_latency_ : round_trip_).bound(); }
+  Time overdue_at(Time sent) const { return sent + ack_wait() + kSchedulingSlack; }
 
  private:
+  static constexpr Duration kSchedulingSlack = 1ms;
+
   const Record* find(int64_t number) const {
     return number >= first_ && number < next_number() ? &records_[number - first_] : nullptr;
   }

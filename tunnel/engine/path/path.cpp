@@ -136,7 +136,10 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   health_.on_round_trip(*round_trip, now - liveness_.last_acked());
   const int64_t largest = ledger_.largest_acked();
   liveness_.on_acked(largest >= last_wanting_ack_, now);
-  if (!ledger_.is_settled(largest)) liveness_.on_open_hole(now);
+  if (!ledger_.is_settled(largest)) {
+    liveness_.on_open_hole(now);
+    odds_.on_hole(now);
+  }
   go_up(now);
   return true;
 }
@@ -146,6 +149,7 @@ void Path::on_settled(int64_t number, const Ledger::Record& record, bool marked,
   if (record.size <= mtu_.size()) {
     guard_.on_settled(record.size, lost);
     health_.on_datagram(lost);
+    odds_.on_settled(record.sent, record.situation, lost, record.was_overdue, now);
     ++counters_.datagrams_settled;
     counters_.datagrams_lost += lost ? 1 : 0;
   }
@@ -182,6 +186,7 @@ void Path::on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time n
 }
 
 void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
+  odds_.on_heard(number <= receipts_.newest() + 1, now);
   receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_hold_ack(now), now);
   // Copies on a spare come and go, so their end is no sign that a NAT has moved.
   liveness_.on_heard(context_.has_spare ? urgency == Urgency::kPrompt : is_data(urgency), now);
@@ -238,6 +243,7 @@ void Path::set_link(const wire::LinkFrame& link) {
   if (link == link_) return;
   if (link.device != link_.device) {
     health_ = {};
+    odds_ = {};
     counters_ = {};
     mtu_ = PathMtu();
     guard_.forget_path();
@@ -344,6 +350,7 @@ void Path::seal(Session* session, const Route* route, Ledger::Record record) {
   if (is_data(urgency)) context_.last_data = last_data_sent_ = record.sent;
   record.size = static_cast<uint16_t>(
       datagram.size() + (route != nullptr ? *route : route_).remote.address.header_size());
+  record.situation = odds_.situation(record.sent);
   record.prompt = urgency == Urgency::kPrompt;
   record.ecn_capable = std::exchange(ecn_capable_, false);
   ledger_.record_sent(record);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "estimator/link_choice.h"
+#include "estimator/path_odds.h"
 #include "tunnel/engine/context.h"
 #include "tunnel/engine/path/address_check.h"
 #include "tunnel/engine/path/beat.h"
@@ -134,6 +135,9 @@ class Path {
   Duration round_trip() const { return ledger_.round_trip().mean(); }
   // The median, which a spike hardly moves.
   Duration usual_round_trip() const { return health_.round_trip(); }
+  bool peer_has(uint32_t feature) const;
+  estimator::PathOdds& odds() { return odds_; }
+  const estimator::PathOdds& odds() const { return odds_; }
   const Ledger& ledger() const { return ledger_; }
   const Receipts& receipts() const { return receipts_; }
   const PeerClock& clock() const { return clock_; }
@@ -157,7 +161,6 @@ class Path {
   Time next_challenge() const;
   void on_settled(int64_t number, const Ledger::Record& record, bool marked, Time now);
   void validate(Time now);
-  bool peer_has(uint32_t feature) const;
   bool may_hold_ack(Time now) const;
   bool rides_soon(Time now) const;
   bool is_long() const;
@@ -192,6 +195,7 @@ class Path {
   JitterMargin jitter_;
   Liveness liveness_;
   estimator::LinkHealth health_;
+  estimator::PathOdds odds_;
   LinkCounters counters_;
   int64_t last_wanting_ack_ = 0;
   Time last_data_sent_ = kLongAgo;

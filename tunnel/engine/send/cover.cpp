@@ -64,7 +64,7 @@ void Cover::copy(Watched& watched, Time now) {
   Path* other = paths_.other_than(path);
   if (!std::exchange(watched.done, true) && other != nullptr &&
       path.ledger().fate(datagram.number) != Ledger::Fate::kReceived) {
-    copier_.resend(watched.packet, *other, 0, now);
+    copier_.resend(watched.packet, *other, now);
   }
 }
 

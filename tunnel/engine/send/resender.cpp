@@ -3,139 +3,143 @@
 namespace fectun {
 namespace {
 
-constexpr Duration kLongestStep = 10ms;
-constexpr int kLeastSteps = 10;
-constexpr Duration kSchedulingSlack = 1ms;
+using News = estimator::Attempt::News;
 
-// In a bad stretch max_overhead cannot pay for every copy, so the less likely a copy is to matter,
-// the more of the cap it must leave unspent. A copy for a known hole leaves nothing, and one at the
-// deadline little. Earlier blind copies matter more as the deadline nears, and while the path is
-// flickering rather than down.
-constexpr double kLastChanceReserve = 0.04;
-constexpr double kProbablyArrivedReserve = 0.5;
-constexpr double kBlindReserve = 0.1;
-constexpr double kReservePerTimeLeft = 1.2;
-constexpr double kLeastReserve = 0.15;
-constexpr double kMostReserve = 0.95;
-constexpr Duration kFlickerTime = 40ms;
-constexpr double kFlickerDiscount = 0.3;
-// On a path that has lost nothing for long, a late ack is more likely a busy host than an
-// outage, so blind copies wait until little of the budget is left.
-constexpr double kCleanPathTimeLeft = 0.25;
-// This soon after a loss, a packet gets its last copy even if its ack may only be slow.
-constexpr Duration kLossyTime = 3s;
+// A timer fires a little late, and the receiver allows for that.
+constexpr Duration kTimerSlack = 3ms;
+// For the fate of a packet and its copies. By then the path has been given up.
+constexpr Duration kLongestWait = 2s;
 
 // The first point of the packet's grid at or after `time`, and at most its deadline.
 Time on_grid(const Resender::Packet& packet, Time time) {
   if (time >= packet.deadline) return packet.deadline;
-  const Duration step = packet.step;
-  return packet.deadline - (packet.deadline - time) / step * step;
+  return packet.deadline - (packet.deadline - time) / packet.step * packet.step;
 }
 
 }  // namespace
 
-void Resender::track(const SentPacket& sent, Duration interval) {
-  const Duration budget = sent.deadline - sent.sent;
-  Packet& packet = in_flight_.push_back({sent, std::min(kLongestStep, budget / kLeastSteps)});
-  // Where silence is more likely a queue than a loss, copies keep to the flow's beat.
-  if (!path_of(packet).may_stall(sent.sent) || interval <= packet.step || interval > budget / 2)
-    return;
-  packet.step = interval;
-  packet.deadline -= budget % interval;
+void Resender::run(bool has_new_acks, Time now) {
+  const size_t before = doubted_.size();
+  find_doubts(now);
+  const bool attends_all = has_new_acks || now >= next_occasion_;
+  if (attends_all) next_occasion_ = kNever;
+  size_t kept = attends_all ? 0 : before;
+  for (Doubted& doubted : std::span(doubted_).subspan(kept)) {
+    if (attend(doubted, now)) continue;
+    next_occasion_ = std::min(next_occasion_, doubted.next_occasion);
+    if (&doubted != &doubted_[kept]) doubted_[kept] = doubted;
+    ++kept;
+  }
+  doubted_.resize(kept);
 }
 
-void Resender::run(Time now) {
+void Resender::find_doubts(Time now) {
+  next_doubt_ = kNever;
   for (; !in_flight_.empty(); in_flight_.pop_front()) {
     const Packet& packet = in_flight_.front();
     const Ledger& ledger = path_of(packet).ledger();
     const Ledger::Fate fate = ledger.fate(packet.datagram.number);
-    if (fate == Ledger::Fate::kReceived) continue;
-    const Time first_copy = first_copy_time(packet);
-    const bool on_its_way =
-        fate == Ledger::Fate::kUnknown && !ledger.looks_lost(packet.datagram.number);
-    if (on_its_way && now < std::min(first_copy, packet.deadline)) break;
-    overdue_.push_back({packet, first_copy, packet.sent});
+    if (fate == Ledger::Fate::kReceived || now > packet.deadline + kTimerSlack) continue;
+    const Time first = packet.sent + packet.step / 2;
+    if (fate == Ledger::Fate::kUnknown && !ledger.looks_lost(packet.datagram.number)) {
+      const Time doubt = std::min(ledger.overdue_at(packet.sent),
+                                  path_of(packet).odds().next_doubt(
+                                      estimator::kLeastPrice, packet.deadline - packet.sent, now));
+      const Time occasion = on_grid(packet, std::max(doubt, first));
+      if (doubt > now || occasion > now) {
+        // Past this one's deadline, the doubt is for a later packet.
+        if (doubt <= in_flight_[in_flight_.size() - 1].deadline)
+          next_doubt_ = std::max(doubt, occasion);
+        if (now < packet.deadline) break;
+        continue;
+      }
+    }
+    doubted_.push_back(
+        {packet, on_grid(packet, std::max(now - kTimerSlack, first)), packet.datagram.number});
   }
-  next_copy_ = kNever;
-  size_t kept = 0;
-  for (Overdue& overdue : overdue_) {
-    if (attend(overdue, now)) continue;
-    next_copy_ = std::min(next_copy_, overdue.next_copy);
-    overdue_[kept++] = overdue;
-  }
-  overdue_.resize(kept);
+  if (next_doubt_ <= now) next_doubt_ = kNever;
 }
 
-bool Resender::attend(Overdue& overdue, Time now) {
-  const Packet& packet = overdue.packet;
-  Path& path = path_of(packet);
-  const Ledger& ledger = path.ledger();
-  const auto carriers = std::span(overdue.carriers);
-  const auto arrived = [&](int64_t number) {
-    return ledger.fate(number) == Ledger::Fate::kReceived;
-  };
-  if (arrived(packet.datagram.number)) return true;
-  if (std::ranges::any_of(carriers.first(std::min(overdue.copies, carriers.size())), arrived)) {
-    flows_.on_copy_arrived(packet);
+bool Resender::attend(Doubted& doubted, Time now) {
+  const Packet& packet = doubted.packet;
+  const Ledger& ledger = path_of(packet).ledger();
+  if (ledger.fate(packet.datagram.number) == Ledger::Fate::kReceived) return true;
+  for (const Offer& offer : doubted.offered()) {
+    if (doubted.arrived || ledger.fate(offer.datagram) != Ledger::Fate::kReceived) continue;
+    doubted.arrived = true;
+    doubted.next_occasion = kNever;
+    flows_.on_copy_arrived(packet, offer.asked);
+  }
+  if (now > packet.deadline + kTimerSlack) doubted.next_occasion = kNever;
+  if (doubted.arrived ||
+      now > packet.deadline + (doubted.next_occasion == kNever ? 0ms : kTimerSlack)) {
+    if (!ledger.has_settled_until(packet.deadline)) return now > packet.deadline + kLongestWait;
+    review(doubted);
     return true;
   }
-  // A timer fires a little late, and the receiver allows for that.
-  if (now > packet.deadline + (overdue.next_copy == kNever ? 0ms : 3ms)) {
-    overdue.next_copy = kNever;
-    return overdue.copies == 0 || now > packet.deadline + 2 * ledger.ack_wait();
+  if (!doubted.hole_seen && ledger.looks_lost(doubted.latest)) {
+    doubted.hole_seen = true;
+    doubted.next_occasion = std::min(now + packet.stagger, packet.deadline);
   }
-
-  const std::optional<double> reserve = reserve_for_copy(overdue, now);
-  if (reserve && path.is_up() && flows_.resend(packet, path, *reserve, now)) {
-    carriers[overdue.copies++ % carriers.size()] = path.number();
-    overdue.last_sent = now;
-  } else if (now < overdue.next_copy) {
-    return false;
-  }
-  overdue.next_copy = now >= packet.deadline ? kNever : on_grid(packet, now + packet.step / 2);
+  if (now < doubted.next_occasion) return false;
+  offer(doubted, now);
+  doubted.next_occasion = now >= packet.deadline ? kNever : on_grid(packet, now + packet.step / 2);
   return false;
 }
 
-std::optional<double> Resender::reserve_for_copy(const Overdue& overdue, Time now) const {
-  const Packet& packet = overdue.packet;
-  const Ledger& ledger = path_of(packet).ledger();
-  const bool copied = overdue.copies > 0;
-  const int64_t latest = copied ? overdue.carriers[(overdue.copies - 1) % overdue.carriers.size()]
-                                : packet.datagram.number;
-  if (ledger.looks_lost(latest)) return 0.0;
-  if (now < overdue.next_copy) return std::nullopt;
-
-  const Duration silence = now - path_of(packet).liveness().last_acked();
-  const bool probably_arrived = copied && silence < kLongestStep + kSchedulingSlack &&
-                                now < overdue.last_sent + ledger.ack_wait() + kSchedulingSlack;
+void Resender::offer(Doubted& doubted, Time now) {
+  const Packet& packet = doubted.packet;
+  Path& path = path_of(packet);
+  const Ledger& ledger = path.ledger();
+  if (!path.is_up()) return;
   // Half a step, so that a late timer does not make the point before the last pass for the last.
-  if (now + packet.step / 2 > packet.deadline)
-    return probably_arrived ? kProbablyArrivedReserve : kLastChanceReserve;
-  if (probably_arrived) return std::nullopt;
-  const double time_left =
-      to_seconds(packet.deadline - now) / to_seconds(packet.deadline - packet.sent);
-  if (time_left > kCleanPathTimeLeft && path_of(packet).is_clean(now)) return std::nullopt;
-  const double discount = silence < kFlickerTime ? kFlickerDiscount : 0;
-  return std::clamp(kBlindReserve + kReservePerTimeLeft * time_left - discount, kLeastReserve,
-                    kMostReserve);
+  const bool is_last = now + packet.step / 2 > packet.deadline;
+  std::array<estimator::Attempt, kMaxOccasions + 1> attempts;
+  size_t count = 0;
+  const auto add = [&](int64_t datagram, Time sent) {
+    if (datagram == kNotSent) return;
+    // The last occasion cannot wait out the slack that a busy host is given.
+    const bool overdue = now >= (is_last ? sent + ledger.ack_wait() : ledger.overdue_at(sent)) ||
+                         ledger.fate(datagram) == Ledger::Fate::kMissing;
+    attempts[count++] = {sent, ledger.looks_lost(datagram) ? News::kLost
+                               : overdue                   ? News::kOverdue
+                                                           : News::kNone};
+  };
+  add(packet.datagram.number, packet.sent);
+  for (const Offer& offer : doubted.offered()) add(offer.datagram, offer.time);
+  const estimator::PathOdds::Worth worth = path.odds().worth_of_copy(
+      {std::span(attempts).first(count), is_last ? 0ms : packet.deadline - now, ledger.ack_wait()},
+      now);
+  if (worth.saves == 0) return;
+  if (doubted.count == kMaxOccasions) {
+    std::shift_left(doubted.offers.begin(), doubted.offers.end(), 1);
+    --doubted.count;
+  }
+  Offer& offer = doubted.offers[doubted.count++] = {now, kNotSent, worth.kind, worth.asked};
+  if (!flows_.wants_copy(packet, worth, now) || !flows_.resend(packet, path, now)) return;
+  doubted.latest = offer.datagram = path.number();
+  doubted.hole_seen = false;
 }
 
-Time Resender::next_deadline() const {
-  if (in_flight_.empty()) return next_copy_;
-  return std::min({next_copy_, first_copy_time(in_flight_.front()), in_flight_.front().deadline});
+void Resender::review(const Doubted& doubted) const {
+  using Outcome = estimator::Weighed::Outcome;
+  Path& path = path_of(doubted.packet);
+  std::array<estimator::Weighed, kMaxOccasions> weighed;
+  std::ranges::transform(doubted.offered(), weighed.begin(), [&](const Offer& offer) {
+    const bool arrived = path.ledger().fate(offer.datagram) == Ledger::Fate::kReceived;
+    return estimator::Weighed{offer.time, offer.kind,
+                              offer.datagram == kNotSent ? Outcome::kNotSent
+                              : arrived                  ? Outcome::kArrived
+                                                         : Outcome::kLost};
+  });
+  path.odds().review(std::span(weighed).first(doubted.count), doubted.packet.deadline,
+                     path.ledger().ack_wait());
 }
 
 void Resender::clear() {
   in_flight_.clear();
-  overdue_.clear();
-  next_copy_ = kNever;
-}
-
-Time Resender::first_copy_time(const Packet& packet) const {
-  const Ledger& ledger = path_of(packet).ledger();
-  const Time ack_due = packet.sent + ledger.ack_wait();
-  if (ack_due > packet.deadline && packet.sent > ledger.last_loss() + kLossyTime) return kNever;
-  return on_grid(packet, ack_due + kSchedulingSlack);
+  doubted_.clear();
+  next_doubt_ = next_occasion_ = kNever;
 }
 
 }  // namespace fectun

@@ -1,4 +1,5 @@
-// Decides which of a peer's packets to send again on their own path, and when.
+// Watches a peer's unacknowledged packets, and offers each occasion for a copy to its flow's
+// planner.
 #pragma once
 
 #include <vector>
@@ -7,45 +8,60 @@
 
 namespace fectun {
 
-// A copy sent by the packet's deadline still arrives in time. While acks flow, a copy follows each
-// hole. When they stop, the path is probably down both ways and only blind copies can catch the
-// moment it returns, so they repeat on a grid that ends at the deadline.
+// A copy sent by the packet's deadline still arrives in time. The occasions are each hole that an
+// ack shows, and the points of a grid that ends at the deadline. While nothing casts doubt on a
+// packet, it only waits in a queue.
 class Resender {
  public:
   struct Packet : SentPacket {
-    Duration step{};  // of its grid
+    Duration step{};     // of its grid
+    Duration stagger{};  // how long its copy waits after a hole
   };
 
   Resender(const Paths& paths, Copier& flows) : paths_(paths), flows_(flows) {}
 
-  // `interval` is that of its flow.
-  void track(const SentPacket& sent, Duration interval);
-  // Call after acks, and at next_deadline().
-  void run(Time now);
-  Time next_deadline() const;
+  void track(const Packet& packet) { in_flight_.push_back(packet); }
+  // Call it in every poll.
+  void run(bool has_new_acks, Time now);
+  Time next_deadline() const { return std::min(next_doubt_, next_occasion_); }
   void clear();
 
  private:
-  struct Overdue {
+  // Past this many, a packet's oldest are forgotten.
+  static constexpr size_t kMaxOccasions = 14;
+  static constexpr int64_t kNotSent = -1;
+
+  struct Offer {
+    Time time;
+    int64_t datagram = kNotSent;
+    estimator::CopyRecord::Kind kind = 0;
+    bool asked = false;
+  };
+  struct Doubted {
     Packet packet;
-    Time next_copy;
-    Time last_sent;
-    size_t copies = 0;
-    std::array<int64_t, 12> carriers{};  // of the latest copies
+    Time next_occasion;
+    int64_t latest;          // the datagram of its latest attempt
+    bool hole_seen = false;  // in that
+    bool arrived = false;
+    size_t count = 0;
+    std::array<Offer, kMaxOccasions> offers{};
+
+    std::span<const Offer> offered() const { return std::span(offers).first(count); }
   };
 
   Path& path_of(const Packet& packet) const { return paths_[packet.datagram.path]; }
+  void find_doubts(Time now);
   // Returns whether the packet is done with.
-  bool attend(Overdue& overdue, Time now);
-  Time first_copy_time(const Packet& packet) const;
-  // Nothing if no copy is wanted now.
-  std::optional<double> reserve_for_copy(const Overdue& overdue, Time now) const;
+  bool attend(Doubted& doubted, Time now);
+  void review(const Doubted& doubted) const;
+  void offer(Doubted& doubted, Time now);
 
   const Paths& paths_;
   Copier& flows_;
   RingQueue<Packet> in_flight_;
-  std::vector<Overdue> overdue_;
-  Time next_copy_ = kNever;
+  std::vector<Doubted> doubted_;
+  Time next_doubt_ = kNever;
+  Time next_occasion_ = kNever;
 };
 
 }  // namespace fectun

@@ -27,7 +27,7 @@ void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
   OutboundFlow& flow = *flows_.find(*id);
   const size_t footprint = flow.footprint();
   flow.send(packet, now);
-  flows_.update(*id, flow.parity_deadline());
+  flows_.update(*id, flow.repair().parity_deadline());
   if (flows_.is_over_memory() && flow.footprint() > footprint) {
     context_.peer.note_over_limit("memory for outbound flows", now);
     end_flow(*id, flow);
@@ -89,14 +89,13 @@ void Sender::on_unknown_flow(wire::FlowId id) {
 }
 
 void Sender::run_timers(Time now) {
-  Resender& resender = context_.resender;
-  if (std::exchange(has_new_acks_, false) || now >= resender.next_deadline()) resender.run(now);
+  context_.resender.run(std::exchange(has_new_acks_, false), now);
   context_.cover.run(now);
   flows_.run_timers(
       now,
       [&](OutboundFlow& flow) {
-        flow.flush_parity(now);
-        return flow.parity_deadline();
+        flow.repair().flush_parity(now);
+        return flow.repair().parity_deadline();
       },
       [&](wire::FlowId id, const OutboundFlow& flow) { end_flow(id, flow); });
 }
@@ -107,7 +106,7 @@ void Sender::apply_policy(Time now) {
     flow.set_rule(peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(),
                                                      flow.inside(), flow.tos()),
                   now);
-    flows_.update(id, flow.parity_deadline());
+    flows_.update(id, flow.repair().parity_deadline());
   });
 }
 
@@ -129,14 +128,21 @@ OutboundFlow* Sender::flow_of(const SentPacket& packet) const {
   return flow != nullptr && flow->serial() == packet.serial ? flow : nullptr;
 }
 
-bool Sender::resend(const SentPacket& packet, Path& path, double reserve, Time now) {
+bool Sender::wants_copy(const SentPacket& packet, const estimator::PathOdds::Worth& worth,
+                        Time now) {
   OutboundFlow* flow = flow_of(packet);
-  return flow != nullptr && flow->resend(packet, path, reserve, now);
+  return flow != nullptr && flow->repair().planner().wants_copy(worth, now);
 }
 
-void Sender::on_copy_arrived(const SentPacket& packet) {
+bool Sender::resend(const SentPacket& packet, Path& path, Time now) {
+  OutboundFlow* flow = flow_of(packet);
+  return flow != nullptr && flow->repair().resend(packet, path, now);
+}
+
+void Sender::on_copy_arrived(const SentPacket& packet, bool asked) {
   context_.cover.on_copy_arrived(packet);
-  if (OutboundFlow* flow = flow_of(packet)) flow->on_copy_arrived(packet.sequence);
+  OutboundFlow* flow = flow_of(packet);
+  if (flow != nullptr && asked) flow->repair().on_asked_copy_arrived(packet.sequence);
 }
 
 }  // namespace fectun

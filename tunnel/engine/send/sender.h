@@ -41,8 +41,10 @@ class Sender : private Copier {
   std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const Origin& origin, Time now);
   void end_flow(wire::FlowId id, const OutboundFlow& flow);
   OutboundFlow* flow_of(const SentPacket& packet) const;
-  bool resend(const SentPacket& packet, Path& path, double reserve, Time now) override;
-  void on_copy_arrived(const SentPacket& packet) override;
+  bool wants_copy(const SentPacket& packet, const estimator::PathOdds::Worth& worth,
+                  Time now) override;
+  bool resend(const SentPacket& packet, Path& path, Time now) override;
+  void on_copy_arrived(const SentPacket& packet, bool asked) override;
 
   SendContext context_;
   FlowTable<OutboundFlow> flows_;

@@ -1,6 +1,7 @@
 // A packet that may have to be sent again, and the flows that can do so.
 #pragma once
 
+#include "estimator/planner.h"
 #include "fec/packet_window.h"
 #include "tunnel/engine/path/paths.h"
 
@@ -18,9 +19,11 @@ struct SentPacket {
 class Copier {
  public:
   virtual ~Copier() = default;
-  // `reserve` is the share of max_overhead that this copy must leave for better ones.
-  virtual bool resend(const SentPacket& packet, Path& path, double reserve, Time now) = 0;
-  virtual void on_copy_arrived(const SentPacket& packet) = 0;
+  virtual bool wants_copy(const SentPacket& packet, const estimator::PathOdds::Worth& worth,
+                          Time now) = 0;
+  // Returns whether the caps allowed it.
+  virtual bool resend(const SentPacket& packet, Path& path, Time now) = 0;
+  virtual void on_copy_arrived(const SentPacket& packet, bool asked) = 0;
 };
 
 }  // namespace fectun

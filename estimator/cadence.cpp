@@ -1,12 +1,10 @@
-#include "tunnel/engine/send/cadence.h"
+#include "estimator/cadence.h"
 
 #include <algorithm>
 #include <numeric>
 #include <span>
 
-#include "fec/code.h"
-
-namespace fectun {
+namespace fectun::estimator {
 namespace {
 
 // T rises once that many intervals overrun the budget by no more than the first share of it, and
@@ -19,7 +17,7 @@ int64_t mean(std::span<const int32_t> gaps) {
 }
 
 // `gaps` are sorted. Pauses do not count, unless the flow is mostly pauses.
-int64_t typical_gap(std::span<const int32_t> gaps, Duration budget) {
+int64_t typical_gap(std::span<const int32_t> gaps, Span budget) {
   const int32_t median = gaps[gaps.size() / 2];
   const std::span regular(std::ranges::lower_bound(gaps, median / 4),
                           std::ranges::upper_bound(gaps, median / 4 * 7));
@@ -30,7 +28,7 @@ int64_t typical_gap(std::span<const int32_t> gaps, Duration budget) {
 
 }  // namespace
 
-void Cadence::set_budget(Duration budget) {
+void Cadence::set_budget(Span budget) {
   budget_ = budget;
   delay_ = fitting_delay();
 }
@@ -38,7 +36,7 @@ void Cadence::set_budget(Duration budget) {
 void Cadence::measure() {
   const auto gaps = std::span(gaps_).first(count_);
   std::ranges::sort(gaps);
-  const Duration sample(std::max<int64_t>(typical_gap(gaps, budget_), 1));
+  const Span sample(std::max<int64_t>(typical_gap(gaps, budget_), 1));
   const bool same_rhythm = std::chrono::abs(sample - interval_) < interval_ / 10;
   // A first sample near the assumed 20 ms is more likely jitter than another rhythm.
   interval_ = same_rhythm ? interval_ + (sample - interval_) / 4 : sample;
@@ -53,4 +51,4 @@ int Cadence::fitting_delay() const {
       std::clamp<int64_t>((budget_ + budget_ / kRiseWithin) / interval_, 1, fec::kMaxDelay));
 }
 
-}  // namespace fectun
+}  // namespace fectun::estimator

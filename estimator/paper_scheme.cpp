@@ -1,0 +1,50 @@
+#include "estimator/paper_scheme.h"
+
+namespace fectun::estimator {
+namespace {
+
+constexpr Span kPeriod = 10s;  // the paper's L
+
+fec::Code clamp_to_delay(fec::Code code, int delay) {
+  return {delay, std::min(code.burst, delay), std::min(code.random, delay)};
+}
+
+// Gives up scattered losses before burst length, since real paths lose in bursts.
+fec::Code weaken_to(fec::Code code, double max_overhead, bool stay_mds) {
+  while (code.protects() && code.overhead() > max_overhead) {
+    if (stay_mds || code.random == 1) --code.burst;
+    code.random = stay_mds ? code.burst : std::min(std::max(code.random - 1, 1), code.burst);
+  }
+  return code;
+}
+
+int period_of(const Cadence& cadence) {
+  return static_cast<int>(std::clamp<int64_t>(kPeriod / cadence.interval(), 1, 1 << 28));
+}
+
+}  // namespace
+
+void PaperScheme::restart(Scheme scheme, const Cadence& cadence, const Memory& memory,
+                          Instant now) {
+  estimator_.reset();
+  if (scheme != Scheme::kConservative && scheme != Scheme::kMds) return;
+  const bool recent = now < memory.when + kPeriod;
+  estimator_.emplace(clamp_to_delay(recent ? memory.code : fec::Code{}, cadence.delay()),
+                     period_of(cadence));
+}
+
+fec::Code PaperScheme::choose(const Mandate& mandate, const Cadence& cadence, double max_overhead,
+                              Memory& memory, Instant now) {
+  if (mandate.scheme == Scheme::kFixed)
+    return clamp_to_delay({0, mandate.burst, mandate.random}, cadence.delay());
+  if (estimator_ && estimator_->code().delay != cadence.delay())
+    restart(mandate.scheme, cadence, memory, now);
+  if (!estimator_) return {cadence.delay(), 0, 0};
+  estimator_->set_period(period_of(cadence));
+  const fec::Code estimate = estimator_->code();
+  if (cadence.measured() && cadence.interval() <= mandate.budget) memory = {estimate, now};
+  const bool mds = mandate.scheme == Scheme::kMds;
+  return weaken_to(mds ? mds_equivalent(estimate) : estimate, max_overhead, mds);
+}
+
+}  // namespace fectun::estimator

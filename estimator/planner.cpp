@@ -1,0 +1,196 @@
+#include "estimator/planner.h"
+
+#include <cstdio>
+#include <utility>
+
+namespace fectun::estimator {
+namespace {
+
+// A share of video is many more bytes than the same share of speech, and matters less.
+constexpr double kPriceOfVideo = 4;
+// A run of the paper's code is paid for a whole budget ahead, where a copy can wait for news.
+constexpr double kPriceBesideCopies = 2;
+// Parity alone saves nothing of a cluster until it is in place, so it is worth keeping there.
+constexpr double kPriceOfParityAlone = 0.5;
+// Congestion makes bytes dearer by as much as it cuts the allowance, down to this one.
+constexpr double kLeastAllowance = 0.1;
+// Byte for byte, copies that can be asked for save more, so parity then gets this much of the cap.
+constexpr double kParityShare = 0.25;
+// Only copies on another link can bridge an outage, so this much of the cap is kept for them.
+constexpr double kCoverShare = 0.3;
+// Beside a spare, scattered losses on a long link are most of what is left, and worth more parity.
+constexpr double kPriceBesideSpare = 0.25;
+// That parity is their only repair, so it leaves this much early even for jitter that is rare.
+constexpr Span kMarginBesideSpare = 20ms;
+// A frame's other packets wait for a repair only until their own deadline, which is the same.
+constexpr Span kMarginInFrames = 1ms;
+// A code may exceed max_overhead by what unused credit pays for over this long: a long bad stretch.
+constexpr Span kCreditSpread = 8s;
+// The bytes that a symbol holds besides payload: a length, flags and a stamp.
+constexpr double kCodedHead = 5;
+
+// Copies are weighed this often, or ten times in a short budget: as fine as outages are known.
+constexpr Span kLongestStep = 10ms;
+constexpr int kLeastSteps = 10;
+// Acks round their delay down, which can make a round trip look this much longer.
+constexpr Span kRoundTripError = 250us;
+// Clusters of losses recur. For this long after one, a long path is watched for the next.
+constexpr Span kWatchTime = 2min;
+// Repairs leave at most this many times as fast as the flow does on average.
+constexpr double kPace = 4;
+// Copies of a burst are staggered in steps of this, which spares timers, over at most a quarter of
+// the budget.
+constexpr Span kStaggerStep = 2ms;
+constexpr int kStaggerShare = 4;
+
+constexpr Span kDemandMemory = 1s;
+// Enough to copy all voice through a burst of this length.
+constexpr Span kVoiceReserve = 200ms;
+
+}  // namespace
+
+void PeerLore::on_payload(size_t size, bool video, Instant now) {
+  if (now > updated_) {
+    const double kept = kept_after(now - std::exchange(updated_, now), kDemandMemory);
+    for (double& bytes : bytes_) bytes = bytes > 1e-3 ? bytes * kept : 0;
+  }
+  bytes_[video] += static_cast<double>(size);
+}
+
+double PeerLore::voice_reserve() const {
+  return bytes_[0] * ratio(kVoiceReserve, kDemandMemory);
+}
+
+Planner::Planner(PeerLore& lore, const Mandate& mandate, Instant now)
+    : lore_(lore), mandate_(mandate), cadence_(mandate.budget) {
+  plan_.budget = mandate.budget;
+  paper_.restart(mandate.scheme, cadence_, lore_.paper, now);
+}
+
+void Planner::set_mandate(const Mandate& mandate, Instant now) {
+  if (std::exchange(mandate_, mandate).scheme != mandate.scheme)
+    paper_.restart(mandate.scheme, cadence_, lore_.paper, now);
+  if (mandate.budget < plan_.budget) cadence_.set_budget(plan_.budget = mandate.budget);
+}
+
+void Planner::observe(Instant sent, size_t size, Fate fate) {
+  if (mandate_.weighs()) return advisor_.observe(sent, size, fate, plan_.budget, lore_.codes);
+  paper_.observe(fate != Fate::kArrived);
+}
+
+const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Instant now) {
+  ++packets_;
+  payload_ += size;
+  meter_.add_payload(size, now);
+  plan_budget(conditions);
+  cadence_.on_packet(now);
+  shape_.on_packet(size, now);
+  lore_.on_payload(size, shape_.is_video(), now);
+  if (!mandate_.weighs()) {
+    plan_.copies = false;
+    plan_.parity = {paper_.choose(mandate_, cadence_, most_parity(now), lore_.paper, now), {}};
+    return plan_;
+  }
+  allowance_ = share_of(conditions.allowance);
+  plan_copies(conditions, now);
+  plan_parity(conditions, now);
+  return plan_;
+}
+
+void Planner::plan_parity(const Conditions& conditions, Instant now) {
+  const bool by_span = conditions.peer_decodes_spans && (cadence_.is_too_fast() || is_in_frames());
+  double scale = too_long_to_ask_ ? kPriceBesideSpare : 1;
+  if (mandate_.scheme == Scheme::kAdaptive) scale *= kPriceOfParityAlone;
+  if (plan_.copies && !by_span) scale *= kPriceBesideCopies;
+  const Market market{conditions.odds.risk(now), scale * price(true, now),
+                      std::min(most_parity(now), allowance_), plan_.copies};
+  const double one_packet =
+      by_span ? ratio(shape_.time_for(static_cast<double>(shape_.largest())), plan_.budget) : 0;
+  plan_.parity = advisor_.choose({by_span ? 0 : cadence_.delay(), by_span && shape_.is_video()},
+                                 market, one_packet, lore_.codes);
+}
+
+void Planner::plan_budget(const Conditions& conditions) {
+  plan_.covered = mandate_.scheme != Scheme::kNone && conditions.has_spare;
+  // A hole there shows too late for the spare to be sure of filling it.
+  too_long_to_ask_ =
+      plan_.covered && !conditions.metered && conditions.usual_round_trip > mandate_.budget;
+  const Span margin =
+      std::max({conditions.jitter_margin, too_long_to_ask_ ? kMarginBesideSpare : Span{},
+                is_in_frames() ? kMarginInFrames : Span{}});
+  const Span budget =
+      mandate_.budget - (mandate_.weighs() ? std::min(margin, mandate_.budget / 2) : Span{});
+  if (budget != plan_.budget) cadence_.set_budget(plan_.budget = budget);
+}
+
+// Copies need prompt acks, which cost bytes, and make the receiver wait at each gap.
+void Planner::plan_copies(const Conditions& conditions, Instant now) {
+  const Span budget = plan_.budget;
+  may_ask_ = conditions.round_trip <= budget + kRoundTripError;
+  const bool may_guess = !plan_.covered && now < conditions.last_loss + kWatchTime;
+  plan_.copies = mandate_.scheme == Scheme::kAuto && allowance_ > 0 && (may_ask_ || may_guess);
+  plan_.step = std::min(kLongestStep, budget / kLeastSteps);
+  plan_.last_copy = budget;
+  plan_.stagger = {};
+  const Span interval = cadence_.interval();
+  if (shape_.is_video()) {
+    plan_.stagger = std::min(spacing(shape_.bytes_ahead()), budget / kStaggerShare) / kStaggerStep *
+                    kStaggerStep;
+    plan_.last_copy -= plan_.stagger;
+  } else if (conditions.may_stall && interval > plan_.step && interval <= budget / 2) {
+    // A copy between two packets would hold up the next, if it met a stall.
+    plan_.step = interval;
+    plan_.last_copy -= budget % interval;
+  }
+}
+
+bool Planner::wants_copy(const PathOdds::Worth& worth, Instant now) {
+  const double saves = worth.saves * (worth.asked ? 1 : advisor_.leaves());
+  return saves >= kLeastPrice && saves >= price(false, now);
+}
+
+// Voice may take all of an allowance, and video what is left once all voice could be sent twice.
+double Planner::share_of(double allowance) const {
+  if (allowance == kUnlimited) return allowance;
+  const double others = lore_.others_per_byte(shape_.is_video());
+  return std::max(allowance * (1 + others) - (shape_.is_video() ? others : 0), 0.0);
+}
+
+size_t Planner::reserve_for_voice() const {
+  return shape_.is_video() ? static_cast<size_t>(lore_.voice_reserve()) : 0;
+}
+
+double Planner::price(bool steady, Instant now) {
+  return price_of_bytes(meter_, cap_for(Purpose::kRepair), steady, now) *
+         (shape_.is_video() ? kPriceOfVideo : 1) / std::clamp(allowance_, kLeastAllowance, 1.0);
+}
+
+double Planner::most_parity(Instant now) {
+  double cap = cap_for(Purpose::kRepair);
+  if (cap == kUnlimited) return cap;
+  if (plan_.copies && may_ask_) cap *= kParityShare;
+  const double mean_size = static_cast<double>(payload_) / static_cast<double>(packets_);
+  if (mandate_.weighs())
+    cap += meter_.credit(cap, now) * ratio(shape_.time_for(mean_size), kCreditSpread) /
+           std::max(mean_size, 1.0);
+  // Symbols are also rounded up, by half a byte each.
+  return std::max(cap * (mean_size / (mean_size + kCodedHead + cadence_.delay() / 2.0)), 0.0);
+}
+
+double Planner::cap_for(Purpose purpose) const {
+  return mandate_.max_overhead *
+         (purpose == Purpose::kRepair && plan_.covered ? 1 - kCoverShare : 1);
+}
+
+bool Planner::spend(size_t size, Purpose purpose, Instant now) {
+  const bool capped = mandate_.max_overhead != kUnlimited && mandate_.scheme != Scheme::kFixed;
+  if (capped && meter_.credit(cap_for(purpose), now) < static_cast<double>(size)) return false;
+  meter_.add_repair(size);
+  return true;
+}
+
+Span Planner::spacing(size_t size) const {
+  return shape_.time_for(static_cast<double>(size) / kPace);
+}
+
+}  // namespace fectun::estimator

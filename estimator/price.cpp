@@ -1,0 +1,36 @@
+#include "estimator/price.h"
+
+#include <cmath>
+
+namespace fectun::estimator {
+namespace {
+
+// However high the cap, bytes beyond this many times the flow's own are dear: they load the link.
+constexpr double kMostCheapOverhead = 3;
+// The last of a cap is kept for copies that are more likely than this to save a packet.
+constexpr double kLastShare = 0.05;
+constexpr double kLastPrice = 0.25;
+// Up to there the price grows by this factor, to about what a last copy into an outage is worth. It
+// does so with the square of the share used, so that a mild stretch is not stinted.
+constexpr double kGrowth = 36;
+// The meter looks 3 s ahead of 10, so this leaves less than half of a steady spending counted.
+constexpr double kReturnsCounted = 2;
+// Past this, a flow's strain says only that it is young, and has earned little.
+constexpr double kMostStrain = 20;
+
+}  // namespace
+
+double price_of_bytes(OverheadMeter& meter, double cap, bool steady, Instant now) {
+  if (meter.is_unspent()) return kLeastPrice;
+  const double cheap = std::min(cap, kMostCheapOverhead);
+  const double left =
+      std::clamp(meter.credit(cheap, now) / std::max(cheap * meter.payload(), 1.0), 0.0, 1.0);
+  if (left < kLastShare && cap == cheap) return kLastPrice;
+  const double returning =
+      steady ? kReturnsCounted * meter.returning() / std::max(cheap * meter.payload(), 1.0) : 0;
+  const double gone = std::max(1 - left - returning, 0.0);
+  return kLeastPrice *
+         (std::pow(kGrowth, gone * gone) + std::min(meter.strain(cheap, now), kMostStrain));
+}
+
+}  // namespace fectun::estimator

@@ -1,0 +1,84 @@
+// Sends one flow's units with the parity and copies that its planner asks for, and reports their
+// fates to it.
+#pragma once
+
+#include "fec/stream_encoder.h"
+#include "tunnel/engine/peer_context.h"
+#include "tunnel/engine/send/cover.h"
+#include "tunnel/engine/send/flow_writer.h"
+#include "tunnel/engine/send/resender.h"
+#include "tunnel/engine/send/span_sender.h"
+
+namespace fectun {
+
+// What all of a peer's outbound flows use.
+struct SendContext {
+  PeerContext& peer;
+  Resender resender;
+  Cover cover;
+  estimator::PeerLore lore;
+};
+
+class FlowRepair {
+ public:
+  // Room that a piece leaves, so that it, or a parity symbol as long, fits beside an open frame.
+  static constexpr size_t kPieceHeadroom = wire::kMaxOpenSize + wire::kMaxParityHeadSize +
+                                           wire::kMaxSymbolHeadSize + fec::kLengthPrefix +
+                                           wire::kMaxUnitHeadSize;
+
+  FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& counters,
+             const estimator::Mandate& mandate, Time now);
+  FlowRepair(const FlowRepair&) = delete;
+  FlowRepair& operator=(const FlowRepair&) = delete;
+
+  void send(const wire::Unit& unit, Time now);
+  // Sends a copy if the caps allow it.
+  bool resend(const SentPacket& sent, Path& path, Time now);
+  void on_asked_copy_arrived(fec::Sequence sequence);
+  // Nothing is repaired while the peer refuses the flow.
+  void set_refused(bool refused) { refused_ = refused; }
+
+  // When parity is owed although no packet has come.
+  Time parity_deadline() const { return std::min(stream_deadline(), spans_.due()); }
+  void flush_parity(Time now);
+
+  estimator::Planner& planner() { return planner_; }
+  const estimator::Planner& planner() const { return planner_; }
+  fec::Sequence next_sequence() const { return encoder_.next_sequence(); }
+  const fec::PacketWindow& window() const { return encoder_.window(); }
+  Time sent_time(const fec::PacketWindow::Packet& packet) const {
+    return fectun::sent_time(packet, planner_.cadence().last_packet());
+  }
+
+ private:
+  // A packet whose fate the planner has yet to hear.
+  struct Unjudged {
+    Carrier datagram;
+    Time sent;
+    uint16_t size;
+    bool may_be_copied;
+    bool asked_copy_arrived;
+  };
+
+  estimator::Conditions conditions(Time now) const;
+  void report_fates(Time now);
+  void keep_what_is_needed(const Path& path, Time now);
+  void send_data(const fec::PacketWindow::Packet& packet, Path& path, bool copy, Time now);
+  void send_parity(const fec::Parity& parity, Time now);
+  void send_span_parity(Time now);
+  bool spend(size_t size, Path& path, estimator::Planner::Purpose purpose, Time now);
+  Time stream_deadline() const;
+  Time parity_due(const fec::Run& run, fec::Sequence position) const;
+
+  SendContext& context_;
+  FlowWriter& writer_;
+  FlowCounters& counters_;
+  bool refused_ = false;
+  uint32_t last_parity_size_ = 0;
+  fec::StreamEncoder encoder_;
+  RingQueue<Unjudged> unjudged_;
+  estimator::Planner planner_;
+  SpanSender spans_;
+};
+
+}  // namespace fectun
