@@ -208,6 +208,9 @@ std::string flow_lines(const Json& flow, bool colour) {
       number_of(code, "burst") > 0
           ? fmt::format("B{:.0f} N{:.0f}", number_of(code, "burst"), number_of(code, "random"))
           : "";
+  // An older daemon has no such key.
+  if (const double span = flow.value("span_parity", 0.0); span > 0)
+    repair = fmt::format("{:.0f}%", 100 * span);
   if (flow.at("resending").get<bool>()) repair += repair.empty() ? "resend" : "+resend";
   if (repair.empty()) repair = "none";
   if (!flow.at("protected").get<bool>()) repair = "unprotected";

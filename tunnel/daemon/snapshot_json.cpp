@@ -32,6 +32,8 @@ Json flow_json(const FlowStatus& flow, bool peer_is_up) {
       {"disagreement", text_or_null(flow.disagreement())},
       {"code",
        {{"delay", flow.code.delay}, {"burst", flow.code.burst}, {"random", flow.code.random}}},
+      {"span_parity", flow.span_parity},
+      {"video", flow.video},
       {"resending", flow.resending},
       {"packets", counters.packets},
       {"lost_before_repair", counters.lost_before_repair},
