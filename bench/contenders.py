@@ -3,9 +3,10 @@
 import shutil
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Callable, Optional
 
-from lab import BUILD, daemon
+from lab import BUILD, FECTUN, RELEASE, daemon
 from lab.hosts import Host, wait_for
 from lab.network import FAR, NEAR, Network
 
@@ -31,15 +32,24 @@ def _raise_device(host: Host, device: str, address: Optional[str]) -> None:
     host.ip(f"link set {device} up txqueuelen 8192")
 
 
-def fectun(io: str = "auto", **rule: Any) -> Contender:
+def direct(_: Network) -> Tunnel:
+    return Tunnel(FAR[4], [])
+
+
+def fectun(io: str = "auto", program: Path = FECTUN, **rule: Any) -> Contender:
     def start(network: Network) -> Tunnel:
         daemons = daemon.pair(network, **rule)
         for each in daemons:
             each.policy["io"] = io
+            each.program = program
         daemon.start(*daemons)
         return Tunnel(FAR[4], [each.process.pid for each in daemons if each.process])
 
     return start
+
+
+def release() -> Contender:
+    return fectun(program=RELEASE / "fectun", capture="routed")
 
 
 def bare_relay(network: Network) -> Tunnel:

@@ -9,7 +9,7 @@ from bench import contenders
 from bench.report import progress, table
 from lab import TRACES
 from lab.daemon import simulate
-from lab.network import FAR, Network
+from lab.network import Network
 from lab.softphone import bursty_trace
 from lab.stream import Stream
 
@@ -64,7 +64,7 @@ def main() -> None:
     trace = worst_stretch(arguments.load, arguments.seconds)
     rows = []
     for name, contender in {
-        "direct": lambda _: contenders.Tunnel(FAR[4], []),
+        "direct": contenders.direct,
         "fectun `auto`": contenders.fectun(),
         "tinyfecVPN": contenders.tinyfecvpn(*"--mode 1 -f1:2 --timeout 0 -i 95".split()),
     }.items():

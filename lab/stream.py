@@ -75,7 +75,7 @@ class Packet:
 
 
 class Stream:
-    """Sends a packet every 20 ms from a thread, between `with` and its end."""
+    """Sends a packet every `interval` from a thread, between `with` and its end."""
 
     def __init__(
         self,
@@ -90,6 +90,7 @@ class Stream:
         count: int = 1 << 30,
         hearing_port: int = 0,
         bound: str = "",
+        interval: float = 0.02,
     ) -> None:
         """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source.
 
@@ -104,6 +105,7 @@ class Stream:
         self._echo = echo
         self._start = start
         self._count = count
+        self._interval = interval
         self._resumes = 0.0
         self._thread = threading.Thread(target=self._run, daemon=True)
 
@@ -171,7 +173,7 @@ class Stream:
                 self._sending.sendto(payload, self._destination)
             except OSError:
                 pass  # no route, or a firewall: the packet counts as lost
-            due += 0.02
+            due += self._interval
         self._listen_until(time.monotonic() + 0.5)
 
     def _listen_until(self, deadline: float) -> None:

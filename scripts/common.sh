@@ -12,6 +12,8 @@ BUILD_PACKAGES=(g++ cmake ninja-build pkgconf scdoc libcli11-dev libfmt-dev libm
   nlohmann-json3-dev robin-map-dev)
 LAB_PACKAGES=(libgtest-dev libbenchmark-dev libisal-dev python3 iproute2 nftables baresip-core
   libopus0 libsndfile1 asterisk-core-sounds-en-wav sox)
+# shellcheck disable=SC2034  # for the scripts that source this
+VIDEO_PACKAGES=(gstreamer1.0-tools gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-ugly)
 
 step() { printf '\n== %s\n' "$*"; }
 
