@@ -1,6 +1,5 @@
 #include "estimator/planner.h"
 
-#include <cstdio>
 #include <utility>
 
 namespace fectun::estimator {

@@ -5,8 +5,6 @@ namespace {
 
 using News = estimator::Attempt::News;
 
-// A timer fires a little late, and the receiver allows for that.
-constexpr Duration kTimerSlack = 3ms;
 // For the fate of a packet and its copies. By then the path has been given up.
 constexpr Duration kLongestWait = 2s;
 

@@ -7,6 +7,9 @@
 
 namespace fectun {
 
+// A timer fires a little late, and the receiver allows for that.
+inline constexpr Duration kTimerSlack = 3ms;
+
 struct SentPacket {
   wire::FlowId flow = 0;
   uint32_t serial = 0;

@@ -1,5 +1,6 @@
 #include "tunnel/engine/send/span_sender.h"
 
+#include "tunnel/engine/send/sent_packet.h"
 #include "tunnel/wire/unit.h"
 
 namespace fectun {
@@ -13,8 +14,6 @@ constexpr size_t kLeastSymbolSize = 16;
 constexpr size_t kLargestRidingLump = 560;
 // A lump that is due at a deadline may leave this much sooner, to ride on a packet.
 constexpr Duration kRideEarly = 3ms;
-// A timer fires a little late, and the receiver allows for that.
-constexpr Duration kTimerSlack = 3ms;
 
 }  // namespace
 
@@ -25,7 +24,6 @@ void SpanSender::on_packet(const fec::PacketWindow::Packet& packet, Time now) {
   if (!std::exchange(code_, code).protects()) {
     if (!code.protects()) return;
     // What left before the code was chosen is covered too, while it is in time.
-    first_ = std::max(first_, end_ - static_cast<fec::Sequence>(window_.capacity()));
     uncovered_ = packet.sequence;
     owed_ = 0;
   }
