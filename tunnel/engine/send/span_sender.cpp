@@ -31,9 +31,7 @@ void SpanSender::on_packet(const fec::PacketWindow::Packet& packet, Time now) {
                                        std::min(SpanParity::kMaxPackets, window_.capacity())));
   drop_expired(now);
   // A change of size parts new parity from old, so it grows by steps, and shrinks only by half.
-  const size_t largest =
-      std::max<size_t>(planner_.shape().largest() + wire::kUnitPrefixSize, packet.size) +
-      fec::kLengthPrefix;
+  const size_t largest = planner_.shape().largest() + wire::kMaxUnitHeadSize + fec::kLengthPrefix;
   const size_t fitting =
       std::max((largest + SpanParity::kMaxPacketSymbols - 1) / SpanParity::kMaxPacketSymbols,
                kLeastSymbolSize);
