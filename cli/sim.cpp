@@ -143,6 +143,7 @@ void print_json(const sim::NamedResult& named, const SimArguments& arguments) {
       {"floor", result.floor},
       {"redundancy", result.redundancy},
       {"overhead", result.overhead},
+      {"copy_overhead", result.copy_overhead},
       {"wire_overhead", result.wire_overhead},
       {"feedback_overhead", result.feedback_overhead},
       {"low_fidelity", result.low_fidelity},

@@ -205,6 +205,7 @@ class Run {
         counters.redundancy_sum / static_cast<double>(std::max(sent, counters.packets_sent));
     result_.overhead =
         ratio(counters.parity_bytes_sent + counters.resent_bytes, payload_in(0, rounds));
+    result_.copy_overhead = ratio(counters.resent_bytes, payload_in(0, rounds));
     const Entered after = bytes_entered();
     std::array<uint64_t, 2> sums{};
     for (size_t link = 0; link < links_.size(); ++link) {

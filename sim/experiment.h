@@ -60,6 +60,7 @@ struct Result {
   double floor = 0;
   double redundancy = 0;
   double overhead = 0;
+  double copy_overhead = 0;
   double wire_overhead = 0;
   double feedback_overhead = 0;
   double low_fidelity = 0;

@@ -117,7 +117,10 @@ TEST(Metrics, MatchWhatCanBeWorkedOutByHand) {
   EXPECT_DOUBLE_EQ(result.low_fidelity, 0.5);
   EXPECT_NEAR(result.redundancy, 3.0 / 13, 0.002);
   EXPECT_NEAR(result.overhead, 3.0 * 31 / 300, 0.005);
-  EXPECT_DOUBLE_EQ(play(trace, {}).loss, result.floor);
+  EXPECT_EQ(result.copy_overhead, 0);
+  const Result copied = play(trace, {});
+  EXPECT_DOUBLE_EQ(copied.loss, result.floor);
+  EXPECT_GE(copied.copy_overhead, 13.0 / 2000);
 }
 
 TEST(Schemes, SendNothingExtraOnACleanPath) {
