@@ -35,27 +35,29 @@ void Resender::find_doubts(Time now) {
   next_doubt_ = kNever;
   for (; !in_flight_.empty(); in_flight_.pop_front()) {
     const Packet& packet = in_flight_.front();
-    const Ledger& ledger = path_of(packet).ledger();
-    const Ledger::Fate fate = ledger.fate(packet.datagram.number);
+    const Ledger::Fate fate = path_of(packet).ledger().fate(packet.datagram.number);
     if (fate == Ledger::Fate::kReceived || now > packet.deadline + kTimerSlack) continue;
-    const Time first = packet.sent + packet.step / 2;
-    if (fate == Ledger::Fate::kUnknown && !ledger.looks_lost(packet.datagram.number)) {
-      const Time doubt = std::min(ledger.overdue_at(packet.sent),
-                                  path_of(packet).odds().next_doubt(
-                                      estimator::kLeastPrice, packet.deadline - packet.sent, now));
-      const Time occasion = on_grid(packet, std::max(doubt, first));
-      if (doubt > now || occasion > now) {
-        // Past this one's deadline, the doubt is for a later packet.
-        if (doubt <= in_flight_[in_flight_.size() - 1].deadline)
-          next_doubt_ = std::max(doubt, occasion);
-        if (now < packet.deadline) break;
-        continue;
-      }
+    const Time first = on_grid(packet, packet.sent + packet.step / 2);
+    const Time doubt = doubted_from(packet, first, now);
+    if (doubt <= now) {
+      doubted_.push_back(
+          {packet, on_grid(packet, std::max(now - kTimerSlack, first)), packet.datagram.number});
+    } else if (now < packet.deadline) {
+      // Past this one's deadline, the doubt is for a later packet.
+      if (doubt <= in_flight_[in_flight_.size() - 1].deadline) next_doubt_ = doubt;
+      return;
     }
-    doubted_.push_back(
-        {packet, on_grid(packet, std::max(now - kTimerSlack, first)), packet.datagram.number});
   }
-  if (next_doubt_ <= now) next_doubt_ = kNever;
+}
+
+Time Resender::doubted_from(const Packet& packet, Time first_occasion, Time now) const {
+  Path& path = path_of(packet);
+  const Ledger& ledger = path.ledger();
+  const int64_t number = packet.datagram.number;
+  if (ledger.fate(number) != Ledger::Fate::kUnknown || ledger.looks_lost(number)) return now;
+  const Time omen =
+      path.odds().next_doubt(estimator::kLeastPrice, packet.deadline - packet.sent, now);
+  return std::max(first_occasion, std::min(ledger.overdue_at(packet.sent), omen));
 }
 
 bool Resender::attend(Doubted& doubted, Time now) {

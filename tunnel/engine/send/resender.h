@@ -51,6 +51,7 @@ class Resender {
 
   Path& path_of(const Packet& packet) const { return paths_[packet.datagram.path]; }
   void find_doubts(Time now);
+  Time doubted_from(const Packet& packet, Time first_occasion, Time now) const;
   // Returns whether the packet is done with.
   bool attend(Doubted& doubted, Time now);
   void review(const Doubted& doubted) const;
