@@ -99,7 +99,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   path->on_received(*number, urgency, tos, now);
   if (shows_hole && urgency == Urgency::kPrompt) paths_.report_hole(*path, now);
   // This confirms the keys to the other end too, and measures the round trip.
-  if (confirmed) path->ping(now);
+  if (confirmed) path->ping_soon(now);
   return true;
 }
 

@@ -15,6 +15,7 @@ class Liveness {
     last_ping_ = now;
     follow_up_ = kNever;
   }
+  void ping_at(Time time) { follow_up_ = time; }
   // A hole is not final until something later is acknowledged. Should nothing be, a ping is.
   void on_open_hole(Time now) { follow_up_ = now + kPingSpacing; }
 

@@ -45,6 +45,11 @@ void Path::ping(Time now) {
   flush(now);
 }
 
+void Path::ping_soon(Time now) {
+  if (!can_wait(now)) return ping(now);
+  liveness_.ping_at(now);
+}
+
 int64_t Path::ping_by(const Route& route, Session* session, Time now) {
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
@@ -200,6 +205,17 @@ bool Path::may_hold_ack(Time now) const {
   const Duration since_hole = now - receipts_.last_hole();
   return is_long() ? rides_soon(now) && since_hole > kLossyTime
                    : rides_soon(now) || since_hole > kRestlessTime;
+}
+
+Time Path::timed(Time due) const {
+  if (due == kNever || !may_stall(due)) return due;
+  return can_wait(due) || !is_answering(due) ? context_.beat.at_or_after(due) : due;
+}
+
+// The next stall comes unannounced, so on a link that has had one, only repair cannot wait.
+bool Path::can_wait(Time now) const {
+  return up_ && now < last_stall_ + kStallMemory && !context_.has_spare &&
+         !liveness_.had_data_lately(now);
 }
 
 Duration Path::ack_wait() const {

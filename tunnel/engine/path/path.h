@@ -64,6 +64,8 @@ class Path {
     wire::write(make_room(max_size, tos_, now), frame);
   }
   void ping(Time now);
+  // With the next packet, where that spares it a delay.
+  void ping_soon(Time now);
   // A ping by another route, which stays what it was. Returns its number.
   int64_t ping_by(const Route& route, Session* session, Time now);
   // Sends the open datagram, with an ack if one is wanted.
@@ -121,9 +123,7 @@ class Path {
   // In no trouble at this moment.
   bool is_answering(Time now) const { return is_heard(now) && !health_.is_failing(); }
   // When to do what is due then.
-  Time timed(Time due) const {
-    return is_answering(due) || !may_stall(due) ? due : context_.beat.at_or_after(due);
-  }
+  Time timed(Time due) const;
   Time ack_deadline() const { return timed(receipts_.ack_deadline()); }
   // Whether acks that stop here are more likely held up in a queue than lost.
   bool may_stall(Time now) const { return now < last_stall_ + kStallMemory || is_clean(now); }
@@ -162,6 +162,7 @@ class Path {
   void on_settled(int64_t number, const Ledger::Record& record, bool marked, Time now);
   void validate(Time now);
   bool may_hold_ack(Time now) const;
+  bool can_wait(Time now) const;
   bool rides_soon(Time now) const;
   bool is_long() const;
   size_t wire_size(size_t frames) const {
