@@ -232,6 +232,16 @@ TEST(Congestion, AutoAndAdaptiveBackOffAtAFullBottleneck) {
   }
 }
 
+// Its few datagrams give each trial little to go by.
+TEST(Congestion, OneCallOnALongPathBacksOffToo) {
+  Experiment experiment{
+      .protection = {}, .path = test::one_way(80ms), .interval = 20ms, .size = 172};
+  experiment.path.bits_per_second = unprotected_rate(experiment) / 1.1;
+  const double automatic = run(experiment, Trace(20000)).loss;
+  experiment.protection.scheme = Scheme::kNone;
+  EXPECT_LT(automatic, run(experiment, Trace(20000)).loss + 0.02);
+}
+
 TEST(Congestion, EcnMarksSilenceParityBeforeTheQueueOverflows) {
   test::Connected bed(test::scheme(Scheme::kAdaptive));
   test::Call call(bed);

@@ -32,7 +32,7 @@ double share(size_t part, size_t whole) {
 
 void CongestionGuard::Losses::blend(double kept, const Losses& more) {
   *this = {kept * datagrams + more.datagrams, kept * bytes + more.bytes,
-           kept * lost_bytes + more.lost_bytes};
+           kept * lost_bytes + more.lost_bytes, kept * spent + more.spent};
 }
 
 void CongestionGuard::on_settled(size_t size, bool lost) {
@@ -68,20 +68,22 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
   const Duration threshold = kStandingQueue + 2 * noise;
   const Duration queue = epoch_.least_round_trip - base_;
   const bool congested = epoch_.marks > 0 || (queue > threshold && epoch_.losses.lost_bytes > 0);
+  epoch_.losses.spent = static_cast<double>(epoch_.spent);
   trial_.blend(kFading, epoch_.losses);
   if (congested || queue > threshold) last_congested_ = now;
 
   if (phase_ == Phase::kFree) {
     if (congested) back_off(now);
   } else if (phase_ == Phase::kQuiet) {
-    // The first epoch still holds the losses that our bytes caused.
-    if (epoch_.start > quiet_since_) quiet_.blend(kFading, epoch_.losses);
+    // Parity that is owed still leaves, and news of the losses that it causes takes a round trip.
+    const bool is_clear = epoch_.start > quiet_since_ + kEpoch + epoch_.least_round_trip;
+    if (is_clear) quiet_.blend(kFading, epoch_.losses);
     trial_ = {};
     quiet_queue_ = queue;
-    if (now < quiet_until_) return;
+    if (now < quiet_until_ || !is_clear) return;
     phase_ = Phase::kTrial;
     allowance_ = kFirstAllowance;
-  } else if (congested && epoch_.spent > 0 && (epoch_.marks > 0 || trial_is_worse())) {
+  } else if (congested && epoch_.spent > 0 && (epoch_.marks > 0 || trial_is_worse(kChance))) {
     back_off(now);
   } else if (congested && trial_.rate() > quiet_.rate() &&
              quiet_.datagrams < trial_.datagrams / 4) {
@@ -90,7 +92,7 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
   } else if (queue > quiet_queue_ + threshold && epoch_.spent > 0) {
     allowance_ =
         std::max(std::min(allowance_, share(epoch_.spent, epoch_.payload)) / 2, kLeastAllowance);
-  } else {
+  } else if (!congested || epoch_.spent == 0 || !trial_is_worse(0)) {
     allowance_ = std::min(allowance_ * kGrowth, kMostAllowance);
     if (allowance_ > 1) hold_ /= 2;
     if (now < last_congested_ + kCalmToBeFree || allowance_ < kMostAllowance) return;
@@ -99,12 +101,13 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
   }
 }
 
-bool CongestionGuard::trial_is_worse() const {
-  const double displaced = kDisplacement * share(epoch_.spent, epoch_.payload + epoch_.spent);
+bool CongestionGuard::trial_is_worse(double deviations) const {
   const auto exceeds = [&](const Losses& losses) {
+    const double displaced =
+        kDisplacement * losses.spent / std::max(losses.bytes, losses.spent + 1);
     const double variance =
         losses.rate() * (1 / std::max(losses.datagrams, 1.0) + 1 / std::max(quiet_.datagrams, 1.0));
-    return losses.rate() > quiet_.rate() + displaced + kChance * std::sqrt(variance);
+    return losses.rate() > quiet_.rate() + displaced + deviations * std::sqrt(variance);
   };
   return exceeds(epoch_.losses) || exceeds(trial_);
 }

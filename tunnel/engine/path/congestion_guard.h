@@ -40,6 +40,7 @@ class CongestionGuard {
     double datagrams = 0;
     double bytes = 0;
     double lost_bytes = 0;
+    double spent = 0;  // on repair, meanwhile
 
     double rate() const { return bytes > 0 ? lost_bytes / bytes : 0; }
     // Fades what is counted to `kept`, and adds `more`.
@@ -56,7 +57,7 @@ class CongestionGuard {
   };
 
   void judge_epoch(Duration noise, Time now);
-  bool trial_is_worse() const;
+  bool trial_is_worse(double deviations) const;
   void follow_base(Time now);
   void back_off(Time now);
   void go_quiet(Duration hold, Time now);
