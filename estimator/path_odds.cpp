@@ -13,15 +13,14 @@ constexpr Span kTimeForOneMore = 22ms;
 // likelier.
 constexpr Span kFlickerTime = 35ms;
 constexpr double kFlickerGain = 4;
+// Any outage may let one datagram through. It also lets CopyRecord correct a kind that is thought
+// useless.
+constexpr double kStrayOpening = 0.01;
 
 // Whether an ack will settle the question while there is still time.
-bool had_better_wait(const Occasion& occasion, bool is_doubted, Instant now) {
-  const Attempt& latest = occasion.attempts.back();
-  const Span spare = now + occasion.time_left - latest.sent - occasion.ack_wait;
-  if (occasion.time_left == Span{} || spare <= Span{}) return false;
-  // Silence alone does not hurry a first copy that could be asked for twice over.
-  return !is_doubted ||
-         (occasion.attempts.size() == 1 && latest.news == News::kNone && spare > occasion.ack_wait);
+bool ack_comes_in_time(const Occasion& occasion, Instant now) {
+  return occasion.time_left > Span{} &&
+         occasion.attempts.back().sent + occasion.ack_wait < now + occasion.time_left;
 }
 
 // Bayes' rule: moves `prior` by as much as some evidence has moved `before` to `after`.
@@ -49,7 +48,7 @@ void PathOdds::on_settled(Instant sent, Risk::Situation situation, bool lost, bo
 PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
   const Risk::Situation present = situation(now);
   const Doubt doubt = doubt_of(occasion.attempts, present, now);
-  if (had_better_wait(occasion, doubt.latest, now)) return {};
+  if (!doubt.latest && ack_comes_in_time(occasion, now)) return {};
   const double risk = risk_.in(present);
   const Attempt& latest = occasion.attempts.back();
   const Span silence = silences_.age_at(now);
@@ -63,7 +62,7 @@ PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
   const CopyRecord::Kind kind =
       CopyRecord::kind_of(ratio(occasion.time_left, budget), silence, risk_.recent_rate(),
                           occasion.attempts.size() > 1);
-  return {copies_.expect(kind, saves), doubt.first, kind};
+  return {copies_.expect(kind, saves + kStrayOpening * doubt.missing), doubt.first, kind};
 }
 
 PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situation situation,

@@ -9,6 +9,8 @@ namespace {
 constexpr double kPriceOfVideo = 4;
 // A run of the paper's code is paid for a whole budget ahead, where a copy can wait for news.
 constexpr double kPriceBesideCopies = 2;
+// A blind copy is sent when its worth has been put too high more often than when it is put too low.
+constexpr double kPriceOfGuess = 1.5;
 // Parity alone saves nothing of a cluster until it is in place, so it is worth keeping there.
 constexpr double kPriceOfParityAlone = 0.5;
 // Congestion makes bytes dearer by as much as it cuts the allowance, down to this one.
@@ -144,7 +146,7 @@ void Planner::plan_copies(const Conditions& conditions, Instant now) {
 }
 
 bool Planner::wants_copy(const PathOdds::Worth& worth, Instant now) {
-  const double saves = worth.saves * (worth.asked ? 1 : advisor_.leaves());
+  const double saves = worth.saves * (worth.asked ? 1 : advisor_.leaves() / kPriceOfGuess);
   return saves >= kLeastPrice && saves >= price(false, now);
 }
 

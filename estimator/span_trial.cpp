@@ -47,7 +47,8 @@ bool SpanTrial::repairs(SpanCode code) const {
     const Tick& due = at(offset - kTicksInBudget);
     owed += (1 - late) * tick.lost_bytes * kPadding;
     owed -= code.prompt * (tick.bytes - tick.lost_bytes);
-    if (due.lost_bytes == 0) owed -= late * due.bytes * tick.passing * kPadding;
+    // Its own padding is left as a margin, since a lump may leave a little early.
+    if (due.lost_bytes == 0) owed -= late * due.bytes * tick.passing;
     if (owed > 0) continue;
     if (offset >= 0) return true;
     owed = 0;

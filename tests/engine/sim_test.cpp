@@ -143,15 +143,12 @@ TEST(Schemes, AutoLosesNoMoreThanAdaptiveAtAnyRoundTrip) {
   }
 }
 
-TEST(Schemes, AutoHasNoDipWhereTheRoundTripNearsTheBudget) {
+TEST(Schemes, AutoStaysWellAheadOfParityWhereTheRoundTripNearsTheBudget) {
   const Trace trace =
       generate_trace({.name = "gilbert-elliott", .duration = 120s, .loss = 0.2, .burst = 4});
   const double adaptive = play(trace, test::scheme(Scheme::kAdaptive), 100ms, 20ms).loss;
-  const double shorter = play(trace, {}, 85ms, 20ms).loss;
-  for (const Duration round_trip : {90ms, 95ms, 99ms, 100ms}) {
-    const double loss = play(trace, {}, round_trip, 20ms).loss;
-    EXPECT_LE(loss, std::min(adaptive, 1.3 * shorter)) << round_trip.count();
-  }
+  for (const Duration round_trip : {85ms, 90ms, 95ms, 99ms, 100ms})
+    EXPECT_LE(play(trace, {}, round_trip, 20ms).loss, 0.7 * adaptive) << round_trip.count();
 }
 
 TEST(Schemes, AutoIsAsGoodAsAnyFixedCodeOfNoMoreBytes) {
