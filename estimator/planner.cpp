@@ -23,8 +23,11 @@ constexpr double kCoverShare = 0.3;
 constexpr double kPriceBesideSpare = 0.25;
 // That parity is their only repair, so it leaves this much early even for jitter that is rare.
 constexpr Span kMarginBesideSpare = 20ms;
-// A frame's other packets wait for a repair only until their own deadline, which is the same.
-constexpr Span kMarginInFrames = 1ms;
+// A frame's other packets wait for a repair only until their own deadline, which is the same. So
+// the receiver's grace for late timers and slight jitter does not help it.
+constexpr Span kMarginInFrames = 3ms;
+// Repair of video does not join more of our own bytes than this in a queue: half of a short one.
+constexpr Span kMostBacklog = 25ms;
 // A code may exceed max_overhead by what unused credit pays for over this long: a long bad stretch.
 constexpr Span kCreditSpread = 8s;
 // The bytes that a symbol holds besides payload: a length, flags and a stamp.
@@ -39,8 +42,10 @@ constexpr Span kRoundTripError = 250us;
 constexpr Span kWatchTime = 2min;
 // Repairs leave at most this many times as fast as the flow does on average.
 constexpr double kPace = 4;
-// Copies of a burst are staggered in steps of this, which spares timers, over at most a quarter of
-// the budget.
+// A frame's copies are no more than the frame was, and it is saved only if all get through. So they
+// leave this many times closer together, in steps that spare timers, and within a share of the
+// budget.
+constexpr size_t kCopyHaste = 4;
 constexpr Span kStaggerStep = 2ms;
 constexpr int kStaggerShare = 4;
 
@@ -135,8 +140,8 @@ void Planner::plan_copies(const Conditions& conditions, Instant now) {
   plan_.stagger = {};
   const Span interval = cadence_.interval();
   if (shape_.is_video()) {
-    plan_.stagger = std::min(spacing(shape_.bytes_ahead()), budget / kStaggerShare) / kStaggerStep *
-                    kStaggerStep;
+    plan_.stagger = std::min(spacing(shape_.bytes_ahead() / kCopyHaste), budget / kStaggerShare) /
+                    kStaggerStep * kStaggerStep;
     plan_.last_copy -= plan_.stagger;
   } else if (conditions.may_stall && interval > plan_.step && interval <= budget / 2) {
     // A copy between two packets would hold up the next, if it met a stall.
@@ -183,7 +188,10 @@ double Planner::cap_for(Purpose purpose) const {
          (purpose == Purpose::kRepair && plan_.covered ? 1 - kCoverShare : 1);
 }
 
-bool Planner::spend(size_t size, Purpose purpose, Instant now) {
+bool Planner::spend(size_t size, Purpose purpose, Span backlog, Instant now) {
+  if (mandate_.weighs() && shape_.is_video() && purpose == Purpose::kRepair &&
+      backlog > kMostBacklog)
+    return false;
   const bool capped = mandate_.max_overhead != kUnlimited && mandate_.scheme != Scheme::kFixed;
   if (capped && meter_.credit(cap_for(purpose), now) < static_cast<double>(size)) return false;
   meter_.add_repair(size);

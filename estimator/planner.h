@@ -67,8 +67,8 @@ class Planner {
   // Call it before each packet is sent.
   const Plan& on_packet(size_t size, const Conditions& conditions, Instant now);
   bool wants_copy(const PathOdds::Worth& worth, Instant now);
-  // Counts the bytes against max_overhead, if it has room for them.
-  bool spend(size_t size, Purpose purpose, Instant now);
+  // Counts the bytes against max_overhead, if that and the link's queue have room for them.
+  bool spend(size_t size, Purpose purpose, Span backlog, Instant now);
 
   const Plan& plan() const { return plan_; }
   const Mandate& mandate() const { return mandate_; }

@@ -54,13 +54,15 @@ void CongestionGuard::on_round_trip(Duration round_trip, Duration noise, Time no
   epoch_.start = now;
 }
 
-void CongestionGuard::on_payload(size_t size) {
+void CongestionGuard::on_payload(size_t size, bool video) {
   epoch_.payload += size;
+  bottleneck_.on_payload(size, video);
   if (allowance() != kUnlimited) credit_ += allowance() * static_cast<double>(size);
 }
 
 void CongestionGuard::spend(size_t size) {
   epoch_.spent += size;
+  bottleneck_.on_repair(size);
   credit_ = std::max(0.0, credit_ - static_cast<double>(size));
 }
 

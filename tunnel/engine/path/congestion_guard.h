@@ -3,6 +3,7 @@
 
 #include <cstdint>
 
+#include "estimator/bottleneck.h"
 #include "tunnel/policy/policy.h"
 
 namespace fectun {
@@ -21,18 +22,24 @@ class CongestionGuard {
   void on_congestion_marks(unsigned count) { epoch_.marks += count; }
 
   // The most repair bytes to send for each byte of payload.
-  double allowance() const { return std::min(allowance_, ceiling_); }
+  double allowance() const { return std::min({allowance_, ceiling_, bottleneck_.room()}); }
   // A limit for harm that shows no queue.
   void set_ceiling(double ceiling) { ceiling_ = ceiling; }
-  void on_payload(size_t size);
+  void on_payload(size_t size, bool video);
   bool may_spend(size_t size) const {
     return allowance() == kUnlimited || credit_ >= static_cast<double>(size);
   }
   void spend(size_t size);
 
-  bool holding_back() const { return allowance() < 1; }
+  estimator::Bottleneck& bottleneck() { return bottleneck_; }
+  const estimator::Bottleneck& bottleneck() const { return bottleneck_; }
+
+  bool holding_back() const { return std::min(allowance_, ceiling_) < 1; }
   uint64_t backoffs() const { return backoffs_; }
-  void forget_path() { base_ = calm_least_ = Duration::max(); }
+  void forget_path() {
+    base_ = calm_least_ = Duration::max();
+    bottleneck_ = {};
+  }
 
  private:
   enum class Phase : uint8_t { kFree, kQuiet, kTrial };
@@ -62,6 +69,7 @@ class CongestionGuard {
   void back_off(Time now);
   void go_quiet(Duration hold, Time now);
 
+  estimator::Bottleneck bottleneck_;
   Phase phase_ = Phase::kFree;
   double allowance_ = kUnlimited;
   double ceiling_ = kUnlimited;

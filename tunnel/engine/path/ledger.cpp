@@ -44,6 +44,11 @@ std::optional<Duration> Ledger::apply(const wire::AckFrame& ack, bool unbroken, 
                              std::min(find(largest)->sent + ack.delay, now - round_trip_.mean()));
   if (largest == largest_) return std::nullopt;
 
+  const Time arrived = now - ack.delay;
+  passage_ = {0, find(largest)->sent - largest_sent_,
+              arrived - std::exchange(largest_arrived_, arrived)};
+  for (int64_t number = std::max(largest_ + 1, first_); number <= largest; ++number)
+    passage_.bytes += fate(number) == Fate::kReceived ? find(number)->size : 0;
   largest_ = largest;
   largest_sent_ = find(largest)->sent;
   const Duration round_trip = std::max(now - largest_sent_ - ack.delay, Duration{});

@@ -1,6 +1,7 @@
 // What became of the datagrams that we sent, and what that says of the path's timing.
 #pragma once
 
+#include "estimator/bottleneck.h"
 #include "estimator/risk.h"
 #include "tunnel/base/ring_queue.h"
 #include "tunnel/wire/frames.h"
@@ -79,6 +80,8 @@ class Ledger {
   // Absent for longer than this path has been seen to reorder or to jitter: worth a copy.
   bool looks_lost(int64_t number) const;
 
+  // Of the latest ack to give a round trip.
+  const estimator::Bottleneck::Passage& passage() const { return passage_; }
   Time last_loss() const { return last_loss_; }
   int64_t largest_acked() const { return largest_; }
   const SmoothedDelay& round_trip() const { return round_trip_; }
@@ -107,6 +110,8 @@ class Ledger {
   int64_t largest_;
   int64_t settled_;
   Time largest_sent_ = kLongAgo;
+  Time largest_arrived_ = kLongAgo;  // plus the way back
+  estimator::Bottleneck::Passage passage_;
   // What was sent by then would have arrived before the latest ack left.
   Time reported_until_ = kLongAgo;
   Time last_loss_ = kLongAgo;

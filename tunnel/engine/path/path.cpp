@@ -131,6 +131,7 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   if (!round_trip) return false;
   congestion_marks_ += new_marks;
   if (ecn_.is_valid()) guard_.on_congestion_marks(new_marks);
+  guard_.bottleneck().on_passage(ledger_.passage(), now);
   const uint64_t backoffs = guard_.backoffs();
   guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
   jitter_.on_round_trip(ledger_.round_trip().deviation(), now);
@@ -370,6 +371,7 @@ void Path::seal(Session* session, const Route* route, Ledger::Record record) {
   record.prompt = urgency == Urgency::kPrompt;
   record.ecn_capable = std::exchange(ecn_capable_, false);
   ledger_.record_sent(record);
+  guard_.bottleneck().on_datagram(record.size, record.sent);
   ++context_.sealed;
   if (session == nullptr || route == nullptr) return;
 

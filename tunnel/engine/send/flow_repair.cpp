@@ -23,7 +23,7 @@ void FlowRepair::send(const wire::Unit& unit, Time now) {
   PeerContext& peer = context_.peer;
   Path& path = peer.paths.carrier();
   const size_t size = unit.payload.size();
-  path.guard().on_payload(size);
+  path.guard().on_payload(size, planner_.shape().is_video());
   report_fates(now);
   const estimator::Plan& plan = planner_.on_packet(size, conditions(now), now);
   peer.paths.beat().on_packet(planner_.cadence().interval(), now);
@@ -161,7 +161,8 @@ void FlowRepair::send_span_parity(Time now) {
 }
 
 bool FlowRepair::spend(size_t size, Path& path, Purpose purpose, Time now) {
-  if (refused_ || !planner_.spend(size, purpose, now)) return false;
+  const Duration backlog = path.guard().bottleneck().backlog(now);
+  if (refused_ || !planner_.spend(size, purpose, backlog, now)) return false;
   counters_.repair_bytes += size;
   if (planner_.mandate().weighs()) path.guard().spend(size);
   return true;
