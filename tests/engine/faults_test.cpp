@@ -215,6 +215,19 @@ TEST(PathMtu, ShrinksAtABlackHoleAndGrowsBack) {
   }
 }
 
+TEST(PathMtu, IsNotShrunkByOutages) {
+  Connected bed(scheme(Scheme::kNone), 80ms);
+  Call call(bed);
+  call.talk(3s, 5ms, 1200);
+  const sim::Trace trace =
+      sim::generate_trace({.name = "gilbert-elliott", .duration = 120s, .loss = 0.4, .burst = 10});
+  for (int side = 0; side < 2; ++side) bed.path_from(side).play(trace, bed.now());
+  for (int second = 0; second < 120; ++second) {
+    call.talk(1s, 5ms, 1200);
+    ASSERT_EQ(bed.host(0).status().path_mtu, 1500U) << second;
+  }
+}
+
 TEST(Clocks, DriftAddsNoDelayAndCostsNoRepair) {
   for (const double drift : {200e-6, -200e-6}) {
     sim::Testbed bed({}, {}, fixed(2, 2, Delivery::kPaced), 1);

@@ -42,9 +42,15 @@ std::list<Call> make_calls(sim::Testbed& bed, size_t count, size_t packets) {
   return calls;
 }
 
+constexpr uint16_t kVideoPort = 9000;
+
 void talk(sim::Testbed& bed, std::list<Call>& calls, Duration duration) {
   for (const Time end = bed.now() + duration; bed.now() < end; bed.run_for(20ms)) {
-    for (Call& call : calls) call.send(100 + call.packets.size() * 37 % 73);
+    for (Call& call : calls) {
+      for (int left = call.header.key.source.port == kVideoPort ? 3 : 1; left > 0; --left)
+        call.send((call.header.key.source.port == kVideoPort ? 900 : 100) +
+                  call.packets.size() * 37 % 73);
+    }
   }
 }
 
@@ -63,6 +69,30 @@ TEST(Memory, RunningFlowsAllocateNothingAndTakeUnder64KibEach) {
     EXPECT_LT((bytes_in_use - idle_bytes) / calls.size(), 64U * 1024) << "for both ends together";
     EXPECT_GT(bed.host(1).peer().counters().packets_delivered,
               bed.host(1).peer().counters().packets_arrived);
+  }
+}
+
+TEST(Memory, SpanParityAllocatesNothing) {
+  for (const bool bursts : {false, true}) {
+    Connected bed(scheme(Scheme::kAdaptive), 80ms);
+    size_t count = 0;
+    bed.filter = [&](sim::Transit& transit) {
+      return transit.from == 1 ||
+             (bursts ? bed.now().time_since_epoch() % 500ms < 460ms : ++count % 25 != 0);
+    };
+    std::list<Call> calls = make_calls(bed, 2, 40000);
+    const auto film = [&] {
+      for (int frame = 0; frame < 1200; ++frame, bed.run_for(25ms)) {
+        for (int packet = 0; packet < 6; ++packet) calls.front().send(1200 - 100 * packet);
+      }
+    };
+    film();
+    film();
+    const size_t before = allocations;
+    const uint64_t repaired = bed.host(1).peer().counters().repaired_by_parity;
+    film();
+    EXPECT_EQ(allocations - before, 0U) << bursts;
+    EXPECT_GT(bed.host(1).peer().counters().repaired_by_parity, repaired + 100) << bursts;
   }
 }
 
@@ -133,7 +163,8 @@ class Soak {
       bed_.path_from(side).options().jitter = jitter;
     }
     std::list<Call> calls;
-    for (int side = 0; side < 2; ++side) calls.emplace_back(bed_, side, 10000 + 2 * pick(3));
+    for (int side = 0; side < 2; ++side)
+      calls.emplace_back(bed_, side, pick(8) == 0 ? kVideoPort : 10000 + 2 * pick(3));
     talk(bed_, calls, 1s * (5 + pick(20)));
     break_something(calls);
     bed_.run_for(10ms * pick(50));
@@ -145,7 +176,8 @@ class Soak {
       ASSERT_LE(call.longest_delay(), 10ms + std::max(jitter, kLatestDuplicate) + 100ms + 5ms);
       const bool may_go_directly = bed_.host(0).policy.capture == CaptureMode::kDevice;
       const size_t bypassed = may_go_directly ? 0 : call.bypassed(bed_.now() - 20s);
-      ASSERT_LT(call.lost(bed_.now() - 20s) + bypassed, 500U) << "it did not recover";
+      const size_t half = call.header.key.source.port == kVideoPort ? 1500 : 500;
+      ASSERT_LT(call.lost(bed_.now() - 20s) + bypassed, half) << "it did not recover";
       sent += call.packets.size();
       sent_directly += call.bypassed();
     }
