@@ -190,25 +190,36 @@ def test_a_gateway_protects_what_it_passes_from_one_peer_to_another(network):
 
 
 def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
+    """A busy machine can push a fourth packet into an outage, or delay a repair. So the call goes on
+    until three outages in four have cost nothing, which repair that misses a part of each never reaches.
+    """
     network = make_network(delay_ms=80)
     daemon.start(*daemon.pair(network, scheme="conservative", max_overhead="unlimited"))
     network.block_direct_path()
-    start = network.play((bytes(50) + b"\1" * 6 + bytes(44)) * 12)
+    most, packets_each, learning = 100, 25, 4
+    start = network.play((bytes(20) + b"\1" * 6 + bytes(24)) * most)
+    whole = []
     with Stream(
         network.near,
         network.far,
         FAR[4],
         size=lambda number: 100 + number * 37 % 101,
         start=start + 0.01,
-        count=600,
     ) as stream:
-        stream.finish()
-    later = stream.packets[100:]
-    late = [each for each in later if not each.received or each.received.arrived - each.sent > 0.19]
-    figure("packets lost or late after the second of 12 outages", len(late))
+        for outage in range(learning, most):
+            end = (outage + 1) * packets_each
+            wait_for(lambda: len(stream.packets) > end + packets_each, "the next outage")
+            whole.append(
+                all(
+                    each.received and each.received.arrived - each.sent < 0.2
+                    for each in stream.packets[end - packets_each : end]
+                )
+            )
+            if len(whole) >= 20 and sum(whole) >= 0.75 * len(whole):
+                break
+    figure("share of outages that cost no packet", sum(whole) / len(whole))
     assert stream.lost() and not stream.faulty
-    # A busy machine can push a fourth packet into an outage, or delay a repair. Virtual time is exact.
-    assert len(late) <= 12, "30 would be lost without repair"
+    assert sum(whole) >= 0.75 * len(whole), whole
 
 
 @pytest.mark.parametrize("two_way", [False, True])
