@@ -58,6 +58,23 @@ def test_each_accepts_the_others_line_and_losses_are_repaired_both_ways(
     assert not call.faulty and ends[old].peer()["counters"]["malformed_frames"] == 0
 
 
+@pytest.mark.parametrize("old", [True, False])
+def test_a_fast_flow_gets_span_parity_only_for_a_peer_that_decodes_it(network, old):
+    near, far = daemon.pair(network, capture="routed", scheme="adaptive")
+    if old:
+        make_old(far)
+    daemon.start(near, far)
+    network.router.filter("loss", "forward", "udp length > 180 numgen inc mod 21 0 drop")
+    with Stream(network.near, network.far, FAR[4], interval=0.004) as call:
+        wait_for(
+            lambda: far.peer()["counters"]["repaired_by_parity"] >= 20, "repairs by parity", 30
+        )
+        wait_for(
+            lambda: (near.peer()["flows"][0]["span_parity"] == 0) == old, "the right kind of code"
+        )
+    assert not call.faulty and far.peer()["counters"]["malformed_frames"] == 0
+
+
 LAYOUTS = {
     "laptop": (Ingredients("random ports"), Ingredients()),
     "cloud": (Ingredients(), Ingredients("1:1")),
