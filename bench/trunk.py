@@ -4,7 +4,7 @@ import argparse
 import statistics
 import tempfile
 from pathlib import Path
-from typing import Optional
+from typing import Any, Optional
 
 from bench import contenders
 from bench.report import progress, table
@@ -12,7 +12,7 @@ from lab.load import run_load
 from lab.network import Network
 from lab.softphone import bursty_trace
 
-FIXED = {"scheme": "fixed", "code": {"burst": 2, "random": 2}}
+FIXED: dict[str, Any] = {"scheme": "fixed", "code": {"burst": 2, "random": 2}}
 LOSSY = "fectun auto, 3% loss"
 Figures = dict[str, float]
 

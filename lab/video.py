@@ -38,13 +38,13 @@ class Video:
             " ! rtph264pay mtu=1200 config-interval=-1"
             f" ! multiudpsink sync=false clients=127.0.0.1:{TAP_PORT},{address}:{PORT}"
         )
-        self._start = lambda: sender.spawn(
-            "gst-launch-1.0", *pipeline.split(), log=sender.directory / "gstreamer.log"
-        )
+        self._sender = sender
+        self._command = ["gst-launch-1.0", *pipeline.split()]
 
     def __enter__(self) -> "Video":
         self._thread.start()
-        self._encoder = self._start()
+        log = self._sender.directory / "gstreamer.log"
+        self._encoder = self._sender.spawn(*self._command, log=log)
         wait_for(lambda: self._received, "the video to start", 60)
         return self
 

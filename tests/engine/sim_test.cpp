@@ -73,8 +73,8 @@ TEST(Videos, HaveTheirFaultsNamed) {
 
 TEST(Videos, AreCutIntoEqualPacketsAndRepeated) {
   const Schedule schedule({{100ms, 2402}, {130ms, 1200}, {180ms, 1}});
-  std::vector<size_t> sizes;
-  for (uint64_t packet = 0; packet < 6; ++packet) sizes.push_back(schedule.size_of(packet));
+  std::vector<size_t> sizes(6);
+  for (uint64_t packet = 0; packet < 6; ++packet) sizes[packet] = schedule.size_of(packet);
   EXPECT_EQ(sizes, (std::vector<size_t>{800, 801, 801, 1200, 4, 800}));
   EXPECT_EQ(schedule.time(4), 150ms);
   EXPECT_EQ(schedule.round_of(8), 4U);
