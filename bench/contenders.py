@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Callable, Optional
 
-from lab import BUILD, FECTUN, RELEASE, daemon
+from lab import BUILD, FECTUN, OPTIMISED_RELEASE, daemon
 from lab.hosts import Host, wait_for
 from lab.network import FAR, NEAR, Network
 
@@ -49,7 +49,7 @@ def fectun(io: str = "auto", program: Path = FECTUN, **rule: Any) -> Contender:
 
 
 def release() -> Contender:
-    return fectun(program=RELEASE / "fectun", capture="routed")
+    return fectun(program=OPTIMISED_RELEASE, capture="routed")
 
 
 def bare_relay(network: Network) -> Tunnel:

@@ -10,15 +10,16 @@ from typing import Iterable
 
 from bench.links import PAIRS
 from bench.report import progress, table
-from lab import TRACES
+from lab import FECTUN, TRACES
 from lab.daemon import Json, simulate
 
 # What the paper's authors logged on the live link, by load: loss and redundancy.
 LOGGED = {20: (0.00187, 0.069), 40: (0.00708, 0.184), 60: (0.01703, 0.233), 80: (0.02701, 0.329)}
 UNLIMITED = "--scheme conservative --max-overhead unlimited"
+VIDEO = f"--frames {TRACES}/video/chat-720p-1000k.frames"
 
 
-def simulate_all(commands: Iterable[str]) -> list[Json]:
+def simulate_all(commands: Iterable[str], program: Path = FECTUN) -> list[Json]:
     """Each command is flags with spaces between; `@N` stands for the trace of load N."""
 
     def run(command: str) -> Json:
@@ -26,22 +27,23 @@ def simulate_all(commands: Iterable[str]) -> list[Json]:
             *(
                 f"--trace={TRACES}/wifi-{word[1:]}.bin" if word[0] == "@" else word
                 for word in command.split()
-            )
+            ),
+            program=program,
         )
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(run, commands))
 
 
-def over_traces(flags: str) -> Json:
+def over_traces(flags: str, program: Path = FECTUN) -> Json:
     """Means over loads 20 to 80."""
     progress(f"Wi-Fi traces: {flags}")
-    results = simulate_all(f"@{load} {flags}" for load in LOGGED)
+    results = simulate_all((f"@{load} {flags}" for load in LOGGED), program)
     means = {
         key: statistics.mean(each[key] for each in results) for key in results[0] if key != "scheme"
     }
     means["over_logged"] = means["loss"] / statistics.mean(loss for loss, _ in LOGGED.values())
-    means["over_floor"] = means["loss"] / means["floor"]
+    means["over_floor"] = means.get("frame_loss", means["loss"]) / means["floor"]
     return means
 
 
@@ -58,6 +60,9 @@ def traces() -> None:
         "--scheme auto --max-overhead unlimited",
         "--scheme auto --flows 50",
         "--scheme auto --jitter-ms 30",
+        "--scheme auto --rtt-ms 60",
+        "--scheme auto --rtt-ms 200",
+        "--scheme auto --rtt-ms 200 --max-overhead unlimited",
     ]
     table(
         "Means over loads 20 to 80",
@@ -75,55 +80,31 @@ def traces() -> None:
             for row in [over_traces(flags)]
         ],
     )
-    table(
-        "By round trip",
-        [
-            "Frames, ms",
-            "Round trip, ms",
-            "`adaptive` loss",
-            "overhead",
-            "feedback",
-            "`auto` loss",
-            "overhead",
-            "feedback",
-        ],
-        [
-            (
-                interval,
-                rtt,
-                *(
-                    cell
-                    for scheme in ("adaptive", "auto")
-                    for row in [
-                        over_traces(f"--scheme {scheme} --interval-ms {interval} --rtt-ms {rtt}")
-                    ]
-                    for cell in (
-                        f"{row['loss']:.3%}",
-                        f"{row['overhead']:.3f}",
-                        f"{row['feedback_overhead']:.3f}",
-                    )
-                ),
-            )
-            for interval in (10, 20)
-            for rtt in (20, 60, 100, 200)
-        ],
+    video = over_traces(f"--rtt-ms 160 {VIDEO}")
+    print(
+        f"\nVideo at 160 ms loses {video['frame_loss']:.3%} of its frames, {video['over_floor']:.3f} "
+        f"times the floor, at an overhead of {video['overhead']:.3f}."
     )
 
 
 def channels() -> None:
     rows = []
-    for name in ("independent", "gilbert-elliott", "fritchman"):
-        progress(f"channel {name}")
-        (auto,) = simulate_all([f"--channel {name}"])
+    for name, round_trip in itertools.product(
+        ("independent", "gilbert-elliott", "fritchman"), (20, 200)
+    ):
+        channel = f"--channel {name} --rtt-ms {round_trip}"
+        progress(channel)
+        (auto,) = simulate_all([channel])
         codes = [code for code in fixed_codes(10) if code[0] / (11 - code[1]) <= auto["overhead"]]
         rivals = simulate_all(
-            [f"--channel {name} --scheme none"]
-            + [f"--channel {name} --code {burst},{random}" for burst, random in codes]
+            [f"{channel} --scheme none"]
+            + [f"{channel} --code {burst},{random}" for burst, random in codes]
         )
         best = min(rival["loss"] for rival in rivals)
         rows.append(
             (
                 name,
+                round_trip,
                 f"{auto['raw_loss']:.3%}",
                 f"{auto['loss']:.3%}",
                 f"{auto['overhead']:.3f}",
@@ -132,31 +113,51 @@ def channels() -> None:
         )
     table(
         "Synthetic channels",
-        ["Channel", "Raw loss", "`auto` loss", "overhead", "Best fixed code of no more overhead"],
+        [
+            "Channel",
+            "Round trip, ms",
+            "Raw loss",
+            "`auto` loss",
+            "overhead",
+            "Best fixed code of no more overhead",
+        ],
         rows,
     )
 
+
+def congestion(flows: dict[str, str]) -> None:
     progress("bottlenecks and jitter")
+    clean = "--channel clean --duration-s 120"
+    cases = list(itertools.product(flows.items(), (20, 200)))
+    fills = (0.9, 1.0, 1.1)
     table(
-        "50 flows through a bottleneck for 120 s",
-        ["Filled to", "`none` loss", "`adaptive` loss", "`auto` loss"],
+        "Loss at a bottleneck over 120 s: `none` / `adaptive` / `auto`",
+        ["Flows", "Round trip, ms", *(f"Filled to {fill:.0%}" for fill in fills)],
         [
             (
-                f"{fill:.0%}",
+                name,
+                round_trip,
                 *(
-                    f"{row['loss']:.3%}"
-                    for row in simulate_all(
-                        f"--channel clean --duration-s 120 --flows 50 --fill {fill} --scheme {scheme}"
-                        for scheme in ("none", "adaptive", "auto")
+                    " / ".join(
+                        f"{row['frame_loss']:.2%}"
+                        for row in simulate_all(
+                            f"{clean} {flags} --rtt-ms {round_trip} --fill {fill} --scheme {scheme}"
+                            for scheme in ("none", "adaptive", "auto")
+                        )
                     )
+                    for fill in fills
                 ),
             )
-            for fill in (0.9, 1.0, 1.1)
+            for (name, flags), round_trip in cases
         ],
     )
-    (jitter,) = simulate_all(["--channel clean --jitter-ms 30"])
+    jittered = simulate_all(
+        f"{clean} {flags} --rtt-ms {round_trip} --jitter-ms 30" for (_, flags), round_trip in cases
+    )
+    loss, overhead = (max(each[key] for each in jittered) for key in ("frame_loss", "overhead"))
     print(
-        f"\nWith 30 ms of jitter and no loss, `auto` has an overhead of {jitter['overhead']:.4f}."
+        f"\nWith 30 ms of jitter and no loss, `auto` loses at most {loss:.3%} of any of these, "
+        f"at an overhead of at most {overhead:.4f}."
     )
 
 
@@ -233,3 +234,4 @@ if __name__ == "__main__":
     else:
         progress(f"skipping the recordings: {TRACES} is absent")
     channels()
+    congestion({"50 calls": "--flows 50", **({"Video": VIDEO} if TRACES.exists() else {})})

@@ -9,7 +9,7 @@ from typing import Callable, Optional
 from bench import contenders
 from bench.replay import worst_stretch
 from bench.report import progress, table
-from lab import RELEASE
+from lab import OPTIMISED_RELEASE
 from lab.load import cpu_seconds
 from lab.network import NOT_A_PROBE, Network
 from lab.stream import Stream
@@ -85,7 +85,7 @@ def measure(
 def compare(trace: bytes) -> None:
     paths: dict[str, Optional[contenders.Contender]] = {
         "direct": contenders.direct,
-        "1.0.0": contenders.release() if (RELEASE / "fectun").exists() else None,
+        "1.0.0": contenders.release() if OPTIMISED_RELEASE.exists() else None,
         "fectun": contenders.fectun(),
     }
     rows = []
@@ -140,7 +140,7 @@ def cpu(trace: bytes) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench video", description=__doc__)
-    parser.add_argument("--seconds", type=int, default=40)
+    parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--load", type=int, default=60, choices=(10, 20, 40, 60, 80, 100))
     parser.add_argument("--only", choices=("loss", "cpu"))
     arguments = parser.parse_args()

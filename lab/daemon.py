@@ -4,6 +4,7 @@ import json
 import shlex
 import signal
 import subprocess
+from pathlib import Path
 from typing import Any, Optional, Sequence
 
 from lab import FECTUN
@@ -13,14 +14,14 @@ from lab.network import FAR, NEAR, RTP_PORTS, Network
 Json = dict[str, Any]
 
 
-def fectun(*arguments: Argument, stdin: str = "") -> str:
+def fectun(*arguments: Argument, stdin: str = "", program: Path = FECTUN) -> str:
     return subprocess.run(
-        [FECTUN, *map(str, arguments)], input=stdin, capture_output=True, text=True, check=True
+        [program, *map(str, arguments)], input=stdin, capture_output=True, text=True, check=True
     ).stdout
 
 
-def simulate(*arguments: Argument) -> Json:
-    result: Json = json.loads(fectun("sim", "--json", *arguments))
+def simulate(*arguments: Argument, program: Path = FECTUN) -> Json:
+    result: Json = json.loads(fectun("sim", "--json", *arguments, program=program))
     return result
 
 
