@@ -1,6 +1,7 @@
 #include "estimator/copy_record.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace fectun::estimator {
 namespace {
@@ -21,11 +22,19 @@ CopyRecord::Kind CopyRecord::kind_of(double left, Span silence, double recent_lo
                            (copied_before ? 1 : 0));
 }
 
-double CopyRecord::expect(Kind kind, double saves) {
-  Account& account = accounts_[kind];
-  account.expected += static_cast<float>(saves);
-  if (account.expected > kMemory) account = {account.expected / 2, account.saved / 2};
+double CopyRecord::corrected(Kind kind, double saves) const {
+  const Account& account = accounts_[kind];
   return saves * (account.saved + kPriorWeight) / (account.expected + kPriorWeight);
+}
+
+bool CopyRecord::expect(Kind kind, double saves, Instant now) {
+  Account& account = accounts_[kind];
+  const auto slot = static_cast<uint32_t>(now.time_since_epoch() / Bursts::kSlot);
+
+  if (std::exchange(account.slot, slot) == slot) return false;
+  account.expected += static_cast<float>(saves);
+  if (account.expected > kMemory) account = {account.expected / 2, account.saved / 2, slot};
+  return true;
 }
 
 }  // namespace fectun::estimator

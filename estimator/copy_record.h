@@ -18,8 +18,11 @@ class CopyRecord {
   // `left` is the share of the budget that remains.
   static Kind kind_of(double left, Span silence, double recent_loss, bool copied_before);
 
-  // Returns the expectation, corrected by how those of its kind have turned out.
-  double expect(Kind kind, double saves);
+  // The expectation, corrected by how those of its kind have turned out.
+  double corrected(Kind kind, double saves) const;
+  // Returns whether it is recorded. Only one of a kind in each slot is, since a trunk's copies
+  // share their fate, and would crowd out all but the last outage.
+  bool expect(Kind kind, double saves, Instant now);
   void on_saved(Kind kind) {
     if (kind != kUnrecorded) ++accounts_[kind].saved;
   }
@@ -31,6 +34,7 @@ class CopyRecord {
   struct Account {
     float expected = 0;
     float saved = 0;
+    uint32_t slot = 0;
   };
 
   std::array<Account, (kStageEnds.size() + 1) * Bursts::kSilenceClasses * 2 * 2> accounts_{};

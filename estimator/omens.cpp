@@ -29,13 +29,14 @@ Omens::Sign Omens::sign_for(Instant sent, const Silences& silences, Instant now)
 }
 
 void Omens::on_settled(const Outlook& datagram, bool lost, bool overdue, const Silences& silences,
-                       Instant now) {
+                       float crowd, Instant now) {
   const size_t last = lag_of(now - datagram.sent);
   const auto is_silent = [&](size_t lag) {
     return silences.holds(datagram.sent + kLagStep * static_cast<int>(lag));
   };
   if (lost || overdue)
-    overdue_[datagram.calm][sign_for(datagram.sent, silences, now)].add(lost, kOverdueMemory);
+    overdue_[datagram.calm][sign_for(datagram.sent, silences, now)].add(lost,
+                                                                        kOverdueMemory * crowd);
   lost_ += lost ? 1 : 0;
   expected_ += static_cast<float>(datagram.risk);
   float most = std::max(lost_, expected_);
@@ -49,7 +50,7 @@ void Omens::on_settled(const Outlook& datagram, bool lost, bool overdue, const S
     }
     if (lost) rank_lags();
   }
-  if (most < kMemory) return;
+  if (most < kMemory * crowd) return;
   // All fade together, so that they stay comparable.
   const auto halve = [](float& count) { count = count > 1e-3F ? count / 2 : 0; };
   halve(lost_);

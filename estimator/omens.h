@@ -23,8 +23,9 @@ class Omens {
     bool ominous = false;
   };
 
+  // `crowd` datagrams leave at about one time.
   void on_settled(const Outlook& datagram, bool lost, bool overdue, const Silences& silences,
-                  Instant now);
+                  float crowd, Instant now);
   Reading read(const Outlook& datagram, bool overdue, const Silences& silences, Instant now) const;
   // The chance of loss, if the most telling moment within `age` is silent.
   double if_silent(Span age, double risk, bool calm) const;

@@ -1,6 +1,7 @@
 #include "estimator/path_odds.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace fectun::estimator {
 namespace {
@@ -16,6 +17,9 @@ constexpr double kFlickerGain = 4;
 // Any outage may let one datagram through. It also lets CopyRecord correct a kind that is thought
 // useless.
 constexpr double kStrayOpening = 0.01;
+
+// A few seconds.
+constexpr float kSlotsAveraged = 256;
 
 // Whether an ack will settle the question while there is still time.
 bool ack_comes_in_time(const Occasion& occasion, Instant now) {
@@ -39,10 +43,15 @@ void PathOdds::on_heard(bool unbroken, Instant now) {
 
 void PathOdds::on_settled(Instant sent, Risk::Situation situation, bool lost, bool overdue,
                           Instant now) {
+  if (const int64_t slot = sent.time_since_epoch() / Bursts::kSlot;
+      std::exchange(slot_, slot) != slot)
+    crowd_ +=
+        (static_cast<float>(std::max(std::exchange(in_slot_, 0), 1)) - crowd_) / kSlotsAveraged;
+  ++in_slot_;
   omens_.on_settled({sent, risk_.in(situation), Risk::is_calm(situation)}, lost, overdue, silences_,
-                    now);
+                    crowd_, now);
   bursts_.on_settled(sent, silences_.age_at(sent), lost);
-  risk_.on_settled(sent, situation, lost, now);
+  risk_.on_settled(sent, situation, lost, crowd_, now);
 }
 
 PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
@@ -62,7 +71,9 @@ PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
   const CopyRecord::Kind kind =
       CopyRecord::kind_of(ratio(occasion.time_left, budget), silence, risk_.recent_rate(),
                           occasion.attempts.size() > 1);
-  return {copies_.expect(kind, saves + kStrayOpening * doubt.missing), doubt.first, kind};
+  saves += kStrayOpening * doubt.missing;
+  const bool recorded = copies_.expect(kind, saves, now);
+  return {copies_.corrected(kind, saves), doubt.first, recorded ? kind : CopyRecord::kUnrecorded};
 }
 
 PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situation situation,

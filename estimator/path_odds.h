@@ -75,6 +75,11 @@ class PathOdds {
   Omens omens_;
   Bursts bursts_;
   CopyRecord copies_;
+  // Datagrams in a slot that has any. They mostly share their fate, so a memory takes that many
+  // more.
+  float crowd_ = 1;
+  int64_t slot_ = 0;
+  int in_slot_ = 0;
 };
 
 }  // namespace fectun::estimator

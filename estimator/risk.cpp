@@ -32,12 +32,12 @@ double Risk::in(Situation situation) const {
   return followed_[situation].rate(recent_rate(), kPriorWeight);
 }
 
-void Risk::on_settled(Instant sent, Situation situation, bool lost, Instant now) {
+void Risk::on_settled(Instant sent, Situation situation, bool lost, float crowd, Instant now) {
   const double kept = kept_after(sent - last_sent_, kRecent);
   last_sent_ = sent;
   recent_sent_ = recent_sent_ * kept + 1;
   recent_lost_ = (recent_lost_ > 1e-6 ? recent_lost_ * kept : 0) + (lost ? 1 : 0);
-  followed_[situation].add(lost, kMemory);
+  followed_[situation].add(lost, kMemory * crowd);
   if (lost) last_report_ = now;
 }
 

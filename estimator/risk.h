@@ -20,8 +20,9 @@ class Risk {
   Situation situation(Instant now) const;
   double in(Situation situation) const;
 
-  // For each datagram in the order of sending, with the situation in which it left.
-  void on_settled(Instant sent, Situation situation, bool lost, Instant now);
+  // For each datagram in the order of sending, with the situation in which it left. `crowd`
+  // of them leave at about one time.
+  void on_settled(Instant sent, Situation situation, bool lost, float crowd, Instant now);
   // A sign of loss that is not yet certain, or not in our direction.
   void on_trouble(Instant now) { last_report_ = now; }
 

@@ -16,7 +16,7 @@ Instant teach(Risk& risk, int count, IsLost is_lost) {
   Instant now = kStart;
   for (int index = 0; index < count; ++index) {
     now += 10ms;
-    risk.on_settled(now, risk.situation(now), is_lost(index), now);
+    risk.on_settled(now, risk.situation(now), is_lost(index), 1, now);
   }
   return now;
 }
@@ -47,7 +47,7 @@ double loss_read_from_silence(Span lag) {
   Instant now = kStart;
   for (; now < kStart + 30s + 980ms + lag; now += 10ms) {
     if (!is_down(now - lag)) silences.on_heard(!is_down(now - lag - 10ms), now);
-    omens.on_settled({now - 200ms, 0.06, false}, is_down(now - 200ms), false, silences, now);
+    omens.on_settled({now - 200ms, 0.06, false}, is_down(now - 200ms), false, silences, 1, now);
   }
   const Instant sent = now - std::min<Span>(lag, 90ms) - 10ms;
   return omens.read({sent, 0.06, false}, false, silences, now).lost;
