@@ -8,11 +8,11 @@ namespace {
 // However high the cap, bytes beyond this many times the flow's own are dear: they load the link.
 constexpr double kMostCheapOverhead = 3;
 // The last of a cap is kept for copies that are more likely than this to save a packet.
-constexpr double kLastShare = 0.05;
+constexpr double kLastShare = 0.03;
 constexpr double kLastPrice = 0.25;
 // Up to there the price grows by this factor, to about what a last copy into an outage is worth. It
 // does so with the square of the share used, so that a mild stretch is not stinted.
-constexpr double kGrowth = 36;
+constexpr double kGrowth = 25;
 // The meter looks 3 s ahead of 10, so this leaves less than half of a steady spending counted.
 constexpr double kReturnsCounted = 2;
 // Past this, a flow's strain says only that it is young, and has earned little.
