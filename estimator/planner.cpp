@@ -152,7 +152,11 @@ void Planner::plan_copies(const Conditions& conditions, Instant now) {
 
 bool Planner::wants_copy(const PathOdds::Worth& worth, Instant now) {
   const double saves = worth.saves * (worth.asked ? 1 : advisor_.leaves() / kPriceOfGuess);
-  return saves >= kLeastPrice && saves >= price(false, now);
+  // Blind copies come at the pace of the packets, and asked-for ones in a rush. Neither may use up
+  // the cap beside parity, which is wasted if a part is cut.
+  const bool steady =
+      !worth.asked && !plan_.parity.stream.protects() && !plan_.parity.span.protects();
+  return saves >= kLeastPrice && saves >= price(steady, now);
 }
 
 // Voice may take all of an allowance, and video what is left once all voice could be sent twice.
