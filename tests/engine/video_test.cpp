@@ -88,6 +88,19 @@ TEST(Video, LateTimersBreakFewMoreFrames) {
   for (const Duration lateness : {100us, 1500us}) EXPECT_LT(broken_with(lateness), exact * 13 / 10);
 }
 
+// Its window of stored packets is then small, and grows as the span code begins.
+TEST(Video, IsRepairedWhenItStartsOnAFlowThatWasSlow) {
+  test::Connected bed(test::scheme(Scheme::kAdaptive), 80ms);
+  Call call(bed);
+  call.talk(5s);
+  Dice dice(1);
+  bed.filter = [&](Transit& transit) { return transit.from == 1 || !dice.chance(0.03); };
+  for (int frame = 0; frame < 300; ++frame, bed.run_for(33333us)) send_frame(bed, call, 30);
+  bed.run_for(1s);
+  EXPECT_LT(call.lost(), 9000 * 0.03 / 4);
+  EXPECT_EQ(call.corrupt + call.duplicates, 0U);
+}
+
 TEST(Video, ParityLeavesSpreadOut) {
   test::Connected bed(test::scheme(Scheme::kAdaptive), 80ms);
   Dice dice(1);

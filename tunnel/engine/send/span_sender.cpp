@@ -29,6 +29,8 @@ void SpanSender::on_packet(const fec::PacketWindow::Packet& packet, Time now) {
   }
   first_ = std::max(first_, end_ - static_cast<fec::Sequence>(
                                        std::min(SpanParity::kMaxPackets, window_.capacity())));
+  // A window that has just grown is not yet full.
+  while (window_.find(first_) == nullptr) ++first_;
   drop_expired(now);
   // A change of size parts new parity from old, so it grows by steps, and shrinks only by half.
   const size_t largest = planner_.shape().largest() + wire::kMaxUnitHeadSize + fec::kLengthPrefix;
