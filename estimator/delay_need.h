@@ -1,0 +1,46 @@
+// How long a receiver should delay all packets, so that repaired ones keep their place among them.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "estimator/instant.h"
+
+namespace fectun::estimator {
+
+// The answer covers nearly all of the path's repairs, or is zero: a part of it would cost delay,
+// and leave the application's buffer to grow as well. The longer it is, the more loss it takes to
+// pay for it. Each bound has hysteresis, since a change can be heard.
+class DelayNeed {
+ public:
+  // An original has come, after a gap of so many.
+  void on_packet(int64_t missing, Instant now);
+  // A repair has come this much later than its original would have.
+  void on_repair(Span lateness);
+
+  Span delay() const { return delay_; }
+
+ private:
+  static constexpr int kBins = 64;
+
+  // Packets, or else seconds' worth of them.
+  struct Counts {
+    double packets = 0;
+    double lost = 0;
+    double repaired = 0;
+  };
+
+  void remember(Span busy, Span idle);
+  void decide();
+  Span covering(double share) const;
+
+  Counts recent_;
+  // These fade. They go by time, so that a video call does not outweigh the voice calls around it.
+  Counts seconds_;
+  std::array<float, kBins> repairs_{};  // by lateness
+
+  Instant last_decision_ = kDistantPast;
+  Span delay_{};
+};
+
+}  // namespace fectun::estimator
