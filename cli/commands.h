@@ -61,7 +61,7 @@ struct SimArguments {
   std::string scheme;
   std::string code;
   std::string max_overhead = "100%";
-  std::string delivery = "ordered";
+  std::string delivery = "auto";
   size_t flows = 1;
   size_t size = 300;
   double interval_ms = 10;

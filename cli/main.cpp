@@ -63,7 +63,7 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   command.add_option("--code", sim.code, "B,N for the scheme fixed");
   command.add_option("--max-overhead", sim.max_overhead, "A percentage, or unlimited")
       ->capture_default_str();
-  command.add_option("--delivery", sim.delivery, "ordered, immediate or paced")
+  command.add_option("--delivery", sim.delivery, "auto, ordered, immediate or paced")
       ->capture_default_str();
   number("--flows", sim.flows, "Calls that share the path", 1, 40000);
   auto* frames = command.add_option("--frames", sim.frames,

@@ -51,7 +51,7 @@ protect:
     # scheme: auto        # parity and resending, as the path needs
     # budget: 100ms       # the most delay that fectun adds to a packet
     # max_overhead: 100%  # the most bytes that it adds for repair
-    # delivery: ordered   # or immediate, or paced
+    # delivery: auto      # or ordered, immediate or paced
 )";
 
 std::string shell_word(const std::string& text) {

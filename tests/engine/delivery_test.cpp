@@ -93,7 +93,7 @@ TEST(Delivery, OrderedDoesNotWaitForWhatTheCodeCannotRepair) {
 }
 
 TEST(Delivery, OrderedGivesUpWhenTheBudgetIsSpent) {
-  Connected bed(scheme(Scheme::kAuto, 0));
+  Connected bed({.delivery = Delivery::kOrdered, .max_overhead = 0});
   Call call(bed);
   lose(bed, call, {20});
   call.talk(1s);

@@ -35,6 +35,7 @@ Outcome call_through(Fault fault, Scheme scheme_used, Duration sound_for) {
   call.talk(sound_for + 30s);
   bed.filter = {};
   call.talk(1s);
+  bed.run_for(1s);
   outcome.lost = call.lost(settled);
   return outcome;
 }

@@ -202,7 +202,7 @@ TEST(Schemes, RepairsLeaveEarlyEnoughToOutrunJitter) {
 
 TEST(Schemes, HoldingPacketsUnderJitterMakesFewOfThemLate) {
   const Trace trace = generate_trace({.name = "gilbert-elliott", .duration = 60s, .loss = 0.05});
-  for (const Delivery delivery : {Delivery::kOrdered, Delivery::kPaced}) {
+  for (const Delivery delivery : {Delivery::kOrdered, Delivery::kPaced, Delivery::kAuto}) {
     const Result result =
         run({.protection = test::fixed(3, 1, delivery), .path = {.jitter = 30ms}, .interval = 20ms},
             trace);

@@ -176,8 +176,10 @@ TEST(Video, LeavesShortBytesToVoice) {
 // Marks make a unit's head longer, and so the packet that a symbol size must serve.
 TEST(Video, PacketsOfAnySizeAndMarksArriveWholeAndInTime) {
   for (uint64_t seed = 1; seed <= 12; ++seed) {
-    test::Connected bed(test::scheme(seed % 2 == 0 ? Scheme::kAuto : Scheme::kAdaptive), 80ms,
-                        seed);
+    const bool ordered = seed % 3 != 0;
+    test::Connected bed({seed % 2 == 0 ? Scheme::kAuto : Scheme::kAdaptive,
+                         ordered ? Delivery::kOrdered : Delivery::kAuto},
+                        80ms, seed);
     Dice dice(seed);
     const auto pick = [&](size_t count) {
       return static_cast<size_t>(dice.uniform() * static_cast<double>(count));
@@ -197,7 +199,7 @@ TEST(Video, PacketsOfAnySizeAndMarksArriveWholeAndInTime) {
       }
     }
     bed.run_for(1s);
-    EXPECT_EQ(call.corrupt + call.duplicates + call.out_of_order, 0U) << seed;
+    EXPECT_EQ(call.corrupt + call.duplicates + (ordered ? call.out_of_order : 0), 0U) << seed;
     EXPECT_LE(call.longest_delay(), 80ms + 100ms + 5ms) << seed;
     const PeerCounters& heard = bed.host(1).peer().counters();
     EXPECT_EQ(heard.malformed_frames, 0U) << seed;

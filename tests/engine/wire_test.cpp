@@ -102,10 +102,13 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(DataFrame{300, 1, false, 0x0506, kHasMarks, body}, "d0 02 ac02 0001 0506 aabb");
   expect_frame(AckFrame{0x0102, 1ms, 7, 1, {2, 3, 200}}, "31 0102 04 0007 02 03 c801");
   const FlowKey key{{*Address::parse("192.0.2.1"), 5004}, {*Address::parse("198.51.100.7"), 10000}};
-  expect_frame(OpenFrame{1, 2, 3, key, {0xb8, 64}, Terms::of({})},
+  const Terms terms = Terms::of({}).as_told(false);
+  expect_frame(OpenFrame{1, 2, 3, key, {0xb8, 64}, terms},
                "01 18 01 02 0003 04 c0000201 138c c6336407 2710 b8 40 05 00 0186a0");
-  expect_frame(ReportFrame{1, 2, Verdict::kOverLimit, 9, Terms::of({}), 5, 1},
+  expect_frame(ReportFrame{1, 2, Verdict::kOverLimit, 9, terms, 5, 1},
                "02 0c 01 02 03 0009 05 00 0186a0 05 01");
+  expect_frame(ReportFrame{1, 2, Verdict::kAccepted, 9, Terms::of({}), 5, 1, 45ms},
+               "02 0d 01 02 00 0009 05 03 0186a0 05 01 2d");
   expect_frame(SpanFrame{3, {0x1234, 3, 1, 5, 0x0506, 1, {8, 8, 2}, body}},
                "10 0d 03 1234 02 01 0506 51 01 e1 20 aabb");
   expect_frame(UnknownFlowFrame{9}, "03 01 09");
@@ -113,7 +116,7 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(GoodbyeFrame{}, "05 00");
   expect_frame(EcnTestFrame{}, "06 00");
   expect_frame(EcnEchoFrame{2}, "07 01 02");
-  expect_frame(OpenFrame{1, 2, 3, {}, {0xb8, 64}, Terms::of({}), 9},
+  expect_frame(OpenFrame{1, 2, 3, {}, {0xb8, 64}, Terms::of({}).as_told(false), 9},
                "08 0c 01 02 0003 09 b8 40 05 00 0186a0");
   expect_frame(TwinFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
                "09 0d 09 010203040506 b8 40 05dc 0007");

@@ -50,8 +50,7 @@ TEST(Policy, FillsInDefaults) {
   EXPECT_EQ(policy.private_key_file, "/etc/k");
   EXPECT_TRUE(policy.peers.at(0).behind_nat);
   EXPECT_EQ(policy.peers[0].when_down, WhenDown::kBypass);
-  EXPECT_EQ(policy.rules.at(0).protection,
-            (Protection{Scheme::kAuto, Delivery::kOrdered, 100ms, 1}));
+  EXPECT_EQ(policy.rules.at(0).protection, (Protection{Scheme::kAuto, Delivery::kAuto, 100ms, 1}));
 }
 
 TEST(Policy, ReadsTheSameAsPeopleReallySaveIt) {

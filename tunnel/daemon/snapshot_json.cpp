@@ -27,6 +27,7 @@ Json flow_json(const FlowStatus& flow, bool peer_is_up) {
       {"scheme", name_of(flow.terms.scheme)},
       {"budget_ms", to_milliseconds(flow.terms.budget)},
       {"delivery", name_of(flow.terms.delivery)},
+      {"delay_ms", to_milliseconds(flow.delay)},
       {"protected", peer_is_up && !flow.released && flow.verdict == wire::Verdict::kAccepted},
       {"verdict", name_of(flow.verdict)},
       {"disagreement", text_or_null(flow.disagreement())},

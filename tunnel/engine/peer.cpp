@@ -390,6 +390,11 @@ fec::Code Peer::first_code() const {
   return flow != nullptr ? flow->status().code : fec::Code{};
 }
 
+Duration Peer::first_delay() const {
+  const InboundFlow* flow = receiver_.flows().find(0);
+  return flow != nullptr ? flow->delay() : 0s;
+}
+
 PeerStatus Peer::status(bool with_flows, Time now) const {
   PeerStatus status;
   status.policy = policy_;
@@ -427,6 +432,8 @@ void Peer::list_flows(PeerStatus& status, Time now) const {
   });
   receiver_.flows().for_each(
       [&](wire::FlowId, const InboundFlow& flow) { status.flows.push_back(flow.status()); });
+  for (FlowStatus& flow : status.flows)
+    flow.peer_knows_auto_delivery = context_.knows_auto_delivery();
   for (DirectFlow& flow : prover_.direct_flows(now)) {
     if (!carried.contains(flow.key)) status.direct_flows.push_back(std::move(flow));
   }

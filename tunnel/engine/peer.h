@@ -52,6 +52,8 @@ class Peer {
   const PeerCounters& counters() const { return counters_; }
   // The code of the outbound flow with the lowest id.
   fec::Code first_code() const;
+  // That the first inbound flow is given.
+  Duration first_delay() const;
   PeerStatus status(bool with_flows, Time now) const;
 
  private:

@@ -107,7 +107,8 @@ std::string FlowStatus::disagreement() const {
   };
   compare("scheme", name_of(terms.scheme), name_of(peer_terms->scheme));
   compare("budget", budget(terms), budget(*peer_terms));
-  compare("delivery", name_of(terms.delivery), name_of(peer_terms->delivery));
+  if (terms.as_told(peer_knows_auto_delivery).delivery != peer_terms->delivery)
+    compare("delivery", name_of(terms.delivery), name_of(peer_terms->delivery));
   return fmt::format("{}", fmt::join(differences, "; "));
 }
 

@@ -80,9 +80,12 @@ struct FlowStatus {
   fec::Code code;
   bool resending = false;
   FlowCounters counters;
+  Duration delay{};        // that the receiving end gives every packet now
   double span_parity = 0;  // outbound: the span code's overhead
   bool video = false;      // outbound: by its timing and sizes
   bool released = false;   // it is on the direct path for now
+
+  bool peer_knows_auto_delivery = true;
 
   // How the two ends' policies differ on this flow; empty if they agree.
   std::string disagreement() const;

@@ -17,7 +17,7 @@ using estimator::kUnlimited;
 using estimator::Scheme;
 
 // The values are part of the wire format.
-enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced };
+enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced, kAuto };
 enum class WhenDown : uint8_t { kBypass, kDrop };
 // Where packets are taken and delivered: by routing them through the TUN, as the policy's networks
 // say, or at the real device, once a probe has shown where they lead.
@@ -27,7 +27,7 @@ enum class IoBackend : uint8_t { kAuto, kIoUring, kIoUringCompat, kEpoll };
 inline constexpr auto kSchemeNames =
     std::to_array<std::string_view>({"none", "fixed", "conservative", "mds", "adaptive", "auto"});
 inline constexpr auto kDeliveryNames =
-    std::to_array<std::string_view>({"ordered", "immediate", "paced"});
+    std::to_array<std::string_view>({"ordered", "immediate", "paced", "auto"});
 inline constexpr auto kWhenDownNames = std::to_array<std::string_view>({"bypass", "drop"});
 inline constexpr auto kCaptureNames = std::to_array<std::string_view>({"routed", "device"});
 inline constexpr auto kIoBackendNames =
@@ -53,7 +53,7 @@ inline constexpr const char* kDefaultControlSocket = "/run/fectun/control.sock";
 
 struct Protection {
   Scheme scheme = Scheme::kAuto;
-  Delivery delivery = Delivery::kOrdered;
+  Delivery delivery = Delivery::kAuto;
   Duration budget = 100ms;
   double max_overhead = 1;
   int burst = 0;  // B and N, for Scheme::kFixed

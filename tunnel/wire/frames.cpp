@@ -205,9 +205,9 @@ Frame read_tagged(Reader& in, uint8_t type) {
     case kProvenOpen:
       return read_open(in, type == kProvenOpen);
     case kReport:
-      return ReportFrame{read_flow(in), in.varint(),    static_cast<Verdict>(in.u8()),
-                         in.u16(),      read_terms(in), in.varint(),
-                         in.varint()};
+      return ReportFrame{
+          read_flow(in), in.varint(), static_cast<Verdict>(in.u8()),       in.u16(), read_terms(in),
+          in.varint(),   in.varint(), in.empty() ? 0ms : 1ms * in.varint()};
     case kUnknownFlow:
       return UnknownFlowFrame{read_flow(in)};
     case kPing:
@@ -368,6 +368,7 @@ void write(Writer& out, const ReportFrame& frame) {
     write_terms(out, frame.terms);
     out.varint(frame.lost_before_repair);
     out.varint(frame.lost_after_repair);
+    if (frame.delay > 0s) out.varint(static_cast<uint32_t>(frame.delay / 1ms));
   });
 }
 

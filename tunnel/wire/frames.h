@@ -76,6 +76,11 @@ struct Terms {
   static Terms of(const Protection& protection) {
     return {protection.scheme, protection.delivery, protection.budget};
   }
+  // An older peer is told of its own default in place of ours, so that it sees no disagreement.
+  Terms as_told(bool knows_auto_delivery) const {
+    const bool unknown = delivery == Delivery::kAuto && !knows_auto_delivery;
+    return {scheme, unknown ? Delivery::kOrdered : delivery, budget};
+  }
   bool operator==(const Terms&) const = default;
 };
 
@@ -111,8 +116,9 @@ struct ReportFrame {
   Terms terms;
   uint32_t lost_before_repair = 0;
   uint32_t lost_after_repair = 0;
+  Duration delay{};  // that `delivery: auto` gives the flow
 };
-inline constexpr size_t kMaxReportSize = 28;
+inline constexpr size_t kMaxReportSize = 30;
 
 struct UnknownFlowFrame {
   FlowId flow = 0;

@@ -40,6 +40,7 @@ inline constexpr uint32_t kProves = 2;        // sends and catches probes
 inline constexpr uint32_t kNoDirectPath = 4;  // takes all flows to our networks, with no proof
 inline constexpr uint32_t kHasPaths = 8;      // uses several paths at once, and echoes challenges
 inline constexpr uint32_t kDecodesSpans = 16;
+inline constexpr uint32_t kKnowsAutoDelivery = 32;
 
 // The payload of both handshake messages.
 struct Greeting {

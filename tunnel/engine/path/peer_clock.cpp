@@ -13,13 +13,20 @@ constexpr Duration kRisePerPeriod = 8ms;
 // Clocks drift apart by less than this in a period.
 constexpr Duration kDrift = 1ms;
 
+Duration within_cycle(Duration difference) {
+  difference %= kStampCycle;
+  if (difference >= kStampCycle / 2) return difference - kStampCycle;
+  return difference < -kStampCycle / 2 ? difference + kStampCycle : difference;
+}
+
 }  // namespace
 
 Duration PeerClock::lateness(wire::Stamp stamp, Time now) const {
-  Duration late = (now.time_since_epoch() - stamp * wire::kTick - least_) % kStampCycle;
-  if (late >= kStampCycle / 2) late -= kStampCycle;
-  if (late < -kStampCycle / 2) late += kStampCycle;
-  return late;
+  return within_cycle(now.time_since_epoch() - stamp * wire::kTick - least_);
+}
+
+Duration PeerClock::lag_behind(Duration transit) const {
+  return within_cycle(least_ - transit);
 }
 
 void PeerClock::observe(wire::Stamp stamp, Time now) {

@@ -21,6 +21,9 @@ class PeerClock {
   Duration recent_rise() const { return least_ - settled_; }
   // How much later than that a datagram has lately been.
   Duration jitter() const { return std::max(current_.most, previous_.most) - least_; }
+  // The clocks' offset plus the path's delay: only its differences mean anything.
+  Duration transit() const { return least_; }
+  Duration lag_behind(Duration transit) const;
 
  private:
   struct Extremes {

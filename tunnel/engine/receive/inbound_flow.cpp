@@ -13,10 +13,18 @@ constexpr Duration kStale = 500ms;
 constexpr Duration kNoReordering = 5ms;
 // A report is sent twice, in case one is lost.
 constexpr int kReportRepeats = 2;
+// A drifting delay is reported in steps of this.
+using ReportedDelay = std::chrono::duration<int64_t, std::ratio<5, 1000>>;
 // A stored packet's mark is the low 32 bits of its earliest arrival, but for these.
 constexpr uint32_t kCongestionMarked = 1;
 constexpr uint32_t kCameTwice = 2;
 constexpr uint32_t kFlags = kCongestionMarked | kCameTwice;
+
+wire::Stamp stamp_of(const fec::PacketWindow::Packet& packet) {
+  Reader unit(packet.bytes());
+  unit.u8();
+  return unit.u16();
+}
 
 Time earliest_arrival(const fec::PacketWindow::Packet& packet, Time now) {
   return Time(Duration(expand(packet.mark & ~kFlags, now.time_since_epoch().count())));
@@ -34,7 +42,8 @@ InboundFlow::InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
       mapping_(std::move(presentation.mapping)),
       binding_(std::move(presentation.binding)),
       open_(open),
-      seen_(first_) {
+      seen_(first_),
+      pacing_(context.steady, context.peer.paths, first_) {
   set_rule(rule);
   reports_owed_ = 0;
 }
@@ -49,6 +58,7 @@ void InboundFlow::set_rule(const Rule& rule) {
 void InboundFlow::set_peer_terms(const wire::Terms& terms) {
   open_.terms = terms;
   budget_ = std::min(terms_.budget, terms.budget);
+  pacing_.set_terms(terms_.delivery, budget_);
 }
 
 void InboundFlow::on_open(const wire::OpenFrame& open, Time now) {
@@ -78,6 +88,8 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
     ++arrived_;
     ++totals.packets_arrived;
     context_.usual = &arrival.path;
+    pacing_.on_original(arrival.path.clock(), sequence, frame.body.size(), now);
+    if (delay_to_report() != reported_delay_) reports_owed_ = kReportRepeats;
   }
   if (frame.copy || sequence != newest_ + 1) reports_owed_ = kReportRepeats;
   if (!seen_.is_new(sequence)) {
@@ -168,15 +180,16 @@ void InboundFlow::recover(Time now) {
   release(now);
 }
 
-// Unlike an original, which the path itself made late, a repair must keep its deadline and order.
+// Unlike an original, which the path itself made late, a repair must keep its deadline.
 bool InboundFlow::admit_repair(Packet& packet, Time now) {
-  const bool passed_over = terms_.delivery != Delivery::kImmediate && packet.sequence < next_;
+  const bool passed_over = pacing_.keeps_order() && packet.sequence < next_;
   if (passed_over || !seen_.is_new(packet.sequence) ||
       now > earliest_arrival(packet, now) + budget_ + kRepairGrace) {
     return false;
   }
   reports_owed_ = kReportRepeats;
   admit(packet, now);
+  pacing_.on_repair(context_.usual->clock(), stamp_of(packet), now);
   return true;
 }
 
@@ -191,6 +204,7 @@ void InboundFlow::admit_rescue(Packet& packet, const wire::DataFrame& frame,
   ++context_.peer.counters.repaired_by_resending;
   context_.rescues.push_back({open_.flow, packet.sequence, &arrival.path, usual + budget_});
   admit(packet, now);
+  pacing_.on_repair(context_.usual->clock(), stamp_of(packet), now);
 }
 
 bool InboundFlow::was_saved(fec::Sequence sequence) const {
@@ -199,16 +213,13 @@ bool InboundFlow::was_saved(fec::Sequence sequence) const {
 }
 
 void InboundFlow::admit(Packet& packet, Time now) {
-  // A packet that a passing queue has made late has that much less time to wait for a repair.
-  if (terms_.delivery == Delivery::kOrdered)
-    packet.mark -= static_cast<uint32_t>(context_.usual->clock().recent_rise().count()) & ~kFlags;
+  packet.mark -= static_cast<uint32_t>(pacing_.spent(context_.usual->clock()).count()) & ~kFlags;
   seen_.insert(packet.sequence);
   ++admitted_;
   ++context_.peer.counters.packets_delivered;
   if (terms_.delivery == Delivery::kImmediate) {
     release_before(packet.sequence, now);
-  } else if (packet.sequence > next_ ||
-             (packet.sequence == next_ && terms_.delivery == Delivery::kPaced)) {
+  } else if (packet.sequence > next_ || (packet.sequence == next_ && pacing_.delay() > 0s)) {
     return;
   }
   next_ = std::max(next_, packet.sequence + 1);
@@ -224,14 +235,8 @@ void InboundFlow::drop_stale(Time now) {
 void InboundFlow::release(Time now) {
   drop_stale(now);
   while (const Packet* packet = first_held(newest_ + 1)) {
-    Time due = now;
-    if (terms_.delivery == Delivery::kPaced) {
-      due = earliest_arrival(*packet, now) + budget_;
-    } else if (packet->sequence > next_) {
-      due = gap_wait_ends(*packet, now);
-    }
-    if (now < due) {
-      next_release_ = due;
+    if (const Time when = due(*packet, now); now < when) {
+      next_release_ = when;
       return;
     }
     release_before(packet->sequence + 1, now);
@@ -246,15 +251,23 @@ const InboundFlow::Packet* InboundFlow::first_held(fec::Sequence end) const {
   return nullptr;
 }
 
-Time InboundFlow::gap_wait_ends(const Packet& after, Time now) const {
-  const Time arrival = earliest_arrival(after, now);
+Time InboundFlow::due(const Packet& packet, Time now) const {
+  const Time arrival = earliest_arrival(packet, now);
+  const Time steady = pacing_.delay_ends(context_.usual->clock(), stamp_of(packet), arrival, now);
+  const Duration patience = packet.sequence == next_ ? 0s : pacing_.patience();
+  if (arrival + patience <= steady) return steady;
+  return std::max(steady, arrival + std::min(worth_waiting(packet, arrival), patience));
+}
+
+// For the gap before this packet.
+Duration InboundFlow::worth_waiting(const Packet& after, Time arrival) const {
   const Duration jitter = context_.usual->clock().jitter();
   bool hope = resendable_ || outlook_.has_spans(arrival - 2 * budget_);
   const fec::Sequence oldest = std::max(next_, after.sequence - fec::kMaxDelay);
   for (fec::Sequence missing = after.sequence - 1; !hope && missing >= oldest; --missing) {
     hope = outlook_.may_repair(missing, newest_, decoder_.window(), jitter < kNoReordering);
   }
-  return arrival + (hope ? budget_ : std::min(budget_, jitter + jitter / 2));
+  return hope ? budget_ : jitter + jitter / 2;
 }
 
 void InboundFlow::release_before(fec::Sequence end, Time now) {
@@ -298,9 +311,8 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.
 void InboundFlow::mark(Packet& packet, bool congestion_marked, Time now) const {
-  Reader unit(packet.bytes());
-  unit.u8();
-  const Time earliest = std::min(context_.usual->clock().earliest_arrival(unit.u16(), now), now);
+  const Time earliest =
+      std::min(context_.usual->clock().earliest_arrival(stamp_of(packet), now), now);
   packet.mark = (static_cast<uint32_t>(earliest.time_since_epoch().count()) & ~kFlags) |
                 (congestion_marked ? kCongestionMarked : 0);
 }
@@ -308,14 +320,22 @@ void InboundFlow::mark(Packet& packet, bool congestion_marked, Time now) const {
 wire::ReportFrame InboundFlow::make_report(Time now) {
   last_report_ = now;
   reports_owed_ = std::max(reports_owed_ - 1, 0);
+  reported_delay_ = delay_to_report();
   const FlowCounters counts = counters();
   return {open_.flow,
           open_.serial,
           verdict_,
           static_cast<uint16_t>(newest_ + 1),
-          terms_,
+          terms_.as_told(context_.peer.knows_auto_delivery()),
           static_cast<uint32_t>(counts.lost_before_repair),
-          static_cast<uint32_t>(counts.lost_after_repair)};
+          static_cast<uint32_t>(counts.lost_after_repair),
+          reported_delay_};
+}
+
+Duration InboundFlow::delay_to_report() const {
+  if (delay() == 0s || terms_.delivery != Delivery::kAuto || !context_.peer.knows_auto_delivery())
+    return {};
+  return std::chrono::round<ReportedDelay>(delay());
 }
 
 FlowCounters InboundFlow::counters() const {
@@ -325,9 +345,16 @@ FlowCounters InboundFlow::counters() const {
 }
 
 FlowStatus InboundFlow::status() const {
-  return {
-      key(),       false,     rule_, terms_, open_.terms, verdict_, outlook_.current_code(newest_),
-      resendable_, counters()};
+  return {key(),
+          false,
+          rule_,
+          terms_,
+          open_.terms,
+          verdict_,
+          outlook_.current_code(newest_),
+          resendable_,
+          counters(),
+          delay()};
 }
 
 }  // namespace fectun

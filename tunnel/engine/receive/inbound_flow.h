@@ -6,6 +6,7 @@
 #include "tunnel/engine/path/peer_clock.h"
 #include "tunnel/engine/peer_context.h"
 #include "tunnel/engine/proof/binding.h"
+#include "tunnel/engine/receive/pacing.h"
 #include "tunnel/engine/receive/repair_outlook.h"
 #include "tunnel/wire/reassembler.h"
 
@@ -26,6 +27,7 @@ struct ReceiveContext {
   const Path* usual;  // that the latest original came by; deadlines follow its clock
   wire::Reassembler pieces{};
   RingQueue<Rescue> rescues{};
+  SteadyDelay steady{};
 };
 
 // A datagram's properties that its frames need.
@@ -62,7 +64,7 @@ class InboundFlow {
   void release_all(Time now) { release_before(newest_ + 1, now); }
   Time next_release() const { return next_release_; }
 
-  // Reports go out when the counts of losses have changed.
+  // Reports go out when the counts of losses or the delay have changed.
   Time next_report() const { return reports_owed_ > 0 ? last_report_ + 1s : kNever; }
   wire::ReportFrame make_report(Time now);
 
@@ -75,6 +77,7 @@ class InboundFlow {
   bool is_mapped() const { return mapping_ != nullptr; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
   bool was_saved(fec::Sequence sequence) const;
+  Duration delay() const { return pacing_.delay(); }
   uint64_t packets() const { return admitted_; }
   Time last_active() const { return last_active_; }
   size_t footprint() const { return decoder_.footprint(); }
@@ -92,10 +95,12 @@ class InboundFlow {
   void admit_rescue(Packet& packet, const wire::DataFrame& frame, const Arrival& arrival);
   void admit(Packet& packet, Time now);
   const Packet* first_held(fec::Sequence end) const;
-  Time gap_wait_ends(const Packet& after, Time now) const;
+  Time due(const Packet& packet, Time now) const;
+  Duration worth_waiting(const Packet& after, Time arrival) const;
   void release_before(fec::Sequence end, Time now);
   void drop_stale(Time now);
   void deliver(const Packet& stored, Time now);
+  Duration delay_to_report() const;
   FlowCounters counters() const;
 
   ReceiveContext& context_;
@@ -119,6 +124,8 @@ class InboundFlow {
   fec::StreamDecoder decoder_;
   SeenWindow<32> seen_;
   RepairOutlook outlook_;
+  Pacing pacing_;
+  Duration reported_delay_{};
   Time last_report_ = kLongAgo;
   std::string rule_;
 };

@@ -99,6 +99,7 @@ void OutboundFlow::on_report(const wire::ReportFrame& report, Time now) {
   if (report.verdict == wire::Verdict::kAccepted) {
     peer_terms_ = report.terms;
     repair_.planner().set_mandate(mandate(), now);
+    peer_delay_ = report.delay;
     counters_.lost_before_repair = report.lost_before_repair;
     counters_.lost_after_repair = report.lost_after_repair;
   } else if (!is_refused()) {
@@ -125,6 +126,8 @@ void OutboundFlow::bypass_refused(fec::Sequence from, Time now) {
 
 FlowStatus OutboundFlow::status() const {
   const estimator::Plan& plan = repair_.planner().plan();
+  const Duration budget = mandate().budget;
+  const bool paced = peer_terms_ && peer_terms_->delivery == Delivery::kPaced;
   return {key_,
           true,
           rule_,
@@ -134,6 +137,7 @@ FlowStatus OutboundFlow::status() const {
           plan.parity.stream,
           plan.copies,
           counters_,
+          paced ? budget : std::min(peer_delay_, budget),
           plan.parity.span.overhead(),
           repair_.planner().shape().is_video()};
 }

@@ -50,6 +50,7 @@ class OutboundFlow {
   PeerContext& peer_;
   Protection protection_;
   std::optional<wire::Terms> peer_terms_;
+  Duration peer_delay_{};
   Time last_active_;
   bool in_policy_ = true;
   bool clamp_logged_ = false;

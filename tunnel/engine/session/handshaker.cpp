@@ -12,7 +12,7 @@ constexpr Duration kOldKeysChance = 10ms;
 }  // namespace
 
 uint32_t features_for(const Policy& policy, const PeerPolicy& peer) {
-  return wire::kEchoesEcn | wire::kHasPaths | wire::kDecodesSpans |
+  return wire::kEchoesEcn | wire::kHasPaths | wire::kDecodesSpans | wire::kKnowsAutoDelivery |
          (policy.is_routed(peer) ? 0 : wire::kProves) |
          (peer.has_direct_path() ? 0 : wire::kNoDirectPath);
 }
