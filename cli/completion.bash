@@ -11,7 +11,7 @@ _fectun() {
       ;;
     --scheme) words="none fixed conservative mds adaptive auto" ;;
     --channel) words="clean independent gilbert-elliott fritchman" ;;
-    --delivery) words="ordered immediate paced" ;;
+    --delivery) words="auto ordered immediate paced" ;;
     --capture) words="device routed" ;;
     --when-down) words="bypass drop" ;;
     *)

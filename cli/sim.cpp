@@ -147,6 +147,9 @@ void print_json(const sim::NamedResult& named, const SimArguments& arguments) {
       {"wire_overhead", result.wire_overhead},
       {"feedback_overhead", result.feedback_overhead},
       {"low_fidelity", result.low_fidelity},
+      {"delay_ms", to_milliseconds(result.mean_delay)},
+      {"max_delay_ms", to_milliseconds(result.longest_delay)},
+      {"final_delay_ms", to_milliseconds(result.final_delay)},
       {"corrupt", result.corrupt},
       {"duplicates", result.duplicates},
       {"duplicated_loss", result.duplicated_loss},
@@ -162,15 +165,16 @@ void print_table(std::span<const sim::NamedResult> results, const Protection& pr
   fmt::print(
       "{} frames. Without protection {:.3f}% are lost; no scheme can lose under {:.3f}%.\n\n",
       first.frames, 100 * first.raw_frame_loss, 100 * first.floor);
-  fmt::print("{:<13}{:>9}{:>14}{:>12}{:>10}{:>10}{:>10}\n", "scheme", "loss", "low fidelity",
-             "redundancy", "overhead", "on wire", "feedback");
+  fmt::print("{:<13}{:>9}{:>14}{:>12}{:>10}{:>10}{:>10}{:>9}\n", "scheme", "loss", "low fidelity",
+             "redundancy", "overhead", "on wire", "feedback", "delay");
   for (const auto& [scheme, result] : results) {
     const std::string label = scheme == name_of(Scheme::kFixed)
                                   ? fmt::format("fixed {},{}", protection.burst, protection.random)
                                   : std::string(scheme);
-    fmt::print("{:<13}{:>8.3f}%{:>13.1f}%{:>11.1f}%{:>9.1f}%{:>9.1f}%{:>9.1f}%\n", label,
+    fmt::print("{:<13}{:>8.3f}%{:>13.1f}%{:>11.1f}%{:>9.1f}%{:>9.1f}%{:>9.1f}%{:>6.0f} ms\n", label,
                100 * result.frame_loss, 100 * result.low_fidelity, 100 * result.redundancy,
-               100 * result.overhead, 100 * result.wire_overhead, 100 * result.feedback_overhead);
+               100 * result.overhead, 100 * result.wire_overhead, 100 * result.feedback_overhead,
+               to_milliseconds(result.mean_delay));
   }
 }
 

@@ -208,15 +208,19 @@ std::string flow_lines(const Json& flow, bool colour) {
       number_of(code, "burst") > 0
           ? fmt::format("B{:.0f} N{:.0f}", number_of(code, "burst"), number_of(code, "random"))
           : "";
-  // An older daemon has no such key.
+  // An older daemon has neither this key nor the delay.
   if (const double span = flow.value("span_parity", 0.0); span > 0)
     repair = fmt::format("{:.0f}%", 100 * span);
   if (flow.at("resending").get<bool>()) repair += repair.empty() ? "resend" : "+resend";
   if (repair.empty()) repair = "none";
   if (!flow.at("protected").get<bool>()) repair = "unprotected";
-  std::string lines = wrap(fmt::format("{:<3} {} > {}", text_of(flow, "direction"),
-                                       text_of(flow, "source"), text_of(flow, "destination")),
-                           2);
+  const std::string delay = flow.contains("delay_ms")
+                                ? fmt::format(", delay {:.0f} ms", number_of(flow, "delay_ms"))
+                                : "";
+  std::string lines =
+      wrap(fmt::format("{:<3} {} > {}{}", text_of(flow, "direction"), text_of(flow, "source"),
+                       text_of(flow, "destination"), delay),
+           2);
   lines += fmt::format(
       "      {:<15} {:<14}{:>9.0f}{:>8}{:>8}{:>9.0f}{:>10}\n", fit(text_of(flow, "rule"), 15),
       repair, number_of(flow, "packets"), percent(number_of(flow, "loss_before_repair"), 1),

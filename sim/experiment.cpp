@@ -88,11 +88,13 @@ class Run {
       for (int side = 0; side < talkers_; ++side) send_round(side, round);
       testbed_.run_for(1us);
       delays_.push_back(testbed_.path_from(0).one_way_delay(testbed_.now()));
+      note_delay();
       if (round < rounds_ && ((round + 1) % rounds_per_sample_ == 0 || round + 1 == rounds_)) {
         take_sample(round);
         if (progress) progress(ratio(round + 1, rounds_));
       }
     }
+    result_.mean_delay = summed_delay_ / static_cast<int64_t>(all_rounds);
     count_bytes(before, all_rounds);
     testbed_.run_until(deadline(rounds_ - 1) + experiment_.path.queue);
     count_losses();
@@ -184,6 +186,12 @@ class Run {
         bytes[link][side] = testbed_.path_from(side, link).bytes_entered();
     }
     return bytes;
+  }
+
+  void note_delay() {
+    result_.final_delay = testbed_.host(1).peer().first_delay();
+    result_.longest_delay = std::max(result_.longest_delay, result_.final_delay);
+    summed_delay_ += result_.final_delay;
   }
 
   void take_sample(size_t round) {
@@ -317,6 +325,7 @@ class Run {
   int talkers_;
   Entered sampled_{};
   Time start_;
+  Duration summed_delay_{};
   std::vector<Duration> delays_;  // one way, as each round found it
   std::array<Heard, 2> heard_;    // by sender
   Result result_;

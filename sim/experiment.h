@@ -67,6 +67,9 @@ struct Result {
   double duplicated_loss = 0;
   double metered_share = 0;
   double reverse_loss = 0;
+  Duration mean_delay{};  // that the first flow is given
+  Duration longest_delay{};
+  Duration final_delay{};
   std::vector<LinkResult> links;
   std::vector<Sample> timeline;
   Trace residual;  // for each frame of the first flow, 1 if it was lost

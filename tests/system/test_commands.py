@@ -150,6 +150,17 @@ def test_sim_is_repeatable_and_prints_a_table_and_a_plot(directory):
     assert json.loads(fectun("sim", *flags, "--code", "3,1", "--json"))["scheme"] == "fixed"
 
 
+def test_sim_reports_the_delay_that_each_delivery_gives():
+    def delays(*flags):
+        result = simulate("--duration-s", 120, "--interval-ms", 20, "--channel", *flags)
+        return result["delay_ms"], result["max_delay_ms"], result["final_delay_ms"]
+
+    assert delays("clean") == delays("independent", "--delivery", "ordered") == (0, 0, 0)
+    assert delays("clean", "--delivery", "paced")[1:] == (100, 100)
+    mean, most, final = delays("independent")
+    assert 20 < mean < final <= most <= 60
+
+
 @pytest.mark.parametrize(
     "flags, cause",
     [
