@@ -1,6 +1,7 @@
 """Release 1.0.0 as a peer, and its example policies and the recipes of its manual on today's daemon."""
 
 import re
+import statistics
 import time
 
 import pytest
@@ -73,6 +74,27 @@ def test_a_fast_flow_gets_span_parity_only_for_a_peer_that_decodes_it(network, o
             lambda: (near.peer()["flows"][0]["span_parity"] == 0) == old, "the right kind of code"
         )
     assert not call.faulty and far.peer()["counters"]["malformed_frames"] == 0
+
+
+@pytest.mark.parametrize("old", [True, False])
+def test_a_call_after_a_lossy_one_gets_a_steady_delay_from_either_sender(network, old):
+    near, far = daemon.pair(network, capture="routed")
+    if old:
+        make_old(near)
+    daemon.start(near, far)
+    network.router.filter("loss", "forward", "udp length > 180 numgen inc mod 5 0 drop")
+    with Stream(network.near, network.far, FAR[4]):
+        wait_for(lambda: any(each["delay_ms"] for each in far.peer()["flows"]), "a delay", 30)
+    network.router.nft("delete table inet loss")
+    with Stream(network.near, network.far, FAR[4], 10002, count=50) as call:
+        call.finish()
+    given, told = far.peer()["flows"][-1], near.peer()["flows"][-1]
+    delay = statistics.median(each.received.arrived - each.sent for each in call.packets)
+    assert given["delivery"] == "auto" and 10 <= given["delay_ms"] <= 100
+    assert given["delay_ms"] - 5 <= 1000 * delay <= given["delay_ms"] + 50
+    assert given["disagreement"] is None and told["disagreement"] is None
+    assert f" {given['delay_ms']:.0f} ms\n" in far.command("status").stdout
+    assert near.peer()["counters"]["malformed_frames"] == 0
 
 
 LAYOUTS = {
