@@ -129,7 +129,7 @@ class Host:
             if "counter" in part
         ]
 
-    def sysctl(self, name: str, value: int) -> None:
+    def sysctl(self, name: str, value: int | str) -> None:
         with self.entered():
             Path("/proc/sys", name).write_text(str(value))
 

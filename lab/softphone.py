@@ -3,13 +3,16 @@
 import random
 import subprocess
 from pathlib import Path
-from typing import Optional
+from typing import Optional, Sequence
 
-from lab import SPEECH
 from lab.hosts import Host, wait_for
 from lab.network import RTP_PORTS
+from lab.phones import PACKET_SECONDS, End, Tape, recording_began, write_speech
 
 RATES = {"PCMU": 8000, "opus": 48000}
+WAV_HEADER = 44
+# Opus adds its FEC only to speech, and only when it is told to expect losses.
+OPUS_FEC = ("opus_inbandfec yes", "opus_packet_loss 10")
 
 
 def bursty_trace(seconds: float, loss: float = 0.08, burst: float = 4, seed: int = 1) -> bytes:
@@ -23,7 +26,13 @@ def bursty_trace(seconds: float, loss: float = 0.08, burst: float = 4, seed: int
 
 class Softphone:
     def __init__(
-        self, host: Host, codec: str = "PCMU", speaks: bool = False, registrar: str = ""
+        self,
+        host: Host,
+        codec: str = "PCMU",
+        speaks: bool = False,
+        registrar: str = "",
+        interface: str = "wan",
+        settings: Sequence[str] = (),
     ) -> None:
         """One that does not speak answers by itself, and sends back what it plays."""
         self.host = host
@@ -34,21 +43,20 @@ class Softphone:
         rate = RATES[codec]
         speech = self.directory / "speech.wav"
         if speaks:
-            subprocess.run(
-                ["sox", SPEECH / "demo-instruct.wav", "-r", str(rate), speech], check=True
-            )
+            write_speech(speech, rate)
         modules = ["g711" if codec == "PCMU" else "opus", "aufile", "aubridge", "sndfile"]
         (self.directory / "config").write_text(
             "\n".join(
                 [
                     "module_path /usr/lib/baresip/modules",
                     "sip_listen 0.0.0.0:5060",
-                    "net_interface wan",
+                    f"net_interface {interface}",
                     "dns_server 127.0.0.1:53",
                     f"rtp_ports {RTP_PORTS}",
                     "jitter_buffer_delay 5-10",
                     "opus_stereo no",
                     "opus_sprop_stereo no",
+                    *settings,
                     f"audio_source {f'aufile,{speech}' if speaks else 'aubridge,loop'}",
                     "audio_player aubridge,loop",
                     "audio_alert aubridge,alert",
@@ -92,4 +100,28 @@ class Softphone:
 
     def recording(self) -> Path:
         """What it sent: for one that answers, what it played. Its `dec` dump would hide the gaps."""
-        return next(self.directory.glob("dump-*-enc.wav"))
+        return wait_for(lambda: next(self.directory.glob("dump-*-enc.wav"), None), "a recording")
+
+
+class Softphones:
+    def __init__(self, near: End, far: End, codec: str = "PCMU", own_fec: bool = False) -> None:
+        settings = ("opus_application voip", "opus_bitrate 32000", *(OPUS_FEC if own_fec else ()))
+        self._callee = Softphone(far.host, codec, interface=far.address, settings=settings).start()
+        self._caller = Softphone(near.host, codec, True, interface=near.address, settings=settings)
+        self._number = far.address
+        self._rate = RATES[codec]
+
+    def dial(self) -> float:
+        self._caller.dial(self._number)
+        self._said, self._heard = (
+            Tape(phone.recording(), recording_began(phone.recording(), self._rate, WAV_HEADER))
+            for phone in (self._caller, self._callee)
+        )
+        # A frame is written as it starts to play, not once it has been captured.
+        self._heard.began += PACKET_SECONDS
+        return self._said.began
+
+    def hang_up(self) -> tuple[Tape, Tape]:
+        self._caller.hang_up()
+        self._callee.hang_up()
+        return self._said, self._heard
