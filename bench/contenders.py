@@ -8,6 +8,7 @@ from typing import Any, Callable, Optional
 
 from lab import BUILD, FECTUN, OPTIMISED_RELEASE, daemon
 from lab.hosts import Host, wait_for
+from lab.links import TwoLinks
 from lab.network import FAR, NEAR, Network
 
 # Addresses inside the tunnels that need them: near, then far.
@@ -42,7 +43,11 @@ def fectun(io: str = "auto", program: Path = FECTUN, **rule: Any) -> Contender:
         for each in daemons:
             each.policy["io"] = io
             each.program = program
+        if isinstance(network, TwoLinks):
+            daemons[0].policy["links"] = network.listed(metered=True)
         daemon.start(*daemons)
+        if isinstance(network, TwoLinks):
+            daemon.wait_for_links(*daemons)
         return Tunnel(FAR[4], [each.process.pid for each in daemons if each.process])
 
     return start
@@ -82,6 +87,11 @@ def tinyfecvpn(*options: str) -> Optional[Contender]:
         return Tunnel(INNER[1], pids, INNER[0])
 
     return start if shutil.which("tinyvpn") else None
+
+
+def tinyfecvpn_for_bursts() -> Optional[Contender]:
+    """Each packet three times, spread over our default budget."""
+    return tinyfecvpn(*"--mode 1 -f1:2 --timeout 0 -i 95".split())
 
 
 def wireguard_go() -> Optional[Contender]:

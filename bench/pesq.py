@@ -1,4 +1,4 @@
-"""PESQ of real speech under a pattern of lost 10 ms frames, where a scorer is on PATH.
+"""PESQ of a recording, or of speech under a pattern of lost 10 ms frames, where a scorer is on PATH.
 
 The scorer is run as `pesq +8000 REFERENCE.wav DEGRADED.wav`, and must print its score last.
 """
@@ -16,12 +16,32 @@ from pathlib import Path
 from typing import Optional
 
 from lab import SPEECH
+from lab.phones import write_wav
 
 FRAME_BYTES = 160
 SESSION_FRAMES = 1000
 SESSION_BYTES = FRAME_BYTES * SESSION_FRAMES
 # Scoring is slow, so it takes every so-manieth session of 10 s.
 SESSION_STEP = 6
+
+
+def is_available() -> bool:
+    return shutil.which("pesq") is not None
+
+
+def score(reference: bytes, degraded: bytes) -> float:
+    """Of 16-bit samples at 8 kHz."""
+    with tempfile.TemporaryDirectory() as directory:
+        write_wav(Path(directory, "reference.wav"), reference, 8000)
+        write_wav(Path(directory, "degraded.wav"), degraded, 8000)
+        output = subprocess.run(
+            ["pesq", "+8000", "reference.wav", "degraded.wav"],
+            cwd=directory,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+    return float(re.findall(r"\d+\.\d+", output)[-1])
 
 
 @functools.cache
@@ -41,24 +61,12 @@ def _score(clip: int, losses: bytes) -> float:
         bytes(FRAME_BYTES) if lost else reference[frame * FRAME_BYTES :][:FRAME_BYTES]
         for frame, lost in enumerate(losses)
     )
-    with tempfile.TemporaryDirectory() as directory:
-        for name, samples in (("reference.wav", reference), ("degraded.wav", degraded)):
-            with wave.open(str(Path(directory, name)), "wb") as file:
-                file.setparams((1, 2, 8000, 0, "NONE", ""))
-                file.writeframes(samples)
-        output = subprocess.run(
-            ["pesq", "+8000", "reference.wav", "degraded.wav"],
-            cwd=directory,
-            capture_output=True,
-            text=True,
-            check=True,
-        ).stdout
-    return float(re.findall(r"\d+\.\d+", output)[-1])
+    return score(reference, degraded)
 
 
 def mean_score(losses: bytes) -> Optional[float]:
     """Lost frames become silence, as in the paper."""
-    if not shutil.which("pesq") or not SPEECH.exists():
+    if not is_available() or not SPEECH.exists():
         return None
     sessions = range(0, len(losses) // SESSION_FRAMES, SESSION_STEP)
     with ThreadPoolExecutor(os.cpu_count()) as pool:

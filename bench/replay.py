@@ -66,7 +66,7 @@ def main() -> None:
     for name, contender in {
         "direct": contenders.direct,
         "fectun `auto`": contenders.fectun(),
-        "tinyfecVPN": contenders.tinyfecvpn(*"--mode 1 -f1:2 --timeout 0 -i 95".split()),
+        "tinyfecVPN": contenders.tinyfecvpn_for_bursts(),
     }.items():
         if not contender:
             progress(f"skipping {name}, which is not on PATH")
