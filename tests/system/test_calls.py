@@ -90,6 +90,10 @@ def test_the_demo_of_two_links_bridges_its_outage(root, directory):
     )
     direct, protected = map(int, re.findall(r"(\d+) \(\d+\.\d%\)", result.stdout))
     assert direct > 40 and protected <= 2 and "The metered link carried" in result.stdout
+    with wave.open(str(directory / "direct.wav")) as played:
+        samples = played.readframes(played.getnframes())
+    # What was decoded has no gap where the packets were lost. What was played has.
+    assert bytes(2 * 7000) in samples.strip(b"\0")
 
 
 def test_the_demo_cleans_up_on_ctrl_c(root, directory):
