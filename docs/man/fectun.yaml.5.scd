@@ -97,9 +97,10 @@ anything.
 *max_overhead* (100%)
 	Caps parity and copies over payload in any 10 seconds, or is *unlimited*.
 
-*delivery* (ordered)
-	*ordered* holds packets behind a gap, *immediate* holds none, and *paced*
-	delays all by the budget.
+*delivery* (auto)
+	*auto* adds no delay until a path has shown losses, and then a steady one that
+	covers its repairs. *ordered* holds packets behind a gap, *immediate* holds
+	none, and *paced* delays all by the budget.
 
 # EXAMPLE
 
