@@ -85,11 +85,9 @@ void DelayNeed::decide() {
   const bool was_long = delay_ > kUnnoticed;
   const bool is_bad = exceeds(seconds_.lost, kBadLoss, was_long) &&
                       exceeds(seconds_.repaired, kBadRepairs, was_long);
-  if (is_bad) {
-    delay_ = wanted;
-  } else if (was_long || !exceeds(seconds_.repaired, kFewRepairs, delays)) {
+  if (!is_bad && (was_long || !exceeds(seconds_.repaired, kFewRepairs, delays))) {
     delay_ = {};
-  } else if (wanted <= kUnnoticed) {
+  } else if (is_bad || wanted <= kUnnoticed) {
     delay_ = wanted;
   }
 }
