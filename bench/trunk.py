@@ -13,7 +13,8 @@ from lab.network import Network
 from lab.softphone import bursty_trace
 
 FIXED: dict[str, Any] = {"scheme": "fixed", "code": {"burst": 2, "random": 2}}
-LOSSY = "fectun auto, 3% loss"
+LOSSY = "fectun auto, ordered, 3% loss"
+STEADY = "fectun auto, steady delay, 3% loss"
 Figures = dict[str, float]
 
 
@@ -37,7 +38,7 @@ def measure(name: str, contender: contenders.Contender, calls: int, seconds: int
     ) as network:
         network.block_direct_path("10000")
         tunnel = contender(network)
-        if name == LOSSY:
+        if name in (LOSSY, STEADY):
             add_bursty_loss(network)
         figures = run_load(network, tunnel.address, calls, seconds, tunnel.pids)
         if figures["received"] == 0:
@@ -50,6 +51,7 @@ def print_ratios(medians: dict[tuple[int, str], Figures]) -> None:
         ("cpu_us", (500, "fectun fixed 2,2"), (500, "tinyfecVPN")),
         ("median_us", (500, "fectun fixed 2,2"), (500, "tinyfecVPN")),
         ("cpu_us", (500, LOSSY), (500, "fectun fixed 2,2")),
+        ("cpu_us", (500, STEADY), (500, LOSSY)),
         ("median_us", (1, "fectun auto"), (1, "bare relay")),
         ("cpu_us", (1000, "fectun fixed 2,2"), (500, "fectun fixed 2,2")),
     ]
@@ -84,7 +86,8 @@ def main() -> None:
         "fectun fixed 2,2": contenders.fectun("auto", **FIXED),
         "fectun fixed 2,2, routed": contenders.fectun("auto", capture="routed", **FIXED),
         "fectun fixed 2,2, epoll": contenders.fectun("epoll", **FIXED),
-        LOSSY: contenders.fectun(),
+        LOSSY: contenders.fectun(delivery="ordered"),
+        STEADY: contenders.fectun(),
         "tinyfecVPN": contenders.tinyfecvpn(),
         "wireguard-go": contenders.wireguard_go(),
     }
@@ -95,7 +98,7 @@ def main() -> None:
     for calls in arguments.calls:
         for run in range(arguments.runs):
             for name, contender in candidates.items():
-                only_at_500 = name == LOSSY or "epoll" in name or "routed" in name
+                only_at_500 = name in (LOSSY, STEADY) or "epoll" in name or "routed" in name
                 if (
                     contender
                     and any(word in name for word in arguments.only)
