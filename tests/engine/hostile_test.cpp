@@ -74,6 +74,29 @@ TEST(Strangers, AReplayedInitiationEarnsFewSmallRepliesAndMovesNothing) {
   EXPECT_EQ(call.lost() + call.bypassed(), 0U);
 }
 
+TEST(Strangers, OldInitiationsReplayedAfterARestartDoNotDisplaceTheRealOne) {
+  sim::Testbed bed({}, {}, {}, 1);
+  std::map<std::vector<uint8_t>, sim::Transit> recorded;
+  bed.filter = [&](sim::Transit& transit) {
+    recorded[transit.bytes] = transit;
+    return false;
+  };
+  bed.host(0).start();
+  bed.run_for(100s);
+  ASSERT_GT(recorded.size(), 30U);
+
+  // All arrive between our response and its confirmation.
+  bed.filter = {};
+  for (const int index : {0, 1}) bed.host(index).start();
+  for (auto& [bytes, transit] : recorded) {
+    transit.key.source = kStranger;
+    bed.inject(transit, 15ms);
+  }
+  bed.run_for(50ms);
+  EXPECT_TRUE(bed.host(0).peer().is_up() && bed.host(1).peer().is_up());
+  EXPECT_EQ(bed.host(1).status().endpoint, bed.host(0).endpoint);
+}
+
 TEST(Strangers, OneWhoKnowsOurPublicKeyCostsBoundedWork) {
   RoguePeer rogue;
   rogue.datagrams.clear();

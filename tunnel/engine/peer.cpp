@@ -73,11 +73,13 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   if (!number) return false;
 
   const bool we_called = session == sessions_.answered();
+  // Only one who receives there can confirm the handshake that we answered.
+  const Response* response = sessions_.response_with(*session);
+  const bool shook_hands = response != nullptr && response->to == route.remote;
   const bool confirmed = sessions_.on_authentic(*session, follows(), now);
   if (*number > path->receipts().newest()) {
     Paths::Trust trust = confirmed && we_called ? Paths::Trust::kWeCalled : Paths::Trust::kNone;
-    if (confirmed && !we_called && handshaker_.has_responded_to(route.remote))
-      trust = Paths::Trust::kShookHands;
+    if (shook_hands) trust = Paths::Trust::kShookHands;
     follow(*path, route, trust, now);
   }
   Reader frames(*plaintext);

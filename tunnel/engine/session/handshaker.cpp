@@ -66,21 +66,23 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
   const auto message =
       state.write_response(generate_key_pair(context_.random), wire::encode(hello));
   if (!message) return;
+  const std::vector<uint8_t> response =
+      wire::HandshakeMac(state.remote_key())
+          .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
   sessions_.offer(
-      {state.split(), hello.index, state.remote_key(), initiation.greeting, paths_.sealed(), now});
-  offered_to_ = initiation.ephemeral;
-  responded_to_ = route.remote;
-  response_ = wire::HandshakeMac(state.remote_key())
-                  .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
-  context_.output.send_datagram(route, 0, response_);
+      {{state.split(), hello.index, state.remote_key(), initiation.greeting, paths_.sealed(), now},
+       initiation.ephemeral,
+       route.remote,
+       response});
+  context_.output.send_datagram(route, 0, response);
 }
 
 void Handshaker::repeat_response(const PublicKey& ephemeral, size_t initiation_size,
                                  const Route& route, Time now) {
-  if (sessions_.offered() != nullptr && ephemeral == offered_to_ &&
-      response_.size() <= initiation_size && repeats_.allow(now)) {
-    context_.output.send_datagram(route, 0, response_);
-  }
+  Response* response = sessions_.response_to(ephemeral);
+  if (response != nullptr && response->datagram.size() <= initiation_size &&
+      response->repeats.allow(now))
+    context_.output.send_datagram(route, 0, response->datagram);
 }
 
 bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) {

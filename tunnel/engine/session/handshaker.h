@@ -7,7 +7,7 @@
 
 namespace fectun {
 
-// What our greetings to this peer offer.
+// What our greetings to this peer response.
 uint32_t features_for(const Policy& policy, const PeerPolicy& peer);
 
 class Handshaker {
@@ -20,12 +20,10 @@ class Handshaker {
   void cancel();
 
   void respond(Initiation& initiation, const Route& route, Time now);
-  // Repeats our response if `ephemeral` is that of the handshake which awaits confirmation.
+  // Repeats our response if `ephemeral` is that of a handshake which awaits confirmation.
   void repeat_response(const PublicKey& ephemeral, size_t initiation_size, const Route& route,
                        Time now);
 
-  // Only one who receives there can confirm the handshake that we answered.
-  bool has_responded_to(const Endpoint& remote) const { return remote == responded_to_; }
   bool awaits_response(uint32_t index) const { return initiated_ && initiated_->index == index; }
   bool on_response(Bytes noise_message, const Route& route, Time now);
 
@@ -51,10 +49,6 @@ class Handshaker {
   std::optional<Initiated> initiated_;
   Route answered_route_;
   bool confirmation_sent_ = false;
-  PublicKey offered_to_{};
-  Endpoint responded_to_;
-  std::vector<uint8_t> response_;
-  Throttle repeats_{100ms};
 };
 
 }  // namespace fectun

@@ -8,6 +8,8 @@ constexpr int64_t kMaxDatagrams = int64_t{1} << 30;
 constexpr Duration kPreviousLifetime = 30s;
 // Datagrams under the old keys are still on their way for this long after a switch.
 constexpr Duration kSwitchOverlap = 2s;
+// With the other sessions and our own initiation, fewer than there are tags.
+constexpr size_t kMostResponses = 8;
 
 }  // namespace
 
@@ -23,7 +25,31 @@ Session* Sessions::find(uint32_t index) {
   for (std::optional<Session>& slot : slots_) {
     if (slot && slot->index == index) return &*slot;
   }
+  for (Response& response : responses_) {
+    if (response.session.index == index) return &response.session;
+  }
   return nullptr;
+}
+
+void Sessions::offer(Response response) {
+  responses_.push_back(std::move(response));
+  if (responses_.size() <= kMostResponses) return;
+  // The address that has most gives up its oldest.
+  responses_.erase(std::ranges::max_element(responses_, {}, [&](const Response& one) {
+    return std::ranges::count_if(
+        responses_, [&](const Response& other) { return other.to.address == one.to.address; });
+  }));
+}
+
+Response* Sessions::response_to(const PublicKey& ephemeral) {
+  const auto found = std::ranges::find(responses_, ephemeral, &Response::ephemeral);
+  return found == responses_.end() ? nullptr : &*found;
+}
+
+Response* Sessions::response_with(const Session& session) {
+  const auto found = std::ranges::find_if(
+      responses_, [&](const Response& response) { return &response.session == &session; });
+  return found == responses_.end() ? nullptr : &*found;
 }
 
 bool Sessions::on_authentic(const Session& session, bool follows, Time now) {
@@ -36,9 +62,13 @@ bool Sessions::on_authentic(const Session& session, bool follows, Time now) {
     }
     return false;
   }
-  std::optional<Session>& candidate = slots_[&session == offered() ? kOffered : kAnswered];
   if (current() != nullptr) slots_[kPrevious] = slots_[kCurrent];
-  slots_[kCurrent] = std::exchange(candidate, std::nullopt);
+  slots_[kCurrent] = session;
+  if (&session == answered()) {
+    slots_[kAnswered].reset();
+  } else {
+    responses_.clear();
+  }
   switched_ = now;
   // The replay window starts anew with a new instance, so the old one's keys must go.
   const uint64_t instance = current()->remote.instance;

@@ -18,6 +18,15 @@ struct Session {
   Time created;
 };
 
+// A response of ours. A datagram under its keys puts them to use.
+struct Response {
+  Session session;
+  PublicKey ephemeral{};  // of the initiation
+  Endpoint to;
+  std::vector<uint8_t> datagram;
+  Throttle repeats{100ms};
+};
+
 class Sessions {
  public:
   // A receiver index is a number for the peer, above a tag for the session.
@@ -32,10 +41,12 @@ class Sessions {
 
   Session* current() { return get(kCurrent); }
   const Session* current() const { return slots_[kCurrent] ? &*slots_[kCurrent] : nullptr; }
-  // From our response, and from the peer's. A datagram under its keys puts either to use.
-  Session* offered() { return get(kOffered); }
+  // From the peer's response. A datagram under its keys puts it to use.
   Session* answered() { return get(kAnswered); }
-  void offer(const Session& session) { slots_[kOffered] = session; }
+  // Several may wait, since any initiation may be a replay, which must not displace the real one.
+  void offer(Response response);
+  Response* response_to(const PublicKey& ephemeral);
+  Response* response_with(const Session& session);
   void set_answered(const std::optional<Session>& session) { slots_[kAnswered] = session; }
 
   // Notes a fresh, authentic datagram, and returns whether it confirmed a handshake. Where the two
@@ -45,10 +56,12 @@ class Sessions {
   // Drops sessions that are out of use, or near the end of their nonces.
   void expire(int64_t sealed, Time now);
   void drop_revoked(const PeerPolicy& policy);
-  void clear() { slots_ = {}; }
+  void clear() {
+    drop_if([](const Session&) { return true; });
+  }
 
  private:
-  enum Slot : uint8_t { kCurrent, kPrevious, kOffered, kAnswered };
+  enum Slot : uint8_t { kCurrent, kPrevious, kAnswered };
 
   Session* get(Slot slot) { return slots_[slot] ? &*slots_[slot] : nullptr; }
   template <typename Test>
@@ -56,9 +69,11 @@ class Sessions {
     for (std::optional<Session>& slot : slots_) {
       if (slot && test(*slot)) slot.reset();
     }
+    std::erase_if(responses_, [&](const Response& response) { return test(response.session); });
   }
 
-  std::array<std::optional<Session>, 4> slots_;
+  std::array<std::optional<Session>, 3> slots_;
+  std::vector<Response> responses_;  // oldest first
   uint32_t peer_index_;
   uint32_t last_tag_ = 0;
   Time switched_ = kLongAgo;
