@@ -16,6 +16,8 @@ class Owners {
 
   std::optional<uint32_t> find(const Address& address) const;
 
+  bool operator==(const Owners&) const = default;
+
  private:
   std::vector<Entry> entries_;  // sorted, and disjoint
 };
