@@ -63,7 +63,7 @@ target_link_libraries(fectun_sim PUBLIC fectun_engine)
 
 if(NOT FECTUN_ENGINE_ONLY)
   pkg_check_modules(YAML REQUIRED IMPORTED_TARGET yaml-cpp)
-  pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET liburing libmnl libsystemd libmicrohttpd)
+  pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET liburing libmnl libmicrohttpd)
   find_package(CLI11 REQUIRED)
   find_package(nlohmann_json REQUIRED)
 

@@ -8,7 +8,7 @@ export PYTHONDONTWRITEBYTECODE=1
 export PATH="$PATH:/usr/sbin:/sbin"
 
 BUILD_PACKAGES=(g++ cmake ninja-build pkgconf scdoc libcli11-dev libfmt-dev libmicrohttpd-dev
-  libmnl-dev libsodium-dev libsystemd-dev liburing-dev libyaml-cpp-dev
+  libmnl-dev libsodium-dev liburing-dev libyaml-cpp-dev
   nlohmann-json3-dev robin-map-dev)
 LAB_PACKAGES=(libgtest-dev libbenchmark-dev libisal-dev python3 iproute2 nftables baresip-core
   libopus0 libsndfile1 asterisk-core-sounds-en-wav sox)

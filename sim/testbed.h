@@ -40,7 +40,9 @@ class Testbed {
     // Starts the engine anew, with nothing remembered.
     void start();
     void kill();
-    void reload() { engine().apply_policy(policy, identity, clock()); }
+    void reload() {
+      engine().adopt(std::make_shared<Roster>(policy, identity, engine().roster().get()), clock());
+    }
     // Tells the engine of a change to `uplinks`.
     void announce_links();
     // Without an engine, the packet takes the direct path.
@@ -48,8 +50,10 @@ class Testbed {
 
     Engine& engine();
     bool is_running() const { return engine_ != nullptr; }
-    const Peer& peer() const { return *engine_->find_peer(policy.peers.front().name); }
-    PeerStatus status() { return engine().status(true, clock()).peers.front(); }
+    const Peer& peer() const {
+      return *engine_->find_peer(engine_->policy().peers.front().name, clock());
+    }
+    PeerStatus status() { return whole_status(peer(), clock()); }
     Time clock() const;
 
     Policy policy;
@@ -74,7 +78,7 @@ class Testbed {
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
     void deliver(const UdpPacket& packet) override;
     void bypass(const UdpPacket& packet) override;
-    void capture_changed() override {}
+    void capture_changed(uint32_t /*peer*/) override {}
     void reply_changed(const FlowKey& /*reply*/) override {}
     void log(Severity severity, std::string_view line) override;
 

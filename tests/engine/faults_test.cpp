@@ -110,8 +110,7 @@ TEST(DeadPeer, OneThatWasNeverThereCostsNoPacketOrLeaksNone) {
     Call call(bed);
     call.talk(2s);
     EXPECT_EQ(call.bypassed(), when_down == WhenDown::kBypass ? 100U : 0U);
-    EXPECT_EQ(bed.host(0).engine().captured().peers.size(),
-              when_down == WhenDown::kBypass ? 0U : 1U);
+    EXPECT_EQ(bed.host(0).engine().captures(0), when_down == WhenDown::kDrop);
   }
 }
 

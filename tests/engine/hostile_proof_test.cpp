@@ -105,7 +105,7 @@ class Cloned : public testing::Test, private Output {
   }
   void deliver(const UdpPacket& /*packet*/) override {}
   void bypass(const UdpPacket& /*packet*/) override {}
-  void capture_changed() override {}
+  void capture_changed(uint32_t /*peer*/) override {}
   void reply_changed(const FlowKey& /*reply*/) override {}
   void log(Severity /*severity*/, std::string_view /*line*/) override {}
 

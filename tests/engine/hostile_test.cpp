@@ -102,7 +102,7 @@ TEST(Strangers, OneWhoKnowsOurPublicKeyCostsBoundedWork) {
   rogue.datagrams.clear();
   for (int i = 0; i < 1000; ++i)
     rogue.send_raw(rogue.wrap_initiation(std::vector<uint8_t>(116, 9)));
-  EXPECT_GE(rogue.engine().status(false, rogue.now()).handshakes_throttled, 900U);
+  EXPECT_GE(rogue.engine().status(rogue.now()).handshakes_throttled, 900U);
   EXPECT_TRUE(rogue.datagrams.empty());
 }
 

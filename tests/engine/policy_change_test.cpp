@@ -149,8 +149,10 @@ TEST(BehindNat, FlowsAppearFromTheOuterAddressAndRepliesFindTheirWayBack) {
   bed.host(1).engine().yield_port(back.header.key, bed.now());
   out.talk(100ms);
   EXPECT_NE(out.last_received.key.source.port, 10000);
+  const FlowKey reply = out.last_received.key.reversed();
+  EXPECT_TRUE(bed.host(1).engine().replying_peer(reply));
   bed.run_for(60s);
-  EXPECT_TRUE(bed.host(1).engine().captured().replies.empty());
+  EXPECT_FALSE(bed.host(1).engine().replying_peer(reply));
 }
 
 }  // namespace

@@ -9,7 +9,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const std::string input(reinterpret_cast<const char*>(data), size);
   Snapshot snapshot;
   PeerStatus& peer = snapshot.engine.peers.emplace_back();
-  peer.policy.name = peer.flows.emplace_back().rule = input.substr(0, 128);
+  peer.name = peer.flows.emplace_back().rule = input.substr(0, 128);
   const ControlActions actions{[&](bool) { return snapshot; }, [] { return std::string(); }};
   const size_t space = std::min(input.find(' '), input.size());
   answer_control(actions, input.substr(0, space), input.substr(std::min(space + 1, input.size())));

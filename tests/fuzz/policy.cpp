@@ -1,4 +1,5 @@
 // Any text gives errors or a policy, and a policy prints as text that gives the same policy.
+#include "tunnel/base/text.h"
 #include "tunnel/linux/routed/ruleset.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/writer.h"
@@ -11,7 +12,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   if (diagnostics.failed()) return 0;
   if (load_policy("/etc/policy", format_policy(policy)).policy != policy) std::abort();
   nft::Batch batch({NFPROTO_INET, "fuzz"});
-  const Ruleset ruleset(policy, 2, true, batch);
+  const Ruleset ruleset(Roster(policy, {}), 2, true, batch);
   if (batch.empty()) std::abort();
   try {
     PeerPolicy peer;

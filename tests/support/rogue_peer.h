@@ -36,7 +36,9 @@ class RoguePeer : private Output {
 
   Engine& engine() { return *engine_; }
   Time now() const { return now_; }
-  PeerStatus status() const { return engine_->status(true, now_).peers.front(); }
+  PeerStatus status() const {
+    return whole_status(*engine_->find_peer(engine_->policy().peers.front().name, now_), now_);
+  }
 
   uint8_t path = 0;  // of its next datagrams
   Route route{{*Address::parse("192.0.2.1"), kDefaultPort}, {}};
@@ -51,7 +53,7 @@ class RoguePeer : private Output {
   void send_datagram(const Route& to, uint8_t tos, Bytes datagram) override;
   void deliver(const UdpPacket& packet) override { delivered.push_back(packet.key); }
   void bypass(const UdpPacket& /*packet*/) override {}
-  void capture_changed() override {}
+  void capture_changed(uint32_t /*peer*/) override {}
   void reply_changed(const FlowKey& /*reply*/) override {}
   void log(Severity /*severity*/, std::string_view line) override { log_lines.emplace_back(line); }
 

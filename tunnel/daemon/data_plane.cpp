@@ -11,50 +11,51 @@ constexpr uint32_t kQueueLength = 8192;
 
 }  // namespace
 
-DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, Logger& logger)
-    : logger_(logger),
+DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, Mailbox& loop,
+                     Logger& logger)
+    : loop_(loop),
+      logger_(logger),
       now_(boot_clock()),
       started_(now_),
       tun_(policy.interface),
       socket_(open_tunnel_socket(policy.listen_port)),
+      io_(open_io(policy.io, events)),
+      routed_(tun_, socket_, *io_, loop),
       engine_(*this, devices_, system_random, policy, identity, now_) {
   remove_stale_rules();
   raise_device(netlink_, tun_.index, kQueueLength);
-  open_io(policy.io, events);
   try {
     devices_.start(tun_, engine_, *io_);
   } catch (const UserError& error) {
     throw UserError(
         fmt::format("{}; `capture: routed` in the policy does without it", error.what()));
   }
+  watcher_.emplace([this] { return routed_.netlink_port(); }, [this] { repair_routing(); });
 }
 
-void DataPlane::open_io(IoBackend wanted, int events) {
+std::unique_ptr<PacketIo> DataPlane::open_io(IoBackend wanted, int events) {
   const PacketIo::Descriptors descriptors{tun_.fd.get(), socket_.get(), events};
   try {
     if (wanted != IoBackend::kEpoll)
-      io_ = make_uring_io(descriptors, *this, wanted == IoBackend::kIoUringCompat);
+      return make_uring_io(descriptors, *this, wanted == IoBackend::kIoUringCompat);
   } catch (const UserError& error) {
     if (wanted != IoBackend::kAuto)
       throw UserError(fmt::format("{}; set `io: auto` to fall back to epoll", error.what()));
     io_problem_ = error.what();
-    log(Severity::kNotice, fmt::format("{}; falling back to epoll", io_problem_));
+    logger_.log(Severity::kNotice, fmt::format("{}; falling back to epoll", io_problem_));
   }
-  if (!io_) io_ = make_epoll_io(descriptors, *this);
+  return make_epoll_io(descriptors, *this);
 }
 
-void DataPlane::apply_policy(const Policy& policy, const KeyPair& identity) {
-  // The kernel may refuse, so it goes first.
-  const auto is_routed = [&](const PeerPolicy& peer) { return policy.is_routed(peer); };
-  if (routed_ || policy.capture == CaptureMode::kRouted ||
-      std::ranges::any_of(policy.peers, is_routed))
-    apply_routed(policy);
-  devices_.apply_policy(policy);
-  now_ = boot_clock();
-  applying_policy_ = true;
-  engine_.apply_policy(policy, identity, now_);
+void DataPlane::prepare(const std::shared_ptr<const Roster>& roster) {
+  // The kernel may refuse this one, so it goes first.
+  routed_.apply_policy(roster);
+  devices_.apply_policy(roster->policy());
+}
+
+void DataPlane::adopt(std::shared_ptr<const Roster> roster) {
+  engine_.adopt(std::move(roster), now_);
   follow_links();
-  applying_policy_ = false;
 }
 
 void DataPlane::follow_links() {
@@ -62,51 +63,34 @@ void DataPlane::follow_links() {
     engine_.set_devices(std::move(*states), now_);
 }
 
-void DataPlane::apply_routed(const Policy& policy) {
-  if (routed_) return routed_->apply_policy(policy, engine_);
-  auto routed = std::make_unique<RoutedCapture>(tun_, socket_, *io_);
-  routed->apply_policy(policy, engine_);
-  routed_ = std::move(routed);
-  if (!routed_->bypass().usable())
-    log(Severity::kWarning,
-        "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
-}
-
-// A peer asks for it by having no direct path.
-void DataPlane::route_if_asked() {
-  if (routed_ || !std::exchange(may_need_routing_, false) || engine_.captured().peers.empty())
-    return;
-  try {
-    apply_routed(engine_.policy());
-    log(Severity::kNotice,
-        "a peer has no direct path, so its calls are routed through " + tun_.name);
-  } catch (const UserError& error) {
-    log(Severity::kError,
-        fmt::format("cannot serve a peer that has no direct path: {}", error.what()));
-  }
+void DataPlane::start() {
+  now_ = boot_clock();
+  follow_links();
 }
 
 bool DataPlane::step(Time limit) {
-  if (routed_ && now_ >= routed_->delivery_check().next_check()) check_delivery();
-  Time deadline = std::min(engine_.poll(now_), limit);
-  if (routed_) deadline = std::min(deadline, routed_->delivery_check().next_check());
-  const Duration until_deadline = std::max(deadline - boot_clock(), Duration{});
+  if (now_ >= routed_.next_deadline()) run_routed_timers();
+  const Time deadline = std::min({engine_.poll(now_), routed_.next_deadline(), limit});
+  const Time idle_from = boot_clock();
+  pauses_.add(idle_from - now_, idle_from);
+  const Duration until_deadline = std::max(deadline - idle_from, Duration{});
   const bool gather = gathering_.active();
   const Duration timeout = gather ? std::min(until_deadline, Gathering::kWindow) : until_deadline;
   io_->wait(timeout, gather);
 
   const Time before = std::exchange(now_, boot_clock());
+  pauses_.add(now_ - idle_from - timeout, now_);
   const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
   gathering_.on_batch(std::exchange(batch_packets_, 0), now_);
   return events;
 }
 
-void DataPlane::check_delivery() {
-  const std::set<FlowKey> dropped = routed_->check_delivery(now_);
+void DataPlane::run_routed_timers() {
+  std::set<FlowKey> dropped = routed_.run_timers(now_);
   if (dropped.empty()) return;
-  engine_.give_up_delivering(dropped, now_);
+  engine_.give_up_delivering(std::move(dropped), now_);
   if (!delivery_warnings_.allow(now_)) return;
-  const Undeliverable& latest = *routed_->delivery_check().latest();
+  const Undeliverable& latest = *routed_.undeliverable();
   log(Severity::kWarning,
       fmt::format("what is delivered of {} > {} on {} does not reach the application: {}",
                   latest.example.source.text(), latest.example.destination.text(), tun_.name,
@@ -129,7 +113,8 @@ bool DataPlane::discard_input() {
 
 void DataPlane::tick() {
   devices_.tick(now_);
-  if (routed_) routed_->tick(engine_, now_);
+  routed_.tick(engine_);
+  log_routed_state();
   if (const std::string& problem = devices_.problem();
       std::exchange(hook_problem_logged_, problem) != problem && !problem.empty()) {
     log(Severity::kWarning, fmt::format("{}; calls take the direct path meanwhile", problem));
@@ -148,30 +133,49 @@ void DataPlane::tick() {
   }
 }
 
-bool DataPlane::read_network_changes() {
-  return monitor_.read_changes(routed_ ? std::optional(routed_->netlink_port()) : std::nullopt);
+void DataPlane::log_routed_state() {
+  if (const std::string& problem = routed_.problem();
+      std::exchange(routed_problem_logged_, problem) != problem && !problem.empty())
+    log(Severity::kError, fmt::format("cannot route calls through {}: {}", tun_.name, problem));
+  if (!routed_.is_in_place() || std::exchange(routing_logged_, true)) return;
+  if (engine_.policy().capture == CaptureMode::kDevice)
+    log(Severity::kNotice,
+        "a peer has no direct path, so its calls are routed through " + tun_.name);
+  if (!routed_.bypass().usable())
+    log(Severity::kWarning,
+        "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
 }
 
+// On the watcher's thread.
 void DataPlane::repair_routing() {
-  devices_.repair();
-  const bool raised = raise_device(netlink_, tun_.index, kQueueLength);
-  if ((routed_ && routed_->repair(engine_.policy())) || raised) {
-    ++routing_repairs_;
-    if (repair_notices_.allow(now_))
-      log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
+  try {
+    const bool raised = raise_device(netlink_, tun_.index, kQueueLength);
+    const bool repaired = routed_.repair() || raised;
+    std::set<Address> addresses;
+    for (const LocalAddress& each : local_addresses()) addresses.insert(each.address);
+    loop_.post([this, repaired, addresses = std::move(addresses)]() mutable {
+      follow_network(repaired, std::move(addresses));
+    });
+  } catch (const UserError&) {
+    loop_.post([error = std::current_exception()] { std::rethrow_exception(error); });
   }
-  const std::vector<LocalAddress> addresses = local_addresses();
+}
+
+void DataPlane::follow_network(bool repaired, std::set<Address> addresses) {
+  devices_.repair();
+  routing_repairs_ += repaired ? 1 : 0;
+  if (repaired && repair_notices_.allow(now_))
+    log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
   engine_.on_network_change(
-      [&](const Address& address) {
-        return std::ranges::count(addresses, address, &LocalAddress::address) > 0;
-      },
+      [local = std::move(addresses)](const Address& address) { return local.contains(address); },
       now_);
 }
 
 void DataPlane::stop() {
   // What the TUN already holds still goes through the tunnel.
   devices_.release_all();
-  if (routed_) routed_->stop();
+  routed_.stop();
+  now_ = boot_clock();
   step(now_);
   const Time end = now_ + std::min(engine_.say_goodbye(now_), kLongestFarewell);
   while (now_ < end) step(end);
@@ -179,9 +183,9 @@ void DataPlane::stop() {
   io_->flush();
 }
 
-Snapshot DataPlane::snapshot(bool with_flows) const {
+Snapshot DataPlane::snapshot() const {
   const uint64_t errors = io_->send_errors();
-  return {engine_.status(with_flows, now_),
+  return {engine_.status(now_),
           now_ - started_,
           tun_.name,
           engine_.policy().listen_port,
@@ -195,7 +199,8 @@ Snapshot DataPlane::snapshot(bool with_flows) const {
           engine_.policy().capture,
           devices_.hooked(),
           devices_.problem(),
-          routed_ ? routed_->delivery_check().latest() : std::nullopt,
+          routed_.undeliverable(),
+          pauses_.lately(now_),
           {},
           {}};
 }
@@ -213,21 +218,11 @@ void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
 
 void DataPlane::deliver(const UdpPacket& packet) {
   ++batch_packets_;
-  route_if_asked();
-  if (routed_) routed_->deliver(packet, now_);
+  routed_.deliver(packet, engine_, now_);
 }
 
 void DataPlane::bypass(const UdpPacket& packet) {
-  if (routed_) routed_->bypass().send(packet);
-}
-
-void DataPlane::capture_changed() {
-  may_need_routing_ = true;
-  if (routed_) routed_->note_change();
-}
-
-void DataPlane::reply_changed(const FlowKey& reply) {
-  if (routed_) routed_->note_change(reply);
+  if (routed_.is_in_place()) routed_.bypass().send(packet);
 }
 
 void DataPlane::on_tun_packet(Bytes packet) {
@@ -249,11 +244,8 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
 
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.
 bool DataPlane::before_output() {
-  if (!applying_policy_) {
-    route_if_asked();
-    if (routed_) routed_->catch_up(engine_);
-    devices_.submit();
-  }
+  routed_.submit(engine_);
+  devices_.submit();
   return boot_clock() < now_ + kStall;
 }
 

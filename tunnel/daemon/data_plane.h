@@ -2,7 +2,9 @@
 #pragma once
 
 #include "tunnel/daemon/gathering.h"
+#include "tunnel/daemon/host_watcher.h"
 #include "tunnel/daemon/logger.h"
+#include "tunnel/daemon/longest_pause.h"
 #include "tunnel/daemon/snapshot.h"
 #include "tunnel/linux/device/device_capture.h"
 #include "tunnel/linux/routed/capture.h"
@@ -11,11 +13,19 @@ namespace fectun {
 
 class DataPlane : private Output, private PacketIo::Handler {
  public:
-  // Opens the devices and the socket, but captures nothing yet. `events` ends a step when readable.
-  DataPlane(const Policy& policy, const KeyPair& identity, int events, Logger& logger);
+  // Opens the devices and the socket, but captures nothing yet. `events` ends a step when readable,
+  // and `loop` is the mailbox of the thread that steps.
+  DataPlane(const Policy& policy, const KeyPair& identity, int events, Mailbox& loop,
+            Logger& logger);
 
+  // The kernel's part of a new policy. It takes time, so it is not for the loop while that runs.
   // Throws UserError, and then leaves the old policy in force.
-  void apply_policy(const Policy& policy, const KeyPair& identity);
+  void prepare(const std::shared_ptr<const Roster>& roster);
+  // The engine's part, which follows.
+  void adopt(std::shared_ptr<const Roster> roster);
+
+  // Just before the first step.
+  void start();
 
   // Runs the timers, waits until `limit` at most, and handles one batch. Returns whether `events`
   // is readable.
@@ -23,14 +33,10 @@ class DataPlane : private Output, private PacketIo::Handler {
 
   // Renews the capture's lease, and does the rest of what is due twice a second.
   void tick();
-  void repair_routing();
   // Hands the calls back to the direct path, and delivers what is still on its way.
   void stop();
 
   Engine& engine() { return engine_; }
-  int monitor_fd() const { return monitor_.fd(); }
-  // Whether another program has changed the host's network.
-  bool read_network_changes();
   // Call show_log() when this is readable. It may be negative.
   int log_fd() const { return devices_.log_fd(); }
   void show_log() { devices_.show(engine_, now_); }
@@ -38,35 +44,35 @@ class DataPlane : private Output, private PacketIo::Handler {
   int links_fd() const { return devices_.links_fd(); }
   void follow_links();
   Time now() const { return now_; }
-  Snapshot snapshot(bool with_flows) const;
+  // Without the peers.
+  Snapshot snapshot() const;
 
  private:
-  void open_io(IoBackend wanted, int events);
+  std::unique_ptr<PacketIo> open_io(IoBackend wanted, int events);
   bool discard_input();
-  void check_delivery();
-  void route_if_asked();
-  void apply_routed(const Policy& policy);
+  void run_routed_timers();
+  void log_routed_state();
+  void repair_routing();
+  void follow_network(bool repaired, std::set<Address> addresses);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
   void deliver(const UdpPacket& packet) override;
-  bool may_deliver(const FlowKey& key) override {
-    return !routed_ || routed_->may_deliver(key, now_);
-  }
+  bool may_deliver(const FlowKey& key) override { return routed_.may_deliver(key, now_); }
   void bypass(const UdpPacket& packet) override;
-  void capture_changed() override;
-  void reply_changed(const FlowKey& reply) override;
+  void capture_changed(uint32_t peer) override { routed_.note_change(peer); }
+  void reply_changed(const FlowKey& reply) override { routed_.note_change(reply); }
   void log(Severity severity, std::string_view line) override { logger_.log(severity, line); }
 
   void on_tun_packet(Bytes packet) override;
   void on_datagram(Bytes datagram, const Route& route, uint8_t tos) override;
   bool before_output() override;
 
+  Mailbox& loop_;
   Logger& logger_;
   Time now_;
   Time started_;
   bool discarding_ = false;
-  bool may_need_routing_ = false;
-  bool applying_policy_ = false;
+  bool routing_logged_ = false;
   size_t batch_packets_ = 0;
   uint64_t routing_repairs_ = 0;
   uint64_t evictions_logged_ = 0;
@@ -77,17 +83,19 @@ class DataPlane : private Output, private PacketIo::Handler {
   Throttle eviction_warnings_{10s};
   std::string io_problem_;
   std::string hook_problem_logged_;
+  std::string routed_problem_logged_;
 
   TunDevice tun_;
   FileDescriptor socket_;
-  Netlink netlink_{NETLINK_ROUTE};
-  NetworkMonitor monitor_;
+  Netlink netlink_{NETLINK_ROUTE};  // the watcher's
   std::unique_ptr<PacketIo> io_;
   DeviceCapture devices_;
-  std::unique_ptr<RoutedCapture> routed_;  // once the policy or a peer has needed it
+  RoutedCapture routed_;
   wire::IpParser parser_;
   Gathering gathering_;
+  LongestPause pauses_;
   Engine engine_;
+  std::optional<HostWatcher> watcher_;
 };
 
 }  // namespace fectun

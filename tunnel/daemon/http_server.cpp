@@ -9,6 +9,7 @@
 
 #include "tunnel/base/text.h"
 #include "tunnel/linux/sockets.h"
+#include "tunnel/linux/worker.h"
 
 namespace fectun {
 namespace {
@@ -26,6 +27,7 @@ sockaddr_un unix_address(const std::string& path) {
 MHD_Result answer(void* handler, MHD_Connection* connection, const char* path, const char* method,
                   const char* /*version*/, const char* /*body*/, size_t* /*body_size*/,
                   void** /*state*/) {
+  give_way_to_packets();
   HttpResponse response;
   try {
     response = (*static_cast<HttpServer::Handler*>(handler))(method, path);

@@ -13,43 +13,81 @@ constexpr Duration kRetryWhileUp = 1min;
 
 }  // namespace
 
-void Resolver::apply_policy() {
+void Resolver::apply_policy(std::shared_ptr<const Roster> roster) {
+  worker_->post([this, roster = std::move(roster)] {
+    give_way_to_packets();
+    list_names(roster->policy());
+    poll();
+  });
+}
+
+void Resolver::list_names(const Policy& policy) {
   std::map<Name, Lookup> old = std::exchange(lookups_, {});
-  for (const PeerPolicy& peer : engine_.policy().peers) {
+  for (const PeerPolicy& peer : policy.peers) {
     for (const HostPort& endpoint : peer.endpoints) {
       if (!Address::parse(endpoint.host))
         lookups_[{peer.name, endpoint}] = old[{peer.name, endpoint}];
     }
   }
+  has_names_ = !lookups_.empty();
 }
 
-void Resolver::poll(Time now) {
-  // Going on from the last name gives each its turn when more are due than may run.
-  auto next = lookups_.upper_bound(last_started_);
-  for (size_t left = lookups_.size(); left > 0 && running_ < kMaxRunning; --left) {
+void Resolver::poll() {
+  if (!has_names_ || is_polling_.exchange(true)) return;
+  worker_->post([this] {
+    try {
+      start_due(boot_clock());
+      is_polling_ = false;
+    } catch (const std::future_error&) {
+      // The daemon is stopping.
+    }
+  });
+}
+
+void Resolver::start_due(Time now) {
+  for (size_t left = lookups_.size(); left > 0 && running_ < kMaxRunning;) {
+    std::vector<Name> names = next_due(left, now);
+    if (names.empty()) continue;
+    loop_.call([&] {
+      std::erase_if(names, [&](const Name& name) {
+        const Peer* peer = engine_.find_peer(name.first, boot_clock());
+        return peer == nullptr || (peer->is_up() && (peer->knows(name.second) ||
+                                                     now < lookups_[name].next + kRetryWhileUp));
+      });
+    });
+    for (const Name& name : names) start(name);
+  }
+}
+
+// Going on from the last name gives each its turn when more are due than may run.
+std::vector<Resolver::Name> Resolver::next_due(size_t& left, Time now) {
+  std::vector<Name> names;
+  for (auto next = lookups_.upper_bound(last_seen_);
+       left > 0 && names.size() + running_ < kMaxRunning; --left, ++next) {
     if (next == lookups_.end()) next = lookups_.begin();
-    const Name& name = next->first;
-    Lookup& lookup = next++->second;
-    if (lookup.running || now < lookup.next) continue;
-    if (const Peer& peer = *engine_.find_peer(name.first);
-        peer.is_up() && (peer.knows(name.second) || now < lookup.next + kRetryWhileUp))
-      continue;
-    lookup.running = true;
-    ++running_;
-    last_started_ = name;
-    // A lookup cannot be cancelled. If the daemon ends first, the closed mailbox drops its answer.
-    std::thread([this, mailbox = mailbox_, name] {
-      mailbox->post([this, name, answer = resolve(name.second)] { finish(name, answer); });
-    }).detach();
+    last_seen_ = next->first;
+    if (!next->second.running && now >= next->second.next) names.push_back(next->first);
   }
+  return names;
 }
 
-std::string Resolver::problem(const std::string& peer) const {
-  for (auto each = lookups_.lower_bound({peer, {}});
-       each != lookups_.end() && each->first.first == peer; ++each) {
-    if (!each->second.problem.empty()) return each->second.problem;
-  }
-  return "";
+void Resolver::start(const Name& name) {
+  lookups_[name].running = true;
+  ++running_;
+  // A lookup cannot be cancelled. If the daemon ends first, the closed mailbox drops its answer.
+  std::thread([this, mailbox = worker_.mailbox(), name] {
+    mailbox->post([this, name, answer = resolve(name.second)] { finish(name, answer); });
+  }).detach();
+}
+
+std::map<std::string, std::string> Resolver::problems() {
+  return worker_->call([this] {
+    std::map<std::string, std::string> by_peer;
+    for (const auto& [name, lookup] : lookups_) {
+      if (!lookup.problem.empty()) by_peer.emplace(name.first, lookup.problem);
+    }
+    return by_peer;
+  });
 }
 
 Resolver::Answer Resolver::resolve(const HostPort& endpoint) {
@@ -69,18 +107,20 @@ Resolver::Answer Resolver::resolve(const HostPort& endpoint) {
 }
 
 void Resolver::finish(const Name& name, const Answer& answer) {
-  const auto& [peer, endpoint] = name;
   --running_;
   const auto found = lookups_.find(name);
   if (found == lookups_.end()) return;
   Lookup& lookup = found->second;
   if (!answer.problem.empty() && lookup.problem.empty()) {
     logger_.log(Severity::kWarning,
-                fmt::format("peer {}: waiting for DNS: {}", quote(peer), answer.problem));
+                fmt::format("peer {}: waiting for DNS: {}", quote(name.first), answer.problem));
   }
   lookup = {false, boot_clock() + kRetryInterval, answer.problem};
   // While DNS is out, the last known addresses are the best guess.
-  if (!answer.addresses.empty()) engine_.set_addresses(peer, endpoint, answer.addresses);
+  if (answer.addresses.empty()) return;
+  loop_.post([this, name, addresses = answer.addresses] {
+    engine_.set_addresses(name.first, name.second, addresses, boot_clock());
+  });
 }
 
 }  // namespace fectun

@@ -2,21 +2,23 @@
 #pragma once
 
 #include "tunnel/daemon/logger.h"
-#include "tunnel/daemon/mailbox.h"
 #include "tunnel/engine/engine.h"
+#include "tunnel/linux/worker.h"
 
 namespace fectun {
 
 class Resolver {
  public:
-  Resolver(Engine& engine, std::shared_ptr<Mailbox> mailbox, Logger& logger)
-      : engine_(engine), mailbox_(std::move(mailbox)), logger_(logger) {}
+  // Only tasks in `loop` touch the engine.
+  Resolver(Engine& engine, Mailbox& loop, Logger& logger)
+      : engine_(engine), loop_(loop), logger_(logger) {}
 
-  void apply_policy();
+  // Any thread may call these two, which do not wait.
+  void apply_policy(std::shared_ptr<const Roster> roster);
   // Starts the lookups that are due. Call it about twice a second.
-  void poll(Time now);
-  // Why the peer's name has no address at present; empty if it has.
-  std::string problem(const std::string& peer) const;
+  void poll();
+  // By peer: why its name has no address at present.
+  std::map<std::string, std::string> problems();
 
  private:
   using Name = std::pair<std::string, HostPort>;  // a peer, and one of its endpoints
@@ -31,14 +33,23 @@ class Resolver {
   };
 
   static Answer resolve(const HostPort& endpoint);
+  void list_names(const Policy& policy);
+  std::vector<Name> next_due(size_t& left, Time now);
+  void start_due(Time now);
+  void start(const Name& name);
   void finish(const Name& name, const Answer& answer);
 
   Engine& engine_;
-  std::shared_ptr<Mailbox> mailbox_;
+  Mailbox& loop_;
   Logger& logger_;
+  std::atomic<bool> has_names_ = false;
+  std::atomic<bool> is_polling_ = false;
+
+  // The worker's own.
   std::map<Name, Lookup> lookups_;
-  Name last_started_;
+  Name last_seen_;
   size_t running_ = 0;
+  Worker worker_;
 };
 
 }  // namespace fectun

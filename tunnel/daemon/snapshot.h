@@ -25,6 +25,7 @@ struct Snapshot {
   Devices hooked;
   std::string capture_problem;
   std::optional<Undeliverable> undeliverable;
+  Duration longest_pause{};
   std::map<std::string, std::string> dns_problems;  // by peer
   std::string policy_digest;
 };

@@ -93,7 +93,7 @@ Json undeliverable_json(const Snapshot& snapshot) {
 
 Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
   const bool up = peer.state == PeerState::kUp;
-  const auto dns_problem = snapshot.dns_problems.find(peer.policy.name);
+  const auto dns_problem = snapshot.dns_problems.find(peer.name);
   Json counters = Json::object();
   for (const CounterInfo& info : peer_counter_infos())
     counters[info.name] = peer.counters.*info.member;
@@ -117,10 +117,10 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
   Json flows = Json::array();
   for (const FlowStatus& flow : peer.flows) flows.push_back(flow_json(flow, up));
   return {
-      {"name", peer.policy.name},
+      {"name", peer.name},
       {"state", name_of(peer.state)},
-      {"bypassed", !up && peer.policy.when_down == WhenDown::kBypass},
-      {"when_down", name_of(peer.policy.when_down)},
+      {"bypassed", !up && peer.when_down == WhenDown::kBypass},
+      {"when_down", name_of(peer.when_down)},
       {"endpoint", peer.endpoint ? Json(peer.endpoint->text()) : Json()},
       {"dns_problem",
        dns_problem == snapshot.dns_problems.end() ? Json() : Json(dns_problem->second)},
@@ -170,6 +170,7 @@ std::string to_json(const Snapshot& snapshot) {
       {"malformed_packets", snapshot.malformed_packets},
       {"fragment_evictions", snapshot.fragment_evictions},
       {"routing_repairs", snapshot.routing_repairs},
+      {"longest_pause_ms", to_milliseconds(snapshot.longest_pause)},
       {"capture", name_of(snapshot.capture)},
       {"devices", std::move(devices)},
       {"capture_problem", text_or_null(snapshot.capture_problem)},

@@ -62,7 +62,7 @@ std::string link_metrics(const std::vector<PeerStatus>& peers) {
       for (const LinkStatus& link : peer.links) {
         text += fmt::format(
             "fectun_link_{}{{peer=\"{}\",device=\"{}\",peer_device=\"{}\",path=\"{}\"}} {}\n", name,
-            label_value(peer.policy.name), label_value(link.device), label_value(link.peer_device),
+            label_value(peer.name), label_value(link.device), label_value(link.peer_device),
             link.path ? std::to_string(*link.path) : "", std::invoke(value, link));
       }
     }
@@ -103,7 +103,7 @@ std::string to_prometheus(const Snapshot& snapshot) {
   std::string text = heading("info", "The version and the I/O back end");
   text += fmt::format("fectun_info{{version=\"{}\",io=\"{}\"}} 1\n", FECTUN_VERSION,
                       name_of(snapshot.io));
-  const auto for_daemon = [&](std::string_view name, std::string_view help, uint64_t value) {
+  const auto for_daemon = [&](std::string_view name, std::string_view help, auto value) {
     text += heading(name, help) + fmt::format("fectun_{} {}\n", name, value);
   };
   for_daemon("datagrams_rejected_total", "Datagrams that were forged, replayed or malformed",
@@ -118,11 +118,14 @@ std::string to_prometheus(const Snapshot& snapshot) {
              snapshot.fragment_evictions);
   for_daemon("routing_repairs_total", "Times that rules or routes were put back",
              snapshot.routing_repairs);
+  for_daemon("loop_longest_pause_seconds",
+             "The longest that packets were left waiting, in the last minute",
+             to_seconds(snapshot.longest_pause));
 
   const auto for_peers = [&](const std::string& name, std::string_view help, auto value) {
     text += heading("peer_" + name, help);
     for (const PeerStatus& peer : snapshot.engine.peers) {
-      text += fmt::format("fectun_peer_{}{{peer=\"{}\"}} {}\n", name, label_value(peer.policy.name),
+      text += fmt::format("fectun_peer_{}{{peer=\"{}\"}} {}\n", name, label_value(peer.name),
                           std::invoke(value, peer));
     }
   };

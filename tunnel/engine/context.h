@@ -5,10 +5,9 @@
 #include "tunnel/engine/local_links.h"
 #include "tunnel/engine/nat_table.h"
 #include "tunnel/engine/output.h"
-#include "tunnel/engine/owners.h"
 #include "tunnel/engine/proof/tethers.h"
 #include "tunnel/engine/proof/watchlist.h"
-#include "tunnel/policy/policy.h"
+#include "tunnel/engine/roster.h"
 
 namespace fectun {
 
@@ -18,17 +17,19 @@ struct Context {
   Output& output;
   DeviceOutput& devices;
   RandomSource random;
-  Policy policy;
-  KeyPair identity;
+  std::shared_ptr<const Roster> roster;
   uint64_t hash_seed = random_number(random);
   uint32_t catcher_id = static_cast<uint32_t>(random_number(random) >> 40);
   NatTable nat{output, hash_seed};
   Watchlist watchlist{devices, hash_seed};
-  Owners owners{};
+
   LocalLinks links{};
   Tethers tethers{devices, links, hash_seed};
   size_t peers_up = 0;
   fec::StreamEncoder::Scratch scratch{};
+
+  const Policy& policy() const { return roster->policy(); }
+  const KeyPair& identity() const { return roster->identity(); }
 
   // Sends a captured packet on from where it was taken.
   void bypass(const UdpPacket& packet) {
@@ -45,7 +46,7 @@ struct Context {
   }
 
   // For each peer and direction. Flows that are never taken must leave room for those that are.
-  size_t most_watched() const { return 2 * policy.max_flows; }
+  size_t most_watched() const { return 2 * policy().max_flows; }
 };
 
 }  // namespace fectun

@@ -1,36 +1,33 @@
 // The whole protocol, with no I/O and no clock: packets and the time go in, and Output is called.
 #pragma once
 
-#include <map>
-#include <set>
-
-#include "tunnel/engine/peer.h"
+#include "tunnel/engine/peer_table.h"
 
 namespace fectun {
-
-// The traffic that the kernel should route to the engine at present.
-struct Captured {
-  std::set<std::string> peers;  // by name: those that are up, or whose traffic is to be dropped
-  std::map<FlowKey, std::string> replies;  // to those of them that are behind NAT
-};
 
 class Engine {
  public:
   Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
          const KeyPair& identity, Time now);
 
-  // Peers that keep their name, or a key, keep their sessions and flows.
-  void apply_policy(const Policy& policy, const KeyPair& identity, Time now);
+  // The roster must have been made from roster(). Peers that keep their ids keep their sessions
+  // and flows. It holds at once, though idle peers learn of it over the next polls.
+  void adopt(std::shared_ptr<const Roster> roster, Time now);
+  bool has_adopted() const { return peers_.has_adopted(); }
   // Endpoints that are addresses need no such call.
   void set_addresses(std::string_view peer, const HostPort& endpoint,
-                     std::vector<Endpoint> addresses);
+                     std::vector<Endpoint> addresses, Time now);
   // Of the devices that the policy's links name.
   void set_devices(DeviceStates devices, Time now);
-  void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
+  void on_network_change(PeerTable::AddressTest is_local, Time now) {
+    peers_.on_network_change(std::move(is_local), now);
+  }
   // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
   void yield_port(const FlowKey& reply, Time now);
   // The host drops what Output::deliver() gives it of these, so they had better come directly.
-  void give_up_delivering(const std::set<FlowKey>& flows, Time now);
+  void give_up_delivering(std::set<FlowKey> flows, Time now) {
+    peers_.give_up_delivering(std::move(flows), now);
+  }
 
   // A captured packet. Its framing does not name the device.
   void handle_packet(const UdpPacket& packet, const Framing& framing, Time now);
@@ -40,33 +37,29 @@ class Engine {
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
 
   // Call after each batch of input, which may share datagrams, and again at the time returned.
+  // Its work is bounded: with more left to do, it returns `now`.
   Time poll(Time now);
 
   // Returns how long the peers' datagrams may still be on their way.
   Duration say_goodbye(Time now);
   void end_flows(Time now);
 
-  Captured captured() const;
-  // The name that captured() lists for this reply, or null.
-  const std::string* capturing_peer(const FlowKey& reply) const;
-  EngineStatus status(bool with_flows, Time now) const;
-  const Policy& policy() const { return context_.policy; }
+  // Whether the kernel should route the traffic of the peer with this id to the engine.
+  bool captures(uint32_t peer) const;
+  // The peer behind NAT that these packets answer, if any.
+  std::optional<uint32_t> replying_peer(const FlowKey& reply) const;
+  bool maps_flows() const { return !context_.nat.empty(); }
+  // Without the peers.
+  EngineStatus status(Time now) const;
+  const std::shared_ptr<const Roster>& roster() const { return context_.roster; }
+  const Policy& policy() const { return context_.policy(); }
   const LocalLinks& links() const { return context_.links; }
   uint32_t catcher_id() const { return context_.catcher_id; }
   size_t peers_up() const { return context_.peers_up; }
   // Null if there is no such peer.
-  const Peer* find_peer(std::string_view name) const;
+  const Peer* find_peer(std::string_view name, Time now);
 
  private:
-  struct Slot {
-    std::unique_ptr<Peer> peer;
-    uint32_t index = 0;
-    bool touched = false;
-  };
-
-  uint32_t add_peer(const PeerPolicy& policy);
-  void rebuild_lookups(const std::vector<std::optional<uint32_t>>& ids);
-  Peer& touch(uint32_t id);
   bool send_tethered(const UdpPacket& packet, const Framing& framing, Time now);
   bool handle_initiation(Bytes datagram, const Route& route, Time now);
   bool handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now);
@@ -77,15 +70,7 @@ class Engine {
   DeviceStates devices_;
   wire::HandshakeMac mac_;
   Gatekeeper gatekeeper_;
-  std::vector<Slot> slots_;
-  std::vector<uint32_t> touched_;
-  DeadlineQueue timers_;
-
-  std::map<std::string, uint32_t, std::less<>> by_name_;
-  std::map<PublicKey, uint32_t> by_key_;
-  tsl::robin_map<uint32_t, uint32_t> by_index_;
-  std::set<Address> known_addresses_;
-  Throttle known_address_updates_{1s};
+  PeerTable peers_{context_};
 
   uint64_t datagrams_rejected_ = 0;
   uint64_t handshakes_throttled_ = 0;

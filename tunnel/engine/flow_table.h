@@ -77,8 +77,9 @@ class FlowTable {
   }
 
   Time next_deadline() const { return timers_.next(); }
+  wire::FlowId id_limit() const { return static_cast<wire::FlowId>(slots_.size()); }
   size_t size() const { return size_; }
-  bool is_full() const { return size_ >= peer_.engine.policy.max_flows || is_over_memory(); }
+  bool is_full() const { return size_ >= peer_.engine.policy().max_flows || is_over_memory(); }
   bool is_over_memory() const { return footprint_ > kMaxBufferedBytes; }
 
  private:

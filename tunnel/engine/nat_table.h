@@ -32,13 +32,9 @@ class NatTable {
   // Keeps the source port unless another has it. Null if no port is free.
   Handle map(uint32_t peer, const FlowKey& original, const Address& outer);
   const Mapping* find_reply(const FlowKey& reply) const;
+  bool empty() const { return by_reply_.empty(); }
   // Moves a mapping to another port, because a host without fectun turned out to be using it.
   bool move_aside(const FlowKey& reply);
-
-  template <typename Visit>
-  void for_each(Visit&& visit) const {
-    for (const auto& [reply, mapping] : by_reply_) visit(*mapping);
-  }
 
  private:
   // The holder of a presented address and port.

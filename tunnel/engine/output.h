@@ -21,9 +21,9 @@ class Output {
   virtual bool may_deliver(const FlowKey& /*key*/) { return true; }
   // Sends a captured packet on the path that it would have taken without fectun.
   virtual void bypass(const UdpPacket& packet) = 0;
-  // Engine::captured() has a new answer. Act on it before the next delivery takes effect.
-  virtual void capture_changed() = 0;
-  // The same, where only Engine::capturing_peer(reply) has. Every call behind NAT causes these.
+  // Engine::captures(peer) may have a new answer. Act on it before the next delivery takes effect.
+  virtual void capture_changed(uint32_t peer) = 0;
+  // The same for Engine::replying_peer(reply). Every call behind NAT causes these.
   virtual void reply_changed(const FlowKey& reply) = 0;
   virtual void log(Severity severity, std::string_view line) = 0;
 };

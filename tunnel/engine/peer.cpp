@@ -2,8 +2,6 @@
 
 #include "tunnel/engine/path/link_status.h"
 
-#include <set>
-
 namespace fectun {
 namespace {
 
@@ -12,6 +10,7 @@ constexpr Duration kRekeyAfter = 120s;
 constexpr Duration kFollowerPatience = 15s;
 constexpr int64_t kRekeyAfterDatagrams = int64_t{1} << 28;
 constexpr int kGoodbyes = 3;
+constexpr wire::FlowId kFlowsListedAtOnce = 128;
 
 template <typename... Handlers>
 struct Overloaded : Handlers... {
@@ -37,7 +36,7 @@ Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uin
 void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
   if (ways() != Ways::kRouted) return context_.engine.output.bypass(packet);
   if (is_up()) return sender_.send(packet, {mapping}, now);
-  if (context_.engine.policy.protecting_rule(
+  if (context_.engine.policy().protecting_rule(
           policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
     return context_.bypass_or_drop(packet);
   }
@@ -215,11 +214,12 @@ void Peer::choose_ways(Time now) {
   const uint32_t features = remote_ ? remote_->features : wire::kProves;
   Ways ways = (features & wire::kProves) != 0 ? Ways::kProven : Ways::kPresumed;
   context_.has_direct_path = policy_.has_direct_path() && (features & wire::kNoDirectPath) == 0;
-  if (context_.engine.policy.is_routed(policy_) || !context_.has_direct_path) ways = Ways::kRouted;
+  if (context_.engine.policy().is_routed(policy_) || !context_.has_direct_path)
+    ways = Ways::kRouted;
   if (ways != context_.ways) {
     end_flows(now);
     context_.ways = ways;
-    context_.engine.output.capture_changed();
+    context_.engine.output.capture_changed(id());
   }
   prover_.set_catcher(
       is_up() ? std::optional(remote_->catcher.value_or(wire::CatcherId{})) : std::nullopt, now);
@@ -269,7 +269,7 @@ void Peer::go_up(Time now) {
   sender_.reopen_flows();
   context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
   choose_ways(now);
-  if (ways() == Ways::kRouted) context_.engine.output.capture_changed();
+  if (ways() == Ways::kRouted) context_.engine.output.capture_changed(id());
 }
 
 void Peer::go_down(std::string_view reason, Time now) {
@@ -284,7 +284,7 @@ void Peer::go_down(std::string_view reason, Time now) {
                fmt::format("down ({}); its traffic {}", reason,
                            drops ? "is dropped" : "takes the direct path"));
   prover_.set_catcher(std::nullopt, now);
-  if (ways() == Ways::kRouted) context_.engine.output.capture_changed();
+  if (ways() == Ways::kRouted) context_.engine.output.capture_changed(id());
 }
 
 Time Peer::poll(Time now) {
@@ -332,7 +332,7 @@ void Peer::shake_hands(Time now) {
 
 bool Peer::follows() const {
   const Session* session = sessions_.current();
-  return session != nullptr && context_.engine.identity.public_key < session->remote_key;
+  return session != nullptr && context_.engine.identity().public_key < session->remote_key;
 }
 
 void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
@@ -343,12 +343,16 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
     sessions_.clear();
   }
   // Only a handshake tells the peer of our features.
-  const Policy& own = context_.engine.policy;
+  const Policy& own = context_.engine.policy();
   const bool new_greeting =
       own_key_changed || features_for(own, policy) != features_for(own, policy_);
   if (new_greeting || policy.public_keys != policy_.public_keys) handshaker_.cancel();
   wants_new_keys_ = wants_new_keys_ || new_greeting;
   policy_ = policy;
+  for (const HostPort& endpoint : policy.endpoints) {
+    if (const std::optional<Address> address = Address::parse(endpoint.host))
+      dialer_.set_addresses(endpoint, {{*address, endpoint.port}});
+  }
   list_addresses();
   sessions_.drop_revoked(policy_);
   on_links_change(now);
@@ -356,6 +360,7 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
   prover_.apply_policy(now);
   sender_.apply_policy(now);
   receiver_.apply_policy(now);
+  context_.engine.output.capture_changed(id());
 }
 
 void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
@@ -397,9 +402,10 @@ Duration Peer::first_delay() const {
   return flow != nullptr ? flow->delay() : 0s;
 }
 
-PeerStatus Peer::status(bool with_flows, Time now) const {
+PeerStatus Peer::status() const {
   PeerStatus status;
-  status.policy = policy_;
+  status.name = policy_.name;
+  status.when_down = policy_.when_down;
   status.state =
       state_ == PeerState::kConnecting && addresses().empty() ? PeerState::kWaiting : state_;
   if (state_ != PeerState::kConnecting) {
@@ -417,28 +423,42 @@ PeerStatus Peer::status(bool with_flows, Time now) const {
   status.counters = counters_;
   status.outbound_flows = sender_.flows().size();
   status.inbound_flows = receiver_.flows().size();
-  if (with_flows) list_flows(status, now);
+
   return status;
 }
 
-void Peer::list_flows(PeerStatus& status, Time now) const {
-  status.flows.reserve(status.outbound_flows + status.inbound_flows);
-  std::set<FlowKey> carried;
-  sender_.flows().for_each([&](wire::FlowId, const OutboundFlow& outbound) {
-    FlowStatus& flow = status.flows.emplace_back(outbound.status());
+std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& status,
+                                             Time now) const {
+  const wire::FlowId end = first + kFlowsListedAtOnce;
+  const size_t listed = status.flows.size();
+  for (wire::FlowId id = first; id < std::min(end, sender_.flows().id_limit()); ++id) {
+    const OutboundFlow* outbound = sender_.flows().find(id);
+    if (outbound == nullptr) continue;
+    FlowStatus& flow = status.flows.emplace_back(outbound->status());
     flow.released = ways() != Ways::kRouted && !prover_.has_taken(flow.key);
-    if (flow.released || !is_up()) return;
-    carried.insert(flow.key);
-    if (flow.verdict != wire::Verdict::kAccepted && policy_.when_down == WhenDown::kBypass)
+    if (!flow.released && is_up() && outbound->is_refused() &&
+        policy_.when_down == WhenDown::kBypass)
       status.direct_flows.push_back({flow.key, flow.rule, Detour::kRefused, flow.verdict});
-  });
-  receiver_.flows().for_each(
-      [&](wire::FlowId, const InboundFlow& flow) { status.flows.push_back(flow.status()); });
-  for (FlowStatus& flow : status.flows)
-    flow.peer_knows_auto_delivery = context_.knows_auto_delivery();
-  for (DirectFlow& flow : prover_.direct_flows(now)) {
-    if (!carried.contains(flow.key)) status.direct_flows.push_back(std::move(flow));
   }
+  for (wire::FlowId id = first; id < std::min(end, receiver_.flows().id_limit()); ++id) {
+    if (const InboundFlow* flow = receiver_.flows().find(id))
+      status.flows.push_back(flow->status());
+  }
+  for (FlowStatus& flow : std::span(status.flows).subspan(listed))
+    flow.peer_knows_auto_delivery = context_.knows_auto_delivery();
+  if (end < std::max(sender_.flows().id_limit(), receiver_.flows().id_limit())) return end;
+
+  for (DirectFlow& flow : prover_.direct_flows(now)) {
+    const bool is_carried = ways() == Ways::kRouted && is_up() && sender_.has(flow.key);
+    if (!is_carried) status.direct_flows.push_back(std::move(flow));
+  }
+  return std::nullopt;
+}
+
+PeerStatus whole_status(const Peer& peer, Time now) {
+  PeerStatus status = peer.status();
+  for (std::optional<wire::FlowId> next = 0; next;) next = peer.list_flows(*next, status, now);
+  return status;
 }
 
 }  // namespace fectun

@@ -44,6 +44,10 @@ class Peer {
   uint32_t id() const { return context_.id; }
   bool is_up() const { return state_ == PeerState::kUp; }
   Ways ways() const { return context_.ways; }
+  // Whether the kernel should route its traffic to us.
+  bool is_captured() const {
+    return ways() == Ways::kRouted && (is_up() || policy_.when_down == WhenDown::kDrop);
+  }
   bool heard_lately(Time now) const { return paths_.carrier().liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
   const Route& route() const { return paths_.carrier().route(); }
@@ -54,7 +58,10 @@ class Peer {
   fec::Code first_code() const;
   // That the first inbound flow is given.
   Duration first_delay() const;
-  PeerStatus status(bool with_flows, Time now) const;
+  // Without its flows.
+  PeerStatus status() const;
+  // Adds a few flows, from this id on. Returns the id to go on from, unless these were the last.
+  std::optional<wire::FlowId> list_flows(wire::FlowId first, PeerStatus& status, Time now) const;
 
  private:
   Urgency handle_frames(Reader& frames, int64_t number, const Arrival& arrival);
@@ -64,7 +71,6 @@ class Peer {
   void choose_ways(Time now);
   void list_addresses();
   void update_leads();
-  void list_flows(PeerStatus& status, Time now) const;
   void on_restart(const wire::Greeting& greeting, Time now);
   void go_up(Time now);
   void go_down(std::string_view reason, Time now);
@@ -99,5 +105,8 @@ class Peer {
   std::vector<Watchlist::Lead> leads_;
   Throttle move_notices_{5s};
 };
+
+// With all of its flows, however many.
+PeerStatus whole_status(const Peer& peer, Time now);
 
 }  // namespace fectun

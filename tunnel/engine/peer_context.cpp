@@ -26,7 +26,7 @@ Address PeerContext::outer_address(const Address& claimed) const {
 }
 
 Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const {
-  const std::optional<uint32_t> owner = engine.owners.find(key.source.address);
+  const std::optional<uint32_t> owner = engine.roster->owner_of(key.source.address);
   const bool entitled = mapped ? policy.behind_nat && !owner : owner == id;
   return entitled ? judge_proven(key, key, tos) : Judgement{wire::Verdict::kWrongSource};
 }
@@ -34,15 +34,15 @@ Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mappe
 Judgement PeerContext::judge_proven(const FlowKey& key, const FlowKey& inside, uint8_t tos) const {
   const Address& source = key.source.address;
   const Address& destination = key.destination.address;
-  if (engine.owners.find(source).value_or(id) != id || !source.is_remote_unicast() ||
+  if (engine.roster->owner_of(source).value_or(id) != id || !source.is_remote_unicast() ||
       source.is_v4() != destination.is_v4()) {
     return {wire::Verdict::kWrongSource};
   }
-  const Rule* rule = engine.policy.matching_rule(policy.name, key, inside, tos);
+  const Rule* rule = engine.policy().matching_rule(policy.name, key, inside, tos);
   // Behind our NAT, the peer cannot know which flows are meant, so that is no disagreement.
   if (rule != nullptr && rule->exclude && ways == Ways::kProven) return {wire::Verdict::kExcluded};
   if (rule == nullptr || rule->exclude || !destination.is_remote_unicast() ||
-      inside.destination.port == engine.policy.listen_port) {
+      inside.destination.port == engine.policy().listen_port) {
     return {wire::Verdict::kNotInPolicy};
   }
   return {wire::Verdict::kAccepted, rule};

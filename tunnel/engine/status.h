@@ -167,7 +167,8 @@ struct Duplicate {
 };
 
 struct PeerStatus {
-  PeerPolicy policy;
+  std::string name;
+  WhenDown when_down{};
   PeerState state{};
   Ways ways{};
   std::optional<Duplicate> duplicate;

@@ -296,7 +296,8 @@ void Paths::plan(Time now) {
   wants_plan_ = false;
   if (!peer_has_paths()) return;
   // Both ends may have opened the same way. The one with the lower key closes its own.
-  const bool yields = context_.engine.identity.public_key < context_.sessions.current()->remote_key;
+  const bool yields =
+      context_.engine.identity().public_key < context_.sessions.current()->remote_key;
   std::vector<Wish> wishes = wish_paths(context_.engine.links, destinations_, open_);
   const auto grant = [&](Path& path) {
     const auto wish = std::ranges::find_if(wishes, [&](const Wish& each) {

@@ -74,7 +74,7 @@ void Prover::on_restart(Time now) {
 
 void Prover::on_moved(const FlowKey& key, const Framing& framing, Time now) {
   Candidate& flow = *find(key);
-  if (!flow.is_new_home(peer_.engine.links, framing.device)) return;
+  if (!flow.taken || !flow.is_new_home(peer_.engine.links, framing.device)) return;
   flow.framing = framing;
   flow.left_home = true;
   peer_.engine.watchlist.release(flow.header.key, now);
@@ -207,7 +207,7 @@ void Prover::run_timers(Time now) {
 
 void Prover::apply_policy(Time now) {
   for (const auto& [key, flow] : flows_) {
-    const std::optional<uint32_t> owner = peer_.engine.owners.find(key.destination.address);
+    const std::optional<uint32_t> owner = peer_.engine.roster->owner_of(key.destination.address);
     if (rule_of(*flow) == nullptr || owner.value_or(peer_.id) != peer_.id)
       release(*flow, Detour::kProving, now);
   }
@@ -304,7 +304,7 @@ void Prover::leave_lane(Candidate& flow) {
 }
 
 const Rule* Prover::rule_of(const Candidate& flow) const {
-  const Policy& policy = peer_.engine.policy;
+  const Policy& policy = peer_.engine.policy();
   // The tunnel's own datagrams, to which a NAT may have given a protected port.
   if (flow.inside.source.port == policy.listen_port ||
       peer_.paths.has_remote(flow.header.key.destination)) {
@@ -462,7 +462,7 @@ void Prover::probe(Candidate& flow, Time now) {
 }
 
 void Prover::take(Candidate& flow, Time now) {
-  if (taken_ >= peer_.engine.policy.max_flows) {
+  if (taken_ >= peer_.engine.policy().max_flows) {
     peer_.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
     flow.detour = Detour::kOverLimit;
     flow.proven = kLongAgo;

@@ -38,6 +38,7 @@ class Watchlist {
   Lead add_lead(const Address& address, uint32_t peer);
   // The same for the source of a flow that the peer has proven. Its reverse is most likely theirs.
   Lead add_proven(const FlowKey& inbound, uint32_t peer);
+  bool is_lead(const Address& address) const { return leads_.contains(address); }
   // Where many share an address, each call returns the next few.
   std::vector<uint32_t> likely_peers(const FlowKey& flow);
 

@@ -38,7 +38,7 @@ std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Ori
                                               Time now) {
   PeerContext& peer = context_.peer;
   const FlowKey key = NatTable::key_for_rules(packet.key, origin.mapping);
-  const Rule* rule = peer.engine.policy.protecting_rule(
+  const Rule* rule = peer.engine.policy().protecting_rule(
       peer.policy.name, key, origin.inside != nullptr ? *origin.inside : key, packet.tos);
   if (rule == nullptr) {
     peer.engine.bypass(packet);
@@ -103,8 +103,8 @@ void Sender::run_timers(Time now) {
 void Sender::apply_policy(Time now) {
   const PeerContext& peer = context_.peer;
   flows_.for_each([&](wire::FlowId id, OutboundFlow& flow) {
-    flow.set_rule(peer.engine.policy.protecting_rule(peer.policy.name, flow.key_for_rules(),
-                                                     flow.inside(), flow.tos()),
+    flow.set_rule(peer.engine.policy().protecting_rule(peer.policy.name, flow.key_for_rules(),
+                                                       flow.inside(), flow.tos()),
                   now);
     flows_.update(id, flow.repair().parity_deadline());
   });

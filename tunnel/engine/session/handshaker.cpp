@@ -51,7 +51,7 @@ void Handshaker::start(Time now) {
     key_turn_ = std::ranges::find(keys, current->remote_key) - keys.begin();
   const PublicKey key = keys[key_turn_++ % keys.size()];
   const wire::Greeting hello = greeting();
-  auto state = noise::Handshake::initiator(wire::kPrologue, context_.identity, key);
+  auto state = noise::Handshake::initiator(wire::kPrologue, context_.identity(), key);
   const auto message =
       state.write_initiation(generate_key_pair(context_.random), wire::encode(hello));
   initiated_.reset();
@@ -100,7 +100,7 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
 }
 
 wire::Greeting Handshaker::greeting() {
-  const uint32_t features = features_for(context_.policy, policy_);
+  const uint32_t features = features_for(context_.policy(), policy_);
   const wire::CatcherId catcher{context_.catcher_id, sessions_.peer_index()};
   return {.features = features,
           .index = sessions_.fresh_index(initiated_ ? initiated_->index : 0),

@@ -17,6 +17,13 @@ Framing within_mtu(Framing framing, const LinkInfo& link) {
   return framing;
 }
 
+std::vector<Network> networks_of(const Policy& policy) {
+  std::vector<Network> networks;
+  for (const PeerPolicy& peer : policy.peers)
+    std::ranges::copy(peer.networks, std::back_inserter(networks));
+  return outermost_networks(std::move(networks));
+}
+
 }  // namespace
 
 std::string tap_name_for(const std::string& tun_name) {
@@ -39,7 +46,7 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
       keeper_.emplace(tun.index);
     }
     fixtures.log_group = log_.emplace().group();
-    apply_policy(policy);
+    changes_.networks = networks_of(policy);
     repair();
     worker_.emplace(fixtures, std::exchange(changes_, {}));
   } catch (const UserError&) {
@@ -49,10 +56,9 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
 }
 
 void DeviceCapture::apply_policy(const Policy& policy) {
-  std::vector<Network> networks;
-  for (const PeerPolicy& peer : policy.peers)
-    std::ranges::copy(peer.networks, std::back_inserter(networks));
-  changes_.networks = outermost_networks(std::move(networks));
+  HookChanges changes;
+  changes.networks = networks_of(policy);
+  if (worker_) worker_->submit(changes);
   std::set<std::string> names;
   for (const LinkPolicy& link : policy.links) names.insert(link.device);
   if (keeper_) keeper_->watch(std::move(names));

@@ -20,6 +20,7 @@ class DeviceCapture final : public DeviceOutput {
  public:
   // Throws UserError.
   void start(const TunDevice& tun, const Engine& engine, PacketIo& io);
+  // It waits for the kernel, so it is not for the packet loop while that runs.
   void apply_policy(const Policy& policy);
 
   // Readable when there is something to show; negative if there never will be.

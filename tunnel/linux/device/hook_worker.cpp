@@ -50,7 +50,7 @@ void HookWorker::run() {
   while (true) {
     changed_.wait(lock, [&] { return ending_ || !waiting_.empty(); });
     if (ending_) return;
-    const HookChanges changes = std::exchange(waiting_, {});
+    HookChanges changes = std::exchange(waiting_, {});
     busy_ = true;
     Outcome outcome = outcome_;
     lock.unlock();
@@ -61,6 +61,7 @@ void HookWorker::run() {
       // The old tables still stand, and what they have taken must still be sent on.
       outcome.problem = error.what();
     }
+    changes = {};  // freed before the packet loop could have to wait for that
     lock.lock();
     outcome_ = std::move(outcome);
     has_outcome_ = true;

@@ -1,136 +1,135 @@
 #include "tunnel/linux/routed/capture.h"
 
+#include "tunnel/base/presence.h"
 #include "tunnel/linux/routed/marks.h"
 
 namespace fectun {
 namespace {
 
-// Reassembly comes with connection tracking, which a host that forwards nothing is spared.
-bool is_gateway() {
-  return forwards_packets(true) || forwards_packets(false);
-}
-
-Captured difference(const Captured& all, const Captured& but) {
-  Captured rest;
-  std::ranges::set_difference(all.peers, but.peers, std::inserter(rest.peers, rest.peers.end()));
-  std::ranges::set_difference(all.replies, but.replies,
-                              std::inserter(rest.replies, rest.replies.end()));
-  return rest;
-}
+// Another program's transaction can hold ours up for seconds. After this long, a new call had
+// better be heard, though it is answered on the direct path.
+constexpr Duration kLongestHold = 60ms;
+constexpr size_t kMostHeld = 1024;
 
 }  // namespace
 
 RoutedCapture::RoutedCapture(const TunDevice& tun, const FileDescriptor& tunnel_socket,
-                             PacketIo& io)
+                             PacketIo& io, Mailbox& loop)
     : tun_(tun),
       io_(io),
+      loop_(loop),
       bypass_(kBypassMark),
-      routing_(tun),
-      table_({NFPROTO_INET, "fectun_" + tun.name}),
-      delivery_check_(tun) {
-  set_mark(tunnel_socket, kBypassMark);
-}
+      delivery_check_(tun),
+      diversion_(tun, tunnel_socket) {}
 
-// Peers keep their capture by key, as in the engine.
-void RoutedCapture::apply_policy(const Policy& policy, const Engine& engine) {
-  Captured captured = engine.captured();
-  std::set<PublicKey> captured_keys;
-  for (const PeerPolicy& peer : engine.policy().peers) {
-    if (captured.peers.contains(peer.name))
-      captured_keys.insert(peer.public_keys.begin(), peer.public_keys.end());
-  }
-  for (const PeerPolicy& peer : policy.peers) {
-    const bool kept = std::ranges::any_of(
-        peer.public_keys, [&](const PublicKey& key) { return captured_keys.contains(key); });
-    if (kept || peer.when_down == WhenDown::kDrop) captured.peers.insert(peer.name);
-  }
-  install(policy, std::move(captured));
-}
-
-void RoutedCapture::install(const Policy& policy, Captured captured) {
-  const bool gateway = is_gateway();
-  if (!ruleset_) routing_.repair();
-  std::optional<Ruleset> ruleset;
-  table_.replace([&](nft::Batch& batch) {
-    ruleset.emplace(policy, tun_.index, gateway, batch).add(captured, batch);
+void RoutedCapture::apply_policy(const std::shared_ptr<const Roster>& roster) {
+  worker_->call([&] {
+    diversion_.apply_policy(roster);
+    in_place_ = diversion_.is_in_place();
   });
-  routing_.change_destinations(
-      ruleset_ ? ruleset_->destinations(captured_) : std::vector<Network>{},
-      ruleset->destinations(captured));
-  ruleset_ = std::move(ruleset);
-  captured_ = std::move(captured);
-  gateway_ = gateway;
 }
 
-void RoutedCapture::catch_up(const Engine& engine) {
-  if (!stale_ && changed_replies_.empty()) return;
-  if (std::exchange(stale_, false) || stopping_) {
-    update_all(engine);
-  } else {
-    update_replies(engine);
+bool RoutedCapture::repair() {
+  return is_in_place() && worker_->call([this] { return diversion_.repair(); });
+}
+
+uint32_t RoutedCapture::netlink_port() {
+  return worker_->call([this] { return diversion_.netlink_port(); });
+}
+
+void RoutedCapture::stop() {
+  worker_->call([this] { diversion_.stop(); });
+}
+
+void RoutedCapture::collect(const Engine& engine) {
+  for (const uint32_t peer : noted_peers_) {
+    const bool captured = engine.captures(peer);
+    if (set_presence(captured_peers_, peer, captured)) waiting_.peers[peer] = captured;
   }
-  changed_replies_.clear();
+  for (const FlowKey& reply : noted_replies_) waiting_.replies[reply] = engine.replying_peer(reply);
+  noted_peers_.clear();
+  noted_replies_.clear();
 }
 
-void RoutedCapture::update_all(const Engine& engine) {
-  Captured wanted = engine.captured();
-  if (stopping_) {
-    std::erase_if(wanted.peers, [&](const std::string& name) {
-      return engine.find_peer(name)->policy().when_down == WhenDown::kBypass;
-    });
-    std::erase_if(wanted.replies,
-                  [&](const auto& reply) { return !wanted.peers.contains(reply.second); });
-  }
-  change(engine.policy(), difference(captured_, wanted), difference(wanted, captured_));
+void RoutedCapture::submit(const Engine& engine) {
+  collect(engine);
+  if (under_way_ || (waiting_.empty() && !must_retry_)) return;
+  must_retry_ = false;
+  under_way_ = std::make_shared<RoutedChanges>(std::exchange(waiting_, {}));
+  worker_->post([this, changes = under_way_] {
+    std::string problem;
+    try {
+      diversion_.change(*changes);
+    } catch (const UserError& error) {
+      problem = error.what();
+    }
+    in_place_ = diversion_.is_in_place();
+    loop_.post([this, problem] { on_made(problem); });
+  });
 }
 
-void RoutedCapture::update_replies(const Engine& engine) {
-  Captured removed;
-  Captured added;
-  for (const FlowKey& reply : changed_replies_) {
-    if (const auto old = captured_.replies.find(reply); old != captured_.replies.end())
-      removed.replies.insert(*old);
-    if (const std::string* peer = engine.capturing_peer(reply)) added.replies.emplace(reply, *peer);
-  }
-  change(engine.policy(), removed, added);
+void RoutedCapture::on_made(std::string problem) {
+  problem_ = std::move(problem);
+  under_way_.reset();
+  if (!held_.empty()) next_release_ = kLongAgo;
 }
 
-void RoutedCapture::change(const Policy& policy, const Captured& removed, const Captured& added) {
-  for (const std::string& name : removed.peers) captured_.peers.erase(name);
-  for (const auto& [reply, name] : removed.replies) captured_.replies.erase(reply);
-  captured_.peers.insert(added.peers.begin(), added.peers.end());
-  captured_.replies.insert(added.replies.begin(), added.replies.end());
-  routing_.change_destinations(ruleset_->destinations(removed), ruleset_->destinations(added));
-  nft::Batch batch = table_.batch();
-  ruleset_->remove(removed, batch);
-  ruleset_->add(added, batch);
-  try {
-    table_.commit(batch);
-  } catch (const UserError&) {
-    install(policy, captured_);
-  }
-}
-
-bool RoutedCapture::repair(const Policy& policy) {
-  if (is_gateway() != gateway_) install(policy, captured_);
-  return routing_.repair();
-}
-
-void RoutedCapture::tick(Engine& engine, Time now) {
+void RoutedCapture::tick(Engine& engine) {
+  must_retry_ = !problem_.empty();
+  if (!is_in_place()) return;
   write(heartbeat_packet());
-  // Once is not enough: as a peer comes up, its own last direct packets are still arriving.
-  const std::map<FlowKey, uint64_t> before = std::exchange(contested_, {});
-  if (captured_.replies.empty()) return;
-  for (const nft::Family& family : nft::kFamilies)
-    contested_.merge(table_.flows_in(family.named("contested")));
-  for (const auto& [flow, packets] : contested_) {
-    if (before.contains(flow)) engine.yield_port(flow.reversed(), now);
+  if (!engine.maps_flows()) return;
+  worker_->post([this, &engine] {
+    try {
+      for (const FlowKey& reply : diversion_.find_contested())
+        loop_.post([&engine, reply] { engine.yield_port(reply, boot_clock()); });
+    } catch (const UserError&) {
+      // A port that is still contested shows at the next tick.
+    }
+  });
+}
+
+void RoutedCapture::deliver(const UdpPacket& packet, const Engine& engine, Time now) {
+  collect(engine);
+  if (now >= next_release_) release(now);
+  if (waiting_.empty() && !under_way_) return write_counted(packet, now);
+  const Roster& roster = *engine.roster();
+  std::optional<uint32_t> peer = engine.replying_peer(packet.key.reversed());
+  if (!peer) peer = roster.owner_of(packet.key.source.address);
+  if (!peer || !is_awaited(packet.key, *peer)) return write_counted(packet, now);
+
+  // Such a peer's answers must never go directly.
+  const bool guarded =
+      roster.peer(*peer) != nullptr && roster.peer(*peer)->when_down == WhenDown::kDrop;
+  if (held_.size() < kMostHeld) {
+    held_.push_back({packet,
+                     {packet.payload.begin(), packet.payload.end()},
+                     *peer,
+                     guarded ? kNever : now + kLongestHold});
+    next_release_ = std::min(next_release_, held_.back().release);
+  } else if (!guarded) {
+    write_counted(packet, now);
   }
 }
 
-void RoutedCapture::deliver(const UdpPacket& packet, Time now) {
-  delivery_check_.on_written(packet.key, now);
-  write(packet);
+bool RoutedCapture::is_awaited(const FlowKey& key, uint32_t peer) const {
+  const auto concerns = [&](const RoutedChanges& changes) {
+    return changes.peers.contains(peer) || changes.replies.contains(key.reversed());
+  };
+  return concerns(waiting_) || (under_way_ && concerns(*under_way_));
+}
+
+void RoutedCapture::release(Time now) {
+  next_release_ = kNever;
+  for (Held& packet : std::exchange(held_, {})) {
+    if (now < packet.release && is_awaited(packet.header.key, packet.peer)) {
+      next_release_ = std::min(next_release_, packet.release);
+      held_.push_back(std::move(packet));
+    } else {
+      packet.header.payload = packet.payload;
+      write_counted(packet.header, now);
+    }
+  }
 }
 
 bool RoutedCapture::may_deliver(const FlowKey& key, Time now) {
@@ -139,7 +138,9 @@ bool RoutedCapture::may_deliver(const FlowKey& key, Time now) {
   return false;
 }
 
-std::set<FlowKey> RoutedCapture::check_delivery(Time now) {
+std::set<FlowKey> RoutedCapture::run_timers(Time now) {
+  if (now >= next_release_) release(now);
+  if (now < delivery_check_.next_check()) return {};
   io_.flush();
   return delivery_check_.check(now, [&](const std::set<FlowKey>& flows) {
     for (const FlowKey& key : flows) try_flow(key, now);
@@ -150,7 +151,12 @@ std::set<FlowKey> RoutedCapture::check_delivery(Time now) {
 // Shaped as a probe, which the application ignores should it arrive.
 void RoutedCapture::try_flow(const FlowKey& key, Time now) {
   const auto trial = wire::encode(wire::Probe{});
-  deliver({key, 0, 64, trial}, now);
+  write_counted({key, 0, 64, trial}, now);
+}
+
+void RoutedCapture::write_counted(const UdpPacket& packet, Time now) {
+  if (is_in_place()) delivery_check_.on_written(packet.key, now);
+  write(packet);
 }
 
 // A gateway fragments IPv4 for the next link by itself, but may not do so for IPv6.

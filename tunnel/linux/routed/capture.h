@@ -1,66 +1,86 @@
-// `capture: routed`: keeps the kernel diverting exactly the traffic that the engine wants, and
+// `capture: routed`: hands the engine's changes to a thread that makes them in the kernel, and
 // delivers through the TUN.
 #pragma once
 
-#include "tunnel/linux/nft/table.h"
+#include <deque>
+
+#include "tunnel/engine/engine.h"
 #include "tunnel/linux/packet_io.h"
 #include "tunnel/linux/routed/delivery_check.h"
-#include "tunnel/linux/routed/routing.h"
-#include "tunnel/linux/routed/ruleset.h"
+#include "tunnel/linux/routed/diversion.h"
+#include "tunnel/linux/worker.h"
 
 namespace fectun {
 
-// Everything that it sets up goes when it does.
 class RoutedCapture {
  public:
-  RoutedCapture(const TunDevice& tun, const FileDescriptor& tunnel_socket, PacketIo& io);
+  // `loop` is the packet loop's.
+  RoutedCapture(const TunDevice& tun, const FileDescriptor& tunnel_socket, PacketIo& io,
+                Mailbox& loop);
 
-  // Call it before the engine has the policy. It is one transaction, so that no packet slips
-  // between two policies. Throws UserError, and then leaves the old one in force.
-  void apply_policy(const Policy& policy, const Engine& engine);
+  // These wait for the kernel, so they are not for the packet loop while it runs. See Diversion.
+  void apply_policy(const std::shared_ptr<const Roster>& roster);
+  bool repair();
+  uint32_t netlink_port();
+  void stop();
 
-  void note_change() { stale_ = true; }
-  void note_change(const FlowKey& reply) { changed_replies_.insert(reply); }
-  // Acts on those notes, at a cost that grows only with the change.
-  void catch_up(const Engine& engine);
-  // From now on, it captures only what must not go directly.
-  void stop() { stopping_ = stale_ = true; }
+  // Whether the policy, or a peer, has needed it. Any thread may ask.
+  bool is_in_place() const { return in_place_; }
+  // Why the latest change could not be made; empty if it could.
+  const std::string& problem() const { return problem_; }
 
+  void note_change(uint32_t peer) { noted_peers_.push_back(peer); }
+  void note_change(const FlowKey& reply) { noted_replies_.push_back(reply); }
+  // Hands those to the kernel, without waiting for it.
+  void submit(const Engine& engine);
   // Renews the lease, and tells the engine of ports that other hosts turn out to use.
-  void tick(Engine& engine, Time now);
-  // Returns whether it had to undo another program's change.
-  bool repair(const Policy& policy);
-  uint32_t netlink_port() const { return routing_.netlink_port(); }
+  void tick(Engine& engine);
 
-  void deliver(const UdpPacket& packet, Time now);
+  // A packet waits until the kernel would capture the answer to it.
+  void deliver(const UdpPacket& packet, const Engine& engine, Time now);
   bool may_deliver(const FlowKey& key, Time now);
-  // Returns the flows that the host is newly found to drop.
-  std::set<FlowKey> check_delivery(Time now);
-  const DeliveryCheck& delivery_check() const { return delivery_check_; }
+  // Delivers what has waited long enough. Returns the flows that the host is newly found to drop.
+  std::set<FlowKey> run_timers(Time now);
+  Time next_deadline() const { return std::min(next_release_, delivery_check_.next_check()); }
+  const std::optional<Undeliverable>& undeliverable() const { return delivery_check_.latest(); }
   BypassSocket& bypass() { return bypass_; }
 
  private:
+  struct Held {
+    UdpPacket header;
+    std::vector<uint8_t> payload;
+    uint32_t peer = 0;
+    Time release;  // whatever the kernel has done by then
+  };
+
+  void collect(const Engine& engine);
+  void on_made(std::string problem);
+  bool is_awaited(const FlowKey& key, uint32_t peer) const;
+  void release(Time now);
   void try_flow(const FlowKey& key, Time now);
+  void write_counted(const UdpPacket& packet, Time now);
   void write(const UdpPacket& packet);
-  void install(const Policy& policy, Captured captured);
-  void change(const Policy& policy, const Captured& removed, const Captured& added);
-  void update_all(const Engine& engine);
-  void update_replies(const Engine& engine);
 
   const TunDevice& tun_;
   PacketIo& io_;
+  Mailbox& loop_;
   BypassSocket bypass_;
   wire::IpBuilder builder_;
-  Routing routing_;
-  nft::Table table_;
   DeliveryCheck delivery_check_;
-  std::optional<Ruleset> ruleset_;
-  Captured captured_;
-  bool gateway_ = false;
-  bool stale_ = false;
-  bool stopping_ = false;
-  std::set<FlowKey> changed_replies_;
-  std::map<FlowKey, uint64_t> contested_;
+
+  std::vector<uint32_t> noted_peers_;
+  std::vector<FlowKey> noted_replies_;
+  std::set<uint32_t> captured_peers_;
+  RoutedChanges waiting_;
+  std::shared_ptr<const RoutedChanges> under_way_;
+  std::string problem_;
+  bool must_retry_ = false;
+  std::deque<Held> held_;
+  Time next_release_ = kNever;
+
+  std::atomic<bool> in_place_ = false;
+  Diversion diversion_;  // the worker's own
+  Worker worker_;
 };
 
 }  // namespace fectun

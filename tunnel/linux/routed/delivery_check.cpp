@@ -37,9 +37,11 @@ std::string_view Undeliverable::reason() const {
                     "IPv6 is off on fectun's device"}[static_cast<size_t>(cause)];
 }
 
-DeliveryCheck::DeliveryCheck(const TunDevice& tun)
-    : tun_(tun), table_({NFPROTO_INET, "fectun_" + tun.name + "_check"}) {
-  nft::Batch batch = table_.batch();
+nft::TableName DeliveryCheck::table_name(const TunDevice& tun) {
+  return {NFPROTO_INET, "fectun_" + tun.name + "_check"};
+}
+
+void DeliveryCheck::define_table(const TunDevice& tun, nft::Batch& batch) {
   batch.add_table();
   const auto add_stage = [&](size_t stage, std::initializer_list<uint32_t> hooks, int priority) {
     batch.add_chain(stage_name(stage));
@@ -64,7 +66,6 @@ DeliveryCheck::DeliveryCheck(const TunDevice& tun)
     batch.add_rule(stage_name(kStages),
                    nft::Rule().of(family).udp().remember(family.flow(), family.named("through")));
   }
-  table_.commit(batch);
 }
 
 void DeliveryCheck::on_written(const FlowKey& key, Time now) {

@@ -23,7 +23,11 @@ struct Undeliverable {
 // through than were written does it look at single flows.
 class DeliveryCheck {
  public:
-  explicit DeliveryCheck(const TunDevice& tun);
+  // Another makes the table, which takes time. This only reads it.
+  static nft::TableName table_name(const TunDevice& tun);
+  static void define_table(const TunDevice& tun, nft::Batch& batch);
+
+  explicit DeliveryCheck(const TunDevice& tun) : tun_(tun), table_(table_name(tun)) {}
 
   void on_written(const FlowKey& key, Time now);
   Time next_check() const { return next_check_; }

@@ -177,6 +177,10 @@ void Routing::change_destinations(const std::vector<Network>& removed,
   for (const Network& destination : removed) sync_route(destination);
 }
 
+void Routing::set_destinations(const std::vector<Network>& all) {
+  change_destinations({wanted_.begin(), wanted_.end()}, all);
+}
+
 // Returns whether it added the route.
 bool Routing::sync_route(const Network& destination) {
   if (!wanted_.contains(destination)) {

@@ -23,6 +23,7 @@ class Routing {
   bool repair();
   // A destination has a route for as long as it has been added more often than removed.
   void change_destinations(const std::vector<Network>& removed, const std::vector<Network>& added);
+  void set_destinations(const std::vector<Network>& all);
 
   uint32_t netlink_port() const { return netlink_.port(); }
 

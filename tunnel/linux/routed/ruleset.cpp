@@ -179,10 +179,11 @@ UdpPacket heartbeat_packet() {
   return {{nowhere, nowhere}, 0, 1, {}};
 }
 
-Ruleset::Ruleset(const Policy& policy, unsigned tun, bool gateway, nft::Batch& batch) {
+Ruleset::Ruleset(const Roster& roster, unsigned tun, bool gateway, nft::Batch& batch) {
+  const Policy& policy = roster.policy();
   batch.add_table();
   define_taking(batch);
-  define_peer_chains(policy, batch);
+  define_peer_chains(roster, batch);
   define_diverting(policy, tun, batch);
   define_hooks(tun, gateway, batch);
   if (std::ranges::count(policy.peers, WhenDown::kDrop, &PeerPolicy::when_down) > 0)
@@ -190,14 +191,17 @@ Ruleset::Ruleset(const Policy& policy, unsigned tun, bool gateway, nft::Batch& b
 }
 
 // Peers to which the same rules apply share a chain.
-void Ruleset::define_peer_chains(const Policy& policy, nft::Batch& batch) {
+void Ruleset::define_peer_chains(const Roster& roster, nft::Batch& batch) {
+  const Policy& policy = roster.policy();
   std::vector<Matches> matches;
   matches.reserve(policy.rules.size());
   for (const Rule& rule : policy.rules)
     matches.push_back(define_matches(rule, matches.size(), batch));
 
   std::map<std::pair<WhenDown, std::vector<size_t>>, std::string> chains;
-  for (const PeerPolicy& peer : policy.peers) {
+  for (uint32_t id = 0; id < roster.id_limit(); ++id) {
+    if (roster.peer(id) == nullptr) continue;
+    const PeerPolicy& peer = *roster.peer(id);
     std::vector<size_t> rules;
     for (size_t index = 0; index < policy.rules.size(); ++index) {
       if (policy.rules[index].applies_to(peer.name)) rules.push_back(index);
@@ -206,7 +210,7 @@ void Ruleset::define_peer_chains(const Policy& policy, nft::Batch& batch) {
         peer.when_down == WhenDown::kDrop ? "take_guarded" : "take_leased";
     const auto [chain, added] =
         chains.try_emplace({peer.when_down, rules}, fmt::format("rules{}", chains.size()));
-    peers_[peer.name] = {outermost_networks(peer.networks), take_chain, chain->second};
+    peers_[id] = {outermost_networks(peer.networks), take_chain, chain->second};
     if (!added) continue;
     batch.add_chain(chain->second);
     for (const size_t index : rules) {
@@ -220,16 +224,16 @@ void Ruleset::define_peer_chains(const Policy& policy, nft::Batch& batch) {
 
 std::map<std::string, std::vector<nft::Element>> Ruleset::elements(const Captured& captured) const {
   std::map<std::string, std::vector<nft::Element>> elements;
-  for (const std::string& peer_name : captured.peers) {
-    const auto peer = peers_.find(peer_name);
+  for (const uint32_t id : captured.peers) {
+    const auto peer = peers_.find(id);
     if (peer == peers_.end()) continue;
     for (const Network& network : peer->second.networks) {
       nft::append_range(elements[nft::family_of(network.address).named("peers")], network,
                         peer->second.rules_chain);
     }
   }
-  for (const auto& [reply, peer_name] : captured.replies) {
-    const auto peer = peers_.find(peer_name);
+  for (const auto& [reply, id] : captured.replies) {
+    const auto peer = peers_.find(id);
     if (peer == peers_.end()) continue;
     const nft::Family& family = nft::family_of(reply.source.address);
     elements[family.named("replies")].push_back({nft::value_of(reply), peer->second.take_chain});
@@ -248,12 +252,12 @@ void Ruleset::remove(const Captured& captured, nft::Batch& batch) const {
 
 std::vector<Network> Ruleset::destinations(const Captured& captured) const {
   std::vector<Network> networks;
-  for (const std::string& peer_name : captured.peers) {
-    if (const auto peer = peers_.find(peer_name); peer != peers_.end())
+  for (const uint32_t id : captured.peers) {
+    if (const auto peer = peers_.find(id); peer != peers_.end())
       std::ranges::copy(peer->second.networks, std::back_inserter(networks));
   }
-  for (const auto& [reply, peer_name] : captured.replies) {
-    if (peers_.contains(peer_name)) networks.push_back(Network::host(reply.destination.address));
+  for (const auto& [reply, id] : captured.replies) {
+    if (peers_.contains(id)) networks.push_back(Network::host(reply.destination.address));
   }
   return networks;
 }

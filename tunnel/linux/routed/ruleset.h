@@ -2,8 +2,9 @@
 #pragma once
 
 #include <map>
+#include <set>
 
-#include "tunnel/engine/engine.h"
+#include "tunnel/engine/roster.h"
 #include "tunnel/linux/nft/batch.h"
 
 namespace fectun {
@@ -11,11 +12,17 @@ namespace fectun {
 // Written to the TUN, this renews the lease without a netlink transaction.
 UdpPacket heartbeat_packet();
 
+// The traffic that the kernel should route to the engine, by the ids of its peers.
+struct Captured {
+  std::set<uint32_t> peers;
+  std::map<FlowKey, uint32_t> replies;  // to those of them that are behind NAT
+};
+
 class Ruleset {
  public:
   // Writes the table to `batch`, with nothing captured yet. On a `gateway` the kernel is made to
   // join forwarded fragments, which otherwise have no ports.
-  Ruleset(const Policy& policy, unsigned tun, bool gateway, nft::Batch& batch);
+  Ruleset(const Roster& roster, unsigned tun, bool gateway, nft::Batch& batch);
 
   // These three pass over peers that the policy does not have.
   void add(const Captured& captured, nft::Batch& batch) const;
@@ -30,11 +37,11 @@ class Ruleset {
     std::string rules_chain;
   };
 
-  void define_peer_chains(const Policy& policy, nft::Batch& batch);
+  void define_peer_chains(const Roster& roster, nft::Batch& batch);
   // By set.
   std::map<std::string, std::vector<nft::Element>> elements(const Captured& captured) const;
 
-  std::map<std::string, PeerEntry> peers_;
+  std::map<uint32_t, PeerEntry> peers_;
 };
 
 }  // namespace fectun

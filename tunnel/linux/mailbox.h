@@ -1,4 +1,5 @@
-// How other threads get work done on the packet loop, which alone touches the engine.
+// How other threads get work done on one thread, such as the packet loop, which alone touches the
+// engine.
 #pragma once
 
 #include <functional>

@@ -1,4 +1,4 @@
-#include "tunnel/daemon/mailbox.h"
+#include "tunnel/linux/mailbox.h"
 
 #include <sys/eventfd.h>
 
@@ -24,9 +24,12 @@ void Mailbox::close() {
 }
 
 void Mailbox::post(std::function<void()> task) {
-  const std::lock_guard lock(mutex_);
-  if (closed_) return;
-  tasks_.push_back(std::move(task));
+  {
+    const std::lock_guard lock(mutex_);
+    if (closed_) return;
+    tasks_.push_back(std::move(task));
+  }
+  // Not under the lock, since the thread that this wakes may take our core.
   eventfd_write(fd(), 1);
 }
 
