@@ -56,5 +56,58 @@ TEST(Hub, APeerThatAReloadAddsIsNeverTakenForOneThatItRemoves) {
   }
 }
 
+size_t sent_since(const Star::Node& node, Time since) {
+  return std::ranges::count_if(node.sent, [&](const auto& each) { return each.first >= since; });
+}
+
+TEST(Hub, CallsToDeadPeersAreSpreadOutAndBackedOff) {
+  Star star(1000, Dials::kHub);
+  star.run_for(1100ms);
+  std::set<Endpoint> called;
+  for (const auto& [when, to] : star.hub().sent) called.insert(to);
+  EXPECT_EQ(called.size(), 1000U);
+  EXPECT_EQ(star.hub().most_sent, 1U);
+  star.run_for(20s);
+  const Time since = star.now();
+  star.run_for(5s);
+  EXPECT_GT(sent_since(star.hub(), since), 5 * 150U);
+  EXPECT_LT(sent_since(star.hub(), since), 5 * 250U);
+
+  // A call does not wait for its peer's rest to end.
+  for (size_t spoke = 0; spoke < 10; ++spoke) {
+    star.start(spoke);
+    star.hub().engine().handle_packet(Star::packet_for(spoke), {}, star.now());
+  }
+  star.run_for(450ms);
+  EXPECT_EQ(star.hub().engine().peers_up(), 10U);
+  star.start(500);
+  star.run_for(5100ms);
+  EXPECT_TRUE(star.is_up(500));
+}
+
+TEST(Hub, APeerThatHasGoneIsCalledEverMoreSeldom) {
+  Star star(1, Dials::kHub);
+  star.start(0);
+  star.run_for(1s);
+  star.kill(0);
+  star.run_for(30s);
+  const Time since = star.now();
+  star.run_for(60s);
+  EXPECT_LE(sent_since(star.hub(), since), 2 * 40U) << "a ping and an initiation each time";
+  star.start(0);
+  star.run_for(2100ms);
+  EXPECT_TRUE(star.is_up(0));
+}
+
+TEST(Hub, HandshakesThatArriveTogetherAreAnsweredOneInEachPoll) {
+  Star star(40, Dials::kSpokes);
+  for (size_t spoke = 0; spoke < 40; ++spoke) star.start(spoke);
+  star.run_for(6ms);
+  EXPECT_EQ(star.hub().sent.size(), 40U);
+  EXPECT_EQ(star.hub().most_sent, 1U);
+  star.run_for(20ms);
+  EXPECT_EQ(star.hub().engine().peers_up(), 40U);
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -8,11 +8,12 @@
 #include "tunnel/engine/proof/tethers.h"
 #include "tunnel/engine/proof/watchlist.h"
 #include "tunnel/engine/roster.h"
+#include "tunnel/engine/session/turns.h"
 
 namespace fectun {
 
-// Peers share no state but `nat`, `watchlist`, `tethers` and `peers_up`, and a packet of a running
-// flow changes only that flow's own entry.
+// Peers share no state but `nat`, `watchlist`, `tethers`, `turns` and `peers_up`, and a packet of a
+// running flow changes only that flow's own entry.
 struct Context {
   Output& output;
   DeviceOutput& devices;
@@ -25,6 +26,7 @@ struct Context {
 
   LocalLinks links{};
   Tethers tethers{devices, links, hash_seed};
+  Turns turns{};
   size_t peers_up = 0;
   fec::StreamEncoder::Scratch scratch{};
 

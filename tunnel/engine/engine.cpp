@@ -114,8 +114,8 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
   if (in.ok() && datagram.size() <= wire::kMaxDatagramSize) {
     if (type == wire::MessageType::kInitiation) {
       accepted = index == 0 && handle_initiation(datagram, route, now);
-    } else if (receiver && type == wire::MessageType::kResponse) {
-      accepted = handle_response(peers_.touch(*receiver, now), index, datagram, route, now);
+    } else if (type == wire::MessageType::kResponse) {
+      accepted = handle_response(index, datagram, route, now);
     } else if (receiver && type == wire::MessageType::kTransport) {
       accepted = peers_.touch(*receiver, now).on_transport(preamble, datagram, route, tos, now);
     }
@@ -123,68 +123,10 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
   if (!accepted) ++datagrams_rejected_;
 }
 
-bool Engine::handle_initiation(Bytes datagram, const Route& route, Time now) {
-  const std::optional<Bytes> message = mac_.unwrap(datagram);
-  if (!message) {
-    note_key_mismatch(route, std::nullopt, now);
-    return false;
-  }
-  PublicKey ephemeral;
-  Reader(*message).copy_to(ephemeral);
-  if (const PublicKey* sender = gatekeeper_.recall(ephemeral)) {
-    if (const std::optional<uint32_t> id = roster()->with_key(*sender))
-      peers_.touch(*id, now).handshaker().repeat_response(ephemeral, datagram.size(), route, now);
-    return true;
-  }
-  if (!may_compute(context_.watchlist.is_lead(route.remote.address), now)) return false;
-
-  auto state = noise::Handshake::responder(wire::kPrologue, context_.identity());
-  const auto payload = state.read_initiation(*message);
-  const auto greeting = payload ? wire::decode_greeting(*payload) : std::nullopt;
-  if (!greeting) return false;
-  const std::optional<uint32_t> id = roster()->with_key(state.remote_key());
-  if (!id) {
-    note_key_mismatch(route, state.remote_key(), now);
-    return false;
-  }
-  Peer& peer = peers_.touch(*id, now);
-  if (peer.is_leaving()) return true;
-  gatekeeper_.remember(ephemeral, state.remote_key());
-  Initiation initiation{state, *greeting, ephemeral};
-  peer.handshaker().respond(initiation, route, now);
-  return true;
-}
-
-bool Engine::handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route,
-                             Time now) {
-  if (!peer.handshaker().awaits_response(index)) return false;
-  const std::optional<Bytes> message = mac_.unwrap(datagram);
-  return message && may_compute(true, now) && peer.handshaker().on_response(*message, route, now);
-}
-
-bool Engine::may_compute(bool from_known_address, Time now) {
-  if (gatekeeper_.may_compute(from_known_address, now)) return true;
-  ++handshakes_throttled_;
-  if (stranger_warnings_.allow(now)) {
-    context_.output.log(Severity::kWarning,
-                        "more handshakes are arriving than the limit allows; some are ignored");
-  }
-  return false;
-}
-
-void Engine::note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now) {
-  key_mismatch_ = {route.remote, key, now};
-  if (!stranger_warnings_.allow(now)) return;
-  context_.output.log(
-      Severity::kWarning,
-      key ? fmt::format("ignored a handshake from {}: no peer has its key {}", route.remote.text(),
-                        encode_key(*key))
-          : fmt::format("ignored a handshake from {}: it is meant for another key than ours",
-                        route.remote.text()));
-}
-
 Time Engine::poll(Time now) {
-  return peers_.poll(now);
+  if (!admitted_.empty()) compute_next(now);
+  const Time next = peers_.poll(now);
+  return admitted_.empty() ? next : now;
 }
 
 Duration Engine::say_goodbye(Time now) {

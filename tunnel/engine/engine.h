@@ -60,9 +60,21 @@ class Engine {
   const Peer* find_peer(std::string_view name, Time now);
 
  private:
+  // A handshake message that is worth its arithmetic.
+  struct Admitted {
+    std::vector<uint8_t> message;
+    size_t size;     // of its datagram
+    uint32_t index;  // 0 for an initiation
+    Route route;
+  };
+
   bool send_tethered(const UdpPacket& packet, const Framing& framing, Time now);
   bool handle_initiation(Bytes datagram, const Route& route, Time now);
-  bool handle_response(Peer& peer, uint32_t index, Bytes datagram, const Route& route, Time now);
+  bool repeat_response(Bytes message, size_t size, const Route& route, Time now);
+  bool handle_response(uint32_t index, Bytes datagram, const Route& route, Time now);
+  Peer* awaiting_response(uint32_t index, Time now);
+  void compute_next(Time now);
+  bool answer_initiation(const Admitted& admitted, Time now);
   bool may_compute(bool from_known_address, Time now);
   void note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now);
 
@@ -70,6 +82,7 @@ class Engine {
   DeviceStates devices_;
   wire::HandshakeMac mac_;
   Gatekeeper gatekeeper_;
+  std::deque<Admitted> admitted_;  // one is computed in each poll
   PeerTable peers_{context_};
 
   uint64_t datagrams_rejected_ = 0;

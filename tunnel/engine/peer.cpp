@@ -38,6 +38,7 @@ void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time 
   if (is_up()) return sender_.send(packet, {mapping}, now);
   if (context_.engine.policy().protecting_rule(
           policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
+    paths_.note_demand(now);
     return context_.bypass_or_drop(packet);
   }
   context_.engine.output.bypass(packet);
@@ -84,7 +85,10 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   Reader frames(*plaintext);
   const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now, *path};
   path->on_arrival(route, datagram.size(), arrival.stamp, now);
-  if (state_ == PeerState::kDown) down_since_ = now;  // it is worth calling again
+  if (state_ == PeerState::kDown) {
+    down_since_ = now;  // it is worth calling again
+    backoff_.start_over();
+  }
   if (confirmed) {
     ++counters_.handshakes;
     wants_new_keys_ = false;
@@ -231,7 +235,9 @@ void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> address
 }
 
 void Peer::list_addresses() {
+  const std::vector<Endpoint> before = addresses();
   paths_.set_destinations(dialer_.list(policy_.endpoints));
+  if (addresses() != before) backoff_.start_over();
   update_leads();
 }
 
@@ -265,6 +271,7 @@ void Peer::go_up(Time now) {
   ++context_.engine.peers_up;
   handshaker_.cancel();
   dialer_.on_answered();
+  backoff_.start_over();
   paths_.review(now);
   sender_.reopen_flows();
   context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
@@ -297,14 +304,15 @@ Time Peer::poll(Time now) {
   prover_.run_timers(now);
   catcher_.run_timers(now);
   const Time paths_due = paths_.flush(!leaving_ && sessions_.current() != nullptr, now);
-  if (now >= next_handshake()) shake_hands(now);
+  if (now >= next_handshake(now)) shake_hands(now);
   return std::min({paths_due, sender_.next_deadline(), receiver_.next_deadline(),
-                   prover_.next_deadline(), catcher_.next_deadline(), next_handshake()});
+                   prover_.next_deadline(), catcher_.next_deadline(), next_handshake(now)});
 }
 
-Time Peer::next_handshake() const {
-  const Time next = paths_.carrier().timed(handshaker_.next_attempt());
+Time Peer::next_handshake(Time now) const {
+  Time next = paths_.carrier().timed(handshaker_.next_attempt());
   if (leaving_) return kNever;
+  if (!handshaker_.is_answered()) next = backoff_.next_call(next, is_urgent(std::max(next, now)));
   if (!is_up()) return next < gives_up_calling() ? next : kNever;
   const Session& session = *sessions_.current();
   if (wants_new_keys_ || paths_.sealed() - session.sealed_before > kRekeyAfterDatagrams)
@@ -318,8 +326,11 @@ Time Peer::gives_up_calling() const {
 }
 
 void Peer::shake_hands(Time now) {
+  if (!handshaker_.is_answered() && !backoff_.take_turn(context_.engine, is_urgent(now), now))
+    return;
   const Route last = paths_.carrier().valid_route();
   if (is_up()) return handshaker_.attempt(last, now);
+  backoff_.on_unanswered_call(context_.engine, now);
   const std::optional<Route> next = dialer_.next_route(context_.engine.links, last, now);
   // A ping goes first, so that after an outage the old keys win the race.
   for (Path* path : paths_.open()) {
@@ -346,7 +357,10 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
   const Policy& own = context_.engine.policy();
   const bool new_greeting =
       own_key_changed || features_for(own, policy) != features_for(own, policy_);
-  if (new_greeting || policy.public_keys != policy_.public_keys) handshaker_.cancel();
+  if (new_greeting || policy.public_keys != policy_.public_keys) {
+    handshaker_.cancel();
+    backoff_.start_over();
+  }
   wants_new_keys_ = wants_new_keys_ || new_greeting;
   policy_ = policy;
   for (const HostPort& endpoint : policy.endpoints) {

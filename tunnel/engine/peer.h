@@ -4,6 +4,7 @@
 #include "tunnel/engine/proof/prover.h"
 #include "tunnel/engine/receive/receiver.h"
 #include "tunnel/engine/send/sender.h"
+#include "tunnel/engine/session/backoff.h"
 #include "tunnel/engine/session/dialer.h"
 #include "tunnel/engine/session/handshaker.h"
 #include "tunnel/engine/session/rivalry.h"
@@ -74,7 +75,8 @@ class Peer {
   void on_restart(const wire::Greeting& greeting, Time now);
   void go_up(Time now);
   void go_down(std::string_view reason, Time now);
-  Time next_handshake() const;
+  Time next_handshake(Time now) const;
+  bool is_urgent(Time when) const { return is_up() || paths_.is_wanted(when); }
   void shake_hands(Time now);
   Time gives_up_calling() const;
   bool follows() const;
@@ -86,6 +88,7 @@ class Peer {
   PeerContext context_;
   Handshaker handshaker_;
   Dialer dialer_;
+  Backoff backoff_;
   HarmJudge judge_;
   Presumption presumption_;
   Sender sender_;

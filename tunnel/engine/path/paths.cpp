@@ -12,6 +12,7 @@ constexpr Duration kMeteredStandbyGap = 2s;
 constexpr Duration kProbationGap = 100ms;
 // On a path that is down.
 constexpr Duration kCallingGap = 200ms;
+constexpr Duration kLongestCallingGap = 2s;
 constexpr Duration kMeteredCallingGap = 500ms;
 // With no call: under the 30 s for which the least patient NATs remember, and under 1 MB a day.
 constexpr Duration kMeteredIdleGap = 25s;
@@ -45,6 +46,10 @@ bool Paths::has_remote(const Endpoint& remote) const {
   return std::ranges::any_of(open_, [&](const Path* path) {
     return path->is_validated() && path->route().remote == remote;
   });
+}
+
+bool Paths::is_wanted(Time when) const {
+  return when < std::max(context_.last_data, last_demand_) + kCallTime;
 }
 
 size_t Paths::capacity() const {
@@ -406,8 +411,9 @@ Time Paths::next_call(const Path& path) const {
   const Time soon = last + (path.is_metered() ? kMeteredCallingGap : kCallingGap);
   if (soon < context_.last_data + kCallTime) return soon;
   if (path.is_metered()) return last + metered_gap(down_for);
-  return others_up ? last + std::clamp(down_for / kBackoffShare, kCallingGap, policy_.keepalive)
-                   : soon;
+  if (!others_up && is_wanted(soon)) return soon;
+  return last + std::clamp(down_for / kBackoffShare, kCallingGap,
+                           others_up ? policy_.keepalive : kLongestCallingGap);
 }
 
 }  // namespace fectun

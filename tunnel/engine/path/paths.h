@@ -59,6 +59,9 @@ class Paths {
                                [=](const Path* path) { return path->links().there == there; });
   }
   bool has_remote(const Endpoint& remote) const;
+  // A call would use the tunnel, were it to work.
+  void note_demand(Time now) { last_demand_ = now; }
+  bool is_wanted(Time when) const;
   Beat& beat() { return context_.beat; }
   int64_t sealed() const { return context_.sealed; }
   // What a datagram holds on each path that is up.
@@ -137,6 +140,7 @@ class Paths {
   Path* carrier_ = nullptr;
   Path* spare_ = nullptr;
   bool carrier_answered_ = false;
+  Time last_demand_ = kLongAgo;
   Time alerted_ = kLongAgo;  // paths that were last pinged before this are pinged at once
 };
 

@@ -111,7 +111,9 @@ void Prover::on_sighting(const Sighting& sighting, Time now) {
   note_packet(*flow, sighting.packet, sighting.framing, now);
   if (flow->taken) check_proof(*flow, now);
   if (flow->taken) return keep_proven(*flow, now);
-  if (rule_of(*flow) != nullptr) pursue(*flow, now);
+  if (rule_of(*flow) == nullptr) return;
+  peer_.paths.note_demand(now);
+  pursue(*flow, now);
 }
 
 void Prover::send(const UdpPacket& packet, const Framing& framing, Time now) {

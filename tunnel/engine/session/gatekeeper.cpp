@@ -3,7 +3,7 @@
 namespace fectun {
 namespace {
 
-// 500 a second, in bursts of at most 50: under a tenth of a core, and 10 ms at a time.
+// 500 a second, in bursts of at most 50: about a tenth of a core.
 constexpr Duration kCost = 2ms;
 constexpr Duration kBurst = 100ms;
 constexpr size_t kRemembered = 16384;

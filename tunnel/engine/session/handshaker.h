@@ -17,6 +17,8 @@ class Handshaker {
   // Starts or repeats a handshake. Call it again at next_attempt() until it is confirmed.
   void attempt(const std::optional<Route>& route, Time now);
   Time next_attempt() const { return next_attempt_; }
+  // Only its confirmation is missing, which costs no arithmetic.
+  bool is_answered() const { return sessions_.answered() != nullptr; }
   void cancel();
 
   void respond(Initiation& initiation, const Route& route, Time now);

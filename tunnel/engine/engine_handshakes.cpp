@@ -1,0 +1,103 @@
+// The engine's door: handshake messages, whose sender is not known until they have been paid for.
+#include "tunnel/engine/engine.h"
+
+namespace fectun {
+namespace {
+
+PublicKey ephemeral_of(Bytes message) {
+  PublicKey ephemeral;
+  Reader(message).copy_to(ephemeral);
+  return ephemeral;
+}
+
+}  // namespace
+
+bool Engine::handle_initiation(Bytes datagram, const Route& route, Time now) {
+  const std::optional<Bytes> message = mac_.unwrap(datagram);
+  if (!message) {
+    note_key_mismatch(route, std::nullopt, now);
+    return false;
+  }
+  if (repeat_response(*message, datagram.size(), route, now)) return true;
+  if (!may_compute(context_.watchlist.is_lead(route.remote.address), now)) return false;
+  admitted_.push_back({{message->begin(), message->end()}, datagram.size(), 0, route});
+  return true;
+}
+
+// Returns whether the initiation has been answered before.
+bool Engine::repeat_response(Bytes message, size_t size, const Route& route, Time now) {
+  const PublicKey ephemeral = ephemeral_of(message);
+  const PublicKey* sender = gatekeeper_.recall(ephemeral);
+  if (sender == nullptr) return false;
+  if (const std::optional<uint32_t> id = roster()->with_key(*sender))
+    peers_.touch(*id, now).handshaker().repeat_response(ephemeral, size, route, now);
+  return true;
+}
+
+bool Engine::handle_response(uint32_t index, Bytes datagram, const Route& route, Time now) {
+  if (awaiting_response(index, now) == nullptr) return false;
+  const std::optional<Bytes> message = mac_.unwrap(datagram);
+  if (!message || !may_compute(true, now)) return false;
+  admitted_.push_back({{message->begin(), message->end()}, datagram.size(), index, route});
+  return true;
+}
+
+Peer* Engine::awaiting_response(uint32_t index, Time now) {
+  const std::optional<uint32_t> id = peers_.with_index(index >> Sessions::kTagBits);
+  Peer* peer = id ? &peers_.touch(*id, now) : nullptr;
+  return peer != nullptr && peer->handshaker().awaits_response(index) ? peer : nullptr;
+}
+
+void Engine::compute_next(Time now) {
+  const Admitted next = std::move(admitted_.front());
+  admitted_.pop_front();
+  bool accepted = false;
+  if (next.index == 0) {
+    accepted =
+        repeat_response(next.message, next.size, next.route, now) || answer_initiation(next, now);
+  } else if (Peer* peer = awaiting_response(next.index, now)) {
+    accepted = peer->handshaker().on_response(next.message, next.route, now);
+  }
+  if (!accepted) ++datagrams_rejected_;
+}
+
+bool Engine::answer_initiation(const Admitted& admitted, Time now) {
+  auto state = noise::Handshake::responder(wire::kPrologue, context_.identity());
+  const auto payload = state.read_initiation(admitted.message);
+  const auto greeting = payload ? wire::decode_greeting(*payload) : std::nullopt;
+  if (!greeting) return false;
+  const std::optional<uint32_t> id = roster()->with_key(state.remote_key());
+  if (!id) {
+    note_key_mismatch(admitted.route, state.remote_key(), now);
+    return false;
+  }
+  Peer& peer = peers_.touch(*id, now);
+  if (peer.is_leaving()) return true;
+  Initiation initiation{state, *greeting, ephemeral_of(admitted.message)};
+  gatekeeper_.remember(initiation.ephemeral, state.remote_key());
+  peer.handshaker().respond(initiation, admitted.route, now);
+  return true;
+}
+
+bool Engine::may_compute(bool from_known_address, Time now) {
+  if (gatekeeper_.may_compute(from_known_address, now)) return true;
+  ++handshakes_throttled_;
+  if (stranger_warnings_.allow(now)) {
+    context_.output.log(Severity::kWarning,
+                        "more handshakes are arriving than the limit allows; some are ignored");
+  }
+  return false;
+}
+
+void Engine::note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now) {
+  key_mismatch_ = {route.remote, key, now};
+  if (!stranger_warnings_.allow(now)) return;
+  context_.output.log(
+      Severity::kWarning,
+      key ? fmt::format("ignored a handshake from {}: no peer has its key {}", route.remote.text(),
+                        encode_key(*key))
+          : fmt::format("ignored a handshake from {}: it is meant for another key than ours",
+                        route.remote.text()));
+}
+
+}  // namespace fectun
