@@ -63,9 +63,11 @@ void Testbed::Host::receive_directly(const Transit& transit) {
   const std::optional<wire::Probe> probe = wire::decode_probe(packet.payload);
   if (probe && is_running() && probe->catcher.daemon == engine_->catcher_id()) {
     if (!frozen) engine().handle_probe(packet, {transit.device}, clock());
-  } else if (on_receive) {
-    on_receive(packet, true);
+    return;
   }
+  if (is_running() && !frozen && device.takes(packet.key.reversed(), transit.device))
+    engine().handle_direct_packet(packet.key, clock());
+  if (on_receive) on_receive(packet, true);
 }
 
 Engine& Testbed::Host::engine() {
@@ -230,7 +232,17 @@ void Testbed::arrive(const Transit& transit) {
   const Endpoint& endpoint = uplink != nullptr ? uplink->endpoint : to.endpoint;
   if (transit.bypassed) {
     to.receive_directly(transit);
-  } else if (to.is_running() && !to.frozen && transit.key.destination == endpoint) {
+  } else if (!to.is_running() && to.refuses_when_dead && !transit.refused) {
+    Transit refusal = transit;
+    refusal.from = 1 - transit.from;
+    refusal.refused = true;
+    if (const auto passage = path_from(refusal.from).enter(refusal.wire_size(), now_))
+      inject(refusal, passage->arrival - now_);
+  } else if (!to.is_running() || to.frozen) {
+    return;
+  } else if (transit.refused) {
+    to.engine().handle_refusal(transit.key.destination, transit.bytes, to.clock());
+  } else if (transit.key.destination == endpoint) {
     to.engine().handle_datagram(transit.bytes,
                                 {transit.key.source, endpoint.address, transit.device}, transit.tos,
                                 to.clock());

@@ -20,6 +20,7 @@ struct Transit {
   uint8_t ttl = 64;
   uint32_t device = Device::kIndex;  // at which it arrives
   std::array<size_t, 2> links{};     // at each host
+  bool refused = false;              // it is on its way back, quoted by ICMP
 
   size_t wire_size() const { return bytes.size() + key.source.address.header_size(); }
 };
@@ -65,7 +66,8 @@ class Testbed {
     Duration clock_offset{};
     double clock_drift = 0;
     Duration timer_lateness{};
-    bool frozen = false;  // it hears nothing, and its timers wait
+    bool frozen = false;             // it hears nothing, and its timers wait
+    bool refuses_when_dead = false;  // nothing filters its ICMP
     std::function<void(const UdpPacket&, bool bypassed)> on_receive;
     std::function<void(Severity, std::string_view)> on_log;
 

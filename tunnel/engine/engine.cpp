@@ -123,6 +123,23 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
   if (!accepted) ++datagrams_rejected_;
 }
 
+void Engine::handle_refusal(const Endpoint& remote, Bytes datagram, Time now) {
+  Reader in(datagram);
+  const wire::Preamble preamble = wire::read_preamble(in);
+  const uint32_t number = in.u32();
+  if (!in.ok()) return;
+  for (const uint32_t id : context_.watchlist.peers_at(remote.address)) {
+    if (peers_.find(id)->has_remote(remote))
+      peers_.touch(id, now).on_refusal(remote, preamble, number, now);
+  }
+}
+
+void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
+  const Watchlist::Holding* holding = context_.watchlist.find(flow.reversed());
+  if (holding != nullptr && holding->released == kNever)
+    peers_.touch(holding->peer, now).on_direct_packet(now);
+}
+
 Time Engine::poll(Time now) {
   if (!admitted_.empty()) compute_next(now);
   const Time next = peers_.poll(now);

@@ -35,6 +35,10 @@ class Engine {
   // A packet that has arrived at a device, and starts as the probes for catcher_id() do.
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
+  // ICMP's word that nothing listens at `remote`, with the start of the datagram that it quotes.
+  void handle_refusal(const Endpoint& remote, Bytes datagram, Time now);
+  // Some of the packets that arrive outside the tunnel, and whose reverse has been taken.
+  void handle_direct_packet(const FlowKey& flow, Time now);
 
   // Call after each batch of input, which may share datagrams, and again at the time returned.
   // Its work is bounded: with more left to do, it returns `now`.

@@ -108,6 +108,12 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   return true;
 }
 
+void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now) {
+  const Session* session = sessions_.current();
+  if (session != nullptr && session->remote.index == preamble.receiver)
+    paths_.on_refusal(remote, preamble.path, number, now);
+}
+
 void Peer::follow(Path& path, const Route& route, Paths::Trust trust, Time now) {
   if (path.is_up() && route.remote != path.route().remote && move_notices_.allow(now))
     context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
@@ -298,7 +304,12 @@ Time Peer::poll(Time now) {
   sessions_.expire(paths_.sealed(), now);
   if (sessions_.current() == nullptr) go_down("no valid keys", now);
   paths_.review(now);
-  if (!paths_.any_up()) go_down("no answer", now);
+  if (!paths_.any_up())
+    go_down(paths_.carrier().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
+  if (seeks_newcomer_ && now < paths_.suspects_newcomer_at()) {
+    seeks_newcomer_ = false;
+    handshaker_.cancel();
+  }
   sender_.run_timers(now);
   receiver_.run_timers(now);
   prover_.run_timers(now);
@@ -317,7 +328,8 @@ Time Peer::next_handshake(Time now) const {
   const Session& session = *sessions_.current();
   if (wants_new_keys_ || paths_.sealed() - session.sealed_before > kRekeyAfterDatagrams)
     return next;
-  return std::max(next, session.created + kRekeyAfter + (follows() ? kFollowerPatience : 0s));
+  const Time rekey = session.created + kRekeyAfter + (follows() ? kFollowerPatience : 0s);
+  return std::max(next, std::min(rekey, paths_.carrier().timed(paths_.suspects_newcomer_at())));
 }
 
 Time Peer::gives_up_calling() const {
@@ -329,6 +341,7 @@ void Peer::shake_hands(Time now) {
   if (!handshaker_.is_answered() && !backoff_.take_turn(context_.engine, is_urgent(now), now))
     return;
   const Route last = paths_.carrier().valid_route();
+  seeks_newcomer_ = is_up() && now >= paths_.suspects_newcomer_at();
   if (is_up()) return handshaker_.attempt(last, now);
   backoff_.on_unanswered_call(context_.engine, now);
   const std::optional<Route> next = dialer_.next_route(context_.engine.links, last, now);

@@ -23,6 +23,9 @@ class Peer {
   // Returns whether the datagram was authentic and fresh.
   bool on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
                     Time now);
+  // Signs that its daemon is dead. See Paths.
+  void on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now);
+  void on_direct_packet(Time now) { paths_.on_direct_packet(now); }
   Handshaker& handshaker() { return handshaker_; }
 
   // Runs what is due, sends what has gathered, and returns when to call again.
@@ -51,6 +54,7 @@ class Peer {
   }
   bool heard_lately(Time now) const { return paths_.carrier().liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
+  bool has_remote(const Endpoint& remote) const { return paths_.has_remote(remote); }
   const Route& route() const { return paths_.carrier().route(); }
   const std::vector<Endpoint>& addresses() const { return dialer_.addresses(); }
   Duration round_trip() const { return paths_.carrier().round_trip(); }
@@ -100,6 +104,7 @@ class Peer {
   Time down_since_ = kLongAgo;
   bool leaving_ = false;
   bool wants_new_keys_ = false;
+  bool seeks_newcomer_ = false;  // by the handshake that is under way
   std::optional<wire::Greeting> remote_;
   Rivalry rivalry_;
   std::optional<Duplicate> duplicate_;

@@ -31,8 +31,13 @@ class Liveness {
     if (with_data) last_data_ = now;
   }
 
+  // Something says that the path works, yet no daemon is at its end. Anything heard refutes that.
+  void on_sign_of_death(Time now) { sign_of_death_ = now; }
+  bool seems_dead() const { return sign_of_death_ > std::max(last_heard_, waiting_since_); }
+
   // Long enough to sit out an outage of a second, short enough to be bypassing within 1.5.
   Time gives_up_at(Duration round_trip) const {
+    if (seems_dead()) return waiting_since_ + round_trip + kLongestAckWait;
     return waiting_since_ + std::max<Duration>(1150ms + round_trip / 2, 3 * round_trip);
   }
 
@@ -53,11 +58,13 @@ class Liveness {
   // kNever while no ack is awaited.
   Time waiting_since() const { return waiting_since_; }
   bool had_data_lately(Time now) const { return now < last_data_ + kWatchAfterData; }
+  Time last_heard() const { return last_heard_; }
   Time last_ping() const { return last_ping_; }
   Time last_acked() const { return last_acked_; }
 
  private:
   static constexpr Duration kPatience = 200ms;
+  static constexpr Duration kLongestAckWait = 120ms;
   static constexpr Duration kPingSpacing = 50ms;
   static constexpr Duration kSilence = 300ms;
   static constexpr Duration kWatchAfterData = 1s;
@@ -68,6 +75,7 @@ class Liveness {
   Time last_acked_ = kLongAgo;
   Time last_heard_ = kLongAgo;
   Time last_data_ = kLongAgo;
+  Time sign_of_death_ = kLongAgo;
 };
 
 }  // namespace fectun

@@ -79,6 +79,7 @@ class Path {
   bool on_ack(const wire::AckFrame& ack, int64_t carrier, Time now);
   void on_side_ack(const wire::AckFrame& ack, Time now) { ledger_.apply_fates(ack, now); }
   void on_challenge_echo(uint32_t token, Time now);
+  void on_sign_of_death(Time now) { liveness_.on_sign_of_death(now); }
   // Before its frames are read, and after.
   void on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now);
   void on_received(int64_t number, Urgency urgency, uint8_t tos, Time now);

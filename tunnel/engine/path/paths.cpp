@@ -19,6 +19,10 @@ constexpr Duration kMeteredIdleGap = 25s;
 constexpr Duration kShownWhileDown = 1h;
 constexpr int kBackoffShare = 8;
 
+// As an outage ends, a direct packet may be a little ahead of the tunnel's first.
+constexpr Duration kDirectPathAlone = 80ms;
+constexpr Duration kSuspiciousSilence = 200ms;
+
 // A hole is reported by another path if that saves this much, on a path that is too long to resend.
 constexpr Duration kWorthASideAck = 20ms;
 
@@ -218,6 +222,32 @@ void Paths::on_restart(const wire::Greeting& greeting, Time now) {
   first().restart_receiving(greeting.next_number);
   slots_[0].heard = wants_plan_ = true;
   choice_ = {};
+}
+
+void Paths::on_refusal(const Endpoint& remote, PathId id, uint32_t number, Time now) const {
+  if (!is_open(id)) return;
+  Path& path = (*this)[id];
+  const uint32_t sent_since = static_cast<uint32_t>(path.number()) - 1 - number;
+  const bool is_unanswered = path.number() - 1 - sent_since > path.ledger().largest_acked();
+  if (path.route().remote == remote && is_unanswered) path.on_sign_of_death(now);
+}
+
+void Paths::on_direct_packet(Time now) {
+  if (first_direct_packet_ <= last_heard()) first_direct_packet_ = now;
+  if (now < first_direct_packet_ + kDirectPathAlone) return;
+  for (Path* path : open_) path->on_sign_of_death(now);
+}
+
+Time Paths::suspects_newcomer_at() const {
+  const Time unanswered = carrier_->liveness().waiting_since();
+  if (unanswered >= context_.last_data + kCallTime) return kNever;
+  return std::max(unanswered + carrier_->round_trip(), last_heard()) + kSuspiciousSilence;
+}
+
+Time Paths::last_heard() const {
+  Time last = kLongAgo;
+  for (const Path* path : open_) last = std::max(last, path->liveness().last_heard());
+  return last;
 }
 
 void Paths::set_destinations(std::vector<Destination> destinations) {

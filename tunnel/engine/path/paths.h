@@ -92,6 +92,13 @@ class Paths {
   void on_side_ack(const wire::SideAckFrame& frame, Time now) const;
   void on_restart(const wire::Greeting& greeting, Time now);
 
+  // ICMP says that no program has the port to which one of our datagrams went.
+  void on_refusal(const Endpoint& remote, PathId id, uint32_t number, Time now) const;
+  // A call's other direction is arriving outside the tunnel.
+  void on_direct_packet(Time now);
+  // From when the silence in a call is worth a handshake, which a new daemon there would answer.
+  Time suspects_newcomer_at() const;
+
   void set_destinations(std::vector<Destination> destinations);
   void on_links_change(Time now);
   void on_network_change(const std::function<bool(const Address&)>& is_local, Time now);
@@ -119,6 +126,7 @@ class Paths {
   Path* find_between(LinkPair links, Works works) const;
   Path& open_path(PathId id, uint32_t first_number, Time now);
   void close(PathId id, Time now);
+  Time last_heard() const;
   bool is_open(PathId id) const { return std::ranges::count(open_, slots_[id].path.get()) > 0; }
   void close_abandoned(Time now);
   void plan(Time now);
@@ -141,6 +149,7 @@ class Paths {
   Path* spare_ = nullptr;
   bool carrier_answered_ = false;
   Time last_demand_ = kLongAgo;
+  Time first_direct_packet_ = kLongAgo;  // since the peer was last heard
   Time alerted_ = kLongAgo;  // paths that were last pinged before this are pinged at once
 };
 

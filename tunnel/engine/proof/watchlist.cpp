@@ -27,6 +27,14 @@ Watchlist::Lead Watchlist::add_proven(const FlowKey& inbound, uint32_t peer) {
            reply = replies_.emplace(inbound.reversed(), peer)](void*) { replies_.erase(reply); }};
 }
 
+std::vector<uint32_t> Watchlist::peers_at(const Address& address) const {
+  std::vector<uint32_t> peers;
+  if (const auto found = leads_.find(address); found != leads_.end()) {
+    for (const auto& [peer, uses] : found->second.uses) peers.push_back(peer);
+  }
+  return peers;
+}
+
 std::vector<uint32_t> Watchlist::likely_peers(const FlowKey& flow) {
   // The newest, since a NAT may have passed the port on to another host.
   if (const auto [first, end] = replies_.equal_range(flow); first != end)

@@ -39,6 +39,7 @@ class Watchlist {
   // The same for the source of a flow that the peer has proven. Its reverse is most likely theirs.
   Lead add_proven(const FlowKey& inbound, uint32_t peer);
   bool is_lead(const Address& address) const { return leads_.contains(address); }
+  std::vector<uint32_t> peers_at(const Address& address) const;
   // Where many share an address, each call returns the next few.
   std::vector<uint32_t> likely_peers(const FlowKey& flow);
 
