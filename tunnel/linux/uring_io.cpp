@@ -2,6 +2,10 @@
 #include <liburing.h>
 #include <poll.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <thread>
 
 #include "tunnel/linux/packet_io.h"
 
@@ -10,6 +14,9 @@ namespace {
 
 // IORING_OP_READ_MULTISHOT, from Linux 6.7. liburing 2.3 has no name for it.
 constexpr int kReadMultishot = 49;
+// IORING_FEAT_NO_IOWAIT and IORING_ENTER_NO_IOWAIT, from Linux 6.15.
+constexpr unsigned kFeatureNoIowait = 1U << 17;
+constexpr unsigned kEnterNoIowait = 1U << 7;
 constexpr unsigned kSubmissions = 1024;
 constexpr unsigned kCompletions = 4096;
 
@@ -102,6 +109,7 @@ class UringIo : public PacketIo {
       multishot_read_ = !compat && io_uring_opcode_supported(probe, kReadMultishot) != 0;
       io_uring_free_probe(probe);
     }
+    sleeps_in_ring_ = !compat && (ring_.features & kFeatureNoIowait) != 0;
     // A sandbox may allow a ring, yet forbid entering it.
     if (const int result = io_uring_get_events(&ring_); result < 0) fail("enter io_uring", -result);
     receive_layout_.msg_namelen = kNameRoom;
@@ -117,13 +125,18 @@ class UringIo : public PacketIo {
     for (const Tag tag : {kTun, kSocket, kEvents}) {
       if (!std::exchange(armed_[tag], true)) arm(tag);
     }
-    __kernel_timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
-    io_uring_cqe* first = nullptr;
-    const int result =
-        io_uring_submit_and_wait_timeout(&ring_, &first, gather ? kMaxBatch : 1, &limit, nullptr);
-    if (result < 0 && result != -ETIME && result != -EINTR && result != -EBUSY && result != -EAGAIN)
-      fail("wait on io_uring", -result);
-    if (io_uring_sq_ready(&ring_) > 0) io_uring_submit(&ring_);
+    if (sleeps_in_ring_) return sleep_in_ring(timeout, gather ? kMaxBatch : 1);
+    // These kernels count any sleep in the ring as iowait.
+    check(io_uring_submit_and_get_events(&ring_));
+    if (gather) {
+      std::this_thread::sleep_for(timeout);
+    } else {
+      if (io_uring_cq_ready(&ring_) > 0 || timeout == 0s) return;
+      pollfd ready{ring_.ring_fd, POLLIN, 0};
+      const timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
+      ppoll(&ready, 1, &limit, nullptr);
+    }
+    check(io_uring_get_events(&ring_));
   }
 
   bool dispatch() override {
@@ -153,6 +166,26 @@ class UringIo : public PacketIo {
   static constexpr size_t kNameRoom = 32;
   static constexpr size_t kPayloadOffset =
       sizeof(io_uring_recvmsg_out) + kNameRoom + sizeof(ControlData);
+
+  static void check(int result) {
+    if (result < 0 && result != -ETIME && result != -EINTR && result != -EBUSY && result != -EAGAIN)
+      fail("wait on io_uring", -result);
+  }
+
+  // liburing 2.3 cannot pass the flag, so this publishes the submissions and enters by itself.
+  void sleep_in_ring(Duration timeout, unsigned completions) {
+    io_uring_sq& queue = ring_.sq;
+    queue.sqe_head = queue.sqe_tail;
+    io_uring_smp_store_release(queue.ktail, queue.sqe_tail);
+    const __kernel_timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
+    io_uring_getevents_arg argument{};
+    argument.ts = reinterpret_cast<uintptr_t>(&limit);
+    if (syscall(SYS_io_uring_enter, ring_.ring_fd, io_uring_sq_ready(&ring_), completions,
+                IORING_ENTER_GETEVENTS | IORING_ENTER_EXT_ARG | kEnterNoIowait, &argument,
+                sizeof argument) < 0)
+      check(-errno);
+    if (io_uring_sq_ready(&ring_) > 0) io_uring_submit(&ring_);
+  }
 
   void submit(std::span<Queued> queue) override {
     prepare(queue);
@@ -216,6 +249,7 @@ class UringIo : public PacketIo {
   Ring ring_;
   msghdr receive_layout_{};
   bool multishot_read_ = false;
+  bool sleeps_in_ring_ = false;
   std::array<bool, 3> armed_{};
 };
 
