@@ -77,6 +77,8 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
     }[fault]
     site.start()
     with TwoWayCall(site.network) as call:
+        for stream in call.both:
+            stream.wait_until_tunnelled()
         began = time.time()
         begin()
         time.sleep(2.5)
@@ -87,11 +89,53 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
     figure(f"{fault}: traffic towards it direct after, s", towards)
     figure(f"{fault}: traffic from it direct after, s", away)
     figure(f"{fault}: protected again after, s", call.last_unprotected_after(ended))
-    assert 0 < towards <= 1.5 + SLACK
-    assert away <= (0 if fault == "killed" else 1.5) + SLACK
+    assert 0 < towards <= {"killed": 0.2, "frozen": 0.35, "blocked": 1.2}[fault] + SLACK
+    assert ("its daemon has stopped" in site.near.log()) or fault == "blocked"
+    assert away <= {"killed": 0, "frozen": 0.3, "blocked": 1.2}[fault] + SLACK
     assert call.last_unprotected_after(ended) < 2
     # A signal can land on a packet just as it is handed to the kernel.
     assert all(len(stale_packets(stream)) <= 1 for stream in call.both)
+
+
+@pytest.mark.parametrize("family", [4, 6])
+@pytest.mark.parametrize("death", ["killed", "frozen", "replaced"])
+def test_a_dead_daemon_is_noticed_long_before_silence_would_tell(
+    make_network, capture, figure, death, family
+):
+    """Silence takes 0.8 s. The promise is 0.4."""
+    network = make_network(delay_ms=10)
+    near, far = daemon.pair(network, family, capture)
+    daemon.start(near, far)
+    with TwoWayCall(network) as call:
+        call.to_far.wait_until_tunnelled()
+        if death == "replaced":
+            network.far.filter("quiet", "output", "meta l4proto { icmp, icmpv6 } @th,0,16 { 0x0303, 0x0104 } drop")
+        far.signal(signal.SIGSTOP if death == "frozen" else signal.SIGKILL)
+        if death == "replaced":
+            far.start()
+        time.sleep(1.5)
+    silence = max(len(stream.lost()) for stream in call.both) * 0.02
+    figure(f"{death}, 10 ms away: speech lost, s", silence)
+    assert 0 < silence < 0.78
+
+
+@device_only
+def test_without_icmp_the_call_itself_tells_of_a_death(make_network, capture, figure):
+    network = make_network(delay_ms=10)
+    near, far = daemon.pair(network, capture=capture)
+    daemon.start(near, far)
+    network.router.filter("quiet", "forward", "meta l4proto icmp drop")
+    with listen(network.near, FAR[4], 10000) as here, listen(network.far, FAR[4], 10000) as there:
+        for frame in range(150):
+            if frame == 75:
+                far.signal(signal.SIGKILL)
+            here.sendto(b"speech", (FAR[4], 10000))
+            there.sendto(b"speech", (NEAR[4], 10000))
+            time.sleep(0.02)
+        there.sendto(b"end", (FAR[4], 10000))
+        heard = list(iter(lambda: receive(there).payload, b"end")).count(b"speech")
+    figure("killed, with ICMP filtered: speech lost, s", (150 - heard) * 0.02)
+    assert "its daemon has stopped" in near.log() and 150 - 38 < heard < 150
 
 
 @pytest.mark.parametrize("system_call", ["read", "recvmmsg"])
@@ -102,11 +146,11 @@ def test_a_stall_in_the_middle_of_a_batch_lets_nothing_stale_out(network, captur
     with TwoWayCall(network) as call:
         stall = f"inject={system_call}:delay_enter=1500ms:when=1"
         tracer = network.far.spawn("strace", "-o", os.devnull, "-e", stall, "-p", far.process.pid)
-        wait_for(lambda: "down (no answer)" in near.log(), "the stall")
-        time.sleep(1.5)
+        wait_for(lambda: "down (" in near.log(), "the stall")
+        for stream in call.both:
+            stream.wait_until_tunnelled()
         tracer.terminate()
     assert not any(stale_packets(stream) for stream in call.both)
-    assert all(stream.packets[-1].tunnelled for stream in call.both)
 
 
 def test_a_peer_that_was_never_there_costs_no_packet(site):

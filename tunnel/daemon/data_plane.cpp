@@ -26,10 +26,13 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
   raise_device(netlink_, tun_.index, kQueueLength);
   try {
     devices_.start(tun_, engine_, *io_);
+  } catch (const InUse&) {
+    throw;
   } catch (const UserError& error) {
     throw UserError(
         fmt::format("{}; `capture: routed` in the policy does without it", error.what()));
   }
+  pulse_.emplace(tun_.name, tun_.index, policy.listen_port, devices_.log_group());
   watcher_.emplace([this] { return routed_.netlink_port(); }, [this] { repair_routing(); });
 }
 
@@ -70,7 +73,9 @@ void DataPlane::start() {
 
 bool DataPlane::step(Time limit) {
   if (now_ >= routed_.next_deadline()) run_routed_timers();
-  const Time deadline = std::min({engine_.poll(now_), routed_.next_deadline(), limit});
+  const Time engine_due = engine_.poll(now_);
+  if (const std::optional<Term> term = heartbeats_.due(now_)) send_heartbeats(*term);
+  const Time deadline = std::min({engine_due, routed_.next_deadline(), heartbeats_.next(), limit});
   const Time idle_from = boot_clock();
   pauses_.add(idle_from - now_, idle_from);
   const Duration until_deadline = std::max(deadline - idle_from, Duration{});
@@ -81,8 +86,15 @@ bool DataPlane::step(Time limit) {
   const Time before = std::exchange(now_, boot_clock());
   pauses_.add(now_ - idle_from - timeout, now_);
   const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
+  if (devices_.has_taken_more() || batch_packets_ > 0) heartbeats_.on_call_packet(now_);
   gathering_.on_batch(std::exchange(batch_packets_, 0), now_);
   return events;
+}
+
+void DataPlane::send_heartbeats(Term term) {
+  devices_.renew_lease(term);
+  builder_.build(heartbeat_packet(term), wire::IpBuilder::kLargest,
+                 [&](Bytes head, Bytes body) { io_->write_device(tun_.fd.get(), head, body); });
 }
 
 void DataPlane::run_routed_timers() {

@@ -2,11 +2,13 @@
 #pragma once
 
 #include "tunnel/daemon/gathering.h"
+#include "tunnel/daemon/heartbeats.h"
 #include "tunnel/daemon/host_watcher.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/daemon/longest_pause.h"
 #include "tunnel/daemon/snapshot.h"
 #include "tunnel/linux/device/device_capture.h"
+#include "tunnel/linux/pulse_table.h"
 #include "tunnel/linux/routed/capture.h"
 
 namespace fectun {
@@ -31,7 +33,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   // is readable.
   bool step(Time limit);
 
-  // Renews the capture's lease, and does the rest of what is due twice a second.
+  // Does what is due about twice a second.
   void tick();
   // Hands the calls back to the direct path, and delivers what is still on its way.
   void stop();
@@ -39,7 +41,9 @@ class DataPlane : private Output, private PacketIo::Handler {
   Engine& engine() { return engine_; }
   // Call show_log() when this is readable. It may be negative.
   int log_fd() const { return devices_.log_fd(); }
-  void show_log() { devices_.show(engine_, now_); }
+  void show_log() {
+    if (devices_.show(engine_, now_)) heartbeats_.on_call_packet(now_);
+  }
   // Call follow_links() when this is readable. It may be negative.
   int links_fd() const { return devices_.links_fd(); }
   void follow_links();
@@ -52,6 +56,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   bool discard_input();
   void run_routed_timers();
   void log_routed_state();
+  void send_heartbeats(Term term);
   void repair_routing();
   void follow_network(bool repaired, std::set<Address> addresses);
 
@@ -92,6 +97,9 @@ class DataPlane : private Output, private PacketIo::Handler {
   DeviceCapture devices_;
   RoutedCapture routed_;
   wire::IpParser parser_;
+  wire::IpBuilder builder_;
+  std::optional<PulseTable> pulse_;
+  Heartbeats heartbeats_;
   Gathering gathering_;
   LongestPause pauses_;
   Engine engine_;

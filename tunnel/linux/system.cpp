@@ -1,12 +1,14 @@
 #include "tunnel/linux/system.h"
 
 #include <fmt/core.h>
+#include <link.h>
+#include <malloc.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include <fstream>
+#include <span>
 #include <system_error>
-
-#include "tunnel/base/text.h"
 
 namespace fectun {
 
@@ -31,6 +33,24 @@ Time boot_clock() {
   timespec now{};
   clock_gettime(CLOCK_BOOTTIME, &now);
   return Time(std::chrono::seconds(now.tv_sec) + Duration(now.tv_nsec / 1000));
+}
+
+void shed_startup_memory() {
+  malloc_trim(0);
+  // The loader and the libraries' constructors have paged in megabytes that never run again.
+  const auto unmap_constants = [](dl_phdr_info* object, size_t /*size*/, void* /*context*/) {
+    const auto page = static_cast<uintptr_t>(getpagesize());
+    for (const auto& segment : std::span(object->dlpi_phdr, object->dlpi_phnum)) {
+      if (segment.p_type != PT_LOAD || (segment.p_flags & PF_W) != 0) continue;
+      const uintptr_t start = object->dlpi_addr + segment.p_vaddr;
+      const uintptr_t first = (start + page - 1) / page * page;
+      const uintptr_t end = (start + segment.p_filesz) / page * page;
+      // NOLINTNEXTLINE(performance-no-int-to-ptr): the loader gives addresses as numbers
+      if (first < end) madvise(reinterpret_cast<void*>(first), end - first, MADV_DONTNEED);
+    }
+    return 0;
+  };
+  dl_iterate_phdr(unmap_constants, nullptr);
 }
 
 int read_sysctl(const std::string& name) {

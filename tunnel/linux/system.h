@@ -5,6 +5,7 @@
 #include <string_view>
 #include <utility>
 
+#include "tunnel/base/text.h"
 #include "tunnel/base/time.h"
 
 namespace fectun {
@@ -29,6 +30,12 @@ class FileDescriptor {
 
 std::string error_text(int error);
 
+// Another process holds something that the daemon needs. It may be one that is just ending.
+class InUse : public UserError {
+ public:
+  using UserError::UserError;
+};
+
 // Throws UserError("cannot <action>: <the error>").
 [[noreturn]] void fail(std::string_view action, int error);
 
@@ -37,6 +44,9 @@ int checked(int result, std::string_view action);
 
 // Counts time asleep too, and is never set.
 Time boot_clock();
+
+// Gives back the memory that only the start has needed.
+void shed_startup_memory();
 
 // A number under /proc/sys; 0 if there is none such.
 int read_sysctl(const std::string& name);

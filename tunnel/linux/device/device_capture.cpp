@@ -2,6 +2,7 @@
 
 #include <net/ethernet.h>
 
+#include "tunnel/linux/device/hook_rules.h"
 #include "tunnel/policy/shadowing.h"
 
 namespace fectun {
@@ -73,8 +74,9 @@ std::optional<DeviceStates> DeviceCapture::take_link_states() {
   return states;
 }
 
-void DeviceCapture::show(Engine& engine, Time now) {
+bool DeviceCapture::show(Engine& engine, Time now) {
   refresh_state();
+  bool probed = false;
   log_->read([&](Logged why, const UdpPacket& packet, const Framing& framing) {
     switch (why) {
       case Logged::kAtHook:
@@ -88,9 +90,15 @@ void DeviceCapture::show(Engine& engine, Time now) {
       case Logged::kTunnel:
         return note_exit(packet.key.destination, framing.device, now);
       case Logged::kProbe:
+        probed = true;
         return hand_over_probe(engine, packet, framing, now);
+      case Logged::kDirect:
+        return engine.handle_direct_packet(packet.key, now);
+      case Logged::kRefusal:
+        return engine.handle_refusal(packet.key.destination, packet.payload, now);
     }
   });
+  return probed;
 }
 
 void DeviceCapture::hand_over_probe(Engine& engine, UdpPacket packet, const Framing& framing,
@@ -127,16 +135,13 @@ void DeviceCapture::refresh_state() {
     state_ = std::move(*outcome);
 }
 
-void DeviceCapture::tick(Time now) {
-  refresh_state();
+void DeviceCapture::renew_lease(Term term) {
   // Without heartbeats, the kernel lets go of the flows that it could not be told to release.
-  if (!state_.problem.empty()) return repair();
-  if (!tap_) return;
-  // No filter leads this one away, so it reaches the chain that renews the lease.
-  std::array<uint8_t, ETHER_MIN_LEN> heartbeat{};
-  std::ranges::copy(selector_of(0), heartbeat.begin());
-  io_->write_device(tap_->fd.get(), heartbeat, {});
+  if (tap_ && is_capturing()) io_->write_device(tap_->fd.get(), heartbeat_frame(term), {});
+}
 
+void DeviceCapture::tick(Time now) {
+  if (!is_capturing()) return repair();
   if (!exit_sweeps_.allow(now)) return;
   std::set<uint32_t> used;
   for (auto exit = exits_.begin(); exit != exits_.end();) {
@@ -190,6 +195,7 @@ void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing) 
 }
 
 void DeviceCapture::set_taken(const FlowKey& flow, uint32_t device, bool taken) {
+  has_taken_more_ = has_taken_more_ || taken;
   changes_.taken[{flow, device}] = taken && !stopping_;
 }
 

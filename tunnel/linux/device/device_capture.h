@@ -5,6 +5,7 @@
 #include "tunnel/linux/device/conntrack.h"
 #include "tunnel/linux/device/hook_worker.h"
 #include "tunnel/linux/device/packet_log.h"
+#include "tunnel/linux/lease.h"
 #include "tunnel/linux/links/keeper.h"
 #include "tunnel/linux/packet_io.h"
 #include "tunnel/linux/tun_device.h"
@@ -25,12 +26,17 @@ class DeviceCapture final : public DeviceOutput {
 
   // Readable when there is something to show; negative if there never will be.
   int log_fd() const { return log_ ? log_->fd() : -1; }
-  void show(Engine& engine, Time now);
+  std::optional<uint16_t> log_group() const {
+    return log_ ? std::optional(log_->group()) : std::nullopt;
+  }
+  // Returns whether a peer has probed a call.
+  bool show(Engine& engine, Time now);
   void discard_log();
 
   // Hands the engine's changes to the kernel, without waiting for it.
   void submit();
-  // Renews the lease, and forgets devices that the tunnel no longer uses.
+  void renew_lease(Term term);
+  // Forgets devices that the tunnel no longer uses.
   void tick(Time now);
   // What the policy's links are now, if that has changed.
   std::optional<DeviceStates> take_link_states();
@@ -44,6 +50,8 @@ class DeviceCapture final : public DeviceOutput {
   // Why the hooks are not in place; empty if they are.
   const std::string& problem() const { return state_.problem; }
   const Devices& hooked() const { return state_.hooked; }
+  // Whether it has been told to take a flow since it was last asked.
+  bool has_taken_more() { return std::exchange(has_taken_more_, false); }
   uint64_t delivered() const { return delivered_; }
 
   void transmit(const UdpPacket& packet, const Framing& framing) override;
@@ -86,6 +94,7 @@ class DeviceCapture final : public DeviceOutput {
   Upkeep upkeep_;
   HookWorker::Outcome state_;
   uint64_t delivered_ = 0;
+  bool has_taken_more_ = false;
   bool stopping_ = false;
   std::optional<HookWorker> worker_;
   std::optional<LinkKeeper> keeper_;

@@ -1,12 +1,10 @@
 #include "tunnel/linux/device/hook_rules.h"
 
 #include <fmt/core.h>
-#include <linux/if_ether.h>
 #include <netpacket/packet.h>
 
 #include "tunnel/linux/device/inlet.h"
 #include "tunnel/linux/device/watch_rules.h"
-#include "tunnel/linux/lease.h"
 #include "tunnel/wire/probe.h"
 
 namespace fectun {
@@ -22,10 +20,14 @@ constexpr Lease kLease(nft::kFamily);
 constexpr int kFirst = std::numeric_limits<int>::min() + 100;
 constexpr int kLast = std::numeric_limits<int>::max() - 100;
 
+constexpr unsigned kDirectShownPerSecond = 10;
+constexpr unsigned kDirectBurst = 6;
+
 constexpr Field kEtherType{Field::kMeta, NFT_META_PROTOCOL, 2};
 constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
 constexpr Field kWasIpsec{Field::kMeta, NFT_META_SECPATH, 1};
 constexpr Field kLinkDestination{Field::kLink, 0, 6};
+constexpr Field kHeartbeatTerm{Field::kLink, 11, 1};
 constexpr Field kLinkType{Field::kLink, 12, 2};
 
 constexpr Field in_ip(uint32_t at, uint32_t size, nft::Type type = nft::kInteger) {
@@ -46,6 +48,11 @@ struct Shape {
     nft::Key key = flow();
     key.push_back(nft::kOutputDevice);
     return key;
+  }
+  // What flow_at_device() is for the answers to a packet that arrives.
+  nft::Key reverse_at_device() const {
+    const nft::Key key = flow();
+    return {key[2], key[3], key[0], key[1], nft::kInputDevice};
   }
   std::string chain(const char* stem) const { return fmt::format("{}_{}", stem, name); }
 };
@@ -157,6 +164,18 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   add(Rule().go_to(shape.chain("watch")));
 }
 
+// When a call comes directly though its reverse is taken, the far daemon may be dead.
+void define_showing_direct(const Shape& shape, uint16_t log_group, nft::Batch& batch) {
+  const std::string chain = shape.chain("direct");
+  const std::string senders = shape.family.named("direct_senders");
+  const nft::Key sender{shape.family.source};
+  batch.add_set(senders, sender, {.size = 16384, .timeout = 1s});
+  batch.add_chain(chain);
+  batch.add_rule(chain,
+                 Rule().exceeds(sender, senders, kDirectShownPerSecond, kDirectBurst).accept());
+  batch.add_rule(chain, Rule().log(log_group, prefix_of(Logged::kDirect)));
+}
+
 void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout,
                      nft::Batch& batch) {
   const std::string chain = fmt::format("ingress_{}", device);
@@ -178,6 +197,9 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
     if (link.ethernet) rule.is(kLinkType, ether_type(shape->family));
     if (layout.has_ipsec) rule.is(kWasIpsec, {0});
     batch.add_rule(chain, rule.log(layout.fixtures.log_group, prefix_of(Logged::kProbe)).drop());
+    batch.add_rule(chain, if_udp(*shape)
+                              .in(shape->reverse_at_device(), shape->family.named("taken"))
+                              .go_to(shape->chain("direct")));
   }
 }
 
@@ -187,11 +209,14 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
   batch.add_table();
   kLease.define(batch, NFPROTO_NETDEV);
   batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, kFirst, tap_name}});
-  Rule heartbeat;
-  batch.add_rule("heartbeat", kLease.renew(heartbeat).drop());
+  kLease.add_renewal(batch, "heartbeat", {}, kHeartbeatTerm);
+  batch.add_rule("heartbeat", Rule().drop());
 
   define_watched(layout, batch);
-  for (const Shape* shape : {&kV4, &kV6}) define_sets(layout, *shape, batch);
+  for (const Shape* shape : {&kV4, &kV6}) {
+    define_sets(layout, *shape, batch);
+    define_showing_direct(*shape, layout.fixtures.log_group, batch);
+  }
   batch.add_chain("leaving");
   for (const Shape* shape : {&kV4, &kV6, &kV6Fragment}) define_leaving(*shape, layout, batch);
   for (const auto& [device, link] : layout.hooked) {
@@ -205,6 +230,14 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
     }
     batch.add_rule(chain, Rule().go_to("leaving"));
   }
+}
+
+std::array<uint8_t, ETH_ZLEN> heartbeat_frame(Term term) {
+  // No filter leads this one away, so it reaches the chain that renews the lease.
+  std::array<uint8_t, ETH_ZLEN> frame{};
+  std::ranges::copy(selector_of(0), frame.begin());
+  frame[kHeartbeatTerm.at] = static_cast<uint8_t>(term);
+  return frame;
 }
 
 void change_taken(const TakenFlow& flow, bool taken, nft::Batch& batch) {

@@ -17,14 +17,23 @@ constexpr uint32_t kCopiedBytes = 128;
 constexpr int kBufferSize = 4 << 20;
 constexpr size_t kBatch = 256;
 
+Bytes quoted_in(Bytes icmp_packet) {
+  constexpr size_t kIcmpHeaderSize = 8;
+  const uint8_t first = Reader(icmp_packet).u8();
+  const size_t ip_header_size = first >> 4 == 4 ? size_t{4} * (first & 15) : 40;
+  return icmp_packet.subspan(std::min(icmp_packet.size(), ip_header_size + kIcmpHeaderSize));
+}
+
 void visit_entry(const nlmsghdr& message, const PacketLog::Visitor& visit) {
   const auto attribute = [&](uint16_t type) {
     return bytes_of(find_attribute(message, sizeof(nfgenmsg), type));
   };
   Framing framing;
-  const std::optional<UdpPacket> packet = wire::peek(attribute(NFULA_PAYLOAD), framing);
-  if (!packet) return;
   const auto why = static_cast<Logged>(Reader(attribute(NFULA_PREFIX)).u8());
+  const Bytes payload = attribute(NFULA_PAYLOAD);
+  const std::optional<UdpPacket> packet =
+      wire::peek(why == Logged::kRefusal ? quoted_in(payload) : payload, framing);
+  if (!packet) return;
   const bool arriving = why == Logged::kProbe;
   framing.device = Reader(attribute(arriving ? NFULA_IFINDEX_INDEV : NFULA_IFINDEX_OUTDEV)).u32();
   // Only on the way out is the link's header part of the payload.

@@ -14,6 +14,8 @@ enum class Logged : char {
   kMoved = 'm',
   kTunnel = 't',
   kProbe = 'p',
+  kDirect = 'd',
+  kRefusal = 'r',  // the packet is the one that ICMP quotes
 };
 inline std::string prefix_of(Logged why) {
   return {static_cast<char>(why)};

@@ -42,6 +42,11 @@ Rule& Rule::remember(const Key& key, const std::string& map, const Field& value)
   return update(map, [=](Attributes& out) { out.number(NFTA_DYNSET_SREG_DATA, data); });
 }
 
+Rule& Rule::remember_for(const Key& key, const std::string& set, Duration timeout) {
+  load(key);
+  return update(set, [=](Attributes& out) { out.long_number(NFTA_DYNSET_TIMEOUT, timeout / 1ms); });
+}
+
 Rule& Rule::count_each(const Key& key, const std::string& set) {
   load(key);
   return update(set, [](Attributes& out) { out.expression(NFTA_DYNSET_EXPR, "counter", [] {}); });
@@ -83,6 +88,13 @@ Rule& Rule::log(uint16_t group, const std::string& prefix) {
   return add("log", [=](Attributes& out) {
     out.bytes(NFTA_LOG_GROUP, big_endian(group, 2));
     out.text(NFTA_LOG_PREFIX, prefix);
+  });
+}
+
+Rule& Rule::refuse() {
+  return add("reject", [](Attributes& out) {
+    out.number(NFTA_REJECT_TYPE, NFT_REJECT_ICMPX_UNREACH);
+    out.bytes(NFTA_REJECT_ICMP_CODE, Value{NFT_REJECT_ICMPX_PORT_UNREACH});
   });
 }
 

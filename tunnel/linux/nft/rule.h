@@ -28,6 +28,7 @@ class Rule {
   // Each adds the key to a dynamic set, or renews it there. A full set fails the rule.
   Rule& remember(const Key& key, const std::string& set);
   Rule& remember(const Key& key, const std::string& map, const Field& value);
+  Rule& remember_for(const Key& key, const std::string& set, Duration timeout);
   Rule& count_each(const Key& key, const std::string& set);
   // Also fails unless packets with this key come faster than this.
   Rule& exceeds(const Key& key, const std::string& set, unsigned per_second, unsigned burst);
@@ -41,6 +42,8 @@ class Rule {
 
   Rule& accept() { return verdict(NF_ACCEPT); }
   Rule& drop() { return verdict(NF_DROP); }
+  // Answers with ICMP, as a closed port does.
+  Rule& refuse();
   Rule& jump(const std::string& chain) { return verdict(NFT_JUMP, chain); }
   Rule& go_to(const std::string& chain) { return verdict(NFT_GOTO, chain); }
   Rule& go_by(const Key& key, const std::string& map) {

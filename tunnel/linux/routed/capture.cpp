@@ -76,9 +76,7 @@ void RoutedCapture::on_made(std::string problem) {
 
 void RoutedCapture::tick(Engine& engine) {
   must_retry_ = !problem_.empty();
-  if (!is_in_place()) return;
-  write(heartbeat_packet());
-  if (!engine.maps_flows()) return;
+  if (!is_in_place() || !engine.maps_flows()) return;
   worker_->post([this, &engine] {
     try {
       for (const FlowKey& reply : diversion_.find_contested())

@@ -33,7 +33,7 @@ class RoutedCapture {
   void note_change(const FlowKey& reply) { noted_replies_.push_back(reply); }
   // Hands those to the kernel, without waiting for it.
   void submit(const Engine& engine);
-  // Renews the lease, and tells the engine of ports that other hosts turn out to use.
+  // Tells the engine of ports that other hosts turn out to use.
   void tick(Engine& engine);
 
   // A packet waits until the kernel would capture the answer to it.

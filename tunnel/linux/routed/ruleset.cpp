@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "tunnel/linux/lease.h"
+#include "tunnel/linux/pulse_table.h"
 #include "tunnel/linux/routed/marks.h"
 #include "tunnel/policy/shadowing.h"
 
@@ -14,11 +14,9 @@ using nft::big_endian;
 using nft::kLoopback;
 using nft::native;
 
-constexpr Lease kLease(nft::kProtocol);
 // After the host's firewall and DNAT, so that they see each packet as they would without fectun.
 // Marking after the first route lookup also leaves its source address as it was.
 constexpr int kLate = 300;
-constexpr int kEarly = -500;
 
 // Each of `matches`, narrowed by each of the tests that `add_tests` lists for it.
 template <typename AddTests>
@@ -92,9 +90,9 @@ Matches define_matches(const Rule& rule, size_t index, nft::Batch& batch) {
 }
 
 void define_taking(nft::Batch& batch) {
-  kLease.define(batch, IPPROTO_UDP);
   batch.add_chain("take_leased");
-  batch.add_rule("take_leased", kLease.if_held().add_bits(nft::kPacketMark, native(kCaptureMark)));
+  batch.add_rule("take_leased",
+                 kInetLease.if_held().add_bits(nft::kPacketMark, native(kCaptureMark)));
   batch.add_rule("take_leased", nft::Rule().accept());
   batch.add_chain("take_guarded");
   batch.add_rule(
@@ -137,18 +135,9 @@ void define_diverting(const Policy& policy, unsigned tun, nft::Batch& batch) {
 }
 
 void define_hooks(unsigned tun, bool gateway, nft::Batch& batch) {
-  const nft::Family& v4 = nft::kFamilies[0];
   batch.add_chain("output", {{NF_INET_LOCAL_OUT, kLate, "", "route"}});
   batch.add_rule("output",
                  nft::Rule().udp().is_not(nft::kOutputDevice, native(kLoopback)).go_to("divert"));
-
-  batch.add_chain("heartbeat", {{NF_INET_PRE_ROUTING, kEarly}});
-  batch.add_rule(
-      "heartbeat",
-      kLease
-          .renew(
-              nft::Rule().of(v4).is(v4.destination, native(0)).is(nft::kInputDevice, native(tun)))
-          .drop());
 
   batch.add_chain("prerouting", {{NF_INET_PRE_ROUTING, kLate}});
   // The mere presence of a `ct` match turns reassembly on. Only on a gateway can what one peer sent
@@ -174,14 +163,10 @@ void define_guard(unsigned tun, nft::Batch& batch) {
 
 }  // namespace
 
-UdpPacket heartbeat_packet() {
-  const Endpoint nowhere{*Address::parse("0.0.0.0")};
-  return {{nowhere, nowhere}, 0, 1, {}};
-}
-
 Ruleset::Ruleset(const Roster& roster, unsigned tun, bool gateway, nft::Batch& batch) {
   const Policy& policy = roster.policy();
   batch.add_table();
+  define_inet_lease(tun, kHeartbeatPriority - 1, batch);
   define_taking(batch);
   define_peer_chains(roster, batch);
   define_diverting(policy, tun, batch);

@@ -9,9 +9,6 @@
 
 namespace fectun {
 
-// Written to the TUN, this renews the lease without a netlink transaction.
-UdpPacket heartbeat_packet();
-
 // The traffic that the kernel should route to the engine, by the ids of its peers.
 struct Captured {
   std::set<uint32_t> peers;
