@@ -172,10 +172,14 @@ int run(int argc, char** argv) {
 
   with_config(add(app, "check", "Validate a policy, and print it with its defaults",
                   [&] { return check(config); }));
-  with_config(add(app, "run", "Run the daemon in the foreground", [&] {
-    run_daemon(config);
-    return 0;
-  }));
+  bool watchdog = false;
+  with_config(add(app, "run", "Run the daemon in the foreground",
+                  [&] {
+                    run_daemon(config, watchdog);
+                    return 0;
+                  }))
+      .add_flag("--watchdog", watchdog,
+                "Kill it if it is frozen for 2 s, for a service manager to restart");
   with_config(
       add(app, "reload", "Make the daemon read its policy again", [&] { return reload(config); }));
   StatusArguments shown;

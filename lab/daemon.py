@@ -3,6 +3,7 @@
 import json
 import shlex
 import signal
+import socket
 import subprocess
 from pathlib import Path
 from typing import Any, Optional, Sequence
@@ -107,6 +108,12 @@ class Daemon:
     def status(self) -> Json:
         status: Json = json.loads(fectun("status", "--json", "--config", self.config))
         return status
+
+    def scrape(self, address: str = "127.0.0.1") -> str:
+        with self.host.socket(address, socket.SOCK_STREAM) as client:
+            client.connect((address, 9519))
+            client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+            return client.makefile("rb").read().split(b"\r\n\r\n")[1].decode()
 
     def peer(self, index: int = 0) -> Json:
         peer: Json = self.status()["peers"][index]

@@ -86,6 +86,12 @@ class Container:
     def main_pid(self):
         return self.run("systemctl show -P MainPID fectun").stdout.strip()
 
+    def sleep(self, seconds):
+        """As in s2idle, every process stands still while the monotonic clock runs on."""
+        (self.cgroup / "cgroup.freeze").write_text("1")
+        time.sleep(seconds)
+        (self.cgroup / "cgroup.freeze").write_text("0")
+
     def close(self):
         if hasattr(self, "init"):
             print(self.run("journalctl -u fectun --no-pager", check=False).stdout)

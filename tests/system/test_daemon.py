@@ -14,8 +14,8 @@ import pytest
 
 from lab import BUILD, FECTUN, daemon
 from lab.hosts import wait_for
-from lab.load import run_load
-from lab.network import FAR
+from lab.load import run_load, status_number
+from lab.network import FAR, NEAR
 from lab.stream import Stream, listen
 from marks import routed_only
 
@@ -150,10 +150,7 @@ def test_names_stay_text_in_logs_status_and_metrics(network):
     page = near.command("status").stdout
     assert "\x1b" not in page + near.log() and "\n<3>" not in page + near.log()
 
-    with network.near.socket(FAR[4], socket.SOCK_STREAM) as client:
-        client.connect(("127.0.0.1", 9519))
-        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
-        metrics = client.makefile(newline="\n").read().split("\r\n\r\n")[1]
+    metrics = near.scrape()
     subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
     assert re.search(r'^fectun_peer_packets_sent_total\{peer="a\\"b\\\\c\\n.*"\} 5$', metrics, re.M)
     assert "10000" not in re.sub(r" \S+$", "", metrics, flags=re.M), "no label for each flow"
@@ -220,6 +217,58 @@ def test_an_idle_daemon_wakes_only_for_keepalives_and_the_watchdog(site, figure)
     rate = (wake_ups() - before) / 4
     figure("idle wake-ups a second", rate)
     assert rate <= 6, "two for the watchdog, and one and a half for keepalives both ways"
+
+
+def test_an_idle_daemon_is_small_and_not_counted_as_waiting_for_a_disk(site, figure):
+    site.start()
+    pid = site.near.process.pid
+
+    def waits_for_io():
+        return int(re.search(r"procs_blocked (\d+)", Path("/proc/stat").read_text())[1])
+
+    # The count is the whole machine's, where others come and go. A daemon would never leave it.
+    wait_for(lambda: waits_for_io() == 0, "a moment without iowait", 30)
+    figure("idle: MiB resident", status_number(pid, "VmRSS") / 1024)
+    assert status_number(pid, "VmRSS") < 10 * 1024
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_restart_right_after_a_kill_works(site, frozen):
+    site.far.policy["metrics"] = "127.0.0.1:9519"
+    site.start()
+    for _ in range(3):
+        if frozen:
+            site.far.signal(signal.SIGSTOP)
+        site.far.signal(signal.SIGKILL)
+        site.far.start()
+    site.far.wait_until_up()
+
+
+def test_a_reload_moves_the_metrics_between_addresses_of_one_port(network):
+    near, _ = daemon.pair(network)
+    near.start()
+    for address in ("127.0.0.1", "0.0.0.0", NEAR[4], "[::]", "127.0.0.1"):
+        near.policy["metrics"] = f"{address}:9519"
+        near.reload()
+        host = address if address == NEAR[4] else "127.0.0.1"
+        assert "fectun_loop_longest_pause_seconds" in near.scrape(host)
+    with network.near.socket(NEAR[4], socket.SOCK_STREAM) as other:
+        other.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        other.bind((NEAR[4], 9519))
+        other.listen()
+        near.policy["metrics"] = "0.0.0.0:9519"
+        with pytest.raises(RuntimeError, match="cannot serve metrics"):
+            near.reload()
+    assert "fectun_peer_up" in near.scrape()
+
+
+def test_the_longest_pause_shows_a_freeze(network):
+    near, _ = daemon.pair(network)
+    near.start()
+    near.signal(signal.SIGSTOP)
+    time.sleep(2)
+    near.signal(signal.SIGCONT)
+    wait_for(lambda: 1000 < near.status()["longest_pause_ms"] < 10000, "the pause to show")
 
 
 def test_it_needs_no_other_program_and_no_root(network):

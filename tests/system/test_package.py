@@ -81,8 +81,12 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
     assert "needs a unit" in container.run("journalctl -u fectun -p err").stdout
     assert "up, at" not in container.run("journalctl -u fectun -p warning").stdout
 
+    container.sleep(4)
+    time.sleep(1)
+    assert container.main_pid() == pid
+
     frozen = time.monotonic()
-    container.run(f"kill -STOP {pid}")
+    container.run("systemctl kill -s STOP fectun")
     wait_for(lambda: container.main_pid() not in (pid, "0"), "the watchdog")
     container.wait_until_up()
     figure("frozen service: restarted and up after, s", time.monotonic() - frozen)

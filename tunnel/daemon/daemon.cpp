@@ -11,11 +11,14 @@
 #include "tunnel/daemon/reloader.h"
 #include "tunnel/daemon/service_manager.h"
 #include "tunnel/daemon/snapshot_taker.h"
+#include "tunnel/daemon/watchdog.h"
 
 namespace fectun {
 namespace {
 
 constexpr Duration kTick = 500ms;
+// The kernel frees a killed daemon's port and devices in the background, after it has gone.
+constexpr Duration kLongestExit = 2s;
 
 // Before any thread starts, so that all inherit the mask.
 FileDescriptor take_signals() {
@@ -67,13 +70,15 @@ class Daemon {
     }
   }
 
-  void run() {
+  void run(Watchdog* watchdog) {
+    shed_startup_memory();
     service_.on_ready();
     plane_.start();
     while (!stopping_) {
-      if (plane_.now() >= next_tick_) tick();
+      if (plane_.now() >= next_tick_) tick(watchdog);
       if (plane_.step(next_tick_)) handle_events();
     }
+    if (watchdog != nullptr) watchdog->dismiss();
     service_.on_stopping();
     mailbox_.close();
     reloader_.finish();
@@ -84,7 +89,8 @@ class Daemon {
  private:
   const Policy& policy() { return plane_.engine().policy(); }
 
-  void tick() {
+  void tick(Watchdog* watchdog) {
+    if (watchdog != nullptr) watchdog->feed();
     next_tick_ = plane_.now() + kTick;
     plane_.tick();
     resolver_.poll();
@@ -137,15 +143,24 @@ class Daemon {
 
 std::unique_ptr<Daemon> start_daemon(const std::string& policy_path) {
   const Settings settings = load_settings(policy_path);
-  auto daemon = std::make_unique<Daemon>(policy_path, settings);
-  daemon->start(settings);
-  return daemon;
+  const Time limit = boot_clock() + kLongestExit;
+  for (Duration pause = 5ms;; pause += pause / 4) {
+    try {
+      auto daemon = std::make_unique<Daemon>(policy_path, settings);
+      daemon->start(settings);
+      return daemon;
+    } catch (const InUse&) {
+      if (boot_clock() >= limit) throw;
+    }
+    std::this_thread::sleep_for(pause);
+  }
 }
 
 }  // namespace
 
-void run_daemon(const std::string& policy_path) {
-  start_daemon(policy_path)->run();
+void run_daemon(const std::string& policy_path, bool with_watchdog) {
+  const auto watchdog = with_watchdog ? std::make_unique<Watchdog>() : nullptr;
+  start_daemon(policy_path)->run(watchdog.get());
 }
 
 }  // namespace fectun

@@ -6,6 +6,6 @@
 namespace fectun {
 
 // Returns after SIGTERM or SIGINT. Throws UserError, with the host left as it was found.
-void run_daemon(const std::string& policy_path);
+void run_daemon(const std::string& policy_path, bool with_watchdog);
 
 }  // namespace fectun

@@ -51,7 +51,7 @@ HttpServer::HttpServer(const std::string& socket_path, Handler handler)
     : handler_(std::move(handler)) {
   namespace fs = std::filesystem;
   if (connect_unix_socket(socket_path).valid()) {
-    throw UserError(fmt::format(
+    throw InUse(fmt::format(
         "another fectun is already running on {}; stop it, or set another control_socket",
         printable(socket_path)));
   }
@@ -81,8 +81,12 @@ HttpServer::HttpServer(const Endpoint& address, Handler handler) : handler_(std:
   // The daemon may start before the host has this address.
   setsockopt(listener.get(), IPPROTO_IP, IP_FREEBIND, &on, sizeof on);
   if (bind(listener.get(), &raw.any, length) != 0) {
-    throw UserError(fmt::format("cannot serve metrics on {}: {}; set another address in `metrics`",
-                                address.text(), error_text(errno)));
+    const int error = errno;
+    const std::string message =
+        fmt::format("cannot serve metrics on {}: {}; set another address in `metrics`",
+                    address.text(), error_text(error));
+    if (error == EADDRINUSE) throw InUse(message);
+    throw UserError(message);
   }
   start(std::move(listener));
 }

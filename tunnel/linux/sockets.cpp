@@ -130,7 +130,7 @@ FileDescriptor open_tunnel_socket(uint16_t port) {
   const socklen_t length = to_socket_address(any, address);
   if (bind(udp.get(), &address.any, length) == 0) return udp;
   if (errno == EADDRINUSE) {
-    throw UserError(
+    throw InUse(
         fmt::format("UDP port {} is already in use; stop what holds it (see `ss -ulpn`), or set "
                     "another listen_port",
                     port));

@@ -31,7 +31,7 @@ TunDevice::TunDevice(const std::string& device_name, Layer layer)
   } else if (errno == EPERM) {
     throw UserError("no permission to create a network device; run as root, or with CAP_NET_ADMIN");
   } else if (errno == EBUSY) {
-    throw UserError(
+    throw InUse(
         fmt::format("the device {} exists, so fectun is already running; stop it, or give this "
                     "instance its own "
                     "interface, listen_port and control_socket",

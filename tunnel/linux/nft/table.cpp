@@ -39,8 +39,11 @@ void Table::commit(const Batch& batch) {
   std::ranges::copy(batch.messages(), std::back_inserter(messages));
   append_boundary(messages, NFNL_MSG_BATCH_END);
   if (const auto [error, number] = netlink_.send_batch(messages); error != 0) {
-    throw UserError(
-        fmt::format("nftables refused {}: {}", batch.subject(number), error_text(error)));
+    const std::string message =
+        fmt::format("nftables refused {}: {}", batch.subject(number), error_text(error));
+    // Either is what another process's table of this name gives.
+    if (!exists_ && (error == EPERM || error == EEXIST)) throw InUse(message);
+    throw UserError(message);
   }
 }
 
