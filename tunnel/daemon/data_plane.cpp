@@ -87,7 +87,8 @@ bool DataPlane::step(Time limit) {
   pauses_.add(now_ - idle_from - timeout, now_);
   const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
   if (devices_.has_taken_more() || batch_packets_ > 0) heartbeats_.on_call_packet(now_);
-  gathering_.on_batch(std::exchange(batch_packets_, 0), now_);
+  batch_packets_ = 0;
+  gathering_.on_batch(now_);
   return events;
 }
 
@@ -240,6 +241,7 @@ void DataPlane::bypass(const UdpPacket& packet) {
 void DataPlane::on_tun_packet(Bytes packet) {
   ++batch_packets_;
   if (discarding_) return;
+  gathering_.on_packet();
   if (const std::optional<UdpPacket> udp = parser_.parse(packet, now_))
     engine_.handle_packet(*udp, parser_.framing(), now_);
 }
@@ -249,6 +251,7 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
     ++batch_packets_;
     return;
   }
+  gathering_.on_datagram(datagram.size());
   const uint64_t delivered = devices_.delivered();
   engine_.handle_datagram(datagram, route, tos, now_);
   batch_packets_ += devices_.delivered() - delivered;

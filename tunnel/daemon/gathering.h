@@ -11,28 +11,31 @@ namespace fectun {
 // a window then share system calls, datagrams and their encryption.
 class Gathering {
  public:
-  void on_batch(size_t packets, Time now) {
-    packets_ += packets;
+  void on_packet() { load_ += 1; }
+  // Its sender has gathered a full datagram already, and it comes with others.
+  void on_datagram(size_t size) { load_ += size > kFullDatagram ? 0.125 : 1; }
+
+  void on_batch(Time now) {
     if (now < period_start_ + kPeriod) return;
-    const double per_window =
-        static_cast<double>(packets_) * to_seconds(kWindow) / to_seconds(now - period_start_);
+    const double per_window = load_ * to_seconds(kWindow) / to_seconds(now - period_start_);
     active_ = per_window >= (active_ ? kWorthKeeping : kWorthStarting);
-    packets_ = 0;
+    load_ = 0;
     period_start_ = now;
   }
 
   bool active() const { return active_; }
 
-  static constexpr Duration kWindow = 500us;
+  static constexpr Duration kWindow = 900us;
 
  private:
   // Longer than a voice frame, so that one call's burst does not pass for load.
   static constexpr Duration kPeriod = 40ms;
-  // In packets for each window.
-  static constexpr double kWorthStarting = 3;
-  static constexpr double kWorthKeeping = 2;
+  static constexpr size_t kFullDatagram = 1000;
+  // In arrivals for each window.
+  static constexpr double kWorthStarting = 5;
+  static constexpr double kWorthKeeping = 3.5;
 
-  size_t packets_ = 0;
+  double load_ = 0;
   Time period_start_ = kLongAgo;
   bool active_ = false;
 };
