@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <span>
@@ -50,6 +51,17 @@ class PacketWindow {
     if (cells_.empty() || sequence < 0) return nullptr;
     const Packet& packet = cells_[index(sequence)];
     return packet.sequence == sequence ? &packet : nullptr;
+  }
+
+  // The memory of these packets' cells, in two parts if it wraps. They must fit the capacity.
+  std::array<Bytes, 2> cells(Sequence first, Sequence last) const {
+    if (cells_.empty()) return {};
+    const auto part = [&](size_t begin, size_t end) {
+      return Bytes(reinterpret_cast<const uint8_t*>(cells_.data() + begin),
+                   (end - begin) * sizeof(Packet));
+    };
+    if (index(first) <= index(last)) return {part(index(first), index(last) + stride_), Bytes{}};
+    return {part(index(first), cells_.size()), part(0, index(last) + stride_)};
   }
 
   size_t capacity() const { return capacity_; }

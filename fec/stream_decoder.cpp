@@ -24,6 +24,8 @@ uint32_t rows_in_run(const Run& run, Sequence codeword) {
 PacketWindow::Packet* StreamDecoder::add_packet(Sequence sequence, Bytes head, Bytes body) {
   if (sequence < oldest()) return nullptr;
   newest_ = std::max(newest_, sequence);
+  if (sequence > unbroken_end_) unbroken_from_ = sequence;
+  unbroken_end_ = std::max(unbroken_end_, sequence + 1);
   mark_neighbours(sequence);
   PacketWindow::Packet& packet = window_.store(sequence, head, body);
   spans_.add_packet(packet);
@@ -38,6 +40,10 @@ void StreamDecoder::add_parity(const SpanParity& parity) {
 void StreamDecoder::add_parity(const Parity& parity) {
   newest_ = std::max(newest_, parity.newest_covered());
   if (!equations_.empty()) drop_useless_equations();
+  // Usually nothing is missing, which is known without a look at the packets.
+  if (parity.codeword(parity.run.code.burst - 1) >= unbroken_from_ &&
+      parity.newest_covered() < unbroken_end_)
+    return;
   for (int column = 0; column < parity.run.code.burst; ++column) {
     const Bytes symbol = parity.symbols[column];
     const Sequence codeword = parity.codeword(column);

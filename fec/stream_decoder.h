@@ -54,6 +54,9 @@ class StreamDecoder {
   SpanDecoder spans_;
   std::vector<Equation> equations_;
   std::vector<uint8_t> symbols_;
+  // All packets from the first up to the second have arrived.
+  Sequence unbroken_from_ = 0;
+  Sequence unbroken_end_ = 0;
   Sequence newest_ = -1;
   // The span of packets about which something was learnt since recover() last looked.
   Sequence first_candidate_ = kOpenEnd;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fec/stream_encoder.h"
+#include "tunnel/base/trail.h"
 #include "tunnel/engine/local_links.h"
 #include "tunnel/engine/nat_table.h"
 #include "tunnel/engine/output.h"
@@ -12,8 +13,8 @@
 
 namespace fectun {
 
-// Peers share no state but `nat`, `watchlist`, `tethers`, `turns` and `peers_up`, and a packet of a
-// running flow changes only that flow's own entry.
+// Peers share no state but `nat`, `watchlist`, `tethers`, `turns`, the trails and `peers_up`, and a
+// packet of a running flow changes only that flow's own entry.
 struct Context {
   Output& output;
   DeviceOutput& devices;
@@ -27,6 +28,8 @@ struct Context {
   LocalLinks links{};
   Tethers tethers{devices, links, hash_seed};
   Turns turns{};
+  Trail outbound_trail{};
+  Trail inbound_trail{};
   size_t peers_up = 0;
   fec::StreamEncoder::Scratch scratch{};
 

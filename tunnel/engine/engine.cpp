@@ -47,6 +47,7 @@ void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
   context_.watchlist.forget_released(now);
   Watchlist::Holding* holding = context_.watchlist.find(packet.key);
   if (holding != nullptr) {
+    context_.outbound_trail.note(*holding);
     holding->follow(framing);
     if (holding->released == kNever)
       return peers_.touch(holding->peer, now).prover().send(packet, framing, now);

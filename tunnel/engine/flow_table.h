@@ -12,8 +12,8 @@ namespace fectun {
 template <typename Flow>
 class FlowTable {
  public:
-  FlowTable(const PeerContext& peer, Duration idle_timeout)
-      : peer_(peer), idle_timeout_(idle_timeout) {}
+  FlowTable(const PeerContext& peer, Trail& trail, Duration idle_timeout)
+      : peer_(peer), trail_(trail), idle_timeout_(idle_timeout) {}
 
   Flow* find(wire::FlowId id) const { return id < slots_.size() ? slots_[id].flow.get() : nullptr; }
 
@@ -22,6 +22,7 @@ class FlowTable {
     slots_[id].flow = std::move(flow);
     slots_[id].serial = ++inserted_;
     ++size_;
+    trail_.add_flow();
     oldest_stray();
     newcomers_.push_back({id, inserted_});
     update(id, kNever);
@@ -41,7 +42,17 @@ class FlowTable {
     footprint_ -= slots_[id].footprint;
     slots_[id] = {};
     --size_;
+    trail_.remove_flow();
     timers_.set(id, kNever);
+  }
+
+  // Call before a flow handles a packet. The next flow's memory is then fetched meanwhile.
+  void follow_trail(wire::FlowId id) {
+    Slot& slot = slots_[id];
+    trail_.follow(slot.place);
+    trail_.note(slot);
+    slot.flow->leave_trail(trail_);
+    slot.place = trail_.end();
   }
 
   // Call after using a flow, with the time that it next needs attention.
@@ -90,6 +101,7 @@ class FlowTable {
     std::unique_ptr<Flow> flow;
     uint64_t serial = 0;
     size_t footprint = 0;
+    Trail::Place place = 0;
     bool awaits_idleness = false;
   };
 
@@ -102,6 +114,7 @@ class FlowTable {
   }
 
   const PeerContext& peer_;
+  Trail& trail_;
   Duration idle_timeout_;
   std::vector<Slot> slots_;
   DeadlineQueue timers_;

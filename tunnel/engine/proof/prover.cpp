@@ -117,8 +117,11 @@ void Prover::on_sighting(const Sighting& sighting, Time now) {
 }
 
 void Prover::send(const UdpPacket& packet, const Framing& framing, Time now) {
-  Candidate* flow = find(packet.key);
+  const auto entry = flows_.find(packet.key);
+  Candidate* flow = entry != flows_.end() ? entry->second.get() : nullptr;
   if (flow != nullptr && flow->taken) {
+    peer_.engine.outbound_trail.note(*entry);
+    peer_.engine.outbound_trail.note(*flow);
     note_packet(*flow, packet, framing, now);
     check_proof(*flow, now);
   }

@@ -141,6 +141,14 @@ void InboundFlow::on_parity(const wire::SpanFrame& frame, Time now) {
   recover(now);
 }
 
+// For the packet after the one that has just arrived.
+void InboundFlow::leave_trail(Trail& trail) const {
+  trail.note(*this);
+  if (binding_) trail.note(*binding_);
+  for (const Bytes cells : decoder_.window().cells(newest_ + 2, newest_ + 2))
+    trail.note(cells.data(), cells.size());
+}
+
 // The parity sums packets up to `newest`, and needs a window of `reach`.
 void InboundFlow::prepare_for_parity(size_t size, fec::Sequence newest, size_t reach, Time now) {
   repair_bytes_ += size;

@@ -59,6 +59,8 @@ class InboundFlow {
   void on_parity(const wire::ParityFrame& frame, Time now);
   void on_parity(const wire::SpanFrame& frame, Time now);
 
+  void leave_trail(Trail& trail) const;
+
   // Delivers what is due.
   void release(Time now);
   void release_all(Time now) { release_before(newest_ + 1, now); }

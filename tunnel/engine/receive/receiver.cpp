@@ -18,7 +18,7 @@ Receiver::Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presu
     : context_{peer, &peer.paths.first()},
       catcher_(catcher),
       presumption_(presumption),
-      flows_(peer, kIdleTimeout) {}
+      flows_(peer, peer.engine.inbound_trail, kIdleTimeout) {}
 
 void Receiver::on_open(const wire::OpenFrame& open, Time now) {
   InboundFlow* flow = flows_.find(open.flow);
@@ -115,6 +115,7 @@ void Receiver::stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict
 
 void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
   if (InboundFlow* flow = usable_flow(frame.flow, arrival.now)) {
+    flows_.follow_trail(frame.flow);
     flow->on_data(frame, arrival);
     after_use(frame.flow, *flow, arrival.now);
   }

@@ -62,6 +62,14 @@ void FlowRepair::send(const wire::Unit& unit, Time now) {
   unjudged_.push_back({sent.datagram, now, static_cast<uint16_t>(size), plan.copies, false});
 }
 
+// For the packet after the one that is about to be sent.
+void FlowRepair::leave_trail(Trail& trail) const {
+  const fec::Sequence next = next_sequence() + 1;
+  const fec::Code code = encoder_.code();
+  for (const Bytes cells : window().cells(next - (code.protects() ? code.length() - 1 : 0), next))
+    trail.note(cells.data(), cells.size());
+}
+
 estimator::Conditions FlowRepair::conditions(Time now) const {
   const Paths& paths = context_.peer.paths;
   const Path& path = paths.carrier();

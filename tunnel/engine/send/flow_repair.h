@@ -40,6 +40,7 @@ class FlowRepair {
 
   // When parity is owed although no packet has come.
   Time parity_deadline() const { return std::min(stream_deadline(), spans_.due()); }
+  void leave_trail(Trail& trail) const;
   void flush_parity(Time now);
 
   estimator::Planner& planner() { return planner_; }

@@ -29,6 +29,10 @@ class OutboundFlow {
     if (writer_.is_answered()) reopen();
   }
 
+  void leave_trail(Trail& trail) const {
+    trail.note(*this);
+    repair_.leave_trail(trail);
+  }
   FlowRepair& repair() { return repair_; }
   uint64_t packets() const { return counters_.packets; }
   Time last_active() const { return last_active_; }

@@ -12,7 +12,7 @@ constexpr Duration kRest = 10s;
 
 Sender::Sender(PeerContext& peer)
     : context_{peer, Resender(peer.paths, *this), Cover(peer.paths, *this), {}},
-      flows_(peer, kIdleTimeout),
+      flows_(peer, peer.engine.outbound_trail, kIdleTimeout),
       ids_(0, FlowKeyHash{peer.engine.hash_seed}) {}
 
 void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
@@ -21,9 +21,11 @@ void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
     end_flow(packet.key);
     known = ids_.end();
   }
+  if (known != ids_.end()) context_.peer.engine.outbound_trail.note(*known);
   const std::optional<wire::FlowId> id =
       known != ids_.end() ? known->second : open_flow(packet, origin, now);
   if (!id) return;
+  flows_.follow_trail(*id);
   OutboundFlow& flow = *flows_.find(*id);
   const size_t footprint = flow.footprint();
   flow.send(packet, now);
