@@ -3,6 +3,8 @@
 import os
 import select
 import socket
+import signal
+import statistics
 import time
 
 import pytest
@@ -86,6 +88,33 @@ def test_every_size_through_gateways(site):
     network.block_direct_path()
     exchange_all_sizes(phones[0], "10.3.0.2", phones[1], "10.4.0.2")
     exchange_all_sizes(phones[0], "fd00:3::2", phones[1], "fd00:4::2")
+
+
+def test_each_back_end_wakes_for_a_packet_and_not_for_its_next_timer(site):
+    site.start()
+    with Stream(site.network.near, site.network.far, FAR[4]) as stream:
+        since = stream.wait_until_tunnelled()
+        time.sleep(0.5)
+    # A timer would take 45 ms on average.
+    assert statistics.median(each.received.arrived - each.sent for each in stream.since(since)) < 0.015
+
+
+@pytest.mark.parametrize("outer", [4, 6])
+def test_bursts_that_leave_as_trains_arrive_whole_and_in_order(site, outer):
+    site.near.policy["peers"][0]["endpoint"] = FAR[outer]
+    network = site.start().network
+    network.router.filter("trains", "forward", "udp dport 51900 meta length > 1500 counter")
+    with listen(network.near, FAR[4], 10000) as out, listen(network.far, FAR[4], 10000) as into:
+        wait_until_through(out, into, (FAR[4], 10000))
+        for size in (200, 700, 1000):
+            burst = [bytes([number]) * size for number in range(100)]
+            # Stopped, it finds them all waiting.
+            site.near.signal(signal.SIGSTOP)
+            for payload in burst:
+                out.sendto(payload, (FAR[4], 10000))
+            site.near.signal(signal.SIGCONT)
+            assert [receive(into).payload for _ in burst] == burst
+    assert network.router.counters("trains")[0]["packets"] > 0
 
 
 def test_a_peer_network_with_no_direct_route_is_still_reached(network, capture):

@@ -56,8 +56,10 @@ class EpollIo : public PacketIo {
   };
 
   void submit(std::span<Queued> queue) override {
-    for (const Queued& queued : queue) {
-      if (!queued.is_message) {
+    for (Queued& queued : queue) {
+      if (queued.segment_size != 0) {
+        send_train(queued);
+      } else if (!queued.is_message) {
         // It fails only while the device is down, and the packet is then lost like any other.
         std::ignore = write(queued.fd, queued.bytes.iov_base, queued.bytes.iov_len);
       } else if (sendmsg(queued.fd, &queued.message, 0) < 0 && queued.fd == descriptors_.socket) {
@@ -77,8 +79,7 @@ class EpollIo : public PacketIo {
       }
       const int count = recvmmsg(descriptors_.socket, messages.data(), kReceiveBatch, 0, nullptr);
       for (int i = 0; i < count; ++i) {
-        const auto [route, tos] = read_control(messages[i].msg_hdr);
-        handler_.on_datagram(Bytes(incoming_[i].bytes).first(messages[i].msg_len), route, tos);
+        on_received(messages[i].msg_hdr, Bytes(incoming_[i].bytes).first(messages[i].msg_len));
       }
       if (count < static_cast<int>(kReceiveBatch)) return;
     }

@@ -6,6 +6,10 @@ namespace fectun {
 namespace {
 
 constexpr size_t kArenaSize = size_t{256} << 10;
+// Smaller datagrams are pings and lone packets, which must not share one fate.
+constexpr size_t kShortestSegment = 500;
+// A train may pass a queue or a filter on this host as one packet.
+constexpr size_t kMostSegments = 16;
 
 }  // namespace
 
@@ -27,9 +31,51 @@ void PacketIo::send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes b
 }
 
 void PacketIo::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
+  if (join_train(route, tos, datagram)) return;
+  last_route_ = route;
+  last_tos_ = tos;
   Queued& queued = enqueue_message(descriptors_.socket, {}, datagram);
   queued.message.msg_namelen = to_socket_address(route.remote, queued.address);
   write_control(route, tos, queued.control, queued.message);
+}
+
+bool PacketIo::join_train(const Route& route, uint8_t tos, Bytes datagram) {
+  if (!sends_trains_ || queued_ == 0 || tos != last_tos_ || route != last_route_) return false;
+  Queued& last = queue_[queued_ - 1];
+  const size_t length = last.bytes.iov_len;
+  const size_t segment = last.segment_size != 0 ? last.segment_size : length;
+  if (last.fd != descriptors_.socket || segment < kShortestSegment || datagram.size() > segment ||
+      length % segment != 0 || length / segment == kMostSegments ||
+      arena_used_ + datagram.size() > kArenaSize) {
+    return false;
+  }
+  std::memcpy(&arena_[arena_used_], datagram.data(), datagram.size());
+  arena_used_ += datagram.size();
+  last.bytes.iov_len += datagram.size();
+  last.segment_size = segment;
+  return true;
+}
+
+void PacketIo::send_train(Queued& train) {
+  msghdr whole = train.message;
+  write_segment_size(static_cast<uint16_t>(train.segment_size), whole);
+  if (sendmsg(train.fd, &whole, MSG_DONTWAIT) >= 0) return;
+  // IPsec says so, as does a device that cannot add checksums.
+  if (errno == EIO) sends_trains_ = false;
+  auto* const start = static_cast<uint8_t*>(train.bytes.iov_base);
+  for (size_t at = 0, end = train.bytes.iov_len; at < end; at += train.segment_size) {
+    train.bytes = {start + at, std::min(train.segment_size, end - at)};
+    if (sendmsg(train.fd, &train.message, MSG_DONTWAIT) < 0) note_send_error(errno);
+  }
+}
+
+void PacketIo::on_received(msghdr& message, Bytes bytes) {
+  const auto [route, tos, segment_size] = read_control(message);
+  do {
+    const size_t size = segment_size != 0 ? std::min(segment_size, bytes.size()) : bytes.size();
+    handler_.on_datagram(bytes.first(size), route, tos);
+    bytes = bytes.subspan(size);
+  } while (!bytes.empty());
 }
 
 void PacketIo::flush() {
@@ -51,6 +97,7 @@ PacketIo::Queued& PacketIo::enqueue(int fd, Bytes head, Bytes body) {
   arena_used_ += out.size();
   Queued& queued = queue_[queued_++];
   queued.fd = fd;
+  queued.segment_size = 0;
   queued.bytes = {out.written().data(), out.size()};
   return queued;
 }

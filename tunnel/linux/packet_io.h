@@ -60,12 +60,17 @@ class PacketIo {
     msghdr message{};
     SocketAddress address{};
     ControlData control{};
+    size_t segment_size =
+        0;  // if it is a train: datagrams of this size, and perhaps a shorter last
   };
 
   // Must be done with the queue's memory when it returns.
   virtual void submit(std::span<Queued> queue) = 0;
   // Empties the queue. Its memory stays valid until more is queued.
   std::span<Queued> take_queue();
+  // At once, since the kernel may refuse a train whose datagrams it would send singly.
+  void send_train(Queued& train);
+  void on_received(msghdr& message, Bytes bytes);
   void read_tun_until_empty();
   void note_send_error(int error);
   [[noreturn]] static void tun_failed(int error);
@@ -74,6 +79,7 @@ class PacketIo {
   Handler& handler_;
 
  private:
+  bool join_train(const Route& route, uint8_t tos, Bytes datagram);
   Queued& enqueue(int fd, Bytes head, Bytes body);
   Queued& enqueue_message(int fd, Bytes head, Bytes body);
 
@@ -82,6 +88,9 @@ class PacketIo {
   std::vector<uint8_t> arena_;
   size_t arena_used_ = 0;
   std::vector<uint8_t> tun_buffer_;
+  Route last_route_;
+  uint8_t last_tos_ = 0;
+  bool sends_trains_ = true;
   uint64_t send_errors_ = 0;
   int last_send_error_ = 0;
 };

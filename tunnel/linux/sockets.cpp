@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <ifaddrs.h>
 #include <net/if.h>
+#include <netinet/udp.h>
 
 #include "tunnel/base/text.h"
 
@@ -159,14 +160,26 @@ void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& m
   }
 }
 
-std::pair<Route, uint8_t> read_control(msghdr& message) {
+void write_segment_size(uint16_t size, msghdr& message) {
+  append_control(message, IPPROTO_UDP, UDP_SEGMENT, size);
+}
+
+void allow_joined_datagrams(int socket) {
+  const int on = 1;
+  setsockopt(socket, IPPROTO_UDP, UDP_GRO, &on, sizeof on);
+}
+
+Received read_control(msghdr& message) {
   Route route{
       from_socket_address(static_cast<const sockaddr*>(message.msg_name)).value_or(Endpoint{}), {}};
   uint8_t tos = 0;
+  size_t segment_size = 0;
   for (cmsghdr* header = CMSG_FIRSTHDR(&message); header != nullptr;
        header = CMSG_NXTHDR(&message, header)) {
     const bool v4 = header->cmsg_level == IPPROTO_IP;
-    if (header->cmsg_type == (v4 ? IP_TOS : IPV6_TCLASS)) {
+    if (header->cmsg_level == IPPROTO_UDP) {
+      segment_size = control_value<int>(header);
+    } else if (header->cmsg_type == (v4 ? IP_TOS : IPV6_TCLASS)) {
       tos = v4 ? control_value<uint8_t>(header) : static_cast<uint8_t>(control_value<int>(header));
     } else if (header->cmsg_type == (v4 ? IP_PKTINFO : IPV6_PKTINFO)) {
       route.local = v4 ? address_from(control_value<in_pktinfo>(header).ipi_addr)
@@ -175,7 +188,7 @@ std::pair<Route, uint8_t> read_control(msghdr& message) {
                         : control_value<in6_pktinfo>(header).ipi6_ifindex;
     }
   }
-  return {route, tos};
+  return {route, tos, segment_size};
 }
 
 BypassSocket::BypassSocket(uint32_t mark, uint32_t device)

@@ -36,13 +36,23 @@ void set_mark(const FileDescriptor& socket, uint32_t mark);
 // Sends frames on any device, with `cookie` as both their mark and their priority.
 FileDescriptor open_frame_socket(uint32_t cookie);
 
-// Room for a datagram's local address and TOS.
+// Room for a datagram's local address, TOS and segment size.
 struct alignas(cmsghdr) ControlData {
-  std::array<uint8_t, 96> bytes;
+  std::array<uint8_t, 112> bytes;
 };
 void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& message);
+// After write_control(): the kernel is to cut the message into datagrams of this size.
+void write_segment_size(uint16_t size, msghdr& message);
+
+struct Received {
+  Route route;
+  uint8_t tos = 0;
+  size_t segment_size = 0;  // if the kernel has joined several datagrams
+};
 // `message` needs only its name and control data.
-std::pair<Route, uint8_t> read_control(msghdr& message);
+Received read_control(msghdr& message);
+// Lets the kernel join datagrams. Each receive then needs room for 64 KiB.
+void allow_joined_datagrams(int socket);
 
 // Sends captured packets on their way after all, with their own source.
 class BypassSocket {

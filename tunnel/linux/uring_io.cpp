@@ -19,6 +19,7 @@ constexpr unsigned kFeatureNoIowait = 1U << 17;
 constexpr unsigned kEnterNoIowait = 1U << 7;
 constexpr unsigned kSubmissions = 1024;
 constexpr unsigned kCompletions = 4096;
+constexpr unsigned kBuffers = 128;
 
 // The first two also name the groups of buffers.
 enum Tag : uint8_t { kTun, kSocket, kEvents, kSent, kWritten };
@@ -112,6 +113,7 @@ class UringIo : public PacketIo {
     sleeps_in_ring_ = !compat && (ring_.features & kFeatureNoIowait) != 0;
     // A sandbox may allow a ring, yet forbid entering it.
     if (const int result = io_uring_get_events(&ring_); result < 0) fail("enter io_uring", -result);
+    allow_joined_datagrams(descriptors.socket);
     receive_layout_.msg_namelen = kNameRoom;
     receive_layout_.msg_controllen = sizeof(ControlData);
   }
@@ -125,16 +127,19 @@ class UringIo : public PacketIo {
     for (const Tag tag : {kTun, kSocket, kEvents}) {
       if (!std::exchange(armed_[tag], true)) arm(tag);
     }
-    if (sleeps_in_ring_) return sleep_in_ring(timeout, gather ? kMaxBatch : 1);
+    if (sleeps_in_ring_) return sleep_in_ring(timeout, gather ? kBuffers : 1);
     // These kernels count any sleep in the ring as iowait.
     check(io_uring_submit_and_get_events(&ring_));
     if (gather) {
       std::this_thread::sleep_for(timeout);
     } else {
       if (io_uring_cq_ready(&ring_) > 0 || timeout == 0s) return;
-      pollfd ready{ring_.ring_fd, POLLIN, 0};
+      // Not the ring's own descriptor, which deferred work does not make readable.
+      std::array<pollfd, 3> ready{{{descriptors_.tun, POLLIN, 0},
+                                   {descriptors_.socket, POLLIN, 0},
+                                   {descriptors_.events, POLLIN, 0}}};
       const timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
-      ppoll(&ready, 1, &limit, nullptr);
+      ppoll(ready.data(), ready.size(), &limit, nullptr);
     }
     check(io_uring_get_events(&ring_));
   }
@@ -194,7 +199,12 @@ class UringIo : public PacketIo {
 
   // Neither kind can block, so both are done by the time that they have been submitted.
   void prepare(std::span<Queued> queue) {
-    for (const Queued& queued : queue) {
+    for (Queued& queued : queue) {
+      if (queued.segment_size != 0) {
+        if (io_uring_sq_ready(&ring_) > 0) io_uring_submit(&ring_);
+        send_train(queued);
+        continue;
+      }
       io_uring_sqe* entry = io_uring_get_sqe(&ring_);
       if (!queued.is_message) {
         io_uring_prep_write(entry, queued.fd, queued.bytes.iov_base,
@@ -237,15 +247,14 @@ class UringIo : public PacketIo {
       message.msg_name = buffer + sizeof *header;
       message.msg_control = buffer + sizeof *header + kNameRoom;
       message.msg_controllen = header->controllen;
-      const auto [route, tos] = read_control(message);
-      handler_.on_datagram({buffer + kPayloadOffset, size - kPayloadOffset}, route, tos);
+      on_received(message, {buffer + kPayloadOffset, size - kPayloadOffset});
     }
     buffers.give_back(id);
   }
 
   // The odd size keeps the buffers' first bytes out of each other's cache sets.
-  BufferRing tun_buffers_{kMaxBatch, kTunBufferSize + 320};
-  BufferRing socket_buffers_{kMaxBatch, 1728};
+  BufferRing tun_buffers_{kBuffers, kTunBufferSize + 320};
+  BufferRing socket_buffers_{kBuffers, kTunBufferSize + 320};
   Ring ring_;
   msghdr receive_layout_{};
   bool multishot_read_ = false;

@@ -12,6 +12,7 @@ constexpr Duration kLossyTime = 10s;
 // sender allows for that up to kLongRoundTrip, since the two ends' measures differ.
 constexpr Duration kShortRoundTrip = 30ms;
 
+constexpr size_t kMostPadding = 32;
 constexpr size_t kPingSize = 2;
 constexpr Duration kChallengeSpacing = 50ms;
 // The frames of a ping that may come from a new address: enough to pay for a whole answer.
@@ -28,7 +29,10 @@ Path::Path(PathContext& context, PathId id, uint32_t first_number)
 
 Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
   tos &= ~kEcnMask;
-  if (is_open_ && size > frames_.room()) mtu_.want_more(now);
+  if (is_open_ && size > frames_.room()) {
+    mtu_.want_more(now);
+    is_full_ = size < capacity() / 2;
+  }
   if (is_open_ && (size > frames_.room() || tos != tos_ || stamp_ != wire::to_stamp(now)))
     seal(now);
   tos_ = tos;
@@ -329,9 +333,20 @@ void Path::open(size_t capacity, Time now) {
 void Path::seal(Time now) {
   Ledger::Record record{now};
   introduce(record);
+  if (std::exchange(is_full_, false) && !check_) pad_like_the_last();
   const Route* route = &route_;
   if (check_ && !record.challenges) route = check_->fallback() ? &*check_->fallback() : nullptr;
   seal(context_.sessions.current(), blocked_ ? nullptr : route, record);
+}
+
+// The kernel takes datagrams of one size together, for the cost of one.
+void Path::pad_like_the_last() {
+  const size_t lacking = full_size_ - frames_.size();
+  if (full_size_ < frames_.size() || lacking > std::min(kMostPadding, frames_.room())) {
+    full_size_ = frames_.size();
+  } else {
+    std::ranges::fill(frames_.reserve(lacking), 0);
+  }
 }
 
 // Adds what the peer must yet learn of this path, or prove of it, where there is room.

@@ -170,6 +170,7 @@ class Path {
     return frames + wire::kTransportOverhead + route_.remote.address.header_size();
   }
   void open(size_t capacity, Time now);
+  void pad_like_the_last();
   void introduce(Ledger::Record& record);
   void seal(Session* session, const Route* route, Ledger::Record record);
   void seal(Time now);
@@ -202,9 +203,11 @@ class Path {
   int64_t last_wanting_ack_ = 0;
   Time last_data_sent_ = kLongAgo;
   uint16_t congestion_marks_ = 0;
+  size_t full_size_ = 0;  // of the frames in the latest such datagram
 
   // The open datagram. Control frames take the DSCP of the latest data, in either direction.
   bool is_open_ = false;
+  bool is_full_ = false;  // of small frames, with more to come
   bool ecn_capable_ = false;
   uint8_t tos_ = 0;
   Urgency urgency_ = Urgency::kNone;
