@@ -42,8 +42,11 @@ void Hooks::make(const HookChanges& changes) {
     layout_.tethers.clear(watch);
     for (const TakenFlow& flow : std::exchange(layout_.taken, {})) change_taken(flow, false, hook);
   }
-  if (changes.networks && std::exchange(layout_.networks, *changes.networks) != layout_.networks)
-    stale_ = true;
+  if (changes.networks && *changes.networks != layout_.networks) {
+    for (nft::Batch* batch : {&watch, &hook})
+      change_networks(layout_.networks, *changes.networks, *batch);
+    layout_.networks = *changes.networks;
+  }
   if (changes.exits) choose_devices(*changes.exits);
   if (stale_) return rebuild();
   try {

@@ -30,26 +30,42 @@ void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
   batch.add_rule("tunnel", Rule().log(fixtures.log_group, prefix_of(Logged::kTunnel)));
 }
 
+std::vector<nft::Element> ranges_of(const std::vector<Network>& networks, const nft::Family& family,
+                                    const std::set<Network>& but = {}) {
+  std::vector<nft::Element> ranges;
+  for (const Network& network : networks) {
+    if (network.address.is_v4() == family.v4 && !but.contains(network))
+      nft::append_range(ranges, network);
+  }
+  return ranges;
+}
+
 }  // namespace
 
 void define_watched(const Layout& layout, nft::Batch& batch) {
   for (const nft::Family& family : nft::kFamilies) {
-    std::vector<nft::Element> ranges;
-    for (const Network& network : layout.networks) {
-      if (network.address.is_v4() == family.v4) nft::append_range(ranges, network);
-    }
     std::vector<nft::Element> leads;
     for (const Address& address : layout.leads) {
       if (address.is_v4() == family.v4) leads.push_back({nft::value_of(address.bytes())});
     }
     batch.add_set(family.named("networks"), {family.destination}, {.ranges = true});
-    batch.add_elements(family.named("networks"), ranges);
+    batch.add_elements(family.named("networks"), ranges_of(layout.networks, family));
     batch.add_set(family.named("leads"), {family.destination});
     batch.add_elements(family.named("leads"), leads);
     for (const char* set : {"met", "shown"}) {
       batch.add_set(family.named(set), family.flow(),
                     {.size = kMostFlows, .timeout = Sighting::kMemory});
     }
+  }
+}
+
+void change_networks(const std::vector<Network>& from, const std::vector<Network>& to,
+                     nft::Batch& batch) {
+  const std::set old(from.begin(), from.end());
+  const std::set wanted(to.begin(), to.end());
+  for (const nft::Family& family : nft::kFamilies) {
+    batch.delete_elements(family.named("networks"), ranges_of(from, family, wanted));
+    batch.add_elements(family.named("networks"), ranges_of(to, family, old));
   }
 }
 

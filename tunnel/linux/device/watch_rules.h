@@ -9,6 +9,9 @@ namespace fectun {
 
 // Both tables have these sets.
 void define_watched(const Layout& layout, nft::Batch& batch);
+// Both lists are disjoint.
+void change_networks(const std::vector<Network>& from, const std::vector<Network>& to,
+                     nft::Batch& batch);
 void change_lead(const Address& address, bool watched, nft::Batch& batch);
 
 // A chain that logs such packets of the flows that `flow` tells apart, and accepts them all. The
