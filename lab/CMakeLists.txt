@@ -1,4 +1,4 @@
-foreach(tool lossy_link call_load bare_relay without_io_uring)
+foreach(tool lossy_link call_load hub_load bare_relay without_io_uring)
   string(REPLACE "_" "-" name fectun-${tool})
   add_executable(${name} tools/${tool}.cpp)
   target_link_libraries(${name} PRIVATE fectun_daemon fectun_sim)

@@ -1,6 +1,7 @@
 """Many calls at once, and what they cost the processes that carry them."""
 
 import json
+import subprocess
 from pathlib import Path
 from typing import Callable, Sequence
 
@@ -28,7 +29,7 @@ def run_load(
     call_seconds: int = 100000,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> dict[str, float]:
-    """The generator's figures, with the CPU and memory of `pids`, and the bytes on the wire."""
+    """One-way calls from the near host."""
     process = network.router.spawn(
         BUILD / "fectun-call-load",
         network.near.namespace,
@@ -38,6 +39,16 @@ def run_load(
         seconds,
         call_seconds,
     )
+    return measure(network, process, pids, meanwhile)
+
+
+def measure(
+    network: Network,
+    process: subprocess.Popen[str],
+    pids: Sequence[int],
+    meanwhile: Callable[[], None],
+) -> dict[str, float]:
+    """A generator's figures, with the CPU and memory of `pids`, and the bytes on the wire."""
 
     def sample_at(expected: str) -> tuple[float, int]:
         assert process.stdout
