@@ -333,13 +333,15 @@ void Path::open(size_t capacity, Time now) {
 void Path::seal(Time now) {
   Ledger::Record record{now};
   introduce(record);
-  if (std::exchange(is_full_, false) && !check_) pad_like_the_last();
+  if (std::exchange(is_full_, false) && !check_ && is_clean(now) && !is_metered())
+    pad_like_the_last();
   const Route* route = &route_;
   if (check_ && !record.challenges) route = check_->fallback() ? &*check_->fallback() : nullptr;
   seal(context_.sessions.current(), blocked_ ? nullptr : route, record);
 }
 
-// The kernel takes datagrams of one size together, for the cost of one.
+// The kernel takes datagrams of one size together, for the cost of one. A path that is losing
+// packets may be full, and has no bytes to spare for that.
 void Path::pad_like_the_last() {
   const size_t lacking = full_size_ - frames_.size();
   if (full_size_ < frames_.size() || lacking > std::min(kMostPadding, frames_.room())) {
