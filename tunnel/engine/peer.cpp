@@ -92,6 +92,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   if (confirmed) {
     ++counters_.handshakes;
     wants_new_keys_ = false;
+    if (we_called) homing_.on_handshake();
     handshaker_.cancel();
     remote_ = sessions_.current()->remote;
     choose_ways(now);
@@ -117,7 +118,9 @@ void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t 
 void Peer::follow(Path& path, const Route& route, Paths::Trust trust, Time now) {
   if (path.is_up() && route.remote != path.route().remote && move_notices_.allow(now))
     context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
+  const bool was_home = route.remote != path.route().remote && is_home();
   if (!paths_.follow(path, route, trust, now)) return;
+  if (was_home && !is_home()) homing_.on_leaving(now);
   if (path.id() == 0) presumption_.clear();
   update_leads();
 }
@@ -193,6 +196,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
 
 bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
   if (!is_up() || ways() == Ways::kRouted || paths_.has_remote(from)) return true;
+  if (homing_.has_left() && !is_home() && std::ranges::count(addresses(), from) > 0) return true;
   const Rivalry::Outcome outcome =
       rivalry_.on_newcomer(paths_.carrier().liveness(), round_trip(), now);
   if (outcome == Rivalry::Outcome::kAsk) paths_.carrier().ping(now);
@@ -326,7 +330,8 @@ Time Peer::next_handshake(Time now) const {
   if (!handshaker_.is_answered()) next = backoff_.next_call(next, is_urgent(std::max(next, now)));
   if (!is_up()) return next < gives_up_calling() ? next : kNever;
   const Session& session = *sessions_.current();
-  if (wants_new_keys_ || paths_.sealed() - session.sealed_before > kRekeyAfterDatagrams)
+  if (wants_new_keys_ || calls_home(std::max(next, now)) ||
+      paths_.sealed() - session.sealed_before > kRekeyAfterDatagrams)
     return next;
   const Time rekey = session.created + kRekeyAfter + (follows() ? kFollowerPatience : 0s);
   return std::max(next, std::min(rekey, paths_.carrier().timed(paths_.suspects_newcomer_at())));
@@ -342,7 +347,10 @@ void Peer::shake_hands(Time now) {
     return;
   const Route last = paths_.carrier().valid_route();
   seeks_newcomer_ = is_up() && now >= paths_.suspects_newcomer_at();
-  if (is_up()) return handshaker_.attempt(last, now);
+  if (is_up()) {
+    return handshaker_.attempt(
+        calls_home(now) ? dialer_.next_route(context_.engine.links, last, now) : last, now);
+  }
   backoff_.on_unanswered_call(context_.engine, now);
   const std::optional<Route> next = dialer_.next_route(context_.engine.links, last, now);
   // A ping goes first, so that after an outage the old keys win the race.
@@ -352,6 +360,16 @@ void Peer::shake_hands(Time now) {
       path->ping(now);
   }
   handshaker_.attempt(next, now);
+}
+
+bool Peer::is_home() const {
+  return std::ranges::any_of(paths_.open(), [&](const Path* path) {
+    return std::ranges::count(addresses(), path->route().remote) > 0;
+  });
+}
+
+bool Peer::calls_home(Time now) const {
+  return homing_.calls_home(prover_.is_fruitless(now), now) && !addresses().empty() && !is_home();
 }
 
 bool Peer::follows() const {

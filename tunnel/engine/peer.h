@@ -7,6 +7,7 @@
 #include "tunnel/engine/session/backoff.h"
 #include "tunnel/engine/session/dialer.h"
 #include "tunnel/engine/session/handshaker.h"
+#include "tunnel/engine/session/homing.h"
 #include "tunnel/engine/session/rivalry.h"
 
 namespace fectun {
@@ -84,6 +85,8 @@ class Peer {
   void shake_hands(Time now);
   Time gives_up_calling() const;
   bool follows() const;
+  bool is_home() const;
+  bool calls_home(Time now) const;
 
   PeerPolicy policy_;
   PeerCounters counters_;
@@ -107,6 +110,7 @@ class Peer {
   bool seeks_newcomer_ = false;  // by the handshake that is under way
   std::optional<wire::Greeting> remote_;
   Rivalry rivalry_;
+  Homing homing_;
   std::optional<Duplicate> duplicate_;
   Throttle duplicate_warnings_{10min};
   Throttle handovers_{10s};
