@@ -33,10 +33,14 @@ class Softphone:
         registrar: str = "",
         interface: str = "wan",
         settings: Sequence[str] = (),
+        line: int = 0,
     ) -> None:
-        """One that does not speak answers by itself, and sends back what it plays."""
+        """One that does not speak answers by itself, and sends back what it plays.
+
+        Several on one host each need a `line` of their own.
+        """
         self.host = host
-        self.directory = host.directory / "phone"
+        self.directory = host.directory / f"phone{line or ''}"
         self.directory.mkdir()
         self.log_file = self.directory / "log"
         self.process: Optional[subprocess.Popen[str]] = None
@@ -49,7 +53,7 @@ class Softphone:
             "\n".join(
                 [
                     "module_path /usr/lib/baresip/modules",
-                    "sip_listen 0.0.0.0:5060",
+                    f"sip_listen 0.0.0.0:{5060 + 10 * line}",
                     f"net_interface {interface}",
                     "dns_server 127.0.0.1:53",
                     f"rtp_ports {RTP_PORTS}",

@@ -1,11 +1,12 @@
 """Real firewalls, a VPN, containers and a SIP server, with their stock settings."""
 
+import signal
 import subprocess
 import time
 
 import pytest
 
-from lab import daemon, debian
+from lab import ROOT, daemon, debian
 from lab.deployment import Ingredients, Site
 from lab.hosts import wait_for
 from lab.network import FAR, NEAR, NOT_A_PROBE
@@ -243,3 +244,55 @@ def test_kamailio_with_rtpengine(network, guest):
         after - earlier < 12 for earlier, after in zip(before, missing())
     ), "50 were dropped each way"
     assert laptop.counters("heard")[0]["packets"] > 450
+
+
+def test_kamailio_shares_a_sites_calls_among_media_servers_that_each_run_fectun(network, guest):
+    laptop = Site(network, network.near, 4, Ingredients("random ports")).application
+    addresses = ("10.5.0.2", "10.6.0.2")
+    site = daemon.Daemon(laptop)
+    to_site = site.init("--networks", "endpoint")
+    servers = []
+    for subnet, address in zip((5, 6), addresses):
+        server = daemon.Daemon(network.attach(network.add_host(f"media{subnet}"), network.router, subnet))
+        site.command(*server.init("--endpoint", address, "--networks", address)).check_returncode()
+        server.command(*to_site).check_returncode()
+        server.host.spawn(
+            *f"sipp -sn uas -i {address} -p 5060 -mp 10000 -rtp_echo -nostdin".split(),
+            log=server.host.directory / "sipp.out",
+        )
+        servers.append(server)
+    daemon.start(site, *servers)
+
+    system = guest(network.far)
+    (system.root / "etc/kamailio/kamailio.cfg").write_text((ROOT / "examples/kamailio.cfg").read_text())
+    (system.root / "etc/kamailio/dispatcher.list").write_text(
+        "".join(f"1 sip:{address}:5060\n" for address in addresses)
+    )
+    system.start(f"exec kamailio -DD -E -l udp:{FAR[4]}:5060")
+    wait_for(lambda: ":5060" in network.far.run("ss", "-uln").stdout, "Kamailio")
+    for number in range(2):
+        Softphone(laptop, speaks=True, line=number).dial(FAR[4])
+    wait_for(
+        lambda: all(sum(flow["protected"] for flow in each.peer()["flows"]) >= 2 for each in servers),
+        "a protected call at each server",
+    )
+    for hook, end in (("output", "daddr"), ("input", "saddr")):
+        rules = (f"ip {end} {address} udp length 180 {NOT_A_PROBE} counter" for address in addresses)
+        laptop.filter(hook + "s", hook, "\n".join(rules))
+
+    def unechoed(seconds):
+        """For each server, the packets of that time which did not come back."""
+        def counts():
+            return [[each["packets"] for each in laptop.counters(table)] for table in ("outputs", "inputs")]
+
+        (said_before, heard_before), _, (said, heard) = counts(), time.sleep(seconds), counts()
+        assert all(after - before > 40 * seconds for before, after in zip(said_before, said))
+        return [said[n] - said_before[n] - heard[n] + heard_before[n] for n in range(2)]
+
+    network.router.filter("loss", "forward", "udp length > 170 numgen inc mod 11 0 drop")
+    assert max(unechoed(10)) < 20, "about 90 of each call's were dropped"
+    network.router.nft("delete table inet loss")
+    servers[0].stop(signal.SIGKILL)
+    lost = unechoed(3)
+    assert lost[0] < 0.9 / 0.02 and lost[1] < 8
+    assert [peer["state"] for peer in site.status()["peers"]] == ["down", "up"]
