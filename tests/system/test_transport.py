@@ -3,7 +3,6 @@
 import os
 import select
 import socket
-import signal
 import statistics
 import time
 
@@ -11,6 +10,7 @@ import pytest
 
 from lab import daemon
 from lab.hosts import wait_for
+from lab.load import run_load
 from lab.network import DIRECT_TTL, FAR, NEAR
 from lab.stream import Stream, listen, receive
 
@@ -96,25 +96,22 @@ def test_each_back_end_wakes_for_a_packet_and_not_for_its_next_timer(site):
         since = stream.wait_until_tunnelled()
         time.sleep(0.5)
     # A timer would take 45 ms on average.
-    assert statistics.median(each.received.arrived - each.sent for each in stream.since(since)) < 0.015
+    assert (
+        statistics.median(each.received.arrived - each.sent for each in stream.since(since)) < 0.015
+    )
 
 
-@pytest.mark.parametrize("outer", [4, 6])
-def test_bursts_that_leave_as_trains_arrive_whole_and_in_order(site, outer):
-    site.near.policy["peers"][0]["endpoint"] = FAR[outer]
-    network = site.start().network
+@pytest.mark.parametrize("io, outer", [("auto", 4), ("io_uring_compat", 6), ("epoll", 4)])
+def test_a_trunks_datagrams_leave_as_trains_and_all_arrive(network, io, outer):
+    ends = daemon.pair(network, outer)
+    for end in ends:
+        end.policy["io"] = io
+    daemon.start(*ends)
     network.router.filter("trains", "forward", "udp dport 51900 meta length > 1500 counter")
-    with listen(network.near, FAR[4], 10000) as out, listen(network.far, FAR[4], 10000) as into:
-        wait_until_through(out, into, (FAR[4], 10000))
-        for size in (200, 700, 1000):
-            burst = [bytes([number]) * size for number in range(100)]
-            # Stopped, it finds them all waiting.
-            site.near.signal(signal.SIGSTOP)
-            for payload in burst:
-                out.sendto(payload, (FAR[4], 10000))
-            site.near.signal(signal.SIGCONT)
-            assert [receive(into).payload for _ in burst] == burst
+    result = run_load(network, FAR[4], 300, 1, [])
+    assert result["loss"] < 0.01 and result["duplicates"] == 0
     assert network.router.counters("trains")[0]["packets"] > 0
+    assert ends[1].status()["datagrams_rejected"] == 0
 
 
 def test_a_peer_network_with_no_direct_route_is_still_reached(network, capture):

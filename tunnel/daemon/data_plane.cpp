@@ -89,6 +89,7 @@ bool DataPlane::step(Time limit) {
   if (devices_.has_taken_more() || batch_packets_ > 0) heartbeats_.on_call_packet(now_);
   batch_packets_ = 0;
   gathering_.on_batch(now_);
+  io_->allow_trains(gathering_.active());
   return events;
 }
 

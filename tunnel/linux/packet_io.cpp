@@ -40,7 +40,9 @@ void PacketIo::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
 }
 
 bool PacketIo::join_train(const Route& route, uint8_t tos, Bytes datagram) {
-  if (!sends_trains_ || queued_ == 0 || tos != last_tos_ || route != last_route_) return false;
+  if (!allows_trains_ || !kernel_takes_trains_ || queued_ == 0 || tos != last_tos_ ||
+      route != last_route_)
+    return false;
   Queued& last = queue_[queued_ - 1];
   const size_t length = last.bytes.iov_len;
   const size_t segment = last.segment_size != 0 ? last.segment_size : length;
@@ -61,7 +63,7 @@ void PacketIo::send_train(Queued& train) {
   write_segment_size(static_cast<uint16_t>(train.segment_size), whole);
   if (sendmsg(train.fd, &whole, MSG_DONTWAIT) >= 0) return;
   // IPsec says so, as does a device that cannot add checksums.
-  if (errno == EIO) sends_trains_ = false;
+  if (errno == EIO) kernel_takes_trains_ = false;
   auto* const start = static_cast<uint8_t*>(train.bytes.iov_base);
   for (size_t at = 0, end = train.bytes.iov_len; at < end; at += train.segment_size) {
     train.bytes = {start + at, std::min(train.segment_size, end - at)};

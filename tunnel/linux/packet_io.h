@@ -38,6 +38,9 @@ class PacketIo {
   void send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body);
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram);
   void flush();
+  // Lets the kernel take datagrams of one size and route together. That pays on a trunk, whose
+  // datagrams are of many calls; a video frame's would share one fate at a filter, for no gain.
+  void allow_trains(bool allowed) { allows_trains_ = allowed; }
 
   // Sends what is queued, then waits. With `gather`, it sleeps through arrivals until the timeout.
   virtual void wait(Duration timeout, bool gather) = 0;
@@ -90,7 +93,8 @@ class PacketIo {
   std::vector<uint8_t> tun_buffer_;
   Route last_route_;
   uint8_t last_tos_ = 0;
-  bool sends_trains_ = true;
+  bool allows_trains_ = false;
+  bool kernel_takes_trains_ = true;
   uint64_t send_errors_ = 0;
   int last_send_error_ = 0;
 };
