@@ -9,7 +9,7 @@ namespace fectun {
 namespace {
 
 constexpr Duration kExitLifetime = 10min;
-constexpr int kMostBatchesDiscarded = 64;
+constexpr int kMostBatchesDiscarded = 512;
 
 Framing within_mtu(Framing framing, const LinkInfo& link) {
   const auto mtu = static_cast<uint16_t>(std::min<uint32_t>(link.mtu, wire::IpBuilder::kLargest));

@@ -15,7 +15,8 @@ constexpr uint16_t kGroupsTried = 64;
 // All headers, and a probe.
 constexpr uint32_t kCopiedBytes = 128;
 constexpr int kBufferSize = 4 << 20;
-constexpr size_t kBatch = 256;
+// A new flow costs a few system calls, so this many take about a millisecond.
+constexpr size_t kBatch = 24;
 
 Bytes quoted_in(Bytes icmp_packet) {
   constexpr size_t kIcmpHeaderSize = 8;
