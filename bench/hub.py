@@ -28,7 +28,9 @@ Row = list[object]
 
 @contextlib.contextmanager
 def new_network() -> Iterator[Network]:
-    with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(Path(directory)) as network:
+    with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(
+        Path(directory)
+    ) as network:
         yield network
 
 
@@ -75,11 +77,14 @@ def weather_storm(capture: str, seconds: int) -> Row:
         figures = hub.hold_calls(
             CALLS,
             seconds,
-            lambda: counts.extend(each_second(seconds, reload, lambda _: hub.daemon.scrape(), come_or_go)),
+            lambda: counts.extend(
+                each_second(seconds, reload, lambda _: hub.daemon.scrape(), come_or_go)
+            ),
         )
         pause = re.search(r"^fectun_loop_longest_pause_seconds (.*)", hub.daemon.scrape(), re.M)
         return [
             f"{figures['sent'] - figures['received']:.0f} of {figures['sent']:.0f}",
+            f"{figures['tunnelled']:.1%}",
             f"{figures['median_us'] / 1000:.2f}",
             f"{figures['p99_us'] / 1000:.2f}",
             f"{float(pause[1]) * 1000:.1f}" if pause else "",
@@ -95,7 +100,16 @@ def storm(seconds: int, _: int) -> None:
         rows.append([capture, *weather_storm(capture, 3 * seconds)])
     table(
         f"{CALLS} calls among {PEERS} peers, beside {PREFIXES} prefixes",
-        ["Capture", "Lost", "Median delay, ms", "99th percentile, ms", "Longest pause, ms", "Reloads, scrapes", "Memory, MiB"],
+        [
+            "Capture",
+            "Lost",
+            "In the tunnel",
+            "Median delay, ms",
+            "99th percentile, ms",
+            "Longest pause, ms",
+            "Reloads, scrapes",
+            "Memory, MiB",
+        ],
         rows,
     )
 
@@ -118,13 +132,22 @@ def sites(seconds: int, runs: int) -> None:
 
     table(
         f"{SITES} sites behind NAT, with a call each; medians of {runs} runs, at the hub",
-        ["Release", "CPU a packet, µs", "Share of a core", "Over 1.0.0", "Loss", "Median delay, ms"],
+        [
+            "Release",
+            "CPU a packet, µs",
+            "Share of a core",
+            "Over 1.0.0",
+            "In the tunnel",
+            "Loss",
+            "Median delay, ms",
+        ],
         [
             [
                 name,
                 f"{median(name, 'cpu_us'):.1f}",
                 f"{median(name, 'cpu_us') * SITES * 100 / 1e6:.0%}",
                 f"{median(name, 'cpu_us') / median('1.0.0', 'cpu_us'):.2f}",
+                f"{median(name, 'tunnelled'):.1%}",
                 f"{median(name, 'loss'):.2%}",
                 f"{median(name, 'median_us') / 1000:.2f}",
             ]

@@ -120,7 +120,9 @@ class Gateways:
         """Ends the active gateway's term, in a two-way call."""
         active, standby = sorted(self.daemons, key=self._holds_address, reverse=True)
         near = self.network.near
-        with Stream(near, self.pbx, PBX) as inward, Stream(self.pbx, near, NEAR[4], 10002) as outward:
+        with Stream(near, self.pbx, PBX) as inward, Stream(
+            self.pbx, near, NEAR[4], 10002
+        ) as outward:
             for stream in (inward, outward):
                 stream.wait_until_tunnelled()
             keepalived = self._keepalived[active.host.name]

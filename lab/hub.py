@@ -12,6 +12,10 @@ from lab.load import measure
 from lab.network import FAR, Network
 
 
+WARM_UP_SECONDS = 3  # the generator's
+AS_THE_SERVICE = ("nice", "-n", "-10")
+
+
 def absent_peer(number: int) -> str:
     """One that is dialled in vain, as `peer add` would write it."""
     address = f"10.{200 + number // 62500}.{number // 250 % 250}.{1 + number % 250}"
@@ -38,7 +42,6 @@ class Hub:
                 "table ip nat {\nchain out {\ntype nat hook postrouting priority 100\n"
                 f"snat to ip saddr map {{ {outside} }}\n}}\n}}"
             )
-        network.block_direct_path()
         self._text = ""
 
     def set_up(self, program: Path = FECTUN, *flags: str) -> None:
@@ -57,14 +60,17 @@ class Hub:
         text = self._text.replace("peers: []", "peers:") if peers else self._text
         draft = self.daemon.config.with_suffix(".new")
         draft.write_text(
-            text.replace("\npeers:\n", "\npeers:\n" + peers).replace("\nprotect:\n", "\nprotect:\n" + rules)
+            text.replace("\npeers:\n", "\npeers:\n" + peers).replace(
+                "\nprotect:\n", "\nprotect:\n" + rules
+            )
         )
         draft.replace(self.daemon.config)
 
     def add_blocklist(self, prefixes: int) -> None:
         """In another program's table, which every arriving packet passes."""
         listed = ", ".join(
-            f"{20 + each // 32768}.{each // 128 % 256}.{each % 128 * 2}.0/24" for each in range(prefixes)
+            f"{20 + each // 32768}.{each // 128 % 256}.{each % 128 * 2}.0/24"
+            for each in range(prefixes)
         )
         self.network.far.nft(
             "table inet blocklist {\nset countries {\ntype ipv4_addr; flags interval\n"
@@ -73,8 +79,9 @@ class Hub:
         )
 
     def start(self) -> None:
-        for each in (self.daemon, *self.sites):
-            each.start()
+        self.daemon.start(AS_THE_SERVICE)
+        for site in self.sites:
+            site.start()
         wait_for(
             lambda: sum(peer["state"] == "up" for peer in self.daemon.status()["peers"])
             == len(self.sites),
@@ -89,13 +96,22 @@ class Hub:
     def hold_calls(
         self, calls: int, seconds: int, meanwhile: Callable[[], None] = lambda: None
     ) -> dict[str, float]:
-        """With the first sites. The CPU and the memory are the hub's alone."""
+        """With the first sites. The CPU and the memory are the hub's alone.
+
+        `tunnelled` is the share of all their packets that it carried.
+        """
         assert self.daemon.process
         generator = self.network.router.spawn(
+            *AS_THE_SERVICE,
             BUILD / "fectun-hub-load",
             seconds,
             FAR[4],
             self.network.far.namespace,
             *(site.host.namespace for site in self.sites[:calls]),
         )
-        return measure(self.network, generator, [self.daemon.process.pid], meanwhile)
+        figures = measure(self.network, generator, [self.daemon.process.pid], meanwhile)
+        carried = sum(
+            peer["counters"]["packets_sent"] + peer["counters"]["packets_delivered"]
+            for peer in self.daemon.status()["peers"]
+        )
+        return {**figures, "tunnelled": carried / (calls * 100 * (seconds + WARM_UP_SECONDS))}

@@ -232,11 +232,10 @@ def test_an_idle_daemon_is_small_and_not_counted_as_waiting_for_a_disk(site, fig
     assert status_number(pid, "VmRSS") < 10 * 1024
 
 
-@pytest.mark.parametrize("frozen", [False, True])
-def test_a_restart_right_after_a_kill_works(site, frozen):
+def test_a_restart_right_after_a_kill_works(site):
     site.far.policy["metrics"] = "127.0.0.1:9519"
     site.start()
-    for _ in range(3):
+    for frozen in (False, True, True):
         if frozen:
             site.far.signal(signal.SIGSTOP)
         site.far.signal(signal.SIGKILL)

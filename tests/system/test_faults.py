@@ -97,7 +97,7 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
     assert all(len(stale_packets(stream)) <= 1 for stream in call.both)
 
 
-@pytest.mark.parametrize("family", [4, 6])
+@pytest.mark.parametrize("family", [4, pytest.param(6, marks=pytest.mark.long)])
 @pytest.mark.parametrize("death", ["killed", "frozen", "replaced"])
 def test_a_dead_daemon_is_noticed_long_before_silence_would_tell(
     make_network, capture, figure, death, family
@@ -109,7 +109,9 @@ def test_a_dead_daemon_is_noticed_long_before_silence_would_tell(
     with TwoWayCall(network) as call:
         call.to_far.wait_until_tunnelled()
         if death == "replaced":
-            network.far.filter("quiet", "output", "meta l4proto { icmp, icmpv6 } @th,0,16 { 0x0303, 0x0104 } drop")
+            network.far.filter(
+                "quiet", "output", "meta l4proto { icmp, icmpv6 } @th,0,16 { 0x0303, 0x0104 } drop"
+            )
         far.signal(signal.SIGSTOP if death == "frozen" else signal.SIGKILL)
         if death == "replaced":
             far.start()

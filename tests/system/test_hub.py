@@ -15,6 +15,7 @@ SLACK = 0.5
 
 
 def test_calls_go_on_while_a_blocklist_loads_and_peers_are_reloaded(network, capture):
+    network.block_direct_path()
     hub = Hub(network, 2)
     hub.set_up(FECTUN, "--capture", capture)
     absent = [absent_peer(number) for number in range(1003)]
@@ -50,7 +51,9 @@ def test_a_reload_changes_the_watched_networks_in_place(network):
 
         def has_just_those():
             watched = listing("set", "netdev", "fectun_fectun0", "networks4")
-            return all((f"10.200.0.{1 + each}" in watched) == (each in numbers) for each in range(4))
+            return all(
+                (f"10.200.0.{1 + each}" in watched) == (each in numbers) for each in range(4)
+            )
 
         wait_for(has_just_those, "the set to change")
         handles.add(listing("table", "netdev", "fectun_fectun0").split("\n")[0])

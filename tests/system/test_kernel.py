@@ -2,8 +2,10 @@
 
 import os
 import platform
+import signal
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +13,7 @@ from lab import daemon, kernel
 from lab.deployment import MEDIA_PORT, Ingredients, Site
 from lab.hosts import wait_for
 from lab.links import TwoLinks
+from lab.load import status_number
 from lab.network import FAR, NEAR
 from lab.stream import Stream
 
@@ -277,3 +280,24 @@ def test_a_call_outlives_its_link(make_network, fault, site, family):
     packets = call.since(since)
     assert sum(not each.echoed for each in packets) <= len(packets) / 20 and not call.faulty
     assert len({each.received.source for each in call.packets if each.received}) == 1
+
+
+@inside_only
+def test_an_idle_daemon_is_no_iowait_and_a_frozen_one_is_refused(network):
+    near, far = connect(network.near, network.far)
+    assert near.status()["io"] == "io_uring_compat"
+
+    def idle_and_iowait():
+        return map(int, Path("/proc/stat").read_text().split()[4:6])
+
+    before = list(idle_and_iowait())
+    time.sleep(5)
+    idle, iowait = (after - earlier for earlier, after in zip(before, idle_and_iowait()))
+    resident = status_number(near.process.pid, "VmRSS") / 1024
+    print(f"idle {idle}, iowait {iowait}, {resident:.1f} MiB")
+    assert iowait < idle / 20 and resident < 10
+
+    with Stream(network.near, network.far, FAR[4]) as call:
+        call.wait_until_tunnelled(PATIENCE)
+        far.signal(signal.SIGSTOP)
+        wait_for(lambda: "its daemon has stopped" in near.log(), "the refusal", PATIENCE)

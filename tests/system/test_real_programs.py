@@ -253,7 +253,9 @@ def test_kamailio_shares_a_sites_calls_among_media_servers_that_each_run_fectun(
     to_site = site.init("--networks", "endpoint")
     servers = []
     for subnet, address in zip((5, 6), addresses):
-        server = daemon.Daemon(network.attach(network.add_host(f"media{subnet}"), network.router, subnet))
+        server = daemon.Daemon(
+            network.attach(network.add_host(f"media{subnet}"), network.router, subnet)
+        )
         site.command(*server.init("--endpoint", address, "--networks", address)).check_returncode()
         server.command(*to_site).check_returncode()
         server.host.spawn(
@@ -264,7 +266,9 @@ def test_kamailio_shares_a_sites_calls_among_media_servers_that_each_run_fectun(
     daemon.start(site, *servers)
 
     system = guest(network.far)
-    (system.root / "etc/kamailio/kamailio.cfg").write_text((ROOT / "examples/kamailio.cfg").read_text())
+    (system.root / "etc/kamailio/kamailio.cfg").write_text(
+        (ROOT / "examples/kamailio.cfg").read_text()
+    )
     (system.root / "etc/kamailio/dispatcher.list").write_text(
         "".join(f"1 sip:{address}:5060\n" for address in addresses)
     )
@@ -273,17 +277,25 @@ def test_kamailio_shares_a_sites_calls_among_media_servers_that_each_run_fectun(
     for number in range(2):
         Softphone(laptop, speaks=True, line=number).dial(FAR[4])
     wait_for(
-        lambda: all(sum(flow["protected"] for flow in each.peer()["flows"]) >= 2 for each in servers),
+        lambda: all(
+            sum(flow["protected"] for flow in each.peer()["flows"]) >= 2 for each in servers
+        ),
         "a protected call at each server",
     )
     for hook, end in (("output", "daddr"), ("input", "saddr")):
-        rules = (f"ip {end} {address} udp length 180 {NOT_A_PROBE} counter" for address in addresses)
+        rules = (
+            f"ip {end} {address} udp length 180 {NOT_A_PROBE} counter" for address in addresses
+        )
         laptop.filter(hook + "s", hook, "\n".join(rules))
 
     def unechoed(seconds):
         """For each server, the packets of that time which did not come back."""
+
         def counts():
-            return [[each["packets"] for each in laptop.counters(table)] for table in ("outputs", "inputs")]
+            return [
+                [each["packets"] for each in laptop.counters(table)]
+                for table in ("outputs", "inputs")
+            ]
 
         (said_before, heard_before), _, (said, heard) = counts(), time.sleep(seconds), counts()
         assert all(after - before > 40 * seconds for before, after in zip(said_before, said))
