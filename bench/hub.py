@@ -199,10 +199,8 @@ def growth(_: int, runs: int) -> None:
             [statistics.median(each) for each in zip(*(costs(count) for _ in range(runs)))]
             for count in (few, 10 * few)
         )
-        rows.append(
-            [f"{few} and {10 * few} {name}"]
-            + [f"{one:.0f} and {ten:.0f}: {ten / one:.1f} times" for one, ten in zip(less, more)]
-        )
+        both = (f"{one:.0f} and {ten:.0f}: {ten / one:.1f} times" for one, ten in zip(less, more))
+        rows.append([f"{few} and {10 * few} {name}", *both])
     table("Ten times as many", ["Of", "Memory, MiB", "Time, ms"], rows)
 
 

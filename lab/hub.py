@@ -82,12 +82,10 @@ class Hub:
         self.daemon.start(AS_THE_SERVICE)
         for site in self.sites:
             site.start()
-        wait_for(
-            lambda: sum(peer["state"] == "up" for peer in self.daemon.status()["peers"])
-            == len(self.sites),
-            "the sites to be up",
-            30,
-        )
+        wait_for(lambda: self._peers_up() == len(self.sites), "the sites to be up", 30)
+
+    def _peers_up(self) -> int:
+        return [peer["state"] for peer in self.daemon.status()["peers"]].count("up")
 
     def stop(self) -> None:
         for each in (*self.sites, self.daemon):

@@ -39,8 +39,10 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	privileges. A fault of the key file is only a warning, since a policy may be
 	checked on another host.
 
-*run*
-	Runs the daemon in the foreground. It needs CAP_NET_ADMIN and CAP_NET_RAW.
+*run* [*--watchdog*]
+	Runs the daemon in the foreground. It needs CAP_NET_ADMIN and CAP_NET_RAW. With
+	*--watchdog*, a child process kills it if it stands still for 2 s while the host
+	runs, so that a service manager can restart it.
 
 *reload*
 	Makes the daemon read its policy and key again, and fails if it refuses them.
