@@ -1,16 +1,9 @@
 #include "tunnel/engine/peer.h"
 
-#include "tunnel/engine/path/link_status.h"
-
 namespace fectun {
 namespace {
 
-constexpr Duration kRekeyAfter = 120s;
-// The end that follows waits longer, so that both rarely start at once.
-constexpr Duration kFollowerPatience = 15s;
-constexpr int64_t kRekeyAfterDatagrams = int64_t{1} << 28;
 constexpr int kGoodbyes = 3;
-constexpr wire::FlowId kFlowsListedAtOnce = 128;
 
 template <typename... Handlers>
 struct Overloaded : Handlers... {
@@ -194,25 +187,6 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
   return urgency;
 }
 
-bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
-  if (!is_up() || ways() == Ways::kRouted || paths_.has_remote(from)) return true;
-  if (homing_.has_left() && !is_home() && std::ranges::count(addresses(), from) > 0) return true;
-  const Rivalry::Outcome outcome =
-      rivalry_.on_newcomer(paths_.carrier().liveness(), round_trip(), now);
-  if (outcome == Rivalry::Outcome::kAsk) paths_.carrier().ping(now);
-  if (outcome != Rivalry::Outcome::kBothAlive) return outcome == Rivalry::Outcome::kGone;
-  if (duplicate_warnings_.allow(now)) {
-    context_.log(Severity::kWarning, fmt::format("two machines hold its key, at {} and at {}",
-                                                 route().remote.text(), from.text()));
-  }
-  // The calls may well lead to the other one.
-  const bool hands_over = prover_.is_fruitless(now) &&
-                          !paths_.carrier().liveness().had_data_lately(now) &&
-                          handovers_.allow(now);
-  duplicate_ = {hands_over ? route().remote : from, now};
-  return hands_over;
-}
-
 void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   const bool held = judge_.holds_direct(now);
   judge_.on_tally(tally, now);
@@ -324,59 +298,6 @@ Time Peer::poll(Time now) {
                    prover_.next_deadline(), catcher_.next_deadline(), next_handshake(now)});
 }
 
-Time Peer::next_handshake(Time now) const {
-  Time next = paths_.carrier().timed(handshaker_.next_attempt());
-  if (leaving_) return kNever;
-  if (!handshaker_.is_answered()) next = backoff_.next_call(next, is_urgent(std::max(next, now)));
-  if (!is_up()) return next < gives_up_calling() ? next : kNever;
-  const Session& session = *sessions_.current();
-  if (wants_new_keys_ || calls_home(std::max(next, now)) ||
-      paths_.sealed() - session.sealed_before > kRekeyAfterDatagrams)
-    return next;
-  const Time rekey = session.created + kRekeyAfter + (follows() ? kFollowerPatience : 0s);
-  return std::max(next, std::min(rekey, paths_.carrier().timed(paths_.suspects_newcomer_at())));
-}
-
-Time Peer::gives_up_calling() const {
-  if (!addresses().empty()) return kNever;
-  return state_ == PeerState::kDown ? down_since_ + Paths::kCallingTime : kLongAgo;
-}
-
-void Peer::shake_hands(Time now) {
-  if (!handshaker_.is_answered() && !backoff_.take_turn(context_.engine, is_urgent(now), now))
-    return;
-  const Route last = paths_.carrier().valid_route();
-  seeks_newcomer_ = is_up() && now >= paths_.suspects_newcomer_at();
-  if (is_up()) {
-    return handshaker_.attempt(
-        calls_home(now) ? dialer_.next_route(context_.engine.links, last, now) : last, now);
-  }
-  backoff_.on_unanswered_call(context_.engine, now);
-  const std::optional<Route> next = dialer_.next_route(context_.engine.links, last, now);
-  // A ping goes first, so that after an outage the old keys win the race.
-  for (Path* path : paths_.open()) {
-    if (next && path->route().device == next->device && sessions_.current() != nullptr &&
-        path->liveness().last_ping() < now)
-      path->ping(now);
-  }
-  handshaker_.attempt(next, now);
-}
-
-bool Peer::is_home() const {
-  return std::ranges::any_of(paths_.open(), [&](const Path* path) {
-    return std::ranges::count(addresses(), path->route().remote) > 0;
-  });
-}
-
-bool Peer::calls_home(Time now) const {
-  return homing_.calls_home(prover_.is_fruitless(now), now) && !addresses().empty() && !is_home();
-}
-
-bool Peer::follows() const {
-  const Session* session = sessions_.current();
-  return session != nullptr && context_.engine.identity().public_key < session->remote_key;
-}
-
 void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
   const Session* session = sessions_.current();
   if (session != nullptr && !policy.has_key(session->remote_key)) {
@@ -435,75 +356,6 @@ void Peer::end_flows(Time now) {
   catcher_.clear();
   prover_.end_flows(now);
   sender_.end_flows();
-}
-
-fec::Code Peer::first_code() const {
-  const OutboundFlow* flow = sender_.flows().find(0);
-  return flow != nullptr ? flow->status().code : fec::Code{};
-}
-
-Duration Peer::first_delay() const {
-  const InboundFlow* flow = receiver_.flows().find(0);
-  return flow != nullptr ? flow->delay() : 0s;
-}
-
-PeerStatus Peer::status() const {
-  PeerStatus status;
-  status.name = policy_.name;
-  status.when_down = policy_.when_down;
-  status.state =
-      state_ == PeerState::kConnecting && addresses().empty() ? PeerState::kWaiting : state_;
-  if (state_ != PeerState::kConnecting) {
-    status.endpoint = route().remote;
-  } else if (!addresses().empty()) {
-    status.endpoint = addresses().front();
-  }
-  if (paths_.carrier().ledger().round_trip().known()) status.round_trip = round_trip();
-  status.path_mtu = paths_.carrier().mtu().size();
-  status.congested = paths_.carrier().guard().holding_back();
-  describe_links(paths_, context_.engine.links, status);
-  status.ways = ways();
-  status.duplicate = duplicate_;
-  status.last_refusal = context_.last_refusal;
-  status.counters = counters_;
-  status.outbound_flows = sender_.flows().size();
-  status.inbound_flows = receiver_.flows().size();
-
-  return status;
-}
-
-std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& status,
-                                             Time now) const {
-  const wire::FlowId end = first + kFlowsListedAtOnce;
-  const size_t listed = status.flows.size();
-  for (wire::FlowId id = first; id < std::min(end, sender_.flows().id_limit()); ++id) {
-    const OutboundFlow* outbound = sender_.flows().find(id);
-    if (outbound == nullptr) continue;
-    FlowStatus& flow = status.flows.emplace_back(outbound->status());
-    flow.released = ways() != Ways::kRouted && !prover_.has_taken(flow.key);
-    if (!flow.released && is_up() && outbound->is_refused() &&
-        policy_.when_down == WhenDown::kBypass)
-      status.direct_flows.push_back({flow.key, flow.rule, Detour::kRefused, flow.verdict});
-  }
-  for (wire::FlowId id = first; id < std::min(end, receiver_.flows().id_limit()); ++id) {
-    if (const InboundFlow* flow = receiver_.flows().find(id))
-      status.flows.push_back(flow->status());
-  }
-  for (FlowStatus& flow : std::span(status.flows).subspan(listed))
-    flow.peer_knows_auto_delivery = context_.knows_auto_delivery();
-  if (end < std::max(sender_.flows().id_limit(), receiver_.flows().id_limit())) return end;
-
-  for (DirectFlow& flow : prover_.direct_flows(now)) {
-    const bool is_carried = ways() == Ways::kRouted && is_up() && sender_.has(flow.key);
-    if (!is_carried) status.direct_flows.push_back(std::move(flow));
-  }
-  return std::nullopt;
-}
-
-PeerStatus whole_status(const Peer& peer, Time now) {
-  PeerStatus status = peer.status();
-  for (std::optional<wire::FlowId> next = 0; next;) next = peer.list_flows(*next, status, now);
-  return status;
 }
 
 }  // namespace fectun
