@@ -189,6 +189,11 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
 
   const auto probe = wire::encode(wire::Probe{{layout.fixtures.catcher_id, 0}});
   for (const Shape* shape : {&kV4, &kV6}) {
+    // The tunnel's own datagrams are spared the rest.
+    batch.add_rule(chain,
+                   if_udp(*shape)
+                       .is(in_ip(shape->udp + 2, 2), big_endian(layout.fixtures.listen_port, 2))
+                       .accept());
     Rule rule = if_udp(*shape)
                     .is(in_ip(shape->udp + 8, wire::kProbePrefixSize),
                         nft::value_of(Bytes(probe).first(wire::kProbePrefixSize)))
