@@ -21,12 +21,12 @@ Figures = dict[str, float]
 def add_bursty_loss(network: Network) -> None:
     """In the router's kernel, since a relaying process would take a core from the contenders.
 
-    nftables has no fine clock, so the bursts are counted in datagrams: 60 on average, which is
-    about 15 ms at 500 calls, and a sixth of that in the acks' direction.
+    nftables has no fine clock, so the bursts are counted in what it sees, which is trains of
+    datagrams: 12 on average, or about 15 ms at 500 calls, and 4 in the acks' direction.
     """
     rules = []
-    for device, burst in (("near", 60), ("far", 4)):
-        trace = bursty_trace(burst * 10, 0.03, burst)
+    for device, burst in (("near", 12), ("far", 4)):
+        trace = bursty_trace(burst * 20, 0.03, burst)
         lost = ", ".join(str(index) for index, slot in enumerate(trace) if slot)
         rules.append(f'iifname "{device}" numgen inc mod {len(trace)} {{ {lost} }} counter drop')
     network.router.filter("loss", "forward", "\n".join(rules))
