@@ -13,8 +13,8 @@
 
 namespace fectun {
 
-// Peers share no state but `nat`, `watchlist`, `tethers`, `turns`, the trails and `peers_up`, and a
-// packet of a running flow changes only that flow's own entry.
+// Peers share no state but `nat`, `watchlist`, `tethers`, `turns`, the trails and `peers_up`. A
+// packet of a running flow changes only its own entries, and a trail, which is only a hint.
 struct Context {
   Output& output;
   DeviceOutput& devices;
