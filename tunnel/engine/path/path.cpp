@@ -43,10 +43,14 @@ Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
 void Path::ping(Time now) {
   // Alone, so that it gets through a path that drops large datagrams.
   if (is_open_) seal(now);
-  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
-  ask_for_ack(Urgency::kAtOnce);
+  add_ping(now);
   liveness_.on_ping(now);
   flush(now);
+}
+
+void Path::add_ping(Time now) {
+  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  ask_for_ack(Urgency::kAtOnce);
 }
 
 void Path::ping_soon(Time now) {
@@ -101,9 +105,8 @@ Time Path::next_challenge() const {
 void Path::test_ecn(Time now) {
   flush(now);
   ecn_.test_sent(number(), now);
-  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  add_ping(now);
   if (peer_has(wire::kEchoesEcn)) send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
-  ask_for_ack(Urgency::kAtOnce);
   ecn_capable_ = true;
   seal(now);
 }

@@ -64,6 +64,8 @@ class Path {
     wire::write(make_room(max_size, tos_, now), frame);
   }
   void ping(Time now);
+  // To the open datagram.
+  void add_ping(Time now);
   // With the next packet, where that spares it a delay.
   void ping_soon(Time now);
   // A ping by another route, which stays what it was. Returns its number.

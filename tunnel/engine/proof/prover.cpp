@@ -455,7 +455,7 @@ void Prover::probe(Candidate& flow, Time now) {
   packet.payload = payload;
   if (!flow.has_lost_address(peer_.engine.links))
     peer_.engine.devices.transmit(packet, flow.framing);
-  wire::write(path.make_room(wire::kMaxTwinSize, packet.tos, now),
+  wire::write(path.make_room(wire::kMaxTwinSize + wire::kMaxSignalSize, packet.tos, now),
               wire::TwinFrame{flow.proof,
                               wire::digest_of(token),
                               {packet.tos, packet.ttl},
@@ -463,7 +463,7 @@ void Prover::probe(Candidate& flow, Time now) {
                               races_,
                               flow.links.here});
   // So that the loss of both is known for an outage of their link.
-  if (&path != &peer_.paths.carrier()) path.ask_for_ack(Urgency::kAtOnce);
+  if (&path != &peer_.paths.carrier()) path.add_ping(now);
 }
 
 void Prover::take(Candidate& flow, Time now) {
