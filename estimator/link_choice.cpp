@@ -42,8 +42,24 @@ Span cost(const LinkView& link) {
          (link.congested ? kCostOfCongestion : 0ms);
 }
 
+Span clear_lead_over(const LinkView& link) {
+  return std::max(kLeastAdvantage, cost(link) / kAdvantageShare);
+}
+
 bool is_clearly_better(const LinkView& one, const LinkView& other) {
-  return cost(other) - cost(one) > std::max(kLeastAdvantage, cost(other) / kAdvantageShare);
+  return cost(other) - cost(one) > clear_lead_over(other);
+}
+
+bool is_listed_before(const LinkView& one, const LinkView& other) {
+  return one.here + one.there < other.here + other.there;
+}
+
+// The lead that unseats a link is twice the one under which it returns, so they do not take turns.
+bool outdoes(const LinkView& rival, const LinkView& normal) {
+  if (rival.metered != normal.metered) return false;
+  if (is_listed_before(rival, normal))
+    return cost(rival) - cost(normal) < clear_lead_over(rival) / 2;
+  return normal.well_measured && is_clearly_better(rival, normal);
 }
 
 bool is_dear(const LinkView& spare) {
@@ -67,7 +83,7 @@ const LinkView* best_answering(std::span<const LinkView> links) {
   const auto outranks = [](const LinkView& one, const LinkView& other) {
     if (one.metered != other.metered) return other.metered;
     if (is_clearly_better(other, one)) return false;
-    return is_clearly_better(one, other) || one.here + one.there < other.here + other.there;
+    return is_clearly_better(one, other) || is_listed_before(one, other);
   };
   const LinkView* best = nullptr;
   for (const LinkView& link : links) {
@@ -114,8 +130,7 @@ void LinkChoice::choose_normal(std::span<const LinkView> links, Span now) {
   const LinkView* normal = find(links, normal_);
   const LinkView* best = best_answering(links);
   const bool has_rival = normal != nullptr && normal->answering && best != normal;
-  const bool outdone =
-      has_rival && best->metered == normal->metered && is_clearly_better(*best, *normal);
+  const bool outdone = has_rival && outdoes(*best, *normal);
   const bool convinced = outdone_.length(outdone, now) >= kTimeToConvince &&
                          (!promoted_ || now >= *promoted_ + kLeastReign);
   const bool is_settling = has_choice_.length(links.size() > 1, now) < kSettlingTime && has_rival;

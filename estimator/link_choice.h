@@ -23,6 +23,7 @@ struct LinkView {
   Span recent_round_trip{};
   double loss = 0;
   bool may_return = false;  // down, but it worked lately and can still be sent on
+  bool well_measured = true;
 };
 
 // The *normal* link is the best in the long run, and changes seldom. Another *carries* the calls

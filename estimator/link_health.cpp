@@ -8,6 +8,8 @@ namespace {
 
 // The first few are averaged, since a link that stands by is sampled seldom.
 constexpr int kFirstSamples = 8;
+// A stall only ever adds, so that average is not believed further than this above an early sample.
+constexpr double kMostEarlyExcess = 5000;
 // The quantiles move by this much a second: a share of the round trip, and some microseconds.
 constexpr double kPaceShare = 1.0 / 16;
 constexpr double kLeastPace = 2000;
@@ -30,13 +32,15 @@ void LinkHealth::on_round_trip(Span sample, Span since_last) {
   latest_ = static_cast<double>(sample.count());
   recent_ = std::max(latest_, recent_ + (latest_ - recent_) * kRecentFall);
   const bool is_spike = is_measured() && sample > round_trip() + kFailingDelay;
-  if (!is_spike && (samples_ < kFirstSamples || latest_ < median_ / 2)) {
-    samples_ = std::min(samples_ + 1, kFirstSamples);
-    const double change = (latest_ - median_) / samples_;
+  const auto shift = [&](double change) {
     median_ += change;
     high_ += change;
-    return;
-  }
+  };
+  const bool is_averaged = !is_spike && (samples_ < kFirstSamples || latest_ < median_ / 2);
+  if (!is_spike && !is_well_measured()) ++samples_;
+  if (is_averaged) shift((latest_ - median_) / std::min(samples_, kFirstSamples));
+  if (!is_well_measured()) shift(std::min(latest_ + kMostEarlyExcess - median_, 0.0));
+  if (is_averaged) return;
   const double step = std::min(std::chrono::duration<double>(since_last).count(), 1.0) *
                       (kLeastPace + kPaceShare * median_) * (is_spike ? kSpikeWeight : 1);
   median_ += std::clamp(latest_ - median_, -step, step);

@@ -15,6 +15,8 @@ class LinkHealth {
   void on_datagram(bool lost);
 
   bool is_measured() const { return samples_ > 0; }
+  // More often than one stall can account for.
+  bool is_well_measured() const { return samples_ >= kEarlySamples; }
   // The median round trip, and how much longer one in ten is.
   Span round_trip() const { return Span(static_cast<Span::rep>(median_)); }
   Span spread() const { return Span(static_cast<Span::rep>(high_ - median_)); }
@@ -26,6 +28,7 @@ class LinkHealth {
   bool is_failing() const;
 
  private:
+  static constexpr int kEarlySamples = 16;
   // A link starts as if it had long been clean, so that one early burst does not unseat it.
   static constexpr double kBenefitOfDoubt = 1000;
 

@@ -36,6 +36,8 @@ struct Uplink {
 
 class Testbed {
  public:
+  static constexpr Time kStart{1000s};
+
   class Host : private Output {
    public:
     // Starts the engine anew, with nothing remembered.
@@ -135,7 +137,7 @@ class Testbed {
   uint64_t seed_;
   std::vector<std::array<Path, 2>> paths_;  // by link, and by sender
   std::array<Host, 2> hosts_;
-  Time now_{1000s};
+  Time now_ = kStart;
   std::priority_queue<Scheduled, std::vector<Scheduled>, std::greater<>> schedule_;
   std::vector<Transit> transits_;
   std::vector<size_t> free_slots_;

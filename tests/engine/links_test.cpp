@@ -172,6 +172,39 @@ TEST(Links, OneEarlyBurstDoesNotUnseatTheFirst) {
   for (const int side : {0, 1}) EXPECT_EQ(bed.link(side, 0).state, LinkState::kActive);
 }
 
+TEST(Links, AStallWhileTheyAreFirstMeasuredDoesNotUnseatTheFirst) {
+  constexpr Duration kDelay = 30ms;
+  for (uint64_t seed = 1; seed <= 150; ++seed) {
+    std::mt19937_64 dice(seed);
+    const Time from = sim::Testbed::kStart + (dice() % 400) * 1ms;
+    const Time until = from + (dice() % 400) * 1ms;
+    const auto stall = [=](Proving& bed) {
+      bed.filter = [=, &bed](const sim::Transit& transit) {
+        const bool is_held = bed.now() + kDelay > from && bed.now() + kDelay < until;
+        if (is_held) bed.inject(transit, until - bed.now());
+        return !is_held;
+      };
+    };
+    TwoLinks bed({kDelay, kDelay, false, seed, stall});
+    stall(bed);
+    bed.run_for((dice() % 2) * 3s);
+    bed.talk(5s);
+    for (const int side : {0, 1}) EXPECT_EQ(bed.link(side, 0).state, LinkState::kActive) << seed;
+  }
+}
+
+// The call stays proven on the first, whose twins must not make it seem silent.
+TEST(Links, TheFirstIsNormalAgainOnceItIsAsGood) {
+  TwoLinks bed({60ms, 20ms});
+  bed.talk(5s);
+  for (const int side : {0, 1}) {
+    EXPECT_EQ(bed.link(side, 1).state, LinkState::kActive);
+    bed.path_from(side, 0).options().delay = 22ms;
+  }
+  bed.talk(30s);
+  for (const int side : {0, 1}) EXPECT_EQ(bed.link(side, 0).state, LinkState::kActive);
+}
+
 TEST(Links, ALossyOneGivesWayToACleanOne) {
   TwoLinks bed;
   bed.filter = [&](const sim::Transit& transit) {

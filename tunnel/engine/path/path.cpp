@@ -303,19 +303,20 @@ void Path::go_down(Time now) {
 }
 
 estimator::LinkView Path::view(Time now) const {
-  return {id_,
-          link_.index(),
-          peer_link_.index(),
-          up_,
-          is_answering(now) && health_.is_measured(),
-          is_metered(),
-          guard_.holding_back(),
-          health_.round_trip(),
-          health_.spread(),
-          health_.recent_round_trip(),
-          health_.loss(),
-          !up_ && !blocked_ && is_validated() && health_.is_measured() &&
-              now < down_since_ + kHopeTime};
+  return {
+      id_,
+      link_.index(),
+      peer_link_.index(),
+      up_,
+      is_answering(now) && health_.is_measured(),
+      is_metered(),
+      guard_.holding_back(),
+      health_.round_trip(),
+      health_.spread(),
+      health_.recent_round_trip(),
+      health_.loss(),
+      !up_ && !blocked_ && is_validated() && health_.is_measured() && now < down_since_ + kHopeTime,
+      health_.is_well_measured()};
 }
 
 bool Path::rides_soon(Time now) const {
