@@ -14,6 +14,9 @@ else()
   find_package(GTest REQUIRED)
 endif()
 
+# The time goes into the libraries, and the tests' own code compiles much sooner so.
+add_compile_options($<$<CONFIG:Release>:-Og>)
+
 file(GLOB unit_tests CONFIGURE_DEPENDS fec/*.cpp engine/*.cpp support/*.cpp)
 add_executable(fectun-tests ${unit_tests})
 target_link_libraries(fectun-tests PRIVATE fectun_sim GTest::gtest_main)
