@@ -4,8 +4,6 @@ namespace fectun {
 namespace {
 
 // Before a flow is taken: a quick run of probes, and then ever longer gaps.
-constexpr Duration kQuickGap = 15ms;
-constexpr int kQuickProbes = 8;
 constexpr int kQuickProbesAfterLapse = 40;
 constexpr Duration kFirstSlowGap = 250ms;
 constexpr Duration kLongestGap = 5min;
@@ -14,9 +12,8 @@ constexpr Duration kLongestGapIfAnswered = 5s;
 constexpr Duration kPace = 1ms;
 constexpr int kBurst = 250;
 
-// While it is taken. An address that moves is found out within the first two of these.
+// While it is taken. An address that moves is found out within this and kLapse.
 constexpr Duration kLaneGap = 300ms;
-constexpr Duration kLapse = 450ms;
 // Longer than an ack may wait.
 constexpr Duration kShortestOutage = 110ms;
 // The tunnel also falls silent if its own address moves, which must be found out within a second.
@@ -27,19 +24,9 @@ constexpr Duration kMostJitter = 100ms;
 // Each flow's own probes keep its NAT mappings, more seldom the more flows there are.
 constexpr Duration kRefreshPerFlow = 20ms;
 constexpr Duration kShortestRefresh = 1s;
-constexpr Duration kLongestRefresh = 5s;
 
-constexpr Duration kReviewGap = 1s;
-constexpr Duration kStrayLifetime = 2s;
-constexpr Duration kTakenWhileIdle = 10s;
-// Long enough that a pause in speech does not start its probes anew.
-constexpr Duration kLifetime = 60s;
-constexpr Duration kShownWhileIdle = 3s;
-constexpr int kMostLookedAt = 16;
-
-// A flow whose link is out cannot be proven afresh. So it is kept through a call's being on hold,
-// and taken again after an outage of the other links too, while the peer still has its binding.
-constexpr Duration kKeptWithoutLink = 10min;
+// A flow whose link is out cannot be proven afresh. So it is taken again after an outage of the
+// other links too, while the peer still has its binding.
 constexpr Duration kLongestSuspension = 10s;
 // Its link works, though not for the tunnel.
 constexpr int kAnswersToGoDirect = 8;
@@ -181,108 +168,12 @@ void Prover::refresh(const FlowKey& key, Time now) {
     flow->asking.last = kLongAgo;
 }
 
-void Prover::run_timers(Time now) {
-  if (now < suspended_until_) resume(now);
-  while (next_deadline() <= now) {
-    Candidate& flow = *reviews_.front().second;
-    reviews_.pop_front();
-    const Duration idle = now - flow.last_seen;
-    const bool stray = flow.last_seen < flow.first_seen + kQuickGap * kQuickProbes;
-    const bool kept = flow.taken && idle < kKeptWithoutLink && peer_.paths.is_down(flow.links);
-    if (!kept && idle >= (stray ? kStrayLifetime : kLifetime)) {
-      erase(flow, now);
-      continue;
-    }
-    reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
-    if (!flow.taken) continue;
-    if (kept) {
-      if (now >= flow.asking.last + kLongestRefresh && peer_.ways == Ways::kProven)
-        probe(flow, now);
-    } else if (idle >= kTakenWhileIdle) {
-      release(flow, Detour::kProving, now);
-      flow.proof = next_proof_++;
-      sender_.end_flow(flow.header.key);
-    } else if (idle >= kReviewGap && flow.asking.last < flow.last_seen &&
-               peer_.ways == Ways::kProven) {
-      // NATs on the way then keep the flow for as long as its last packet would have made them.
-      probe(flow, now);
-    }
-  }
-}
-
 void Prover::apply_policy(Time now) {
   for (const auto& [key, flow] : flows_) {
     const std::optional<uint32_t> owner = peer_.engine.roster->owner_of(key.destination.address);
     if (rule_of(*flow) == nullptr || owner.value_or(peer_.id) != peer_.id)
       release(*flow, Detour::kProving, now);
   }
-}
-
-void Prover::end_flows(Time now) {
-  for (; !reviews_.empty(); reviews_.pop_front()) erase(*reviews_.front().second, now);
-  questions_.clear();
-}
-
-bool Prover::has_taken(const FlowKey& key) const {
-  const Candidate* flow = find(key);
-  return flow != nullptr && flow->taken;
-}
-
-std::vector<DirectFlow> Prover::direct_flows(Time now) const {
-  std::vector<DirectFlow> flows;
-  for (const auto& [key, flow] : flows_) {
-    if (flow->taken || now > flow->last_seen + kShownWhileIdle) continue;
-    const Watchlist::Holding* holding = peer_.engine.watchlist.find(key);
-    if (holding != nullptr && holding->released == kNever) continue;
-    if (const Rule* rule = rule_of(*flow))
-      flows.push_back({key, rule->name, flow->detour, flow->verdict, flow->framing.device});
-  }
-  return flows;
-}
-
-Prover::Candidate* Prover::find(const FlowKey& key) const {
-  const auto found = flows_.find(key);
-  return found == flows_.end() ? nullptr : found->second.get();
-}
-
-Prover::Candidate* Prover::add(const Sighting& sighting, Time now) {
-  if (flows_.size() >= peer_.engine.most_watched() && !evict_one(now)) {
-    peer_.note_over_limit("watched flows (twice max_flows); further flows are not protected", now);
-    return nullptr;
-  }
-  Candidate& flow = *(flows_[sighting.packet.key] = std::make_unique<Candidate>());
-  flow.header = sighting.packet;
-  flow.inside = peer_.engine.inside_of_outbound(sighting);
-  flow.framing = sighting.framing;
-  flow.place = sighting.place;
-  flow.proof = next_proof_++;
-  flow.first_seen = now;
-  flow.find_link(peer_.engine.links);
-  join_lane(flow);
-  reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
-  return &flow;
-}
-
-bool Prover::evict_one(Time now) {
-  for (int looked = 0; looked < kMostLookedAt; ++looked) {
-    Candidate& flow = *reviews_.front().second;
-    const Time last_review = reviews_[reviews_.size() - 1].first;
-    reviews_.pop_front();
-    if (!flow.taken && (rule_of(flow) == nullptr || now > flow.last_seen + kLapse)) {
-      erase(flow, now);
-      return true;
-    }
-    reviews_.push_back({last_review, &flow});
-  }
-  return false;
-}
-
-void Prover::erase(Candidate& flow, Time now) {
-  release(flow, Detour::kProving, now);
-  leave_lane(flow);
-  const FlowKey key = flow.header.key;
-  if (peer_.ways != Ways::kRouted) sender_.end_flow(key);
-  flows_.erase(key);
 }
 
 void Prover::note_packet(Candidate& flow, const UdpPacket& packet, const Framing& framing,
@@ -295,17 +186,6 @@ void Prover::note_packet(Candidate& flow, const UdpPacket& packet, const Framing
   // The far end must learn at once where the path cuts packets.
   if (framing.mtu != 0 && std::exchange(flow.framing.mtu, framing.mtu) == 0)
     flow.asking.last = kLongAgo;
-}
-
-// A flow that mixes classes, as bundled audio and video do, stays in the lane of its first.
-void Prover::join_lane(Candidate& flow) {
-  const auto& [source, destination] = flow.header.key;
-  flow.lane = lanes_.try_emplace({source.address, destination.address, flow.header.tos >> 2}).first;
-  ++flow.lane->second.flows;
-}
-
-void Prover::leave_lane(Candidate& flow) {
-  if (--flow.lane->second.flows == 0) lanes_.erase(flow.lane);
 }
 
 const Rule* Prover::rule_of(const Candidate& flow) const {

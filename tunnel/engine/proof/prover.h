@@ -46,6 +46,14 @@ class Prover {
   std::vector<DirectFlow> direct_flows(Time now) const;
 
  private:
+  // A flow's first probes.
+  static constexpr Duration kQuickGap = 15ms;
+  static constexpr int kQuickProbes = 8;
+  // For an answer, past the round trip.
+  static constexpr Duration kLapse = 450ms;
+  // Between a taken flow's own probes.
+  static constexpr Duration kLongestRefresh = 5s;
+
   using Lanes = std::map<std::tuple<Address, Address, int>, Lane>;
 
   struct Candidate : HomedFlow {
