@@ -21,12 +21,11 @@ class Lease {
     batch.add_set(kSet, {common_}, {.size = 64, .timeout = kLongTerm});
     batch.add_element(kSet, {value});
   }
-  // For the packets that `heartbeat` matches, whose byte `term` says for how long.
-  void add_renewal(nft::Batch& batch, const std::string& chain, const nft::Rule& heartbeat,
-                   const nft::Field& term) const {
+  // For a chain that only heartbeats reach. Their byte `term` says for how long.
+  void add_renewal(nft::Batch& batch, const std::string& chain, const nft::Field& term) const {
     for (const Term each : {Term::kShort, Term::kLong}) {
       batch.add_rule(
-          chain, nft::Rule(heartbeat)
+          chain, nft::Rule()
                      .is(term, {static_cast<uint8_t>(each)})
                      .remember_for({common_}, kSet, each == Term::kShort ? kShortTerm : kLongTerm));
     }

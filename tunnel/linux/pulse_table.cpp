@@ -4,7 +4,7 @@
 #include <netinet/ip_icmp.h>
 
 #include "tunnel/base/text.h"
-#include "tunnel/linux/device/packet_log.h"
+#include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/wire/messages.h"
 
 namespace fectun {
@@ -17,7 +17,8 @@ using nft::Rule;
 constexpr Field kTimeToLive{Field::kNetwork, 8, 1};
 // After the firewall, so that nothing is refused that it would have dropped in silence.
 constexpr int kAfterFirewall = 300;
-constexpr unsigned kRefusalsPerSecond = 50;
+constexpr SampledLog kRefusals{
+    .name = "refusal", .why = Logged::kRefusal, .per_second = 50, .burst = 50};
 
 Rule if_heartbeat(unsigned tun) {
   const nft::Family& v4 = nft::kFamilies[0];
@@ -27,18 +28,8 @@ Rule if_heartbeat(unsigned tun) {
 // Before the firewall, which may well drop them.
 void define_showing(uint16_t listen_port, uint16_t log_group, nft::Batch& batch) {
   for (const nft::Family& family : nft::kFamilies) {
-    const std::string chain = family.named("refusal");
-    const std::string refusers = family.named("refusers");
-    batch.add_chain(chain);
-    batch.add_set(refusers, {family.source}, {.size = 16384, .timeout = 1s});
-    batch.add_rule(
-        chain,
-        Rule().exceeds({family.source}, refusers, kRefusalsPerSecond, kRefusalsPerSecond).accept());
-    batch.add_rule(chain, Rule().log(log_group, prefix_of(Logged::kRefusal)));
-
+    kRefusals.define(family, log_group, batch);
     const uint32_t quoted_udp = 8 + (family.v4 ? 20 : 40);
-    const auto transport =
-        static_cast<uint8_t>(static_cast<int>(wire::MessageType::kTransport) << 4);
     batch.add_rule(
         "heartbeat",
         Rule()
@@ -48,8 +39,9 @@ void define_showing(uint16_t listen_port, uint16_t log_group, nft::Batch& batch)
                 family.v4 ? nft::Value{ICMP_DEST_UNREACH, ICMP_PORT_UNREACH}
                           : nft::Value{ICMP6_DST_UNREACH, ICMP6_DST_UNREACH_NOPORT})
             .is({Field::kTransport, quoted_udp, 2}, big_endian(listen_port, 2))
-            .masked_is({Field::kTransport, quoted_udp + 8, 1}, {0xf0}, {transport})
-            .go_to(chain));
+            .masked_is({Field::kTransport, quoted_udp + 8, 1}, {wire::kTypeMask},
+                       {wire::type_bits(wire::MessageType::kTransport)})
+            .go_to(kRefusals.chain(family)));
   }
 }
 
@@ -69,7 +61,7 @@ UdpPacket heartbeat_packet(Term term) {
 void define_inet_lease(unsigned tun, int priority, nft::Batch& batch) {
   kInetLease.define(batch, IPPROTO_UDP);
   batch.add_chain("renew");
-  kInetLease.add_renewal(batch, "renew", {}, kTimeToLive);
+  kInetLease.add_renewal(batch, "renew", kTimeToLive);
   batch.add_chain("heartbeat", {{NF_INET_PRE_ROUTING, priority}});
   batch.add_rule("heartbeat", if_heartbeat(tun).go_to("renew"));
 }

@@ -5,7 +5,7 @@
 namespace fectun::wire {
 
 void write(Writer& out, Preamble preamble) {
-  out.u8(static_cast<unsigned>(preamble.type) << 4 | preamble.path);
+  out.u8(type_bits(preamble.type) | preamble.path);
   out.u24(preamble.receiver);
 }
 

@@ -26,6 +26,12 @@ struct Preamble {
   uint8_t path = 0;
 };
 
+// In a datagram's first byte.
+inline constexpr uint8_t kTypeMask = 0xf0;
+constexpr uint8_t type_bits(MessageType type) {
+  return static_cast<uint8_t>(static_cast<int>(type) << 4);
+}
+
 // Each path numbers its own datagrams.
 inline uint64_t nonce_of(uint8_t path, uint32_t number) {
   return uint64_t{path} << 32 | number;

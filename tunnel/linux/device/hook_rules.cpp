@@ -4,6 +4,7 @@
 #include <netpacket/packet.h>
 
 #include "tunnel/linux/device/inlet.h"
+#include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/linux/device/watch_rules.h"
 #include "tunnel/wire/probe.h"
 
@@ -20,8 +21,9 @@ constexpr Lease kLease(nft::kFamily);
 constexpr int kFirst = std::numeric_limits<int>::min() + 100;
 constexpr int kLast = std::numeric_limits<int>::max() - 100;
 
-constexpr unsigned kDirectShownPerSecond = 10;
-constexpr unsigned kDirectBurst = 6;
+// When a call comes directly though its reverse is taken, the far daemon may be dead.
+constexpr SampledLog kDirect{
+    .name = "direct", .why = Logged::kDirect, .per_second = 10, .burst = 6};
 
 constexpr Field kEtherType{Field::kMeta, NFT_META_PROTOCOL, 2};
 constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
@@ -164,18 +166,6 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   add(Rule().go_to(shape.chain("watch")));
 }
 
-// When a call comes directly though its reverse is taken, the far daemon may be dead.
-void define_showing_direct(const Shape& shape, uint16_t log_group, nft::Batch& batch) {
-  const std::string chain = shape.chain("direct");
-  const std::string senders = shape.family.named("direct_senders");
-  const nft::Key sender{shape.family.source};
-  batch.add_set(senders, sender, {.size = 16384, .timeout = 1s});
-  batch.add_chain(chain);
-  batch.add_rule(chain,
-                 Rule().exceeds(sender, senders, kDirectShownPerSecond, kDirectBurst).accept());
-  batch.add_rule(chain, Rule().log(log_group, prefix_of(Logged::kDirect)));
-}
-
 void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout,
                      nft::Batch& batch) {
   const std::string chain = fmt::format("ingress_{}", device);
@@ -204,7 +194,7 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
     batch.add_rule(chain, rule.log(layout.fixtures.log_group, prefix_of(Logged::kProbe)).drop());
     batch.add_rule(chain, if_udp(*shape)
                               .in(shape->reverse_at_device(), shape->family.named("taken"))
-                              .go_to(shape->chain("direct")));
+                              .go_to(kDirect.chain(shape->family)));
   }
 }
 
@@ -214,13 +204,13 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
   batch.add_table();
   kLease.define(batch, NFPROTO_NETDEV);
   batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, kFirst, tap_name}});
-  kLease.add_renewal(batch, "heartbeat", {}, kHeartbeatTerm);
+  kLease.add_renewal(batch, "heartbeat", kHeartbeatTerm);
   batch.add_rule("heartbeat", Rule().drop());
 
   define_watched(layout, batch);
   for (const Shape* shape : {&kV4, &kV6}) {
     define_sets(layout, *shape, batch);
-    define_showing_direct(*shape, layout.fixtures.log_group, batch);
+    kDirect.define(shape->family, layout.fixtures.log_group, batch);
   }
   batch.add_chain("leaving");
   for (const Shape* shape : {&kV4, &kV6, &kV6Fragment}) define_leaving(*shape, layout, batch);

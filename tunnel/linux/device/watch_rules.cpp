@@ -15,13 +15,14 @@ constexpr int kPriority = 90;
 constexpr nft::Field kHasIpsec{nft::Field::kRoute, NFT_RT_XFRM, 1};
 
 void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
-  const auto transport = static_cast<uint8_t>(static_cast<int>(wire::MessageType::kTransport) << 4);
+  const uint8_t transport = wire::type_bits(wire::MessageType::kTransport);
   const nft::Field type{nft::Field::kTransport, 8, 1};
   batch.add_chain("tunnel");
   if (fixtures.tap == 0) return;
   // Anyone can make us answer a handshake, by whichever device.
-  batch.add_rule("tunnel",
-                 Rule().has_any(type, {static_cast<uint8_t>(0xf0 & ~transport)}).accept());
+  batch.add_rule(
+      "tunnel",
+      Rule().has_any(type, {static_cast<uint8_t>(wire::kTypeMask & ~transport)}).accept());
   for (const nft::Family& family : nft::kFamilies) {
     const nft::Key way{family.destination, nft::kDestinationPort, nft::kOutputDevice};
     batch.add_set(family.named("exits"), way, {.size = kMostFlows, .timeout = 2s});
