@@ -124,7 +124,10 @@ def sites(seconds: int, runs: int) -> None:
                 progress(f"{SITES} sites, run {run + 1} of {runs}: {name}")
                 hub.set_up(program)
                 hub.start()
-                results[name].append(hub.hold_calls(SITES, seconds))
+                figures = hub.hold_calls(SITES, seconds)
+                # On an overloaded machine some calls go directly, which must not pass for thrift.
+                figures["carried_us"] = figures["cpu_us"] / figures["tunnelled"]
+                results[name].append(figures)
                 hub.stop()
 
     def median(name: str, key: str) -> float:
@@ -134,7 +137,7 @@ def sites(seconds: int, runs: int) -> None:
         f"{SITES} sites behind NAT, with a call each; medians of {runs} runs, at the hub",
         [
             "Release",
-            "CPU a packet, µs",
+            "CPU a tunnelled packet, µs",
             "Share of a core",
             "Over 1.0.0",
             "In the tunnel",
@@ -144,9 +147,9 @@ def sites(seconds: int, runs: int) -> None:
         [
             [
                 name,
-                f"{median(name, 'cpu_us'):.1f}",
+                f"{median(name, 'carried_us'):.1f}",
                 f"{median(name, 'cpu_us') * SITES * 100 / 1e6:.0%}",
-                f"{median(name, 'cpu_us') / median('1.0.0', 'cpu_us'):.2f}",
+                f"{median(name, 'carried_us') / median('1.0.0', 'carried_us'):.2f}",
                 f"{median(name, 'tunnelled'):.1%}",
                 f"{median(name, 'loss'):.2%}",
                 f"{median(name, 'median_us') / 1000:.2f}",
