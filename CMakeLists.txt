@@ -70,9 +70,9 @@ if(NOT FECTUN_ENGINE_ONLY)
   find_package(nlohmann_json REQUIRED)
 
   add_library(fectun_policy STATIC
-    tunnel/policy/diagnostics.cpp tunnel/policy/loader.cpp tunnel/policy/section.cpp
-    tunnel/policy/shadowing.cpp tunnel/policy/values.cpp tunnel/policy/writer.cpp
-    tunnel/policy/yaml_tree.cpp)
+    tunnel/policy/diagnostics.cpp tunnel/policy/editor.cpp tunnel/policy/loader.cpp
+    tunnel/policy/section.cpp tunnel/policy/shadowing.cpp tunnel/policy/values.cpp
+    tunnel/policy/writer.cpp tunnel/policy/yaml_tree.cpp)
   target_precompile_headers(fectun_policy REUSE_FROM fectun_common_headers)
   target_link_libraries(fectun_policy PUBLIC fectun_engine PkgConfig::YAML)
   fectun_library(fectun_daemon tunnel/linux tunnel/linux/* tunnel/daemon)

@@ -22,7 +22,8 @@ auto parse_option(std::string_view flag, std::string_view text, Parse parse) {
 
 int genkey();
 int pubkey();
-int check(const std::string& policy_path);
+// With `strict`, a warning fails it.
+int check(const std::string& policy_path, bool strict);
 
 // A peer, as given on the command line. For `init` and `peer self`, it is this host.
 struct PeerArguments {
@@ -35,8 +36,10 @@ struct PeerArguments {
 // An empty `capture` stands for the best that this kernel can do.
 int init(const std::string& policy_path, const PeerArguments& self,
          const std::vector<std::string>& ports, const std::string& capture);
-int peer_self(const std::string& policy_path, const PeerArguments& self);
+int peer_self(const std::string& policy_path, const PeerArguments& flags);
 int peer_add(const std::string& policy_path, const PeerArguments& peer);
+int peer_remove(const std::string& policy_path, const std::string& name);
+int peer_list(const std::string& policy_path, bool json);
 
 // The policy's control socket, even if the policy has other faults; the default without a policy.
 std::string find_control_socket(const std::string& policy_path);

@@ -151,8 +151,9 @@ int run(int argc, char** argv) {
       ->capture_default_str();
   init_command.add_option("--capture", capture,
                           "device, or routed; the first if the kernel allows it");
-  CLI::App& peer_command = *app.add_subcommand("peer", "Add a peer, or describe this host as one")
-                                ->require_subcommand(1);
+  CLI::App& peer_command =
+      *app.add_subcommand("peer", "Add, list or remove peers, or describe this host as one")
+           ->require_subcommand(1);
   CLI::App& add_command =
       with_config(add(peer_command, "add", "Add a peer to the policy, keeping its comments",
                       [&] { return peer_add(config, peer); }));
@@ -162,6 +163,14 @@ int run(int argc, char** argv) {
       ->allow_extra_args(false);
   add_command.add_option("--when-down", peer.when_down, "bypass or drop")->capture_default_str();
   add_address_options(add_command, peer);
+  bool json = false;
+  with_config(add(peer_command, "list", "List the policy's peers", [&] {
+    return peer_list(config, json);
+  })).add_flag("--json", json, "Print them as JSON");
+  with_config(add(peer_command, "remove", "Remove a peer from the policy, keeping its comments",
+                  [&] { return peer_remove(config, peer.name); }))
+      .add_option("name,--name", peer.name, "What it is called")
+      ->required();
   CLI::App& self_command =
       with_config(add(peer_command, "self", "Print what the other end needs, as init does",
                       [&] { return peer_self(config, peer); }));
@@ -170,8 +179,10 @@ int run(int argc, char** argv) {
     add_address_options(*command, peer);
   }
 
-  with_config(add(app, "check", "Validate a policy, and print it with its defaults",
-                  [&] { return check(config); }));
+  bool strict = false;
+  with_config(add(app, "check", "Validate a policy, and print it with its defaults", [&] {
+    return check(config, strict);
+  })).add_flag("--strict", strict, "Fail on warnings too");
   bool watchdog = false;
   with_config(add(app, "run", "Run the daemon in the foreground",
                   [&] {

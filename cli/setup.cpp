@@ -8,12 +8,12 @@
 
 #include "cli/commands.h"
 #include "cli/files.h"
+#include "cli/peers.h"
 #include "tunnel/linux/device/support.h"
 #include "tunnel/linux/own_address.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/values.h"
 #include "tunnel/policy/writer.h"
-#include "tunnel/policy/yaml_tree.h"
 
 namespace fectun::cli {
 namespace {
@@ -22,7 +22,7 @@ namespace fs = std::filesystem;
 
 constexpr std::string_view kStarterPolicy =
     R"(# fectun's policy; fectun.yaml(5) describes every key.
-# After a change, run `fectun check` and then `systemctl reload fectun`.
+# After a change, run `fectun check` and then `fectun reload`.
 
 private_key_file: {}
 
@@ -31,7 +31,7 @@ listen_port: {}
 
 # `device` takes a call at the network card, once it is known to lead to the peer.
 capture: {}
-
+{}
 # With two uplinks, list them, and calls outlast an outage of either.
 # links:
 #   - device: eth0
@@ -62,41 +62,6 @@ std::string shell_word(const std::string& text) {
   for (const char character : text)
     quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);
   return quoted + "'";
-}
-
-// Without networks, a peer stands for its endpoints' addresses.
-PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
-  PeerPolicy peer;
-  peer.name = trim(arguments.name);
-  if (peer.name.empty() || find_invalid_utf8(peer.name))
-    throw UserError("the peer's name must be UTF-8 text, and not empty");
-  for (const std::string& key : arguments.public_keys)
-    peer.public_keys.push_back(parse_option("--public-key", key, parse_public_key));
-  for (const std::string& endpoint : arguments.endpoints) {
-    if (endpoint.empty()) continue;
-    peer.endpoints.push_back(parse_option(
-        "--endpoint", endpoint, [&](auto text) { return parse_host_port(text, default_port); }));
-  }
-  peer.when_down =
-      static_cast<WhenDown>(parse_option("--when-down", arguments.when_down, [](auto text) {
-        return parse_choice(text, kWhenDownNames);
-      }));
-  peer.behind_nat =
-      arguments.networks.size() == 1 && lower_case(arguments.networks[0]) == "endpoint";
-  if (peer.behind_nat) return peer;
-  for (const std::string& network : arguments.networks)
-    peer.networks.push_back(parse_option("--networks", network, parse_network).masked());
-  if (!peer.networks.empty()) return peer;
-  for (const HostPort& endpoint : peer.endpoints) {
-    const std::optional<Address> address = Address::parse(endpoint.host);
-    if (address && !peer.owns(*address)) peer.networks.push_back(Network::host(*address));
-  }
-  if (peer.networks.empty()) {
-    throw UserError(
-        "--networks is needed: the addresses that calls go to there, or `endpoint` for a host "
-        "behind NAT");
-  }
-  return peer;
 }
 
 // What the user should know of the address that was guessed for them.
@@ -164,53 +129,29 @@ PeerPolicy describe_self(PeerArguments self, uint16_t port) {
   return make_peer(self, port);
 }
 
-// The loader would find these too, but at lines that the unchanged file does not have.
-void refuse_clash(const Policy& policy, const PeerPolicy& added) {
-  for (const PeerPolicy& peer : policy.peers) {
-    const std::string name = quote(peer.name);
-    if (peer.has_key(added.public_keys.front()))
-      throw UserError(fmt::format("{} is already a peer, with this key", name));
-    if (peer.name == added.name)
-      throw UserError(fmt::format("another peer is called {}; choose another name", name));
-    for (const Network& theirs : peer.networks) {
-      for (const Network& ours : added.networks) {
-        if (theirs.contains(ours) || ours.contains(theirs))
-          throw UserError(
-              fmt::format("{} overlaps {} of peer {}", ours.text(), theirs.text(), name));
-      }
-    }
+// Only what the user said: a guess is better made afresh.
+std::string remembered(const PeerArguments& told, const PeerPolicy& self) {
+  Introduction kept;
+  if (!told.name.empty()) kept.name = self.name;
+  if (std::ranges::count(told.endpoints, "") < std::ssize(told.endpoints))
+    kept.endpoints = self.endpoints;
+  if (!told.networks.empty()) {
+    kept.networks = self.networks;
+    kept.behind_nat = self.behind_nat;
   }
-}
-
-// Two laptops on different LANs may well have one address. Probes tell their calls apart.
-bool give_way(const Policy& policy, PeerPolicy& added) {
-  const std::optional<Address> address =
-      added.endpoints.size() == 1 ? Address::parse(added.endpoints[0].host) : std::nullopt;
-  if (policy.is_routed(added) || !address || !address->is_private() ||
-      added.networks != std::vector{Network::host(*address)} ||
-      std::ranges::none_of(policy.peers,
-                           [&](const PeerPolicy& peer) { return peer.owns(*address); })) {
-    return false;
-  }
-  added.endpoints.clear();
-  added.networks.clear();
-  added.behind_nat = true;
-  return true;
+  if (kept == Introduction{}) return "";
+  return "\n# How `fectun peer self` describes this host to the other end.\n" + format_self(kept);
 }
 
 void print_introduction(PeerPolicy self, const PublicKey& key) {
   self.public_keys = {key};
-  std::vector<std::string> networks;
-  networks.reserve(self.networks.size());
-  for (const Network& network : self.networks) networks.push_back(network.text());
-  if (self.behind_nat) networks.emplace_back("endpoint");
   std::string endpoints;
   for (const HostPort& each : self.endpoints) endpoints += " --endpoint " + shell_word(each.text());
   fmt::print(
       "At the other end, run as root:\n\n  fectun peer add {}{} --public-key {}{} --networks "
       "{}\n\n",
       self.name.starts_with('-') ? "--name=" : "", shell_word(self.name), encode_key(key),
-      endpoints, fmt::join(networks, ","));
+      endpoints, fmt::join(network_texts(self), ","));
   fmt::print("or add this under `peers:` in its policy:\n\n{}", format_peer(self, 2));
 }
 
@@ -240,8 +181,9 @@ int pubkey() {
   return 0;
 }
 
-int check(const std::string& policy_path) {
+int check(const std::string& policy_path, bool strict) {
   const auto [policy, warnings] = load_policy(policy_path);
+  size_t warning_count = warnings.size();
   for (const std::string& warning : warnings) fmt::print(stderr, "{}\n", warning);
   // The key is often root's alone, or on another host: it is no fault of the policy.
   if (access(policy.private_key_file.c_str(), R_OK) == 0 || errno == ENOENT) {
@@ -249,10 +191,14 @@ int check(const std::string& policy_path) {
     try {
       load_identity(policy);
     } catch (const UserError& error) {
+      warning_count += exists ? 1 : 0;
       fmt::print(stderr, "fectun: {}: {}\n",
                  exists ? "warning: `run` and `reload` will fail" : "note", error.what());
     }
   }
+  if (strict && warning_count > 0)
+    throw UserError(fmt::format("--strict: there {} {}", warning_count == 1 ? "is" : "are",
+                                count_of(warning_count, "warning")));
   fmt::print("{}", format_policy(policy));
   return 0;
 }
@@ -288,10 +234,10 @@ int init(const std::string& policy_path, const PeerArguments& self,
   const KeyPair identity = load_private_key(key_path);
   const uint16_t port =
       introduction.endpoints.empty() ? kDefaultPort : introduction.endpoints[0].port;
-  create_file(
-      policy_path,
-      fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture), fmt::join(ranges, ", ")),
-      0644);
+  const std::string policy = fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture),
+                                         remembered(self, introduction), fmt::join(ranges, ", "));
+  load_policy(policy_path, policy);
+  create_file(policy_path, policy, 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
              printable(key_path), printable(policy_path));
   print_introduction(introduction, identity.public_key);
@@ -301,45 +247,19 @@ int init(const std::string& policy_path, const PeerArguments& self,
   return 0;
 }
 
-int peer_self(const std::string& policy_path, const PeerArguments& self) {
+int peer_self(const std::string& policy_path, const PeerArguments& flags) {
   const Policy policy = load_policy(policy_path).policy;
+  PeerArguments self = flags;
+  if (self.name.empty()) self.name = policy.self.name;
+  if (self.endpoints.empty()) self.endpoints = endpoint_texts(policy.self);
+  if (self.networks.empty()) self.networks = network_texts(policy.self);
   print_introduction(describe_self(self, policy.listen_port),
                      load_private_key(policy.private_key_file).public_key);
   if (self.endpoints.empty() && self.networks.empty()) {
+    std::fflush(stdout);
     fmt::print(stderr,
-               "fectun: note: the addresses are guessed; if `init` was given --endpoint or "
-               "--networks, give them here too\n");
-  }
-  return 0;
-}
-
-int peer_add(const std::string& policy_path, const PeerArguments& peer) {
-  PeerPolicy added = make_peer(peer, kDefaultPort);
-  const std::string content = read_file(policy_path, kMaxPolicySize, "the policy");
-  const Policy before = load_policy(policy_path, content).policy;
-  const bool gave_way = give_way(before, added);
-  const std::string edited = with_peer_added(content, added);
-  try {
-    refuse_clash(before, added);
-    Policy after = load_policy(policy_path, edited).policy;
-    if (std::erase(after.peers, added) != 1 || after != before)
-      throw UserError("the policy's layout is unusual; add the peer by hand");
-    if (access(before.private_key_file.c_str(), R_OK) == 0 &&
-        added.has_key(load_private_key(before.private_key_file).public_key)) {
-      throw UserError("that is this host's own key; run this line at the other end");
-    }
-  } catch (const UserError& error) {
-    throw UserError(fmt::format("{}\nthe peer was not added, and {} is unchanged", error.what(),
-                                printable(policy_path)));
-  }
-  replace_file(policy_path, edited);
-  fmt::print(
-      "Added the peer {} to {}\nIf fectun is running, apply it with: systemctl reload fectun\n",
-      quote(added.name), printable(policy_path));
-  if (gave_way) {
-    fmt::print(stderr,
-               "fectun: note: another peer has the same private address, so this one is "
-               "listed with `networks: endpoint`, and is left to call this host\n");
+               "fectun: note: the addresses are guessed; to correct them, pass --endpoint or "
+               "--networks, or write them under `self` in the policy\n");
   }
   return 0;
 }

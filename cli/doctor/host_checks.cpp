@@ -100,7 +100,7 @@ void check_host(Examination& exam) {
   if (text_of(exam.status, "version") == FECTUN_VERSION &&
       text_of(exam.status, "policy_digest") != digest_of(exam.policy)) {
     exam.problem("policy not applied", "the file differs from the policy that the daemon runs",
-                 "run: systemctl reload fectun");
+                 "run: fectun reload");
   }
   if (exam.policy.peers.empty())
     exam.problem("no peers", "the policy lists none",

@@ -1,6 +1,7 @@
 // Any text gives errors or a policy, and a policy prints as text that gives the same policy.
 #include "tunnel/base/text.h"
 #include "tunnel/linux/routed/ruleset.h"
+#include "tunnel/policy/editor.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/writer.h"
 
@@ -17,6 +18,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   try {
     PeerPolicy peer;
     peer.public_keys = {PublicKey{}};
+    for (size_t index = 0; index < policy.peers.size(); ++index) with_peer_removed(text, index);
     with_peer_added(text, peer);
   } catch (const UserError&) {
     // It may refuse an unusual layout, but must not crash on one.

@@ -1,6 +1,7 @@
 #include <fmt/format.h>
 #include <gtest/gtest.h>
 
+#include "tunnel/policy/editor.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/values.h"
 #include "tunnel/policy/writer.h"
@@ -240,6 +241,53 @@ TEST(PolicyWriter, AddsAPeerToAnyLayoutAndKeepsTheComments) {
       EXPECT_EQ(std::ranges::count(edited, '#'), std::ranges::count(text, '#'));
     }
   }
+}
+
+TEST(PolicyWriter, RemovesAnyPeerFromAnyLayoutAndKeepsTheComments) {
+  const auto braces = [](int n) {
+    return fmt::format("{{name: 'it''s, #{0}]', public_key: {1}, networks: [10.0.0.{0}]}}", n,
+                       key(n));
+  };
+  const auto fields = [](int n, const std::string& margin) {
+    return fmt::format(
+        "name: o'neil#{0} # it's {0}\n{2}# \"key\n{2}public_key: {1}\n{2}networks:\n{2}- "
+        "10.0.0.{0}\n",
+        n, key(n), margin);
+  };
+  for (const std::string& peers :
+       {"peers:\n  - " + fields(1, "    ") + "\n  # next\n  - " + fields(2, "    ") + "  -\n    " +
+            fields(3, "    "),
+        "peers: # all\n- " + fields(1, "  ") + "- " + braces(2) + "\n",
+        "peers: # one\n  - " + fields(1, "    "), "peers:\n  " + fields(1, "  "),
+        "peers: " + braces(1) + " # one\n", "peers: [" + braces(1) + "]\n",
+        "peers: [" + braces(1) + ", " + braces(2) + ", " + braces(3) + "] # three\n",
+        "peers: [\n  " + braces(1) + ", # one\n  " + braces(2) + ", # two\n  ]\n",
+        "peers: [ # none\n  " + braces(1) + ", # one\n  " + braces(2) + " # two\n  ]\n"}) {
+    for (const std::string& text :
+         {"# top\n" + peers + "# rules\nprotect: [{ports: 1}]",
+          "protect: [{ports: 1}]\n" + peers + "...\n",
+          replaced("protect: [{ports: 1}]\n" + peers.substr(0, peers.size() - 1), "\n", "\r\n")}) {
+      const auto comments = [](const std::string& each) {
+        return each.size() - replaced(each + "# ", "# ", "#").size();
+      };
+      for (size_t index = 0; index < parse(text).peers.size(); ++index) {
+        const std::string edited = with_peer_removed(text, index);
+        Policy expected = parse(text);
+        expected.peers.erase(expected.peers.begin() + static_cast<ptrdiff_t>(index));
+        EXPECT_EQ(parse(edited), expected) << text << "\n=>\n" << edited;
+        EXPECT_EQ(comments(edited), comments(text)) << edited;
+      }
+    }
+  }
+}
+
+TEST(PolicyWriter, WritesBackWhatThisHostSaysOfItself) {
+  const Policy policy = parse(
+      "listen_port: 4000\nself: {name: 'no', endpoint: [a.example, '[::1]:5'], networks: "
+      "endpoint}");
+  EXPECT_EQ(policy.self, (Introduction{"no", {{"a.example", 4000}, {"::1", 5}}, {}, true}));
+  EXPECT_EQ(parse(format_policy(policy)), policy);
+  EXPECT_EQ(digest_of(policy), digest_of(parse("listen_port: 4000")));
 }
 
 }  // namespace

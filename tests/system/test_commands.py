@@ -9,16 +9,9 @@ from xml.etree import ElementTree
 import pytest
 
 from bench.schemes import LOGGED, UNLIMITED, over_traces, simulate_all
+from commands import attempt, failure
 from lab import BUILD, FECTUN, ROOT, TRACES
 from lab.daemon import fectun, simulate
-
-
-def failure(*arguments, **options):
-    result = subprocess.run(
-        [FECTUN, *map(str, arguments)], capture_output=True, text=True, input="", **options
-    )
-    assert result.returncode in (1, 2) and not result.stdout
-    return result.stderr
 
 
 def test_keys_match_rfc_7748():
@@ -85,6 +78,17 @@ def test_check_warns_of_a_key_that_run_will_refuse(directory):
     )
     result = subprocess.run([FECTUN, "check", "--config", config], capture_output=True, text=True)
     assert "will fail" in result.stderr and "own public key" in result.stderr
+    assert "there is 1 warning" in failure("check", "--strict", "--config", config)
+
+
+def test_strict_fails_on_a_warning_but_not_for_want_of_the_key(directory):
+    config = directory / "fectun.yaml"
+    policy = (ROOT / "examples/asterisk.yaml").read_text()
+    config.write_text(policy)
+    assert attempt("check", "--strict", "--config", config).returncode == 0
+    config.write_text(policy + "  - {name: twice, ports: 10002}\n")
+    assert attempt("check", "--config", config).returncode == 0
+    assert "can never match" in failure("check", "--strict", "--config", config)
 
 
 def test_a_misspelt_command_gets_a_suggestion():

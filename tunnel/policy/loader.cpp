@@ -66,7 +66,7 @@ class PolicyReader {
   Policy read(const YamlNode& root) {
     Section top(root, "the policy",
                 {"private_key_file", "listen_port", "control_socket", "interface", "capture", "io",
-                 "metrics", "max_flows", "links", "peers", "protect"},
+                 "metrics", "max_flows", "links", "self", "peers", "protect"},
                 diagnostics_);
     top.value("private_key_file",
               [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
@@ -94,6 +94,7 @@ class PolicyReader {
     top.sections("links", kMaxLinks, [&](const YamlNode& node) { read_link(node); });
     if (!policy_.links.empty() && policy_.capture != CaptureMode::kDevice)
       diagnostics_.error(top.place("links"), "`links` needs `capture: device` in the policy");
+    top.sections("self", 1, [&](const YamlNode& node) { read_self(node); });
     top.sections("peers", kMaxPeers, [&](const YamlNode& node) { read_peer(node); });
     check_overlaps();
     top.sections("protect", kMaxRules, [&](const YamlNode& node) { read_rule(node); });
@@ -151,6 +152,39 @@ class PolicyReader {
     policy_.links.push_back(std::move(link));
   }
 
+  static std::vector<HostPort> read_endpoints(Section& section, uint16_t default_port) {
+    std::vector<HostPort> endpoints;
+    section.values("endpoint", [&](auto text, Place) {
+      if (endpoints.size() == kMaxEndpoints)
+        throw UserError(fmt::format("a peer has at most {} endpoints", kMaxEndpoints));
+      const HostPort endpoint = parse_host_port(text, default_port);
+      if (std::ranges::count(endpoints, endpoint) > 0)
+        throw UserError(quote(text) + " is listed twice");
+      endpoints.push_back(endpoint);
+    });
+    return endpoints;
+  }
+
+  void read_networks(Section& section, auto& host, auto on_network) {
+    section.values("networks", [&](auto text, Place place) {
+      if (lower_case(text) == "endpoint") {
+        host.behind_nat = true;
+      } else {
+        host.networks.push_back(read_network(text, place));
+        on_network(place);
+      }
+      if (host.behind_nat && !host.networks.empty())
+        throw UserError("`endpoint` cannot be mixed with addresses");
+    });
+  }
+
+  void read_self(const YamlNode& node) {
+    Section section(node, "`self`", {"name", "endpoint", "networks"}, diagnostics_);
+    section.value("name", [&](auto text, Place) { policy_.self.name = parse_name(text); });
+    policy_.self.endpoints = read_endpoints(section, policy_.listen_port);
+    read_networks(section, policy_.self, [](Place) {});
+  }
+
   void read_peer(const YamlNode& node) {
     Section section(
         node, "a peer",
@@ -175,23 +209,9 @@ class PolicyReader {
             fmt::format("the same key is on line {}; each peer needs its own", first->second));
       }
     });
-    section.values("endpoint", [&](auto text, Place) {
-      if (peer.endpoints.size() == kMaxEndpoints)
-        throw UserError(fmt::format("a peer has at most {} endpoints", kMaxEndpoints));
-      const HostPort endpoint = parse_host_port(text, kDefaultPort);
-      if (std::ranges::count(peer.endpoints, endpoint) > 0)
-        throw UserError(quote(text) + " is listed twice");
-      peer.endpoints.push_back(endpoint);
-    });
-    section.values("networks", [&](auto text, Place place) {
-      if (lower_case(text) == "endpoint") {
-        peer.behind_nat = true;
-      } else {
-        peer.networks.push_back(read_network(text, place));
-        networks_.push_back({peer.networks.back(), policy_.peers.size() - 1, place});
-      }
-      if (peer.behind_nat && !peer.networks.empty())
-        throw UserError("`endpoint` cannot be mixed with addresses");
+    peer.endpoints = read_endpoints(section, kDefaultPort);
+    read_networks(section, peer, [&](Place place) {
+      networks_.push_back({peer.networks.back(), policy_.peers.size() - 1, place});
     });
     section.value("when_down", [&](auto text, Place) {
       peer.when_down = static_cast<WhenDown>(parse_choice(text, kWhenDownNames));

@@ -112,6 +112,16 @@ struct PeerPolicy {
   bool operator==(const PeerPolicy&) const = default;
 };
 
+// What `peer self` says of this host, in place of its guesses. The daemon has no use for it.
+struct Introduction {
+  std::string name;
+  std::vector<HostPort> endpoints;
+  std::vector<Network> networks;
+  bool behind_nat = false;
+
+  bool operator==(const Introduction&) const = default;
+};
+
 struct LinkPolicy {
   std::string device;
   bool metered = false;
@@ -129,6 +139,7 @@ struct Policy {
   std::optional<Endpoint> metrics;
   size_t max_flows = 16384;       // for each peer and direction
   std::vector<LinkPolicy> links;  // none: the kernel picks the route
+  Introduction self;
   std::vector<PeerPolicy> peers;
   std::vector<Rule> rules;
 

@@ -3,10 +3,7 @@
 #include <fmt/format.h>
 #include <sodium.h>
 
-#include <sstream>
-
 #include "tunnel/policy/values.h"
-#include "tunnel/policy/yaml_tree.h"
 
 namespace fectun {
 namespace {
@@ -38,18 +35,22 @@ std::string block(const Fields& fields, size_t indent) {
   return fmt::format("{}- {}\n", margin, fmt::join(fields, "\n" + margin + "  "));
 }
 
+void add_addresses(const auto& host, bool in_list, Fields& fields) {
+  if (!host.endpoints.empty()) {
+    fields.push_back("endpoint: " + (host.endpoints.size() == 1
+                                         ? scalar(host.endpoints[0].text(), in_list)
+                                         : list(host.endpoints, &HostPort::text)));
+  }
+  if (host.behind_nat) fields.emplace_back("networks: endpoint");
+  if (!host.networks.empty()) fields.push_back("networks: " + list(host.networks, &Network::text));
+}
+
 Fields peer_fields(const PeerPolicy& peer, bool with_defaults, bool in_list = false) {
   Fields fields{"name: " + scalar(peer.name, in_list)};
   fields.push_back("public_key: " + (peer.public_keys.size() == 1
                                          ? encode_key(peer.public_keys[0])
                                          : list(peer.public_keys, encode_key)));
-  if (!peer.endpoints.empty()) {
-    fields.push_back("endpoint: " + (peer.endpoints.size() == 1
-                                         ? scalar(peer.endpoints[0].text(), in_list)
-                                         : list(peer.endpoints, &HostPort::text)));
-  }
-  fields.push_back("networks: " +
-                   (peer.behind_nat ? "endpoint" : list(peer.networks, &Network::text)));
+  add_addresses(peer, in_list, fields);
   const PeerPolicy defaults;
   if (with_defaults || peer.when_down != defaults.when_down)
     fields.push_back(fmt::format("when_down: {}", name_of(peer.when_down)));
@@ -82,36 +83,6 @@ Fields rule_fields(const Rule& rule) {
   return fields;
 }
 
-// `lines` each end in a newline. `next_key` is the line, from 0, of the key after `peers`.
-void insert_peer(Fields& lines, const YamlNode& key, const YamlNode& peers, size_t next_key,
-                 const PeerPolicy& peer) {
-  const size_t key_line = key.place.line - 1;
-  const size_t column = peers.place.column - 1;
-  if (peers.kind == YamlNode::Kind::kNull) {
-    std::string& line = lines[key_line];
-    if (peers.place.line == key.place.line)
-      line.erase(column, line.find_first_of(" \n", column) - column);
-    line += format_peer(peer, key.place.column + 1);
-  } else if (peers.kind != YamlNode::Kind::kList) {
-    throw UserError("`peers` is not written as a list; start its entry with \"- \", and try again");
-  } else if (!peers.inline_style) {
-    // After the list's last line, and so before the comments that introduce the next key.
-    size_t last = next_key - 1;
-    while (trim(lines[last]).empty() || lines[last].starts_with('#') ||
-           lines[last].starts_with("..."))
-      --last;
-    lines[last] += format_peer(peer, column);
-  } else if (std::string& line = lines[peers.place.line - 1]; line.compare(column, 2, "[]") == 0) {
-    const size_t start = line.find_last_not_of(' ', column - 1) + 1;
-    line.erase(start, column + 2 - start);
-    line += format_peer(peer, key.place.column + 1);
-  } else {
-    line.insert(line.find('[', column) + 1,
-                fmt::format("{{{}}}{}", fmt::join(peer_fields(peer, false, true), ", "),
-                            peers.children.empty() ? "" : ", "));
-  }
-}
-
 }  // namespace
 
 std::string format_policy(const Policy& policy) {
@@ -124,6 +95,7 @@ std::string format_policy(const Policy& policy) {
   if (!policy.links.empty()) text += "links:\n";
   for (const LinkPolicy& link : policy.links)
     text += block({"device: " + scalar(link.device), fmt::format("metered: {}", link.metered)}, 2);
+  text += format_self(policy.self);
   text += policy.peers.empty() ? "peers: []\n" : "peers:\n";
   for (const PeerPolicy& peer : policy.peers) text += block(peer_fields(peer, true), 2);
   text += policy.rules.empty() ? "protect: []\n" : "protect:\n";
@@ -135,39 +107,20 @@ std::string format_peer(const PeerPolicy& peer, size_t indent) {
   return block(peer_fields(peer, false), indent);
 }
 
-std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
-  const std::string text = decode_text(content);
-  Diagnostics diagnostics;
-  const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
-  if (!root || root->kind != YamlNode::Kind::kMap || root->inline_style) {
-    throw UserError("the policy is not laid out as `key: value` lines; add the peer by hand");
-  }
-  Fields lines;
-  std::istringstream input(text);
-  for (std::string line; std::getline(input, line);) lines.push_back(line + '\n');
+std::string format_inline_peer(const PeerPolicy& peer) {
+  return fmt::format("{{{}}}", fmt::join(peer_fields(peer, false, true), ", "));
+}
 
-  const auto& nodes = root->children;
-  size_t at = 0;
-  while (at < nodes.size() && lower_case(trim(nodes[at]->text)) != "peers") at += 2;
-  if (at == nodes.size()) {
-    const size_t margin = root->place.column - 1;
-    lines.push_back(std::string(margin, ' ') + "peers:\n" + format_peer(peer, margin + 2));
-  } else {
-    insert_peer(lines, *nodes[at], *nodes[at + 1],
-                at + 2 < nodes.size() ? nodes[at + 2]->place.line - 1 : lines.size(), peer);
-  }
-
-  std::string edited = content.starts_with("\xef\xbb\xbf") ? "\xef\xbb\xbf" : "";
-  const bool crlf = content.find('\r') != std::string_view::npos;
-  for (const char character : fmt::format("{}", fmt::join(lines, ""))) {
-    if (character == '\n' && crlf) edited += '\r';
-    edited += character;
-  }
-  return edited;
+std::string format_self(const Introduction& self) {
+  Fields fields;
+  if (!self.name.empty()) fields.push_back("name: " + scalar(self.name));
+  add_addresses(self, false, fields);
+  return fields.empty() ? "" : fmt::format("self:\n  {}\n", fmt::join(fields, "\n  "));
 }
 
 std::string digest_of(Policy policy) {
   policy.private_key_file = policy.control_socket = "";
+  policy.self = {};
   const std::string text = format_policy(policy);
   std::array<uint8_t, 16> digest{};
   crypto_generichash(digest.data(), digest.size(), reinterpret_cast<const uint8_t*>(text.data()),

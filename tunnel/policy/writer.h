@@ -14,7 +14,10 @@ std::string digest_of(Policy policy);
 // One entry of `peers`, as a block indented by `indent` spaces, leaving out defaults.
 std::string format_peer(const PeerPolicy& peer, size_t indent);
 
-// `content` with one more peer, and its comments and layout kept. Throws UserError.
-std::string with_peer_added(std::string_view content, const PeerPolicy& peer);
+// The same, between braces.
+std::string format_inline_peer(const PeerPolicy& peer);
+
+// The key `self` with its block; nothing if that would be empty.
+std::string format_self(const Introduction& self);
 
 }  // namespace fectun
