@@ -60,7 +60,7 @@ target_link_libraries(fectun_estimator PUBLIC fectun_fec)
 fectun_library(fectun_engine tunnel/base tunnel/crypto tunnel/wire tunnel/engine tunnel/engine/*)
 target_sources(fectun_engine PRIVATE tunnel/policy/policy.cpp)
 target_link_libraries(fectun_engine PUBLIC fectun_estimator PkgConfig::BASE)
-fectun_library(fectun_sim sim)
+fectun_library(fectun_sim sim sim/*)
 target_link_libraries(fectun_sim PUBLIC fectun_engine)
 
 if(NOT FECTUN_ENGINE_ONLY)

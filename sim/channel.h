@@ -23,6 +23,11 @@ Trace read_trace(const std::string& path);
 struct Recording {
   Trace lost;
   std::vector<Duration> delays{};  // one way; none if only the losses are known
+  // Of a captured stream, whose slots are its packets' and so differ in length. As the capture
+  // shows which overtook which, packets may then do so.
+  std::vector<Duration> ends{};
+
+  Duration length() const { return ends.empty() ? kSlot * std::ssize(lost) : ends.back(); }
 
   // Of the slots that were not lost; zero if there are none.
   Duration median_delay() const;

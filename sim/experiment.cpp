@@ -33,8 +33,8 @@ std::vector<PathOptions> options_of(std::span<const Link> links, const PathOptio
 }
 
 // Whether a copy that entered the path at any moment from `sent` on could arrive by `deadline`.
-bool could_bring(const Path& path, Time sent, Time deadline, Time start) {
-  for (Time time = sent; time <= deadline; time += kSlot - (time - start) % kSlot) {
+bool could_bring(const Path& path, Time sent, Time deadline) {
+  for (Time time = sent; time <= deadline; time = path.slot_end(time)) {
     const std::optional<Duration> delay = path.slot_delay(time);
     if (delay && time + *delay <= deadline) return true;
   }
@@ -42,8 +42,9 @@ bool could_bring(const Path& path, Time sent, Time deadline, Time start) {
 }
 
 Schedule schedule_of(const Experiment& experiment) {
+  if (!experiment.packets.empty()) return {experiment.packets, Schedule::kLargestPacket};
   return experiment.video.empty() ? Schedule(experiment.interval, experiment.size)
-                                  : Schedule(experiment.video);
+                                  : Schedule(experiment.video, Schedule::kLargestVideoPacket);
 }
 
 class Run {
@@ -55,8 +56,8 @@ class Run {
         testbed_(options_[0], reverse_of(options_[0]), experiment.protection, experiment.seed),
         schedule_(schedule_of(experiment)),
         payloads_(schedule_, experiment.seed),
-        slots_(links[0].recording.lost.size()),
-        rounds_(schedule_.rounds_before(kSlot * static_cast<int64_t>(slots_) - kSlot / 2)),
+        length_(links[0].recording.length()),
+        rounds_(schedule_.rounds_before(length_ - kSlot / 2)),
         rounds_per_sample_((rounds_ + kSamples - 1) / kSamples),
         talkers_(experiment.two_way ? 2 : 1) {
     if (schedule_.first_packet(rounds_) > kMaxPackets / experiment.flows) {
@@ -66,6 +67,7 @@ class Run {
       heard_[side].seen.resize(packets_in(0, rounds_));
       heard_[side].on_time.resize(packets_in(0, rounds_));
     }
+    result_.length = length_;
     result_.residual.resize(rounds_);
     result_.timeline.resize((rounds_ + rounds_per_sample_ - 1) / rounds_per_sample_);
     for (size_t link = 0; link < links.size(); ++link) {
@@ -141,7 +143,7 @@ class Run {
     start_ = testbed_.now();
     for (int side = 0; side < 2; ++side) {
       for (size_t link = 0; link < links_.size(); ++link)
-        testbed_.path_from(side, link).play(links_[link].recording, start_, slots_);
+        testbed_.path_from(side, link).play(links_[link].recording, start_, length_);
       testbed_.host(1 - side).on_receive = [this, side](const UdpPacket& packet, bool) {
         on_receive(side, packet);
       };
@@ -265,7 +267,7 @@ class Run {
     std::vector<Path> paths;
     for (size_t link = 0; link < links_.size(); ++link) {
       paths.emplace_back(options_[link], 2 * (experiment_.seed + link))
-          .play(links_[link].recording, start_, slots_);
+          .play(links_[link].recording, start_, length_);
     }
     uint64_t lost_on_all = 0;
     uint64_t broken = 0;
@@ -280,7 +282,7 @@ class Run {
       }
       const Time last = sent_time(round) + options_[0].delay + experiment_.protection.budget;
       const auto helps = [&](const Path& path) {
-        return could_bring(path, sent_time(round), last, start_);
+        return could_bring(path, sent_time(round), last);
       };
       hopeless_rounds += std::ranges::any_of(paths, helps) ? 0 : 1;
     }
@@ -319,7 +321,7 @@ class Run {
   Testbed testbed_;
   Schedule schedule_;
   Payloads payloads_;
-  size_t slots_;
+  Duration length_;
   size_t rounds_;
   size_t rounds_per_sample_;
   int talkers_;
@@ -336,6 +338,39 @@ class Run {
 Result run(const Experiment& experiment, std::span<const Link> links,
            const std::function<void(double)>& progress) {
   return Run(experiment, links).play(progress);
+}
+
+void append(Result& whole, const Result& part) {
+  const double weight = ratio(part.packets, whole.packets + part.packets);
+  const auto blend = [&](double& mean, double value) { mean += weight * (value - mean); };
+  for (const auto share :
+       {&Result::raw_loss, &Result::loss, &Result::raw_frame_loss, &Result::frame_loss,
+        &Result::floor, &Result::redundancy, &Result::overhead, &Result::copy_overhead,
+        &Result::wire_overhead, &Result::feedback_overhead, &Result::low_fidelity,
+        &Result::duplicated_loss, &Result::metered_share, &Result::reverse_loss})
+    blend(whole.*share, part.*share);
+  for (const auto count :
+       {&Result::frames, &Result::packets, &Result::corrupt, &Result::duplicates})
+    whole.*count += part.*count;
+  whole.mean_delay +=
+      from_milliseconds(weight * to_milliseconds(part.mean_delay - whole.mean_delay));
+  whole.longest_delay = std::max(whole.longest_delay, part.longest_delay);
+  whole.final_delay = part.final_delay;
+  for (Sample sample : part.timeline) {
+    sample.start += whole.length;
+    whole.timeline.push_back(sample);
+  }
+  whole.length += part.length;
+  whole.residual.insert(whole.residual.end(), part.residual.begin(), part.residual.end());
+  for (size_t index = 0; index < part.links.size(); ++index) {
+    const LinkResult& link = part.links[index];
+    if (index == whole.links.size()) whole.links.push_back({link.name, link.metered});
+    LinkResult& sum = whole.links[index];
+    blend(sum.raw_loss, link.raw_loss);
+    blend(sum.share, link.share);
+    sum.saved += link.saved;
+    sum.timeline.insert(sum.timeline.end(), link.timeline.begin(), link.timeline.end());
+  }
 }
 
 Result run(const Experiment& experiment, const Trace& trace) {

@@ -20,7 +20,8 @@ struct Experiment {
   size_t size = 300;
   uint64_t seed = 1;
   bool two_way = false;
-  std::vector<VideoFrame> video{};  // if it has any, they stand for `interval` and `size`
+  std::vector<MediaFrame> video{};    // if it has any, they stand for `interval` and `size`
+  std::vector<MediaFrame> packets{};  // likewise, but each is sent whole
 };
 
 // A stretch of the run, for plotting.
@@ -67,6 +68,7 @@ struct Result {
   double duplicated_loss = 0;
   double metered_share = 0;
   double reverse_loss = 0;
+  Duration length{};
   Duration mean_delay{};  // that the first flow is given
   Duration longest_delay{};
   Duration final_delay{};
@@ -80,6 +82,9 @@ struct Result {
 Result run(const Experiment& experiment, std::span<const Link> links,
            const std::function<void(double)>& progress = {});
 Result run(const Experiment& experiment, const Trace& trace);
+
+// Makes `whole` the result of itself followed by `part`, on the same links.
+void append(Result& whole, const Result& part);
 
 // The bits a second that the experiment's flows put on a clean path under the scheme `none`.
 double unprotected_rate(Experiment experiment);

@@ -1,5 +1,6 @@
 #include "sim/path.h"
 
+#include <algorithm>
 #include <cmath>
 
 namespace fectun::sim {
@@ -12,24 +13,34 @@ constexpr size_t kCrossPacketSize = 1500;
 void Path::play(const Trace& trace, Time start) {
   trace_ = &trace;
   trace_start_ = start;
-  delays_ = {};
-  slots_ = trace.size();
+  delays_ = ends_ = {};
+  length_ = kSlot * std::ssize(trace);
 }
 
-void Path::play(const Recording& recording, Time start, size_t slots) {
+void Path::play(const Recording& recording, Time start, Duration length) {
   play(recording.lost, start);
   delays_ = recording.delays;
-  slots_ = slots;
+  ends_ = recording.ends;
+  length_ = length;
 }
 
 bool Path::is_playing(Time time) const {
-  return trace_ != nullptr && time >= trace_start_ &&
-         static_cast<size_t>((time - trace_start_) / kSlot) < slots_;
+  return trace_ != nullptr && time >= trace_start_ && time - trace_start_ < length_;
+}
+
+size_t Path::slot_at(Time time) const {
+  if (ends_.empty()) return static_cast<size_t>((time - trace_start_) / kSlot) % trace_->size();
+  return std::ranges::upper_bound(ends_, time - trace_start_) - ends_.begin();
+}
+
+Time Path::slot_end(Time time) const {
+  if (!ends_.empty() && is_playing(time)) return trace_start_ + ends_[slot_at(time)];
+  return time + kSlot - (time - trace_start_) % kSlot;
 }
 
 std::optional<Duration> Path::slot_delay(Time time) const {
   if (!is_playing(time)) return options_.delay;
-  const size_t slot = static_cast<size_t>((time - trace_start_) / kSlot) % trace_->size();
+  const size_t slot = slot_at(time);
   if ((*trace_)[slot] != 0) return std::nullopt;
   return delays_.empty() ? options_.delay : delays_[slot];
 }
@@ -41,7 +52,8 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
   if (options_.packet_loss > 0 && is_playing(now) && dice_.chance(options_.packet_loss))
     return std::nullopt;
   Passage passage{now + *delay};
-  if (!delays_.empty()) passage.arrival = last_arrival_ = std::max(passage.arrival, last_arrival_);
+  if (!delays_.empty() && ends_.empty())
+    passage.arrival = last_arrival_ = std::max(passage.arrival, last_arrival_);
   if (options_.bits_per_second > 0) {
     const double seconds = to_seconds(now.time_since_epoch());
     if (options_.cross_traffic > 0) {

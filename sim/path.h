@@ -29,11 +29,12 @@ class Path {
 
   // `trace` must outlive the path. Outside it, no slot is lost.
   void play(const Trace& trace, Time start);
-  // The same for `slots` of them, repeating it if it is shorter. No packet overtakes another for
-  // the recording's delays.
-  void play(const Recording& recording, Time start, size_t slots);
+  // The same for `length`, repeating it if it is shorter. No packet overtakes another for the
+  // recording's delays.
+  void play(const Recording& recording, Time start, Duration length);
   // The delay that the slot gives to a packet that finds the path empty; nothing if it is lost.
   std::optional<Duration> slot_delay(Time time) const;
+  Time slot_end(Time time) const;
 
   // Nothing if the packet is lost.
   std::optional<Passage> enter(size_t size, Time now);
@@ -46,13 +47,15 @@ class Path {
 
  private:
   bool is_playing(Time time) const;
+  size_t slot_at(Time time) const;
   bool enqueue(size_t size, double now);
 
   PathOptions options_;
   Dice dice_;
   const Trace* trace_ = nullptr;
   std::span<const Duration> delays_;
-  size_t slots_ = 0;
+  std::span<const Duration> ends_;
+  Duration length_{};
   Time trace_start_;
   Time last_arrival_ = kLongAgo;
   // In seconds, since a packet can take less than a microsecond.

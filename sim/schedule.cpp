@@ -7,15 +7,16 @@ namespace fectun::sim {
 Schedule::Schedule(Duration interval, size_t size)
     : starts_{{}, {interval, 1, size}}, largest_packet_(size) {}
 
-Schedule::Schedule(const std::vector<VideoFrame>& video) : largest_packet_(kLargestVideoPacket) {
+Schedule::Schedule(const std::vector<MediaFrame>& frames, size_t largest_packet)
+    : largest_packet_(largest_packet) {
   Start next;
-  for (const VideoFrame& frame : video) {
-    next.time = frame.time - video.front().time;
+  for (const MediaFrame& frame : frames) {
+    next.time = frame.time - frames.front().time;
     starts_.push_back(next);
-    next.packet += (frame.size + kLargestVideoPacket - 1) / kLargestVideoPacket;
+    next.packet += (frame.size + largest_packet - 1) / largest_packet;
     next.byte += std::max(frame.size, kSmallestPacket);
   }
-  next.time += std::max(next.time / (std::ssize(video) - 1), 1us);
+  next.time += frames.size() > 1 ? std::max(next.time / (std::ssize(frames) - 1), 1us) : 1s;
   starts_.push_back(next);
 }
 

@@ -1,4 +1,4 @@
-// When a simulated flow sends, and how much: a steady beat, or the frames of a recorded video.
+// When a simulated flow sends, and how much: a steady beat, or recorded frames.
 #pragma once
 
 #include <string>
@@ -8,26 +8,27 @@
 
 namespace fectun::sim {
 
-struct VideoFrame {
+struct MediaFrame {
   Duration time;
   size_t size;
 
-  bool operator==(const VideoFrame&) const = default;
+  bool operator==(const MediaFrame&) const = default;
 };
 
 // Text with a frame's time in milliseconds and its size in bytes on each line. Throws UserError.
-std::vector<VideoFrame> parse_video(std::string_view content);
-std::vector<VideoFrame> read_video(const std::string& path);
+std::vector<MediaFrame> parse_video(std::string_view content);
+std::vector<MediaFrame> read_video(const std::string& path);
 
 // In each round a flow sends one frame, as packets that are numbered on from the round before.
 class Schedule {
  public:
   static constexpr size_t kLargestVideoPacket = 1200;
+  static constexpr size_t kLargestPacket = 65507;
   static constexpr size_t kSmallestPacket = 4;  // it holds its number
 
   Schedule(Duration interval, size_t size);
-  // Repeated without end. The frames are in order, and not all at one time.
-  explicit Schedule(const std::vector<VideoFrame>& video);
+  // Repeated without end. The frames are in order.
+  Schedule(const std::vector<MediaFrame>& frames, size_t largest_packet);
 
   // After the first round's.
   Duration time(size_t round) const;

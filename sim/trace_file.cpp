@@ -78,7 +78,7 @@ Duration parse_delay(size_t line, std::string_view value) {
   return from_milliseconds(*milliseconds);
 }
 
-VideoFrame parse_frame(size_t line, std::string_view value) {
+MediaFrame parse_frame(size_t line, std::string_view value) {
   const auto fault = [&](std::string_view cause) { return fault_in(line, value, cause); };
   constexpr std::string_view kSeparators = " \t,;\"";
   std::vector<std::optional<double>> fields;
@@ -156,10 +156,10 @@ Recording read_recording(const std::string& path) {
   return read_as(path, "link file", parse_recording);
 }
 
-std::vector<VideoFrame> parse_video(std::string_view content) {
-  std::vector<VideoFrame> video;
+std::vector<MediaFrame> parse_video(std::string_view content) {
+  std::vector<MediaFrame> video;
   for_each_value(decode_text(content), [&](size_t number, std::string_view value) {
-    const VideoFrame frame = parse_frame(number, value);
+    const MediaFrame frame = parse_frame(number, value);
     if (!video.empty() && frame.time < video.back().time)
       throw fault_in(number, value, "its time is before that of the frame above");
     video.push_back(frame);
@@ -170,7 +170,7 @@ std::vector<VideoFrame> parse_video(std::string_view content) {
   return video;
 }
 
-std::vector<VideoFrame> read_video(const std::string& path) {
+std::vector<MediaFrame> read_video(const std::string& path) {
   return read_as(path, "frames file", parse_video);
 }
 

@@ -70,7 +70,7 @@ void relay(const std::array<TunDevice, 2>& ends, Duration delay) {
       recording = file.ends_with(".txt") ? sim::read_recording(file)
                                          : sim::Recording{sim::read_trace(file)};
       for (Direction& each : directions)
-        each.path.play(recording, Time(Duration(start)), recording.lost.size());
+        each.path.play(recording, Time(Duration(start)), recording.length());
     }
     for (int side = 0; side < 2; ++side) {
       if (ready[side].revents != 0) directions[side].take_from(ends[side]);

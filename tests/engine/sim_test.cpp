@@ -55,7 +55,7 @@ TEST(Videos, ReadTheSameHoweverTheyWereSaved) {
   for (const char* content :
        {"0 2500\n33.5 10\n", "\xef\xbb\xbf# ms, bytes\r\n0,2500,\r\n33.50;10.0",
         "\"0\",\"2500\"\n\n 33.5\t1e1\n"}) {
-    EXPECT_EQ(parse_video(content), (std::vector<VideoFrame>{{0ms, 2500}, {33500us, 10}}));
+    EXPECT_EQ(parse_video(content), (std::vector<MediaFrame>{{0ms, 2500}, {33500us, 10}}));
   }
 }
 
@@ -72,7 +72,7 @@ TEST(Videos, HaveTheirFaultsNamed) {
 }
 
 TEST(Videos, AreCutIntoEqualPacketsAndRepeated) {
-  const Schedule schedule({{100ms, 2402}, {130ms, 1200}, {180ms, 1}});
+  const Schedule schedule({{100ms, 2402}, {130ms, 1200}, {180ms, 1}}, 1200);
   std::vector<size_t> sizes(6);
   for (uint64_t packet = 0; packet < 6; ++packet) sizes[packet] = schedule.size_of(packet);
   EXPECT_EQ(sizes, (std::vector<size_t>{800, 801, 801, 1200, 4, 800}));

@@ -11,8 +11,8 @@ namespace {
 using test::Call;
 
 // About 1 Mbit/s, in frames of 1 to 7 packets.
-std::vector<VideoFrame> video() {
-  std::vector<VideoFrame> frames;
+std::vector<MediaFrame> video() {
+  std::vector<MediaFrame> frames;
   frames.reserve(300);
   for (size_t index = 0; index < 300; ++index)
     frames.push_back({33333us * static_cast<int>(index), 700 + index * 2777 % 7000});
@@ -61,7 +61,7 @@ TEST(Video, ParityAloneSpansTheBudgetAtAnyRate) {
                   .path = test::one_way(100ms),
                   .interval = 2500us};
   Experiment large = film(100ms, Scheme::kAdaptive);
-  for (VideoFrame& frame : large.video) frame.size += 30000;
+  for (MediaFrame& frame : large.video) frame.size += 30000;
   for (const Experiment& experiment : {fast, large}) {
     const Result result = run(experiment, trace);
     EXPECT_LT(result.frame_loss, 0.3 * result.raw_frame_loss) << result.packets;

@@ -25,8 +25,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   try_as(content, parse_recording, [](const Recording& link) {
     return link.lost.size() == link.delays.size() && link.median_delay().count() >= 0;
   });
-  try_as(content, parse_video, [](const std::vector<VideoFrame>& video) {
-    const Schedule schedule(video);
+  try_as(content, parse_video, [](const std::vector<MediaFrame>& video) {
+    const Schedule schedule(video, Schedule::kLargestVideoPacket);
     return schedule.rounds_before(schedule.time(video.size())) == video.size() &&
            schedule.size_of(0) <= Schedule::kLargestVideoPacket;
   });

@@ -1,0 +1,18 @@
+// Works out, from RTP timestamps, how long each packet of a stream was held up on its way.
+#pragma once
+
+#include <string_view>
+#include <vector>
+
+#include "sim/rtp/numbering.h"
+
+namespace fectun::sim {
+
+// As RFC 3551 has it; empty for a type that each call negotiates.
+std::string_view codec_name(uint8_t type);
+
+// Each packet's delay beyond the path's least; none at all if the timestamps follow no known
+// clock. The packets are in order of their numbers.
+std::vector<Duration> find_delays(std::span<const NumberedPacket> packets);
+
+}  // namespace fectun::sim

@@ -1,0 +1,154 @@
+#include "sim/rtp/dissect.h"
+
+#include <netinet/in.h>
+
+namespace fectun::sim {
+namespace {
+
+enum LinkType : uint16_t {
+  kBsdLoopback = 0,
+  kEthernet = 1,
+  kRawOnLinux = 12,
+  kRawOnOpenBsd = 14,
+  kRaw = 101,
+  kOpenBsdLoopback = 108,
+  kLinuxCooked = 113,
+  kRawIpv4 = 228,
+  kRawIpv6 = 229,
+  kLinuxCooked2 = 276,
+};
+
+enum EtherType : uint16_t {
+  kIpv4 = 0x0800,
+  kVlan = 0x8100,
+  kIpv6 = 0x86dd,
+  kPppoe = 0x8864,
+  kServiceVlan = 0x88a8,
+  kOldServiceVlan = 0x9100,
+};
+
+constexpr uint16_t kPppIpv4 = 0x21;
+constexpr uint16_t kPppIpv6 = 0x57;
+constexpr size_t kUdpHeader = 8;
+constexpr size_t kRtpHeader = 12;
+
+// Each of these leaves `in` at the next header.
+
+bool leads_to_ip(uint16_t type, Reader& in) {
+  while (type == kVlan || type == kServiceVlan || type == kOldServiceVlan) {
+    in.take(2);
+    type = in.u16();
+  }
+  if (type != kPppoe) return type == kIpv4 || type == kIpv6;
+  in.take(6);
+  const uint16_t protocol = in.u16();
+  return protocol == kPppIpv4 || protocol == kPppIpv6;
+}
+
+void read_addresses(Reader& in, size_t size, FlowKey& flow) {
+  const Bytes both = in.take(2 * size);
+  if (!in.ok()) return;
+  flow.source.address = Address::from_bytes(both.first(size));
+  flow.destination.address = Address::from_bytes(both.last(size));
+}
+
+// Only the first of a packet's fragments has the headers, so it stands for them all.
+bool ipv4_holds_udp(Reader& in, FlowKey& flow) {
+  const size_t length = size_t{4} * (in.u8() & 0x0f);
+  in.take(5);
+  const bool is_first = (in.u16() & 0x1fff) == 0;
+  in.take(1);
+  if (in.u8() != IPPROTO_UDP || !is_first || length < 20) return false;
+  in.take(2);
+  read_addresses(in, 4, flow);
+  in.take(length - 20);
+  return true;
+}
+
+bool ipv6_holds_udp(Reader& in, FlowKey& flow) {
+  in.take(6);
+  uint8_t next = in.u8();
+  in.take(1);
+  read_addresses(in, 16, flow);
+  while (next != IPPROTO_UDP && in.ok()) {
+    const uint8_t header = std::exchange(next, in.u8());
+    const size_t length = in.u8();
+    if (header == IPPROTO_FRAGMENT) {
+      if (in.u16() >> 3 != 0) return false;
+      in.take(4);
+    } else if (header == IPPROTO_HOPOPTS || header == IPPROTO_ROUTING ||
+               header == IPPROTO_DSTOPTS) {
+      in.take(6 + 8 * length);
+    } else {
+      return false;
+    }
+  }
+  return next == IPPROTO_UDP;
+}
+
+// A TURN relay puts four bytes in front (RFC 8656, section 12.4).
+void skip_turn_channel(Reader& in, size_t size) {
+  Reader channel = in;
+  const bool numbered = channel.u16() >> 14 == 1;
+  const size_t length = channel.u16() + size_t{4};
+  if (numbered && length <= size && size < length + 4) in = channel;
+}
+
+Depth dissect_udp(Reader& in, RtpPacket& packet) {
+  packet.flow.source.port = in.u16();
+  packet.flow.destination.port = in.u16();
+  const size_t length = in.u16();
+  in.take(2);
+  if (!in.ok()) return Depth::kCutShort;
+  if (length < kUdpHeader + kRtpHeader) return Depth::kUdp;
+  packet.size = static_cast<uint16_t>(length - kUdpHeader);
+  skip_turn_channel(in, packet.size);
+  const uint8_t first = in.u8();
+  const uint8_t second = in.u8();
+  // RFC 5761 keeps these values for RTCP on the same port.
+  const bool is_rtcp = second >= 192 && second <= 223;
+  if (in.ok() && (first >> 6 != 2 || is_rtcp)) return Depth::kUdp;
+  packet.marker = second >= 0x80;
+  packet.type = second & 0x7f;
+  packet.sequence = in.u16();
+  packet.timestamp = in.u32();
+  packet.ssrc = in.u32();
+  return in.ok() ? Depth::kRtp : Depth::kCutShort;
+}
+
+}  // namespace
+
+Depth dissect(int link_type, Bytes frame, RtpPacket& packet) {
+  Reader in(frame);
+  uint16_t type = kIpv4;
+  switch (link_type) {
+    case kEthernet:
+    case kLinuxCooked:
+      in.take(link_type == kEthernet ? 12 : 14);
+      type = in.u16();
+      break;
+    case kLinuxCooked2:
+      type = in.u16();
+      in.take(18);
+      break;
+    case kBsdLoopback:
+    case kOpenBsdLoopback:
+      in.take(4);
+      break;
+    case kRaw:
+    case kRawOnLinux:
+    case kRawOnOpenBsd:
+    case kRawIpv4:
+    case kRawIpv6:
+      break;
+    default:
+      return Depth::kUnknownLink;
+  }
+  const int version = leads_to_ip(type, in) && !in.empty() ? in.rest()[0] >> 4 : 0;
+  const bool is_udp = (version == 4 && ipv4_holds_udp(in, packet.flow)) ||
+                      (version == 6 && ipv6_holds_udp(in, packet.flow));
+  if (is_udp) return dissect_udp(in, packet);
+  return in.ok() ? Depth::kNotUdp : Depth::kCutShort;
+}
+
+}  // namespace fectun::sim

@@ -1,0 +1,61 @@
+// Numbers one RTP stream's packets so that every number that is missing stands for a loss.
+#pragma once
+
+#include "sim/rtp/dissect.h"
+#include "tunnel/base/seen_window.h"
+
+namespace fectun::sim {
+
+struct NumberedPacket {
+  int64_t number = 0;
+  Duration arrival{};  // on a clock that never steps back
+  uint32_t timestamp = 0;
+  uint16_t size = 0;
+  uint8_t type = 0;
+  bool marker = false;
+};
+
+struct StreamCounts {
+  uint64_t received = 0;
+  uint64_t lost = 0;
+  uint64_t duplicates = 0;
+  uint64_t held_up = 0;  // those that came at the head of a rush, and so were probably late
+  Duration duration{};
+
+  uint64_t expected() const { return received + lost; }
+};
+
+class Numbering {
+  using Window = SeenWindow<16>;
+
+ public:
+  // No packet gets a number that is further than this behind an earlier one's.
+  static constexpr int64_t kMostDisorder = Window::kSpan;
+
+  // How far ahead of the latest packet this one is by its sequence number: 1 if it is the next.
+  int ahead(const RtpPacket& packet) const;
+  // Nothing for a duplicate. With `goes_on`, it is the next whatever its sequence number.
+  std::optional<NumberedPacket> add(const RtpPacket& packet, bool goes_on = false);
+
+  // Whether it counts up as RTP does, which other traffic does not.
+  bool is_rtp() const { return 2 * small_steps_ >= counts_.received && counts_.received > 2; }
+  StreamCounts counts() const;
+
+ private:
+  bool is_renumbered(int step, const RtpPacket& packet) const;
+  Duration mean_interval() const;
+  void note_pace(const RtpPacket& packet, Duration pause);
+
+  Window seen_;
+  int64_t first_ = 0;
+  uint16_t sequence_ = 0;  // this and the timestamp are the newest packet's
+  uint32_t timestamp_ = 0;
+  Duration arrival_{};
+  Duration long_pause_{};  // the longest of late
+  Duration long_pause_end_{};
+  uint64_t small_steps_ = 0;
+  int64_t rush_ = 0;
+  StreamCounts counts_;
+};
+
+}  // namespace fectun::sim

@@ -1,0 +1,219 @@
+// From a captured RTP stream to a simulation.
+#include <gtest/gtest.h>
+
+#include "sim/rtp/replay.h"
+#include "sim/rtp/survey.h"
+
+namespace fectun::sim {
+namespace {
+
+using Packets = std::vector<RtpPacket>;
+
+// Speech at 20 ms, whose sequence numbers and timestamps soon wrap.
+Packets speech(int count, uint32_t ssrc = 1) {
+  Packets packets;
+  for (int at = 0; at < count; ++at) {
+    packets.push_back({.flow = {},
+                       .ssrc = ssrc,
+                       .timestamp = 160U * at - 40000,
+                       .sequence = static_cast<uint16_t>(at - 300),
+                       .size = 172,
+                       .arrival = 1000s + at * 20ms});
+  }
+  return packets;
+}
+
+void change_from(Packets& packets, size_t first, Duration pause, int ticks, int numbers = 0) {
+  packets[first].marker = true;
+  for (RtpPacket& packet : std::span(packets).subspan(first)) {
+    packet.arrival += pause;
+    packet.timestamp += ticks;
+    packet.sequence += numbers;
+  }
+}
+
+void stall(Packets& packets, size_t first, Duration length) {
+  const Duration end = packets[first].arrival + length;
+  for (RtpPacket& packet : std::span(packets).subspan(first))
+    packet.arrival = std::max(packet.arrival, end);
+}
+
+void lose(Packets& packets, int first, int count) {
+  packets.erase(packets.begin() + first, packets.begin() + first + count);
+}
+
+std::deque<RtpStream> survey_of(const Packets& packets, Survey survey = Survey()) {
+  uint64_t frame = 0;
+  for (const RtpPacket& packet : packets) survey.add(packet, ++frame);
+  return survey.finish();
+}
+
+uint64_t lost_in(const Packets& packets) {
+  uint64_t lost = 0;
+  for (const RtpStream& stream : survey_of(packets)) lost += stream.counts.lost;
+  return lost;
+}
+
+Result replay(const Packets& packets, Scheme scheme = Scheme::kNone,
+              int64_t piece = ReplayCutter::kPiece) {
+  Result whole;
+  Experiment experiment;
+  experiment.protection.scheme = scheme;
+  ReplayCutter cutter(
+      [&](const Replay& part) {
+        experiment.packets = part.packets;
+        std::array links{Link{part.link}};
+        for (Duration& delay : links[0].recording.delays) delay += 10ms;
+        append(whole, run(experiment, links));
+      },
+      piece);
+  Numbering numbering;
+  for (const RtpPacket& packet : packets) {
+    if (const auto numbered = numbering.add(packet)) cutter.add(*numbered);
+  }
+  cutter.finish();
+  return whole;
+}
+
+int64_t missing(const Result& result) {
+  return std::llround(result.raw_loss * static_cast<double>(result.packets));
+}
+
+TEST(Captured, WhatSendersDoIsNeitherLossNorDelay) {
+  const auto tone = [](Packets& packets) {
+    for (size_t at = 500; at < 540; ++at) {
+      packets[at].type = 101;
+      packets[at].size = 16;
+      packets[at].timestamp = packets[500].timestamp;
+    }
+  };
+  const std::map<std::string, std::function<void(Packets&)>> habits{
+      {"silence", [](Packets& each) { change_from(each, 500, 3s, 24000); }},
+      {"a clock that stops in silence", [](Packets& each) { change_from(each, 990, 3s, 0); }},
+      {"a clock that leaps", [](Packets& each) { change_from(each, 10, 0s, 4000); }},
+      {"a clock that starts again", [](Packets& each) { change_from(each, 500, 0s, -80000); }},
+      {"numbers that leap", [](Packets& each) { change_from(each, 500, 1s, 8000, 2000); }},
+      {"numbers that fall", [](Packets& each) { change_from(each, 500, 1s, 8000, -400); }},
+      {"a capture's clock set back", [](Packets& each) { change_from(each, 500, -1h, 0); }},
+      {"a stray number", [](Packets& each) { each[500].sequence += 9000; }},
+      {"a tone", tone},
+      {"comfort noise", [](Packets& each) { each[500].type = 13; }},
+      {"a clock that is 2% slow",
+       [](Packets& each) {
+         for (RtpPacket& packet : each) packet.arrival += packet.arrival / 50;
+       }},
+  };
+  for (const auto& [name, habit] : habits) {
+    Packets packets = speech(1000);
+    habit(packets);
+    EXPECT_EQ(lost_in(packets), 0U) << name;
+    EXPECT_EQ(missing(replay(packets)), 0) << name;
+    lose(packets, 700, 3);
+    EXPECT_EQ(lost_in(packets), 3U) << name;
+    EXPECT_EQ(missing(replay(packets)), 3) << name;
+  }
+}
+
+TEST(Captured, AnotherSsrcThatStandsInIsNoLossButOneAlongsideHidesNone) {
+  for (const auto& [count, own_numbers] : {std::pair{2, 0}, {300, 0}, {300, 5000}}) {
+    Packets packets = speech(1000);
+    for (RtpPacket& packet : std::span(packets).subspan(400, count)) {
+      packet.ssrc = 2;
+      packet.sequence += own_numbers;
+    }
+    EXPECT_EQ(lost_in(packets), 0U) << count;
+  }
+  Packets both = speech(1000, 2);
+  change_from(both, 0, 1ms, 0, 5000);
+  Packets lossy = speech(1000);
+  lose(lossy, 400, 50);
+  both.insert(both.end(), lossy.begin(), lossy.end());
+  std::ranges::sort(both, {}, &RtpPacket::arrival);
+  EXPECT_EQ(lost_in(both), 50U);
+}
+
+TEST(Captured, LongOutagesAreLossAlsoBehindAQueue) {
+  Packets outage = speech(6000);
+  lose(outage, 500, 5000);
+  EXPECT_EQ(lost_in(outage), 5000U);
+  Packets overflow = speech(1000);
+  stall(overflow, 300, 6s);
+  lose(overflow, 400, 200);
+  EXPECT_EQ(lost_in(overflow), 200U);
+}
+
+TEST(Captured, AStallMakesPacketsLateAndItsStreamWorseAtAnyClockRate) {
+  for (const int factor : {1, 2, 6}) {
+    Packets packets = speech(1000);
+    for (RtpPacket& packet : packets) {
+      packet.type = 111;
+      packet.timestamp *= factor;
+    }
+    Packets lossy = packets;
+    lose(lossy, 100, 2);
+    stall(packets, 500, 510ms);
+    // The packet that left 400 ms into it waited 110 ms.
+    EXPECT_EQ(missing(replay(packets)), 21);
+    EXPECT_GT(survey_of(packets)[0].badness(), survey_of(lossy)[0].badness());
+  }
+}
+
+TEST(Captured, EachPacketMeetsItsOwnFateInAnyNumberOfPieces) {
+  for (uint64_t seed = 1; seed <= 6; ++seed) {
+    Dice dice(seed);
+    Packets sent = speech(4000);
+    const size_t frame = seed % 2 == 0 ? 1 : 5;
+    Packets heard;
+    Trace lost;
+    for (size_t at = 0; at < sent.size(); ++at) {
+      RtpPacket packet = sent[at - at % frame];
+      packet.sequence = sent[at].sequence;
+      packet.size = static_cast<uint16_t>(100 + 1300 * dice.uniform());
+      packet.arrival += from_milliseconds(50 * dice.uniform());
+      lost.push_back(at > 0 && at + 1 < sent.size() && dice.chance(0.05) ? 1 : 0);
+      heard.insert(heard.end(), lost.back() != 0 ? 0 : 1 + seed % 3, packet);
+    }
+    std::ranges::stable_sort(heard, {}, &RtpPacket::arrival);
+    EXPECT_EQ(lost_in(heard), static_cast<uint64_t>(std::ranges::count(lost, 1)));
+    const Result result = replay(heard, Scheme::kNone, seed < 4 ? 700 : ReplayCutter::kPiece);
+    EXPECT_EQ(result.packets, lost.size());
+    EXPECT_EQ(missing(result), std::ranges::count(lost, 1));
+    const Result repaired = replay(heard, Scheme::kAuto);
+    EXPECT_LT(repaired.loss, repaired.raw_loss * 0.75) << seed;
+    EXPECT_EQ(repaired.corrupt + repaired.duplicates, 0U);
+  }
+}
+
+TEST(Captured, OtherTrafficNeitherPassesForAStreamNorCrowdsOneOut) {
+  Packets call = speech(200);
+  lose(call, 100, 1);
+  Packets all;
+  std::mt19937 random(1);
+  for (const RtpPacket& packet : call) {
+    all.push_back(packet);
+    for (int noise = 0; noise < 10; ++noise) {
+      all.push_back(packet);
+      all.back().flow.source.port = 443;
+      all.back().ssrc = noise == 0 ? 7 : random();
+      all.back().sequence = random();
+    }
+  }
+  const std::deque<RtpStream> streams = survey_of(all, Survey(64));
+  ASSERT_EQ(streams.size(), 1U);
+  EXPECT_EQ(streams[0].counts.expected(), 200U);
+}
+
+TEST(Captured, AmongTooManyStreamsTheWorstIsKept) {
+  Packets all;
+  for (uint32_t ssrc = 0; ssrc < 200; ++ssrc) {
+    Packets call = speech(10, ssrc);
+    lose(call, 5, ssrc == 30 ? 1 : 0);
+    all.insert(all.end(), call.begin(), call.end());
+  }
+  const std::deque<RtpStream> streams = survey_of(all, Survey(8, 16));
+  EXPECT_LE(streams.size(), 16U);
+  EXPECT_EQ(std::ranges::max(streams, {}, &RtpStream::badness).ssrc, 30U);
+}
+
+}  // namespace
+}  // namespace fectun::sim
