@@ -54,6 +54,10 @@ int reload(const std::string& policy_path);
 int doctor(const std::string& policy_path);
 
 struct SimArguments {
+  std::string pcap;
+  std::string stream;
+  bool list = false;
+  bool rtt_is_given = false;
   std::string trace;
   sim::ChannelOptions channel;
   std::vector<std::pair<std::string, bool>> links;  // each file, and whether it is metered

@@ -18,14 +18,6 @@ std::string writing(const std::string& path) {
   return "write " + printable(path);
 }
 
-void write_all(const FileDescriptor& file, std::string_view content, const std::string& path) {
-  while (!content.empty()) {
-    const ssize_t written = write(file.get(), content.data(), content.size());
-    if (written < 0) fail(writing(path), errno);
-    content.remove_prefix(written);
-  }
-}
-
 // Removes the file at `made` again if `fill` throws.
 template <typename Fill>
 void fill_or_remove(const std::string& made, Fill fill) {
@@ -99,6 +91,14 @@ void rewrite_in_place(const std::string& path, std::string_view old_content,
 }
 
 }  // namespace
+
+void write_all(const FileDescriptor& file, std::string_view content, const std::string& path) {
+  while (!content.empty()) {
+    const ssize_t written = write(file.get(), content.data(), content.size());
+    if (written < 0) fail(writing(path), errno);
+    content.remove_prefix(written);
+  }
+}
 
 void create_file(const std::string& path, std::string_view content, mode_t mode) {
   const std::string action = writing(path);

@@ -33,6 +33,13 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
         ->check(between(least, most))
         ->capture_default_str();
   };
+  auto* pcap = command.add_option("--pcap", sim.pcap,
+                                  "Replay an RTP stream from this capture; - for standard input");
+  command
+      .add_option("--stream", sim.stream,
+                  "Its number in the list, SSRC, address or ADDRESS:PORT; the worst if omitted")
+      ->needs(pcap);
+  command.add_flag("--list", sim.list, "Only list the capture's streams, all of them")->needs(pcap);
   auto* trace = command.add_option("--trace", sim.trace,
                                    "Losses for each 10 ms slot: bytes, or lines of 0 and 1");
   command
@@ -86,6 +93,10 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   command.add_option("--svg", sim.svg, "Plot losses, repairs, the code and each link to this file");
   command.add_option("--write-losses", sim.write_losses,
                      "Write the first flow's lost frames to this file, a byte each");
+  for (const char* flag :
+       {"--trace", "--channel", "--duration-s", "--packet-loss", "--flows", "--frames", "--size",
+        "--interval-ms", "--jitter-ms", "--rate-kbps", "--fill", "--queue-ms"})
+    pcap->excludes(flag);
 }
 
 // A flag that the channel has no use for would otherwise be ignored in silence.
@@ -98,7 +109,7 @@ void check_channel_flags(const CLI::App& command, const SimArguments& sim) {
   only_for("--loss", {"independent", "gilbert-elliott"});
   only_for("--burst", {"gilbert-elliott"});
   only_for("--epsilon", {"fritchman"});
-  if (sim.links.empty() || !sim.trace.empty() || !channel.empty()) return;
+  if (sim.links.empty() || !sim.trace.empty() || !channel.empty() || !sim.pcap.empty()) return;
   for (const char* flag : {"--rtt-ms", "--duration-s"}) {
     if (command.count(flag) > 0)
       throw UserError(fmt::format(
@@ -202,12 +213,15 @@ int run(int argc, char** argv) {
   with_config(
       add(app, "doctor", "Find why a call is not protected", [&] { return doctor(config); }));
   SimArguments sim;
-  add_sim_options(add(app, "sim", "Run the engine over a simulated path",
-                      [&] {
-                        check_channel_flags(*app.get_subcommand("sim"), sim);
-                        return simulate(sim);
-                      }),
-                  sim);
+  add_sim_options(
+      add(app, "sim", "Find what fectun would do for a captured call, or on a simulated path",
+          [&] {
+            const CLI::App& command = *app.get_subcommand("sim");
+            check_channel_flags(command, sim);
+            sim.rtt_is_given = command.count("--rtt-ms") > 0;
+            return simulate(sim);
+          }),
+      sim);
   add(app, "genkey", "Print a new private key", genkey);
   add(app, "pubkey", "Print the public key of the private key on standard input", pubkey);
   add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] {

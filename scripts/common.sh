@@ -6,10 +6,11 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1
 export PYTHON=/usr/bin/python3
 export PYTHONDONTWRITEBYTECODE=1
 export PATH="$PATH:/usr/sbin:/sbin"
+export FECTUN_TRACES=${FECTUN_TRACES:-$PWD/../shared/traces}
 
 BUILD_PACKAGES=(g++ cmake ninja-build pkgconf scdoc libcli11-dev libfmt-dev libmicrohttpd-dev
-  libmnl-dev libsodium-dev liburing-dev libyaml-cpp-dev
-  nlohmann-json3-dev robin-map-dev)
+  libmnl-dev libpcap-dev libsodium-dev liburing-dev libyaml-cpp-dev
+  nlohmann-json3-dev robin-map-dev zlib1g-dev)
 LAB_PACKAGES=(libgtest-dev libbenchmark-dev libisal-dev python3 iproute2 nftables baresip-core
   libopus0 libsndfile1 asterisk-core-sounds-en-wav sox)
 # shellcheck disable=SC2034  # for the scripts that source this
@@ -19,9 +20,10 @@ step() { printf '\n== %s\n' "$*"; }
 
 is_root() { [[ $EUID -eq 0 ]]; }
 
+# need_root [WHAT_IT_DOES]
 need_root() {
   is_root && return
-  echo "$0 makes network namespaces, so it needs root: run it with sudo" >&2
+  echo "$0 ${1:-makes network namespaces}, so it needs root: run it with sudo" >&2
   exit 1
 }
 

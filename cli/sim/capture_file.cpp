@@ -1,0 +1,161 @@
+#include "cli/sim/capture_file.h"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <pcap/pcap.h>
+#include <sys/stat.h>
+#include <unistd.h>
+#include <zlib.h>
+
+#include <filesystem>
+#include <memory>
+
+#include "cli/files.h"
+#include "cli/sim/pcapng_interfaces.h"
+
+namespace fectun::cli {
+namespace {
+
+using namespace std::string_view_literals;
+
+constexpr unsigned kBufferSize = 256 << 10;
+
+FileDescriptor spool(const FileDescriptor& pipe, const std::string& name) {
+  std::error_code error;
+  std::string path = std::filesystem::temp_directory_path(error) / "fectun-XXXXXX";
+  FileDescriptor copy(checked(mkostemp(path.data(), O_CLOEXEC),
+                              "make a temporary copy of " + name + " in $TMPDIR or /tmp"));
+  unlink(path.c_str());
+  std::string chunk(kBufferSize, '\0');
+  while (const ssize_t size = ::read(pipe.get(), chunk.data(), chunk.size())) {
+    if (size < 0) fail("read " + name, errno);
+    write_all(copy, std::string_view(chunk).substr(0, size), path);
+  }
+  return copy;
+}
+
+// Why a file that starts so is no capture; empty if only libpcap can say.
+std::string recognise(std::string_view start) {
+  if (start.empty()) return "it is empty";
+  for (const auto& [magic, program] : {std::pair{"\x28\xb5\x2f\xfd"sv, "zstd"},
+                                       {"\xfd\x37zXZ", "xz"},
+                                       {"BZh", "bzip2"},
+                                       {"\x04\x22\x4d\x18", "lz4"},
+                                       {"PK\3\4", "zip"}}) {
+    if (start.starts_with(magic))
+      return fmt::format("it is compressed with {}; unpack it first", program);
+  }
+  if (std::ranges::all_of(start, [](unsigned char each) { return each >= '\t'; }))
+    return "it is text; save the packets themselves, as `tcpdump -w FILE` does";
+  return "";
+}
+
+// The bytes that libpcap reads. zlib passes a plain file through as it is.
+class Source {
+ public:
+  explicit Source(const FileDescriptor& file) {
+    lseek(file.get(), 0, SEEK_SET);
+    zipped_.reset(gzdopen(checked(dup(file.get()), "read the capture"), "rb"));
+    if (!zipped_) throw std::bad_alloc();
+    gzbuffer(zipped_.get(), kBufferSize);
+    start_.resize(read_bytes({reinterpret_cast<uint8_t*>(start_.data()), start_.size()}));
+    gzrewind(zipped_.get());
+    if (start_.starts_with("\n\r\r\n"))
+      interfaces_.emplace([this](MutableBytes out) { return read_bytes(out); });
+  }
+  Source(const Source&) = delete;
+  Source& operator=(const Source&) = delete;
+  ~Source() = default;
+
+  FILE* open() {
+    const auto read = [](void* cookie, char* buffer, size_t size) -> ssize_t {
+      auto& self = *static_cast<Source*>(cookie);
+      const MutableBytes out(reinterpret_cast<uint8_t*>(buffer), size);
+      return static_cast<ssize_t>(self.interfaces_ ? self.interfaces_->read(out)
+                                                   : self.read_bytes(out));
+    };
+    FILE* stream = fopencookie(this, "r", {read, nullptr, nullptr, nullptr});
+    if (stream == nullptr) throw std::bad_alloc();
+    return stream;
+  }
+
+  int next_link_type(int files) { return interfaces_ ? interfaces_->next_link_type() : files; }
+  const std::string& start() const { return start_; }
+
+  std::string fault() {
+    int code = Z_OK;
+    gzerror(zipped_.get(), &code);
+    if (code == Z_OK) return "";
+    if (code == Z_ERRNO) return error_text(errno);
+    return code == Z_BUF_ERROR ? "its gzip data is cut short" : "its gzip data is damaged";
+  }
+
+ private:
+  size_t read_bytes(MutableBytes out) {
+    return std::max(gzread(zipped_.get(), out.data(), out.size()), 0);
+  }
+
+  std::unique_ptr<gzFile_s, int (*)(gzFile)> zipped_{nullptr, gzclose};
+  std::string start_ = std::string(64, '\0');
+  std::optional<PcapngInterfaces> interfaces_;
+};
+
+Duration time_of(const timeval& stamp) {
+  // A damaged one must not overflow.
+  return std::chrono::seconds(static_cast<uint32_t>(stamp.tv_sec)) +
+         Duration(static_cast<uint32_t>(stamp.tv_usec));
+}
+
+}  // namespace
+
+CaptureFile::CaptureFile(const std::string& path)
+    : name_(path == "-" ? "standard input" : printable(path)),
+      file_(checked(path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY | O_CLOEXEC),
+                    "read the capture " + name_)) {
+  struct stat status {};
+  fstat(file_.get(), &status);
+  if (S_ISCHR(status.st_mode) && path != "/dev/null")
+    throw UserError(name_ + " is a terminal or a device; name a capture file, or pipe one in");
+  if (!S_ISREG(status.st_mode)) file_ = spool(file_, name_);
+  size_ = lseek(file_.get(), 0, SEEK_END);
+}
+
+std::string CaptureFile::read(const std::function<bool(const CapturedFrame&)>& visit) {
+  Source source(file_);
+  const auto cause = [&](const char* libpcaps) {
+    if (std::string own = source.fault(); !own.empty()) return own;
+    const std::string_view text = libpcaps;
+    return text.starts_with("truncated") ? "it is cut short" : printable(text);
+  };
+  std::array<char, PCAP_ERRBUF_SIZE> error{};
+  FILE* stream = source.open();
+  const std::unique_ptr<pcap_t, void (*)(pcap_t*)> capture(pcap_fopen_offline(stream, error.data()),
+                                                           pcap_close);
+  if (!capture) {
+    std::fclose(stream);
+    const std::string known = source.fault().empty() ? recognise(source.start()) : "";
+    throw UserError(fmt::format("{} is not a capture in pcap or pcapng format: {}", name_,
+                                known.empty() ? cause(error.data()) : known));
+  }
+  pcap_pkthdr* header = nullptr;
+  const u_char* data = nullptr;
+  int status = 0;
+  while ((status = pcap_next_ex(capture.get(), &header, &data)) == 1) {
+    if (!visit({source.next_link_type(pcap_datalink(capture.get())), time_of(header->ts),
+                Bytes(data, header->caplen), header->caplen >= header->len}))
+      return "";
+  }
+  return status == PCAP_ERROR ? cause(pcap_geterr(capture.get())) : source.fault();
+}
+
+double CaptureFile::share_read() const {
+  return static_cast<double>(lseek(file_.get(), 0, SEEK_CUR)) /
+         static_cast<double>(std::max<off_t>(size_, 1));
+}
+
+std::string describe_link_type(int link_type) {
+  const char* description = pcap_datalink_val_to_description(link_type);
+  return description != nullptr ? description : fmt::format("number {}", link_type);
+}
+
+}  // namespace fectun::cli
