@@ -53,6 +53,16 @@ int status(const std::string& policy_path, const StatusArguments& arguments);
 int reload(const std::string& policy_path);
 int doctor(const std::string& policy_path);
 
+struct RecordArguments {
+  std::string host;
+  std::string code;
+  std::vector<std::string> devices;
+  std::vector<std::string> outputs;
+  double duration_s = 600;
+};
+int record(const RecordArguments& arguments);
+int record_listen(uint16_t port);
+
 struct SimArguments {
   std::string pcap;
   std::string stream;

@@ -4,7 +4,7 @@
 _fectun() {
   local current=${COMP_WORDS[COMP_CWORD]} words path=() word
   case ${COMP_WORDS[COMP_CWORD - 1]} in
-    -c | --config | --trace | --link | --metered-link | --svg | --write-losses)
+    -c | --config | --pcap | --trace | --frames | -o | --output | --link | --metered-link | --svg | --write-losses)
       compopt -o default 2>/dev/null
       COMPREPLY=()
       return
@@ -12,6 +12,7 @@ _fectun() {
     --scheme) words="none fixed conservative mds adaptive auto" ;;
     --channel) words="clean independent gilbert-elliott fritchman" ;;
     --delivery) words="auto ordered immediate paced" ;;
+    --device) words=$(ls /sys/class/net) ;;
     --capture) words="device routed" ;;
     --when-down) words="bypass drop" ;;
     *)

@@ -117,6 +117,44 @@ void check_channel_flags(const CLI::App& command, const SimArguments& sim) {
   }
 }
 
+struct RecordFlags : RecordArguments {
+  bool listen = false;
+  uint16_t port = kDefaultPort;
+};
+
+void add_record_options(CLI::App& command, RecordFlags& flags) {
+  auto* listen = command.add_flag("--listen", flags.listen,
+                                  "Wait for the other end, and print the command to run there");
+  command.add_option("--port", flags.port, "The UDP port to listen on")
+      ->check(between(1, 65535))
+      ->capture_default_str()
+      ->needs(listen);
+  command.add_option("host", flags.host, "HOST[:PORT] of the end that listens")->excludes(listen);
+  command.add_option("--code", flags.code, "The code that it printed")->excludes(listen);
+  command.add_option("--device", flags.devices, "Record the link on this device; repeat for more")
+      ->allow_extra_args(false)
+      ->excludes(listen);
+  command
+      .add_option("-o,--output", flags.outputs,
+                  "The file for each link; DEVICE.txt or link.txt if omitted")
+      ->allow_extra_args(false)
+      ->excludes(listen);
+  command.add_option("--duration-s", flags.duration_s, "How long to record")
+      ->check(between(0.1, 86400))
+      ->capture_default_str()
+      ->excludes(listen);
+}
+
+int record_either_end(const RecordFlags& flags) {
+  if (flags.listen) return record_listen(flags.port);
+  if (flags.host.empty() || flags.code.empty()) {
+    throw UserError(
+        "run `fectun record --listen` at the end that can be reached, and at the other end the "
+        "command that it prints");
+  }
+  return record(flags);
+}
+
 // CLI11 would only call it an unexpected argument.
 bool complain_of_unknown_command(const CLI::App& app, std::string_view word) {
   std::vector<std::string_view> names;
@@ -222,6 +260,10 @@ int run(int argc, char** argv) {
             return simulate(sim);
           }),
       sim);
+  RecordFlags recording;
+  add_record_options(add(app, "record", "Measure the path between two hosts, for sim --link",
+                         [&] { return record_either_end(recording); }),
+                     recording);
   add(app, "genkey", "Print a new private key", genkey);
   add(app, "pubkey", "Print the public key of the private key on standard input", pubkey);
   add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] {

@@ -54,16 +54,6 @@ protect:
     # delivery: auto      # or ordered, immediate or paced
 )";
 
-std::string shell_word(const std::string& text) {
-  const bool plain = lower_case(text).find_first_not_of(
-                         "abcdefghijklmnopqrstuvwxyz0123456789_./+=:,-") == std::string::npos;
-  if (plain) return text;
-  std::string quoted = "'";
-  for (const char character : text)
-    quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);
-  return quoted + "'";
-}
-
 // What the user should know of the address that was guessed for them.
 void explain_guess(const PeerArguments& self, CaptureMode capture) {
   if (!self.endpoints.empty() || !self.networks.empty()) return;

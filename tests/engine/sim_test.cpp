@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "sim/echo_log.h"
 #include "sim/experiment.h"
 #include "tests/support/call.h"
 
@@ -263,6 +264,30 @@ TEST(Congestion, SomeoneElsesQueueDoesNotEndProtection) {
       Trace(12000));
   EXPECT_GT(result.raw_loss, 0.02);
   EXPECT_LT(result.loss, 0.6 * result.raw_loss);
+}
+
+TEST(EchoLog, TellsTheDirectionsApartThoughTheClocksDifferAndDrift) {
+  const auto out = [](size_t slot) { return slot % 1000 == 500 ? 300ms : 20ms; };
+  const auto back = [](size_t slot) { return slot % 7 == 0 ? 45ms : 20ms; };
+  std::vector<Echoed> log;
+  for (size_t slot = 0; slot < 60'001; ++slot) {
+    const Duration sent = kSlot * static_cast<int64_t>(slot);
+    Echoed& each = log.emplace_back(Echoed{sent, slot % 100 != 10 && slot / 50 != 41});
+    if (!each.arrived || slot % 20 == 5) continue;
+    each.far_time = 1h + sent + sent / 20'000 + out(slot);
+    each.returned = sent + out(slot) + back(slot);
+  }
+  const Recording outward = parse_recording(format_recording(recording_of(log, Direction::kOut)));
+  const Recording inward = recording_of(log, Direction::kBack);
+  for (size_t slot = 0; slot < log.size(); ++slot) {
+    ASSERT_EQ(outward.lost[slot] == 0, log[slot].arrived) << slot;
+    ASSERT_EQ(inward.lost[slot] != 0, slot % 20 == 5 || slot / 50 == 41) << slot;
+    if (!log[slot].returned) continue;
+    ASSERT_LE(std::chrono::abs(outward.delays[slot] - out(slot)), 2ms) << slot;
+    ASSERT_LE(std::chrono::abs(inward.delays[slot] - back(slot)), 2ms) << slot;
+  }
+  EXPECT_NEAR(bad_share(log, Direction::kOut), 0.0118, 0.0001);
+  EXPECT_NEAR(bad_share(log, Direction::kBack), 0.0505, 0.0001);
 }
 
 }  // namespace

@@ -153,7 +153,7 @@ def test_other_mistakes_are_named(directory):
 
 
 def one_long_call():
-    return pcap(call(8_700_000, range(50, 8_700_000, 100)))
+    return pcap(call(8_800_000, range(50, 8_800_000, 100)))
 
 
 def countless_calls_and_noise():

@@ -156,4 +156,14 @@ std::string quote(std::string_view text) {
   return '"' + printable(escaped) + '"';
 }
 
+std::string shell_word(const std::string& text) {
+  const bool plain = lower_case(text).find_first_not_of(
+                         "abcdefghijklmnopqrstuvwxyz0123456789_./+=:,-") == std::string::npos;
+  if (plain) return text;
+  std::string quoted = "'";
+  for (const char character : text)
+    quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);
+  return quoted + "'";
+}
+
 }  // namespace fectun

@@ -1,9 +1,5 @@
 #include "tunnel/daemon/resolver.h"
 
-#include <netdb.h>
-
-#include "tunnel/linux/sockets.h"
-
 namespace fectun {
 namespace {
 
@@ -90,23 +86,7 @@ std::map<std::string, std::string> Resolver::problems() {
   });
 }
 
-Resolver::Answer Resolver::resolve(const HostPort& endpoint) {
-  addrinfo hints{};
-  hints.ai_socktype = SOCK_DGRAM;
-  addrinfo* list = nullptr;
-  if (const int error = getaddrinfo(endpoint.host.c_str(), nullptr, &hints, &list); error != 0) {
-    return {{}, fmt::format("cannot resolve {} ({})", endpoint.host, gai_strerror(error))};
-  }
-  Answer answer;
-  for (const addrinfo* each = list; each != nullptr; each = each->ai_next) {
-    if (const auto found = from_socket_address(each->ai_addr))
-      answer.addresses.push_back({found->address, endpoint.port});
-  }
-  freeaddrinfo(list);
-  return answer;
-}
-
-void Resolver::finish(const Name& name, const Answer& answer) {
+void Resolver::finish(const Name& name, const Resolved& answer) {
   --running_;
   const auto found = lookups_.find(name);
   if (found == lookups_.end()) return;

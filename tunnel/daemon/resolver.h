@@ -3,6 +3,7 @@
 
 #include "tunnel/daemon/logger.h"
 #include "tunnel/engine/engine.h"
+#include "tunnel/linux/names.h"
 #include "tunnel/linux/worker.h"
 
 namespace fectun {
@@ -27,17 +28,12 @@ class Resolver {
     Time next = kLongAgo;
     std::string problem;
   };
-  struct Answer {
-    std::vector<Endpoint> addresses;
-    std::string problem;
-  };
 
-  static Answer resolve(const HostPort& endpoint);
   void list_names(const Policy& policy);
   std::vector<Name> next_due(size_t& left, Time now);
   void start_due(Time now);
   void start(const Name& name);
-  void finish(const Name& name, const Answer& answer);
+  void finish(const Name& name, const Resolved& answer);
 
   Engine& engine_;
   Mailbox& loop_;

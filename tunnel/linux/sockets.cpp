@@ -105,7 +105,7 @@ FileDescriptor open_frame_socket(uint32_t cookie) {
   return frames;
 }
 
-FileDescriptor open_tunnel_socket(uint16_t port) {
+FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting) {
   constexpr int kType = SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC;
   FileDescriptor udp(socket(AF_INET6, kType, 0));
   Endpoint any{{}, port};
@@ -133,11 +133,11 @@ FileDescriptor open_tunnel_socket(uint16_t port) {
   if (errno == EADDRINUSE) {
     throw InUse(
         fmt::format("UDP port {} is already in use; stop what holds it (see `ss -ulpn`), or set "
-                    "another listen_port",
-                    port));
+                    "another {}",
+                    port, setting));
   }
-  throw UserError(fmt::format("cannot listen on UDP port {}: {}; set a listen_port above 1023",
-                              port, error_text(errno)));
+  throw UserError(fmt::format("cannot listen on UDP port {}: {}; set a {} above 1023", port,
+                              error_text(errno), setting));
 }
 
 void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& message) {

@@ -30,8 +30,9 @@ struct LocalAddress {
 // Of the interfaces that are up.
 std::vector<LocalAddress> local_addresses();
 
-// For both families, where the kernel has both. It never fragments.
-FileDescriptor open_tunnel_socket(uint16_t port);
+// For both families, where the kernel has both. It never fragments. `setting` is what errors call
+// the port.
+FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting = "listen_port");
 void set_mark(const FileDescriptor& socket, uint32_t mark);
 // Sends frames on any device, with `cookie` as both their mark and their priority.
 FileDescriptor open_frame_socket(uint32_t cookie);

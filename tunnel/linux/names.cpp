@@ -1,0 +1,26 @@
+#include "tunnel/linux/names.h"
+
+#include <fmt/core.h>
+#include <netdb.h>
+
+#include "tunnel/linux/sockets.h"
+
+namespace fectun {
+
+Resolved resolve(const HostPort& endpoint) {
+  addrinfo hints{};
+  hints.ai_socktype = SOCK_DGRAM;
+  addrinfo* list = nullptr;
+  if (const int error = getaddrinfo(endpoint.host.c_str(), nullptr, &hints, &list); error != 0) {
+    return {{}, fmt::format("cannot resolve {} ({})", endpoint.host, gai_strerror(error))};
+  }
+  Resolved answer;
+  for (const addrinfo* each = list; each != nullptr; each = each->ai_next) {
+    if (const auto found = from_socket_address(each->ai_addr))
+      answer.addresses.push_back({found->address, endpoint.port});
+  }
+  freeaddrinfo(list);
+  return answer;
+}
+
+}  // namespace fectun
