@@ -49,7 +49,7 @@ bool is_mounted_anywhere(const fs::path& file) {
 // False if the folder takes no such file, or the name is a mount point.
 bool rename_over(const std::string& path, std::string_view content) {
   const std::string action = writing(path);
-  struct stat old {};
+  struct stat old{};
   checked(stat(path.c_str(), &old), action);
   std::string temporary = path + ".XXXXXX";
   const FileDescriptor file(mkostemp(temporary.data(), O_CLOEXEC));
@@ -114,10 +114,10 @@ FileDescriptor lock_file(const std::string& path) {
   while (true) {
     FileDescriptor file(open(path.c_str(), O_RDWR | O_CLOEXEC));
     // Not flock(), which a script around this command may itself be holding.
-    struct flock whole {};
+    struct flock whole{};
     whole.l_type = F_WRLCK;
-    struct stat locked {};
-    struct stat current {};
+    struct stat locked{};
+    struct stat current{};
     if (fcntl(file.get(), F_OFD_SETLKW, &whole) != 0 || fstat(file.get(), &locked) != 0 ||
         stat(path.c_str(), &current) != 0)
       return FileDescriptor();

@@ -148,7 +148,7 @@ void print_introduction(PeerPolicy self, const PublicKey& key) {
 }  // namespace
 
 int genkey() {
-  struct stat output {};
+  struct stat output{};
   if (fstat(STDOUT_FILENO, &output) == 0 && S_ISREG(output.st_mode) &&
       (output.st_mode & S_IROTH) != 0) {
     fmt::print(

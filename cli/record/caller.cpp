@@ -96,9 +96,8 @@ void Caller::probe_all(Duration left) {
 
 void Caller::listen_until(Time end) {
   std::vector<pollfd> sockets(links_.size());
-  std::ranges::transform(links_, sockets.begin(), [](const Link& link) {
-    return pollfd{link.socket.fd(), POLLIN, 0};
-  });
+  std::ranges::transform(links_, sockets.begin(),
+                         [](const Link& link) { return pollfd{link.socket.fd(), POLLIN, 0}; });
   do {
     const Duration wait = std::max(end - boot_clock(), 0us);
     const timespec limit{wait / 1s, wait % 1s / 1ns};

@@ -112,7 +112,7 @@ CaptureFile::CaptureFile(const std::string& path)
     : name_(path == "-" ? "standard input" : printable(path)),
       file_(checked(path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY | O_CLOEXEC),
                     "read the capture " + name_)) {
-  struct stat status {};
+  struct stat status{};
   fstat(file_.get(), &status);
   if (S_ISCHR(status.st_mode) && path != "/dev/null")
     throw UserError(name_ + " is a terminal or a device; name a capture file, or pipe one in");

@@ -21,8 +21,7 @@ void decode_honest(Reader in) {
     };
     if (action >= 240) encoder.set_code(fec::all_codes()[in.u16() % fec::all_codes().size()]);
     if ((action & 12) == 12) {
-      encoder.flush(
-          *scratch, [](const fec::Run&, fec::Sequence) { return true; }, carry);
+      encoder.flush(*scratch, [](const fec::Run&, fec::Sequence) { return true; }, carry);
     } else {
       sent.push_back(in.take(in.u8() % 40));
       encoder.push({}, sent.back(), *scratch, carry);

@@ -13,7 +13,7 @@ constexpr size_t kMaxQueuedLines = 40000;
 
 bool writes_to_journal() {
   const char* stream = secure_getenv("JOURNAL_STREAM");
-  struct stat status {};
+  struct stat status{};
   return stream != nullptr && fstat(STDERR_FILENO, &status) == 0 &&
          stream == fmt::format("{}:{}", status.st_dev, status.st_ino);
 }

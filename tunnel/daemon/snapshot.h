@@ -36,7 +36,7 @@ std::string to_prometheus(const Snapshot& snapshot);
 
 struct CounterInfo {
   const char* name;
-  uint64_t PeerCounters::*member;
+  uint64_t PeerCounters::* member;
   const char* help;
 };
 std::span<const CounterInfo> peer_counter_infos();
