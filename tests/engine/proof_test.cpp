@@ -320,6 +320,24 @@ TEST(Proof, APeerWithNoDirectPathNeedsNoneAtEitherEnd) {
   }
 }
 
+TEST(Proof, CountsTheFlowsThatGoDirectlyForAsLongAsTheyDo) {
+  Proving bed;
+  Call call(bed);
+  const auto direct = [&] { return bed.host(0).status().direct_count; };
+  call.talk(3s);
+  EXPECT_EQ(direct(), 0U);
+  bed.host(1).kill();
+  call.talk(3s);
+  EXPECT_EQ(direct(), 1U);
+  bed.run_for(5s);
+  EXPECT_EQ(direct(), 0U);
+  call.talk(3s);
+  EXPECT_EQ(direct(), 1U);
+  bed.host(1).start();
+  call.talk(10s);
+  EXPECT_EQ(direct(), 0U);
+}
+
 void make_far_end_old(Proving& bed) {
   bed.host(1).policy.capture = CaptureMode::kRouted;
 }

@@ -67,7 +67,7 @@ std::string link_metrics(const std::vector<PeerStatus>& peers) {
       }
     }
   };
-  const auto count = [&](const char* name, std::string_view help, uint64_t LinkCounters::*member) {
+  const auto count = [&](const char* name, std::string_view help, uint64_t LinkCounters::* member) {
     add(name, help, [&](const LinkStatus& link) { return link.counters.*member; });
   };
   add("up", "Whether the peer answers by this link", [](const LinkStatus& link) {
@@ -138,6 +138,9 @@ std::string to_prometheus(const Snapshot& snapshot) {
   for_peers("path_mtu_bytes", "The largest datagram in use", &PeerStatus::path_mtu);
   for_peers("outbound_flows", "Flows to the peer", &PeerStatus::outbound_flows);
   for_peers("inbound_flows", "Flows from the peer", &PeerStatus::inbound_flows);
+  for_peers("direct_flows",
+            "Flows to the peer that a rule names, and that were left on the direct path",
+            &PeerStatus::direct_count);
   for (const CounterInfo& info : kPeerCounters) {
     for_peers(std::string(info.name) + "_total", info.help,
               [&](const PeerStatus& peer) { return peer.counters.*info.member; });

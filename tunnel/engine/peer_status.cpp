@@ -40,7 +40,7 @@ PeerStatus Peer::status() const {
   status.counters = counters_;
   status.outbound_flows = sender_.flows().size();
   status.inbound_flows = receiver_.flows().size();
-
+  status.direct_count = prover_.direct_count();
   return status;
 }
 
@@ -65,10 +65,7 @@ std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& sta
     flow.peer_knows_auto_delivery = context_.knows_auto_delivery();
   if (end < std::max(sender_.flows().id_limit(), receiver_.flows().id_limit())) return end;
 
-  for (DirectFlow& flow : prover_.direct_flows(now)) {
-    const bool is_carried = ways() == Ways::kRouted && is_up() && sender_.has(flow.key);
-    if (!is_carried) status.direct_flows.push_back(std::move(flow));
-  }
+  for (DirectFlow& flow : prover_.direct_flows(now)) status.direct_flows.push_back(std::move(flow));
   return std::nullopt;
 }
 

@@ -182,6 +182,7 @@ struct PeerStatus {
   PeerCounters counters;
   size_t outbound_flows = 0;
   size_t inbound_flows = 0;
+  size_t direct_count = 0;  // known without listing the flows
   std::vector<FlowStatus> flows;
   std::vector<DirectFlow> direct_flows;  // outbound
 };

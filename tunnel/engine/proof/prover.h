@@ -44,6 +44,8 @@ class Prover {
   bool is_fruitless(Time now) const { return taken_ == 0 && now < last_unanswered_ + 1s; }
   bool has_taken(const FlowKey& key) const;
   std::vector<DirectFlow> direct_flows(Time now) const;
+  // How many those were at their last review, less the strays.
+  size_t direct_count() const { return direct_; }
 
  private:
   // A flow's first probes.
@@ -67,6 +69,7 @@ class Prover {
     int attempts = 0;  // since it was last taken, or last had a reason to hope
     bool taken = false;
     bool answered = false;
+    bool counted_as_direct = false;
     Detour detour = Detour::kProving;
     wire::Verdict verdict{};
     Time suspended = kLongAgo;  // when it was released for a fault of the whole tunnel
@@ -88,6 +91,8 @@ class Prover {
   void join_lane(Candidate& flow);
   void leave_lane(Candidate& flow);
   const Rule* rule_of(const Candidate& flow) const;
+  const Rule* rule_if_direct(const Candidate& flow, Time now) const;
+  void count_as_direct(Candidate& flow, bool direct);
 
   std::optional<Detour> obstacle(const Candidate& flow, Time now) const;
   void pursue(Candidate& flow, Time now);
@@ -114,6 +119,7 @@ class Prover {
   wire::ProofId next_proof_ = 0;
   uint16_t races_ = 0;
   size_t taken_ = 0;
+  size_t direct_ = 0;
   Duration round_trip_{};  // as of the last good race, so that a new queue does not put off a lapse
   Time last_outage_ = kLongAgo;
   Time last_race_ = kLongAgo;

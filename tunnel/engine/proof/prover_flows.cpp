@@ -30,6 +30,7 @@ void Prover::run_timers(Time now) {
       continue;
     }
     reviews_.push_back({std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2), &flow});
+    count_as_direct(flow, !stray && rule_if_direct(flow, now) != nullptr);
     if (!flow.taken) continue;
     if (kept) {
       if (now >= flow.asking.last + kLongestRefresh && peer_.ways == Ways::kProven)
@@ -59,13 +60,24 @@ bool Prover::has_taken(const FlowKey& key) const {
 std::vector<DirectFlow> Prover::direct_flows(Time now) const {
   std::vector<DirectFlow> flows;
   for (const auto& [key, flow] : flows_) {
-    if (flow->taken || now > flow->last_seen + kShownWhileIdle) continue;
-    const Watchlist::Holding* holding = peer_.engine.watchlist.find(key);
-    if (holding != nullptr && holding->released == kNever) continue;
-    if (const Rule* rule = rule_of(*flow))
+    if (const Rule* rule = rule_if_direct(*flow, now))
       flows.push_back({key, rule->name, flow->detour, flow->verdict, flow->framing.device});
   }
   return flows;
+}
+
+const Rule* Prover::rule_if_direct(const Candidate& flow, Time now) const {
+  if (flow.taken || now > flow.last_seen + kShownWhileIdle) return nullptr;
+  const Watchlist::Holding* holding = peer_.engine.watchlist.find(flow.header.key);
+  const bool is_held = holding != nullptr && holding->released == kNever;
+  const bool is_carried =
+      peer_.ways == Ways::kRouted && catcher_.has_value() && sender_.has(flow.header.key);
+  return is_held || is_carried ? nullptr : rule_of(flow);
+}
+
+void Prover::count_as_direct(Candidate& flow, bool direct) {
+  direct_ -= std::exchange(flow.counted_as_direct, direct) ? 1 : 0;
+  direct_ += direct ? 1 : 0;
 }
 
 Prover::Candidate* Prover::find(const FlowKey& key) const {
@@ -108,6 +120,7 @@ bool Prover::evict_one(Time now) {
 void Prover::erase(Candidate& flow, Time now) {
   release(flow, Detour::kProving, now);
   leave_lane(flow);
+  count_as_direct(flow, false);
   const FlowKey key = flow.header.key;
   if (peer_.ways != Ways::kRouted) sender_.end_flow(key);
   flows_.erase(key);
