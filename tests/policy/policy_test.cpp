@@ -222,6 +222,18 @@ TEST(PolicyWriter, PrintsWhatLoadsBackTheSameWhateverTheNames) {
   }
 }
 
+TEST(PolicyText, WideEncodingsKeepEveryCharacterOrAreRefused) {
+  using namespace std::string_view_literals;
+  for (const std::string_view bytes :
+       {"\xff\xfe/\0/\0\xfc\0\x3d\xd8\xde\xdc"sv, "\0/\0/\0\xfc\xd8\x3d\xdc\xde"sv,
+        "\xff\xfe\0\0/\0\0\0/\0\0\0\xfc\0\0\0\xde\xf4\1\0"sv,
+        "\0\0\xfe\xff\0\0\0/\0\0\0/\0\0\0\xfc\0\1\xf4\xde"sv}) {
+    EXPECT_EQ(decode_text(bytes), "//ü\U0001f4de");
+    for (const size_t cut : {1, 2})
+      EXPECT_THROW(decode_text(bytes.substr(0, bytes.size() - cut)), UserError);
+  }
+}
+
 TEST(PolicyWriter, AddsAPeerToAnyLayoutAndKeepsTheComments) {
   PeerPolicy added;
   added.name = "new: one";

@@ -1,11 +1,11 @@
 #include "tunnel/base/text.h"
 
 #include <fmt/core.h>
-#include <iconv.h>
 
 #include <array>
 #include <cerrno>
 #include <cstdio>
+#include <filesystem>
 #include <memory>
 #include <system_error>
 
@@ -45,23 +45,29 @@ const char* wide_encoding(std::string_view bytes) {
   return bytes[0] == 0 ? "UTF-16BE" : "UTF-16LE";
 }
 
-std::string convert_to_utf8(std::string input, const char* encoding) {
-  std::string output(input.size() * 2, '\0');
-  char* in = input.data();
-  char* out = output.data();
-  size_t in_left = input.size();
-  size_t out_left = output.size();
-  iconv_t converter = iconv_open("UTF-8", encoding);
-  if (reinterpret_cast<intptr_t>(converter) != -1) {
-    iconv(converter, &in, &in_left, &out, &out_left);
-    iconv_close(converter);
+template <typename Unit>
+std::string utf8_of(std::string_view bytes, bool big_endian) {
+  std::basic_string<Unit> units(bytes.size() / sizeof(Unit), 0);
+  for (size_t at = 0; at < units.size() * sizeof(Unit); ++at) {
+    const size_t place = big_endian ? sizeof(Unit) - 1 - at % sizeof(Unit) : at % sizeof(Unit);
+    units[at / sizeof(Unit)] |= uint32_t{static_cast<unsigned char>(bytes[at])} << 8 * place;
   }
-  if (in_left != 0) {
-    throw UserError(
-        fmt::format("it starts as {} text but cannot be read as such; save it as UTF-8", encoding));
+  // Not iconv, which needs modules that a static binary cannot load.
+  return std::filesystem::path(units).string();
+}
+
+std::string convert_to_utf8(std::string_view bytes, std::string_view encoding) {
+  const bool is_narrow = encoding.starts_with("UTF-16");
+  const bool big_endian = encoding.ends_with("BE");
+  try {
+    if (bytes.size() % (is_narrow ? 2 : 4) == 0)
+      return is_narrow ? utf8_of<char16_t>(bytes, big_endian)
+                       : utf8_of<char32_t>(bytes, big_endian);
+  } catch (const std::filesystem::filesystem_error&) {
+    // Reported below.
   }
-  output.resize(output.size() - out_left);
-  return output;
+  throw UserError(
+      fmt::format("it starts as {} text but cannot be read as such; save it as UTF-8", encoding));
 }
 
 }  // namespace
@@ -88,7 +94,7 @@ std::string read_file(const std::string& path, size_t max_size, std::string_view
 std::string decode_text(std::string_view bytes) {
   const char* encoding = wide_encoding(bytes);
   const std::string utf8 =
-      encoding != nullptr ? convert_to_utf8(std::string(bytes), encoding) : std::string(bytes);
+      encoding != nullptr ? convert_to_utf8(bytes, encoding) : std::string(bytes);
   std::string text;
   for (size_t i = utf8.starts_with("\xef\xbb\xbf") ? 3 : 0; i < utf8.size(); ++i) {
     if (utf8[i] == '\r' && utf8[i + 1] == '\n') continue;

@@ -24,6 +24,11 @@ Watchdog::Watchdog()
           nullptr, sizeof *meals_, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0))) {
   if (meals_ == MAP_FAILED) fail("start the watchdog", errno);
   const pid_t daemon = getpid();
+  if (daemon == 1) {
+    throw UserError(
+        "--watchdog cannot kill process 1; leave it out, or give the container an init, as --init "
+        "does");
+  }
   child_ = checked(fork(), "start the watchdog");
   if (child_ == 0) watch(daemon);
 }

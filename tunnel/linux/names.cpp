@@ -2,12 +2,19 @@
 
 #include <fmt/core.h>
 #include <netdb.h>
+#ifdef FECTUN_STATIC
+#include <nss.h>
+#endif
 
 #include "tunnel/linux/sockets.h"
 
 namespace fectun {
 
 Resolved resolve(const HostPort& endpoint) {
+#ifdef FECTUN_STATIC
+  // These two are built in. Any other in nsswitch.conf would load the host's own C library.
+  [[maybe_unused]] static const int configured = __nss_configure_lookup("hosts", "files dns");
+#endif
   addrinfo hints{};
   hints.ai_socktype = SOCK_DGRAM;
   addrinfo* list = nullptr;

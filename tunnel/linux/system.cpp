@@ -53,14 +53,14 @@ void shed_startup_memory() {
   dl_iterate_phdr(unmap_constants, nullptr);
 }
 
-int read_sysctl(const std::string& name) {
+int read_sysctl(const std::string& name, int unknown) {
   int value = 0;
-  std::ifstream("/proc/sys/" + name) >> value;
-  return value;
+  if (std::ifstream("/proc/sys/" + name) >> value) return value;
+  return access("/proc/sys", F_OK) == 0 ? 0 : unknown;
 }
 
 bool forwards_packets(bool v4) {
-  return read_sysctl(v4 ? "net/ipv4/ip_forward" : "net/ipv6/conf/all/forwarding") != 0;
+  return read_sysctl(v4 ? "net/ipv4/ip_forward" : "net/ipv6/conf/all/forwarding", 1) != 0;
 }
 
 }  // namespace fectun

@@ -48,8 +48,9 @@ Time boot_clock();
 // Gives back the memory that only the start has needed.
 void shed_startup_memory();
 
-// A number under /proc/sys; 0 if there is none such.
-int read_sysctl(const std::string& name);
+// A number under /proc/sys; 0 if there is none such, and `unknown` if /proc is not mounted.
+int read_sysctl(const std::string& name, int unknown = 0);
+// True if that cannot be known.
 bool forwards_packets(bool v4);
 
 }  // namespace fectun

@@ -25,7 +25,7 @@ FlowKey read_tuple(const nlattr* tuple, bool v4) {
 
 std::optional<FlowKey> Conntrack::opposite(const FlowKey& key) {
   // Asking would load the modules on a host that tracks nothing.
-  if (read_sysctl("net/netfilter/nf_conntrack_count") == 0) return std::nullopt;
+  if (read_sysctl("net/netfilter/nf_conntrack_count", 1) == 0) return std::nullopt;
   const bool v4 = key.source.address.is_v4();
   nft::Attributes out(
       netlink_.begin(NFNL_SUBSYS_CTNETLINK << 8 | IPCTNL_MSG_CT_GET, 0,

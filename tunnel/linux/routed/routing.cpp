@@ -127,7 +127,9 @@ bool Routing::repair() {
 
 // The larger of the device's rp_filter and the host's applies, so this overrides strict mode.
 bool Routing::repair_filter() {
-  if (read_sysctl(fmt::format("net/ipv4/conf/{}/rp_filter", tun_.name)) == kLooseFilter)
+  const int without_proc = std::exchange(filter_was_set_, true) ? kLooseFilter : 0;
+  if (read_sysctl(fmt::format("net/ipv4/conf/{}/rp_filter", tun_.name), without_proc) ==
+      kLooseFilter)
     return false;
   ifinfomsg link{};
   link.ifi_index = static_cast<int>(tun_.index);

@@ -37,6 +37,7 @@ class Routing {
   const TunDevice& tun_;
   uint32_t table_;
   Netlink netlink_;
+  bool filter_was_set_ = false;
   std::multiset<Network> wanted_;
   std::set<Network> installed_;
 };
