@@ -8,5 +8,6 @@ BUILD = Path(os.environ.get("FECTUN_BUILD", ROOT / "build"))
 FECTUN = BUILD / "fectun"
 RELEASE = BUILD / "release"  # of 1.0.0: its `fectun`, and its `source`
 OPTIMISED_RELEASE = BUILD / "release-optimised" / "fectun"
-TRACES = ROOT.parent / "shared" / "traces"
+TRACES = Path(os.environ.get("FECTUN_TRACES", ROOT.parent / "shared" / "traces"))
+OUT = ROOT / "out"
 SPEECH = Path("/usr/share/asterisk/sounds/en_US_f_Allison")

@@ -7,6 +7,7 @@ export PYTHON=/usr/bin/python3
 export PYTHONDONTWRITEBYTECODE=1
 export PATH="$PATH:/usr/sbin:/sbin"
 export FECTUN_TRACES=${FECTUN_TRACES:-$PWD/../shared/traces}
+export FECTUN_VECTORS=${FECTUN_VECTORS:-$PWD/../shared/vectors}
 
 BUILD_PACKAGES=(g++ cmake ninja-build pkgconf scdoc libcli11-dev libfmt-dev libmicrohttpd-dev
   libmnl-dev libpcap-dev libsodium-dev liburing-dev libyaml-cpp-dev
@@ -17,6 +18,11 @@ LAB_PACKAGES=(libgtest-dev libbenchmark-dev libisal-dev python3 iproute2 nftable
 VIDEO_PACKAGES=(gstreamer1.0-tools gstreamer1.0-plugins-base gstreamer1.0-plugins-good gstreamer1.0-plugins-ugly)
 
 step() { printf '\n== %s\n' "$*"; }
+
+# logged FILE COMMAND...: shows the output only if it fails.
+logged() {
+  "${@:2}" >"$1" 2>&1 || { tail -n 40 "$1" && return 1; }
+}
 
 is_root() { [[ $EUID -eq 0 ]]; }
 

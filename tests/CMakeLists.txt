@@ -8,28 +8,18 @@ if(FECTUN_FUZZ)
   return()
 endif()
 
-if(FECTUN_ENGINE_ONLY)
-  add_subdirectory(/usr/src/googletest googletest EXCLUDE_FROM_ALL SYSTEM)
-else()
-  find_package(GTest REQUIRED)
-endif()
+find_package(GTest REQUIRED)
 
 # The time goes into the libraries, and the tests' own code compiles much sooner so.
 add_compile_options($<$<CONFIG:Release>:-Og>)
 
-file(GLOB unit_tests CONFIGURE_DEPENDS fec/*.cpp engine/*.cpp support/*.cpp)
+file(GLOB unit_tests CONFIGURE_DEPENDS fec/*.cpp engine/*.cpp policy/*.cpp support/*.cpp)
 add_executable(fectun-tests ${unit_tests})
-target_link_libraries(fectun-tests PRIVATE fectun_sim GTest::gtest_main)
+target_link_libraries(fectun-tests PRIVATE fectun_sim fectun_policy GTest::gtest_main)
 target_precompile_headers(fectun-tests PRIVATE <gtest/gtest.h> <random> <tunnel/engine/engine.h>)
-target_compile_definitions(fectun-tests PRIVATE FECTUN_SHARED_DIR="${PROJECT_SOURCE_DIR}/../shared")
+target_compile_definitions(fectun-tests PRIVATE FECTUN_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 
-if(NOT FECTUN_ENGINE_ONLY)
-  file(GLOB policy_tests CONFIGURE_DEPENDS policy/*.cpp)
-  target_sources(fectun-tests PRIVATE ${policy_tests})
-  target_link_libraries(fectun-tests PRIVATE fectun_policy)
-endif()
-
-if(NOT FECTUN_ENGINE_ONLY AND NOT FECTUN_SANITIZE)
+if(NOT FECTUN_SANITIZE)
   # It replaces the allocator, so it is a program of its own, and not one for sanitizers.
   add_executable(fectun-memory-tests memory/memory_test.cpp support/call.cpp)
   target_link_libraries(fectun-memory-tests PRIVATE fectun_sim GTest::gtest_main)

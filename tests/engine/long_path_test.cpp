@@ -5,6 +5,7 @@
 
 #include "sim/experiment.h"
 #include "tests/support/call.h"
+#include "tests/support/public_data.h"
 
 namespace fectun::sim {
 namespace {
@@ -74,8 +75,9 @@ TEST(LongPaths, OutagesOf60MsAreRepairedToThePacket) {
 }
 
 TEST(LongPaths, RecordedWifiLosesLittleForFewBytes) {
-  const std::string file = FECTUN_SHARED_DIR "/traces/wifi-60.bin";
-  if (!std::filesystem::exists(file)) GTEST_SKIP() << "../shared is absent";
+  const std::string file = trace_path("wifi-60.bin");
+  if (!std::filesystem::exists(file))
+    GTEST_SKIP() << "FECTUN_TRACES names no folder with the traces";
   Trace trace = read_trace(file);
   trace.resize(90000);
   const Result result = run({.protection = {}, .path = test::one_way(100ms)}, trace);

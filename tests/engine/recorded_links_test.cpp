@@ -4,6 +4,7 @@
 #include <filesystem>
 
 #include "sim/experiment.h"
+#include "tests/support/public_data.h"
 
 namespace fectun::sim {
 namespace {
@@ -88,11 +89,11 @@ TEST(LinkFiles, ParityRepairsALongLinkThoughCopiesTakePartOfTheCap) {
 class RecordedLinks : public testing::Test {
  protected:
   void SetUp() override {
-    if (!std::filesystem::exists(FECTUN_SHARED_DIR "/traces/links"))
-      GTEST_SKIP() << "../shared is absent";
+    if (!std::filesystem::exists(trace_path("links")))
+      GTEST_SKIP() << "FECTUN_TRACES names no folder with the traces";
   }
   static Link load(const std::string& name, Duration added = {}) {
-    Link link{read_recording(FECTUN_SHARED_DIR "/traces/links/" + name + ".txt")};
+    Link link{read_recording(trace_path("links/" + name + ".txt"))};
     for (Duration& delay : link.recording.delays) delay += added;
     return link;
   }
@@ -117,8 +118,7 @@ TEST_F(RecordedLinks, APairLosesLittleMoreThanSendingEverythingTwice) {
 }
 
 TEST_F(RecordedLinks, AMeteredLinkTakesWifiBelowItsOwnFloor) {
-  std::array links{Link{{read_trace(FECTUN_SHARED_DIR "/traces/wifi-60.bin")}},
-                   load("drive.tmobile")};
+  std::array links{Link{{read_trace(trace_path("wifi-60.bin"))}}, load("drive.tmobile")};
   links[1].metered = true;
   EXPECT_LT(run(kCall, links).loss, run(kCall, std::span(links).first(1)).floor / 3);
 }

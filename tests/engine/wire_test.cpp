@@ -7,6 +7,7 @@
 #include <sstream>
 
 #include "tests/support/call.h"
+#include "tests/support/public_data.h"
 #include "tunnel/wire/ip_packet.h"
 
 namespace fectun::wire {
@@ -37,9 +38,9 @@ std::vector<Buffer> values_of(const std::string& json, const std::string& key) {
 
 TEST(Noise, MatchesThePublishedVector) {
   std::stringstream file;
-  file << std::ifstream(FECTUN_SHARED_DIR "/vectors/noise-ik.json").rdbuf();
+  file << std::ifstream(vector_path("noise-ik.json")).rdbuf();
   const std::string json = file.str();
-  if (json.empty()) GTEST_SKIP() << "../shared is absent";
+  if (json.empty()) GTEST_SKIP() << "FECTUN_VECTORS names no folder with the vector";
   const auto key = [&](const char* name) {
     Secret secret;
     std::ranges::copy(values_of(json, name).at(0), secret.begin());

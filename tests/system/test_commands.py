@@ -183,7 +183,7 @@ def test_sim_names_the_cause_of_bad_input(flags, cause):
     assert cause in failure("sim", *flags.split())
 
 
-@pytest.mark.skipif(not TRACES.exists(), reason="../shared is absent")
+@pytest.mark.skipif(not TRACES.exists(), reason="FECTUN_TRACES names no folder")
 def test_the_results_on_the_wifi_traces():
     for (loss, redundancy), result in zip(
         LOGGED.values(), simulate_all(f"@{load} {UNLIMITED}" for load in LOGGED)
