@@ -17,10 +17,9 @@ constexpr auto kPortsOfNoCall = std::to_array<uint16_t>({53, 443, 1194, 4500, 47
 std::string remedy_for_slowness(const Examination& exam, const std::string& device) {
   const uint16_t port = exam.policy.listen_port;
   const auto earlier = exam.earlier_classes.find(device);
-  const std::optional<uint32_t> handle =
-      earlier == exam.earlier_classes.end()
-          ? std::nullopt
-          : find_favoured_class(earlier->second, read_shaper_classes(device), kCallPackets);
+  std::optional<uint32_t> handle;
+  if (earlier != exam.earlier_classes.end())
+    handle = find_favoured_class(earlier->second, read_shaper_classes(device), kCallPackets);
   if (!handle) {
     return fmt::format(
         "in each shaper on the path, put UDP port {} in the class that voice has, "

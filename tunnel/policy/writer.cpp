@@ -13,8 +13,8 @@ using Fields = std::vector<std::string>;
 // Quoted, unless YAML is sure to read it back as the same string.
 std::string scalar(std::string_view text, bool in_list = false) {
   const std::string lower = lower_case(text);
-  const std::string plain =
-      std::string("abcdefghijklmnopqrstuvwxyz0123456789_./+=-") + (in_list ? "" : ":");
+  const std::string_view plain =
+      std::string_view(":abcdefghijklmnopqrstuvwxyz0123456789_./+=-").substr(in_list ? 1 : 0);
   constexpr auto kReserved =
       std::to_array<std::string_view>({"null", "true", "false", "yes", "no", "on", "off"});
   const bool safe = !text.empty() && lower.find_first_not_of(plain) == std::string::npos &&
