@@ -1,4 +1,4 @@
-"""Debian 12 systems in folders, for programs that must not be installed on the host itself."""
+"""Debian systems in folders, for programs that must not be installed on the host itself."""
 
 import fcntl
 import shutil
@@ -21,19 +21,19 @@ echo entered && exec cat
 
 
 def mirror() -> list[str]:
-    """The one that this host's apt uses, if it has one for Debian 12."""
+    """The one that this host's apt uses, if it has one of Debian's."""
     command = [
         "apt-get",
         "indextargets",
         "--format",
         "$(REPO_URI)",
         "Created-By: Packages",
-        "Codename: bookworm",
+        "Label: Debian",
     ]
     return subprocess.check_output(command, text=True).split()[:1]
 
 
-def system(name: str, packages: Sequence[str]) -> Path:
+def system(name: str, packages: Sequence[str], release: str = "bookworm") -> Path:
     """A minimal system with these packages, made once. None of their services is started."""
     tree = BUILD / name
     wanted = " ".join(packages)
@@ -43,7 +43,7 @@ def system(name: str, packages: Sequence[str]) -> Path:
             return tree
         shutil.rmtree(tree, ignore_errors=True)
         subprocess.run(
-            ["debootstrap", "--variant=minbase", "bookworm", tree, *mirror()],
+            ["debootstrap", "--variant=minbase", release, tree, *mirror()],
             check=True,
             stdout=subprocess.DEVNULL,
         )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from lab import ROOT, daemon
+from lab import OUT, daemon
 from lab.network import Network
 from service import Container
 
@@ -58,7 +58,7 @@ def daemons(network, capture):
 
 @pytest.fixture
 def package(root):
-    packages = list((ROOT / "out").glob("fectun_*.deb"))
+    packages = list(OUT.glob("fectun_*.deb"))
     if not packages:
         pytest.skip("scripts/package has not been run")
     return packages[0]
@@ -69,14 +69,21 @@ def boot(package, make_network):
     """Boots systemd, with the package at hand, on a host's network. It ends before that network does."""
     booted = []
 
-    def start(host):
-        booted.append(Container(host, package))
+    def start(host, *older):
+        booted.append(Container(host, package, *older))
         booted[-1].wait_for_boot()
         return booted[-1]
 
     yield start
     for container in booted:
         container.close()
+
+
+@pytest.fixture
+def static(root):
+    if not (OUT / "Dockerfile").exists():
+        pytest.skip("scripts/package --static has not been run")
+    return {name: OUT / f"fectun-linux-{name}" for name in ("amd64", "arm64")}
 
 
 BACK_ENDS = ("io_uring", "io_uring_compat", "epoll")

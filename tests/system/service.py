@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import re
 import shutil
 import subprocess
@@ -21,19 +22,25 @@ exec unshare -m -C -p -f --kill-child --mount-proc sh -ec '
 """
 
 
-def base_system(package):
-    depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
-    return debian.system(
-        "container", ["systemd", "dbus", *(each.split()[0] for each in depends.split(","))]
-    )
+def base_system(packages):
+    """Of this host's release, for which the packages were built."""
+    needed = {"systemd", "dbus"}
+    for package in packages:
+        depends = subprocess.check_output(["dpkg-deb", "-f", package, "Depends"], text=True)
+        needed |= {each.split()[0] for each in depends.split(",")}
+    release = platform.freedesktop_os_release()["VERSION_CODENAME"]
+    return debian.system(f"container{len(packages)}", sorted(needed), release)
 
 
 class Container:
-    def __init__(self, host, package):
+    def __init__(self, host, package, *older):
+        """The package is in /root/out, and any older one in /root."""
         self.tree = host.directory / "tree"
-        subprocess.run(["cp", "-a", base_system(package), self.tree], check=True)
+        subprocess.run(["cp", "-a", base_system([package, *older]), self.tree], check=True)
         (self.tree / "root/out").mkdir()
         shutil.copy(package, self.tree / "root/out")
+        for each in older:
+            shutil.copy(each, self.tree / "root")
         mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
         self.cgroup = (
             Path(next(each[1] for each in mounts if each[2] == "cgroup2"))
@@ -109,17 +116,17 @@ def peer_line(printed):
     return next(line.strip() for line in printed.splitlines() if "fectun peer add" in line)
 
 
-def readme_quick_start():
-    """The commands of the README's section, without sudo. One is a stand-in for what init prints."""
-    section = (
-        (ROOT / "README.md")
-        .read_text()
-        .split("## Protect a call between two hosts")[1]
-        .split("\n## ")[0]
-    )
-    lines = [
-        line.split(" #")[0].strip()
+def documented(page, heading):
+    """The commands of that section, without sudo and comments."""
+    section = (ROOT / page).read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    return [
+        line.split(" #")[0].strip().removeprefix("sudo ")
         for block in re.findall(r"```sh\n(.*?)```", section, re.S)
-        for line in block.splitlines()
+        for line in block.replace("\\\n", "").splitlines()
     ]
-    return [line.removeprefix("sudo ") for line in lines if "scripts/package" not in line]
+
+
+def readme_quick_start():
+    """From the built package on. One is a stand-in for what init prints."""
+    commands = documented("README.md", "Protect a call between two hosts")
+    return commands[commands.index("scripts/package") + 1 :]
