@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from lab import FECTUN, ROOT
+from lab import FECTUN, RELEASE, ROOT, daemon
 from lab.hosts import wait_for
 from lab.network import FAR
 from lab.stream import Stream
@@ -105,6 +105,42 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
         ).stdout
         assert "fectun" not in leftovers and "fwmark" not in leftovers
     assert container.run("cat /etc/fectun/*").stdout == stored
+
+
+@pytest.mark.long
+def test_upgrading_from_1_0_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
+    network, boot, figure
+):
+    old_package = next(RELEASE.glob("source/out/fectun_1.0.0_*.deb"), None)
+    if not old_package:
+        pytest.skip("scripts/build-release --package has not been run")
+    container = boot(network.near, old_package)
+    far = daemon.Daemon(network.far)
+    far.program = RELEASE / "fectun"
+    printed = container.run(f"dpkg -i {old_package.name}; fectun init").stdout
+    container.run(shlex.join(["fectun", *far.init()]) + "; systemctl enable --now fectun")
+    far.command(*shlex.split(peer_line(printed))[1:]).check_returncode()
+    far.start()
+    container.wait_until_up()
+    files = "cat /etc/fectun/*; stat -c '%n %a %U' /etc/fectun/*"
+    stored = container.run(files).stdout
+    assert container.status()["version"] == "1.0.0"
+
+    with Stream(network.near, network.far, FAR[4], echo=True) as call:
+        call.wait_until_tunnelled()
+        container.run("apt install -y ./out/fectun_*.deb")
+        call.wait_until_tunnelled()
+    assert container.status()["version"] == daemon.fectun("--version").split()[1]
+    assert container.run(files).stdout == stored
+    container.run("systemctl is-enabled fectun; fectun check --strict; fectun doctor")
+    unechoed = sum(not each.echoed for each in call.packets)
+    figure("upgrade from 1.0.0: packets lost, both ways", unechoed)
+    figure(
+        "upgrade from 1.0.0: packets sent directly",
+        sum(not each.tunnelled for each in call.packets),
+    )
+    assert unechoed <= 5 and not call.faulty
+    assert len({each.received.source for each in call.packets if each.received}) == 1
 
 
 @pytest.mark.parametrize("hardening", ["SystemCallFilter=~io_uring_setup", "DeviceAllow="])
