@@ -31,13 +31,21 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	repeated.
 
 *peer self* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_]
-	Prints the *peer add* line for this host. The policy does not keep the options
-	that *init* was given, so repeat them.
+	Prints the *peer add* line for this host. An option that is left out is as *init*
+	was told it.
 
-*check*
+*peer list* [*--json*]
+	Lists the policy's peers.
+
+*peer remove* _NAME_
+	Removes a peer from the policy, and keeps the file's comments. It refuses
+	while a rule names that peer.
+
+*check* [*--strict*]
 	Reports every fault of a policy, or prints it with its defaults. It needs no
 	privileges. A fault of the key file is only a warning, since a policy may be
-	checked on another host.
+	checked on another host. *--strict* fails on any warning, but not for a key
+	that is absent or may not be read.
 
 *run* [*--watchdog*]
 	Runs the daemon in the foreground. It needs CAP_NET_ADMIN and CAP_NET_RAW. With
@@ -55,9 +63,22 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Watches traffic for two seconds, and names what keeps a call from being
 	protected, with the remedy. Run it as root, during a call.
 
+*sim* *--pcap* _FILE_ [*--stream* _WHICH_] [*--list*] [*--rtt-ms* _N_] [_option_...]
+	Lists the RTP streams of a capture, replays the worst or the one named, and
+	says what fectun would have saved, and at what cost. _WHICH_ is a number from
+	the list, an SSRC, an address, _ADDRESS_:_PORT_ or :_PORT_.
+
 *sim* {*--trace* _FILE_ | *--channel* _NAME_ | *--link* _FILE_} [_option_...]
 	Runs the engine over a simulated path, and compares the schemes. Each further
 	*--link* or *--metered-link* adds a link. It needs no privileges.
+
+*record* *--listen* [*--port* _N_]
+	Prints a command for the other end, and answers only that. It needs no
+	privileges.
+
+*record* _HOST_[:_PORT_] *--code* _CODE_ [*--device* _NAME_]... [*--output* _FILE_]... [*--duration-s* _N_]
+	Measures the path to that listener, by each device named, and writes files for
+	*sim --link*. SIGINT ends it early, and keeps what was measured.
 
 *genkey*, *pubkey*
 	Print a new private key, and the public key of the one on standard input.
@@ -75,6 +96,9 @@ and stop the daemon.
 
 *NO_COLOR*
 	Turns off colour in *status*.
+
+*TMPDIR*
+	Where *sim --pcap* copies a pipe.
 
 # EXIT STATUS
 

@@ -39,6 +39,10 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 	one that should carry calls only while the others are in trouble. It needs
 	*capture: device*. Without it, the kernel picks the route.
 
+*self*
+	The *name*, *endpoint* and *networks* by which *fectun peer self* describes this
+	host. What is left out is guessed.
+
 *peers*, *protect*
 	Lists of peers and of rules.
 
