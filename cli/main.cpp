@@ -26,6 +26,20 @@ CLI::Validator between(double least, double most) {
           ""};
 }
 
+// The headings of `sim --help`.
+const auto& sim_groups() {
+  static const std::vector<std::pair<const char*, std::vector<const char*>>> groups{
+      {"A captured call", {"--pcap", "--stream", "--list"}},
+      {"The path",
+       {"--trace", "--channel", "--link", "--metered-link", "--seed", "--duration-s", "--loss",
+        "--burst", "--epsilon", "--packet-loss", "--rtt-ms", "--jitter-ms", "--rate-kbps", "--fill",
+        "--queue-ms", "--cross-traffic", "--ecn"}},
+      {"The flows", {"--two-way", "--flows", "--frames", "--size", "--interval-ms"}},
+      {"Protection", {"--scheme", "--code", "--max-overhead", "--delivery", "--budget-ms"}},
+      {"Output", {"--json", "--svg", "--write-losses"}}};
+  return groups;
+}
+
 void add_sim_options(CLI::App& command, SimArguments& sim) {
   const auto number = [&](const char* flag, auto& value, const char* help, double least,
                           double most) {
@@ -65,8 +79,9 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   number("--epsilon", sim.channel.epsilon, "Loss in fritchman's good state", 0, 1)->excludes(trace);
   number("--packet-loss", sim.packet_loss, "Also lose this share of datagrams, each by itself", 0,
          1);
-  command.add_option("--scheme", sim.scheme,
-                     "none, fixed, conservative, mds, adaptive or auto; all if omitted");
+  command.add_option(
+      "--scheme", sim.scheme,
+      "none, fixed, conservative, mds, adaptive or auto; if omitted, all, or auto for a capture");
   command.add_option("--code", sim.code, "B,N for the scheme fixed");
   command.add_option("--max-overhead", sim.max_overhead, "A percentage, or unlimited")
       ->capture_default_str();
@@ -93,10 +108,25 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   command.add_option("--svg", sim.svg, "Plot losses, repairs, the code and each link to this file");
   command.add_option("--write-losses", sim.write_losses,
                      "Write the first flow's lost frames to this file, a byte each");
-  for (const char* flag :
-       {"--trace", "--channel", "--duration-s", "--packet-loss", "--flows", "--frames", "--size",
-        "--interval-ms", "--jitter-ms", "--rate-kbps", "--fill", "--queue-ms"})
-    pcap->excludes(flag);
+  for (const auto& [group, flags] : sim_groups()) {
+    for (const char* flag : flags) command.get_option(flag)->group(group);
+  }
+}
+
+void check_capture_flags(const CLI::App& command, const SimArguments& sim) {
+  const auto refuse = [&](std::initializer_list<const char*> flags, std::string_view reason) {
+    for (const char* flag : flags) {
+      if (command.count(flag) > 0)
+        throw UserError(fmt::format("{} has no effect: {}", flag, reason));
+    }
+  };
+  if (command.count("--pcap") == 0) return;
+  if (sim.pcap.empty()) throw UserError("--pcap: the file's name is empty");
+  refuse({"--trace", "--channel", "--duration-s", "--loss", "--burst", "--epsilon", "--packet-loss",
+          "--flows", "--frames", "--size", "--interval-ms", "--jitter-ms", "--rate-kbps", "--fill",
+          "--queue-ms", "--cross-traffic", "--ecn"},
+         "the capture gives the flow, its losses and its delays");
+  if (sim.list) refuse({"--svg", "--write-losses"}, "--list replays nothing");
 }
 
 // A flag that the channel has no use for would otherwise be ignored in silence.
@@ -255,6 +285,7 @@ int run(int argc, char** argv) {
       add(app, "sim", "Find what fectun would do for a captured call, or on a simulated path",
           [&] {
             const CLI::App& command = *app.get_subcommand("sim");
+            check_capture_flags(command, sim);
             check_channel_flags(command, sim);
             sim.rtt_is_given = command.count("--rtt-ms") > 0;
             return simulate(sim);

@@ -202,8 +202,8 @@ int peer_remove(const std::string& policy_path, const std::string& name) {
         parse_policy(edited, std::filesystem::absolute(policy_path).parent_path(), diagnostics);
     if (diagnostics.failed() || after != expected) {
       throw UserError(
-          "the policy would change in other ways too, as when an alias refers to that peer's "
-          "entry; remove the peer by hand");
+          "the policy would change in other ways too, because of an anchor, an alias or an unusual "
+          "layout; remove the peer by hand");
     }
     return edited;
   });

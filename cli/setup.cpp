@@ -120,7 +120,7 @@ PeerPolicy describe_self(PeerArguments self, uint16_t port) {
 }
 
 // Only what the user said: a guess is better made afresh.
-std::string remembered(const PeerArguments& told, const PeerPolicy& self) {
+std::string remembered(const PeerArguments& told, const PeerPolicy& self, uint16_t port) {
   Introduction kept;
   if (!told.name.empty()) kept.name = self.name;
   if (std::ranges::count(told.endpoints, "") < std::ssize(told.endpoints))
@@ -130,7 +130,8 @@ std::string remembered(const PeerArguments& told, const PeerPolicy& self) {
     kept.behind_nat = self.behind_nat;
   }
   if (kept == Introduction{}) return "";
-  return "\n# How `fectun peer self` describes this host to the other end.\n" + format_self(kept);
+  return "\n# How `fectun peer self` describes this host to the other end.\n" +
+         format_self(kept, port);
 }
 
 void print_introduction(PeerPolicy self, const PublicKey& key) {
@@ -224,8 +225,9 @@ int init(const std::string& policy_path, const PeerArguments& self,
   const KeyPair identity = load_private_key(key_path);
   const uint16_t port =
       introduction.endpoints.empty() ? kDefaultPort : introduction.endpoints[0].port;
-  const std::string policy = fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture),
-                                         remembered(self, introduction), fmt::join(ranges, ", "));
+  const std::string policy =
+      fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture),
+                  remembered(self, introduction, port), fmt::join(ranges, ", "));
   load_policy(policy_path, policy);
   create_file(policy_path, policy, 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",

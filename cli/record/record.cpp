@@ -20,7 +20,6 @@ namespace {
 namespace fs = std::filesystem;
 using sim::Direction;
 
-constexpr int64_t kSuspectSilence = 3s / sim::kSlot;
 constexpr std::array kStopSignals{SIGINT, SIGTERM, SIGHUP};
 
 std::vector<std::string> choose_devices(const RecordArguments& arguments) {
@@ -80,6 +79,14 @@ Direction worse_direction(std::span<const Caller::Link> links) {
   return lead >= 0 ? Direction::kOut : Direction::kBack;
 }
 
+// In case the file has come into being during the recording.
+std::string free_name(const std::string& file) {
+  std::string name = file;
+  for (int number = 1; access(name.c_str(), F_OK) == 0; ++number)
+    name = fmt::format("{}.{}", file, number);
+  return name;
+}
+
 // Returns a line about it.
 std::string save(const Caller::Link& link, Direction direction, const std::string& file) {
   const sim::Recording recording = recording_of(link.log, direction);
@@ -127,8 +134,9 @@ int record(const RecordArguments& arguments) {
   std::string summary;
   std::string flags;
   for (size_t index = 0; index < links.size(); ++index) {
-    summary += save(links[index], direction, files[index]);
-    flags += " --link " + shell_word(files[index]);
+    const std::string file = free_name(files[index]);
+    summary += save(links[index], direction, file);
+    flags += " --link " + shell_word(file);
   }
   fmt::print(
       "{}\nThat is the worse direction. To see what fectun would do there:\n\n  fectun sim{} "
@@ -136,11 +144,13 @@ int record(const RecordArguments& arguments) {
       summary, flags);
   const int64_t last_echo =
       std::ranges::max_element(links, {}, &Caller::Link::last_echo)->last_echo;
-  if (const int64_t silent = std::ssize(links[0].log) - last_echo; silent > kSuspectSilence) {
-    fmt::print(stderr,
-               "fectun: warning: nothing came back in the last {:.0f} s, which count as lost; if "
-               "the other end was stopped, delete those lines\n",
-               to_seconds(silent * sim::kSlot));
+  if (const int64_t silent = std::ssize(links[0].log) - 1 - last_echo; silent > 0) {
+    std::fflush(stdout);
+    fmt::print(
+        stderr,
+        "fectun: warning: the other end fell silent {:.1f} s before the end, which counts as "
+        "loss; if it was stopped, delete the last {}\n",
+        to_seconds(silent * sim::kSlot), count_of(silent, "line"));
   }
   return 0;
 }

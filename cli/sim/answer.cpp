@@ -13,7 +13,7 @@ constexpr auto kVerdictNames = std::to_array<std::string_view>(
     {"nothing_to_gain", "helps", "helps_little", "needs_second_link"});
 constexpr double kUnheardLoss = 0.001;
 constexpr double kHeardLoss = 0.005;
-constexpr Duration kTellingLength = 20s;
+constexpr Duration kTellingLength = 15s;
 constexpr Duration kSuspectGap = 5s;
 constexpr size_t kColumns = 100;
 
@@ -73,12 +73,14 @@ std::string what_it_costs(const Outcome& outcome, bool two_way) {
       to_milliseconds(result.longest_delay));
 }
 
-std::string conclusion(const sim::Result& result, const SimArguments& arguments) {
+std::string verdict_in_words(const Outcome& outcome, const SimArguments& arguments) {
+  const sim::Result& result = outcome.result;
+  const bool has_one_link = result.links.size() == 1;
   const std::string beyond_repair = fmt::format(
       "{} fell in outages or delay spikes longer than the budget of {:g} ms, which nothing sent on "
       "the same link can bridge.",
       count_of(packets(result, result.floor), "packet"), arguments.budget_ms);
-  const double saved = 100 * std::max(1 - result.loss / result.raw_loss, 0.0);
+  const double saved = std::floor(100 * std::max(1 - result.loss / result.raw_loss, 0.0));
   switch (judge(result)) {
     case Verdict::kNothingToGain:
       return fmt::format(
@@ -87,22 +89,43 @@ std::string conclusion(const sim::Result& result, const SimArguments& arguments)
           "call sounded bad, capture it at the end where that was heard.",
           packets(result, result.raw_loss) == 0 ? "nothing" : "next to nothing");
     case Verdict::kHelps:
-      return fmt::format("fectun would help: it saves {:.0f}% of what was missing.{}", saved,
-                         result.links.size() == 1 && result.floor >= kHeardLoss
+      return fmt::format("{}fectun would help: it saves {}% of what was missing.{}",
+                         has_one_link ? "" : "With these links, ", saved,
+                         has_one_link && result.floor >= kHeardLoss
                              ? " The rest needs a second link: " + beyond_repair
                              : "");
     case Verdict::kNeedsSecondLink:
       return fmt::format(
-          "Only a second link would help{}: {} Measure two links with `fectun record`.",
-          saved >= 10 ? " much" : "", beyond_repair);
+          "Only a second link would help{}: {} Try one with --link FILE, which `fectun record` "
+          "makes.{}",
+          saved >= 10 ? " with most of this" : "", beyond_repair,
+          outcome.late() > outcome.counts.lost
+              ? " If the delays come from other traffic that fills the link, giving voice priority "
+                "may be enough."
+              : "");
     case Verdict::kHelpsLittle:
       break;
   }
   return fmt::format(
-      "fectun would help little: it saves {:.0f}% of what was missing. Try a larger --budget-ms, "
-      "if "
-      "the call can bear the delay, or a second --link.",
+      "fectun would help little: it saves {}% of what was missing. Try a larger --budget-ms, if "
+      "the call can bear the delay, or another --link.",
       saved);
+}
+
+// Empty if there is no reason for doubt.
+std::string doubt(const Outcome& outcome) {
+  if (outcome.longest_gap > kSuspectGap) {
+    return fmt::format(
+        "The gap of {:.0f} s may be no outage, since a hold or a fax can leave the same gap in the "
+        "numbers. If it was one: ",
+        to_seconds(outcome.longest_gap));
+  }
+  if (outcome.counts.duration < kTellingLength) {
+    return fmt::format(
+        "The stream lasts only {:.1f} s, so capture a minute or more to be sure. From these: ",
+        to_seconds(outcome.counts.duration));
+  }
+  return "";
 }
 
 }  // namespace
@@ -120,7 +143,7 @@ void print_answer(const Outcome& outcome, const SimArguments& arguments) {
   print_item("With fectun:    ", what_is_saved(outcome.result));
   print_item("The cost:       ", what_it_costs(outcome, arguments.two_way));
   fmt::print("\n");
-  print_item("", conclusion(outcome.result, arguments));
+  print_item("", doubt(outcome) + verdict_in_words(outcome, arguments));
 }
 
 void print_assumptions(const Outcome& outcome, const SimArguments& arguments) {
@@ -145,18 +168,20 @@ void print_assumptions(const Outcome& outcome, const SimArguments& arguments) {
       "That whatever fectun sends, either way, fares as the nearest packet of the stream did. So "
       "the "
       "link is not full, and the loss lies between the two hosts that would run fectun.");
-  if (outcome.longest_gap > kSuspectGap) {
-    assume(fmt::format(
-        "That the gap of {:.0f} s was an outage. A hold or a fax can leave the same gap in the "
-        "numbers.",
-        to_seconds(outcome.longest_gap)));
+  const sim::StreamCounts& counts = outcome.counts;
+  if (counts.restarts > 0) {
+    assume(
+        fmt::format("That {} in the sequence numbers came from the sender, since the clocks show "
+                    "no loss there.",
+                    count_of(counts.restarts, "jump")));
+  }
+  if (counts.duplicates > counts.received / 2) {
+    assume(
+        "That the packets, which are in the capture twice, were both times seen after the loss. A "
+        "capture from the sender's side that is merged in hides it.");
   }
   if (!outcome.has_delays)
     assume("That no packet was late, since the stream's timestamps follow no known clock.");
-  if (outcome.counts.duration < kTellingLength) {
-    assume(fmt::format("That these {:.1f} s are typical. A longer capture gives a surer answer.",
-                       to_seconds(outcome.counts.duration)));
-  }
 }
 
 }  // namespace fectun::cli

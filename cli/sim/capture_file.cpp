@@ -23,6 +23,8 @@ constexpr unsigned kBufferSize = 256 << 10;
 FileDescriptor spool(const FileDescriptor& pipe, const std::string& name) {
   std::error_code error;
   std::string path = std::filesystem::temp_directory_path(error) / "fectun-XXXXXX";
+  if (error)
+    throw UserError("cannot make a temporary copy of " + name + ": $TMPDIR or /tmp is no folder");
   FileDescriptor copy(checked(mkostemp(path.data(), O_CLOEXEC),
                               "make a temporary copy of " + name + " in $TMPDIR or /tmp"));
   unlink(path.c_str());

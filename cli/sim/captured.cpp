@@ -75,7 +75,8 @@ void print_choice(const Streams& streams, std::span<const size_t> ranked) {
   if (ranked.size() > kMostInTable)
     fmt::print("and {} more, which --list shows\n", ranked.size() - kMostInTable);
   if (ranked.size() > 1)
-    fmt::print("\nStream {} fared worst. For another, give --stream NUMBER.\n", ranked[0] + 1);
+    fmt::print("\nStream {} {}. For another, give --stream NUMBER.\n", ranked[0] + 1,
+               streams[ranked[0]].badness() > 0 ? "fared worst" : "is the longest");
   fmt::print("\n");
   std::fflush(stdout);
 }
@@ -95,7 +96,7 @@ void add_capture_keys(const Outcome& outcome, const Streams& streams,
 int simulate_captured(const SimArguments& arguments, const sim::Experiment& experiment,
                       const std::vector<sim::Link>& links) {
   CaptureFile file(arguments.pcap);
-  const Streams streams = find_streams(file);
+  const Streams streams = find_streams(file, experiment.protection.budget);
   const std::vector<size_t> ranked = rank_streams(streams, arguments.stream);
   if (arguments.list) {
     print_list(streams, ranked, arguments.json);

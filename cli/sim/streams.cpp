@@ -75,8 +75,8 @@ bool fits(const sim::RtpStream& stream, size_t position, const std::string& name
 
 }  // namespace
 
-Streams find_streams(CaptureFile& file) {
-  sim::Survey survey;
+Streams find_streams(CaptureFile& file, Duration budget) {
+  sim::Survey survey(budget);
   Tally tally;
   std::string fault;
   {
@@ -155,17 +155,17 @@ void print_streams(const Streams& streams, std::span<const size_t> positions) {
     width = std::max({width, flow.source.text().size(), flow.destination.text().size()});
   }
   const auto row = [&](const auto&... cells) {
-    fmt::print("{1:>6}  {2:{0}}  {3:{0}}  {4:10}  {5:5} {6:>7} {7:>8} {8:>6} {9:>7}\n", width,
-               cells...);
+    fmt::print("{1:>6}  {2:{0}}  {3:{0}}  {4:10}  {5:5} {6:>7} {7:>8} {8:>6} {9:>7} {10:>6}\n",
+               width, cells...);
   };
-  row("STREAM", "FROM", "TO", "SSRC", "CODEC", "SECONDS", "PACKETS", "LOST", "LOSS");
+  row("STREAM", "FROM", "TO", "SSRC", "CODEC", "SECONDS", "PACKETS", "LOST", "LOSS", "LATE");
   for (const size_t position : positions) {
     const sim::RtpStream& stream = streams[position];
     const std::string_view codec = sim::codec_name(stream.type);
     row(position + 1, stream.flow.source.text(), stream.flow.destination.text(), ssrc_text(stream),
         codec.empty() ? fmt::format("PT{}", stream.type) : codec,
         fmt::format("{:.1f}", to_seconds(stream.counts.duration)), stream.counts.received,
-        stream.counts.lost, fmt::format("{:.2f}%", 100 * stream.loss()));
+        stream.counts.lost, fmt::format("{:.2f}%", 100 * stream.loss()), stream.late);
   }
 }
 
@@ -179,6 +179,8 @@ Json to_json(const Streams& streams, size_t position) {
           {"duration_s", to_seconds(stream.counts.duration)},
           {"packets", stream.counts.received},
           {"lost", stream.counts.lost},
+          {"late", stream.late},
+          {"restarts", stream.counts.restarts},
           {"duplicates", stream.counts.duplicates},
           {"raw_loss", stream.loss()}};
 }

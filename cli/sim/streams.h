@@ -11,7 +11,7 @@ namespace fectun::cli {
 using Streams = std::deque<sim::RtpStream>;
 
 // Warns of what it could not read. Throws UserError, with the cause, if there are none.
-Streams find_streams(CaptureFile& file);
+Streams find_streams(CaptureFile& file, Duration budget);
 
 // Reads the file again, for one stream's packets.
 void read_stream(CaptureFile& file, const sim::RtpStream& stream,

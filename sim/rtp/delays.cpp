@@ -28,7 +28,8 @@ constexpr std::array kClockRates{8000, 16000, 24000, 32000, 44100, 48000, 90000}
 constexpr size_t kLargestEvent = 64;
 // A delay that lasts longer is the path's new normal, or a step in the sender's clock.
 constexpr Duration kLongestSpike = 20s;
-constexpr Duration kClockLeap = 2s;
+constexpr Duration kClockLeap = 200ms;
+constexpr Duration kDraining = 5ms;
 
 Codec codec_of(uint8_t type) {
   const auto* found = std::ranges::find(kCodecs, type, &Codec::type);
@@ -129,6 +130,7 @@ std::vector<Duration> find_delays(std::span<const NumberedPacket> packets) {
   };
 
   Stretch stretch;
+  Duration last_change{};
   const NumberedPacket* previous = nullptr;
   for (size_t index = 0; index < packets.size(); ++index) {
     const NumberedPacket& packet = packets[index];
@@ -138,8 +140,11 @@ std::vector<Duration> find_delays(std::span<const NumberedPacket> packets) {
     const int32_t ticks = ticks_between(*previous, packet);
     const Duration pause = packet.arrival - previous->arrival;
     const Duration change = pause - Duration(1s) * ticks / rate;
+    // A queue that empties does so packet by packet.
+    const bool leaps = packet.marker && change < -kClockLeap && last_change > -kDraining;
+    last_change = change;
     if (rate != rate_of(previous->type) || ticks < 0 || std::chrono::abs(change) > kLongestSpike ||
-        (packet.marker && change < -kClockLeap))
+        leaps)
       stretch.finish(delays);
     stretch.add(index, change, pause);
     previous = &packet;
@@ -155,6 +160,15 @@ std::vector<Duration> find_delays(std::span<const NumberedPacket> packets) {
     std::fill(each, next, next == delays.end() ? 0us : std::min(before, *next));
   }
   return delays;
+}
+
+uint64_t count_late(std::span<const NumberedPacket> packets, Duration budget) {
+  std::vector<Duration> delays = find_delays(packets);
+  if (delays.empty()) return 0;
+  const auto median = delays.begin() + std::ssize(delays) / 2;
+  std::ranges::nth_element(delays, median);
+  return std::count_if(median, delays.end(),
+                       [&](Duration each) { return each > *median + budget; });
 }
 
 }  // namespace fectun::sim

@@ -15,4 +15,7 @@ std::string_view codec_name(uint8_t type);
 // clock. The packets are in order of their numbers.
 std::vector<Duration> find_delays(std::span<const NumberedPacket> packets);
 
+// Those that took `budget` longer than the median.
+uint64_t count_late(std::span<const NumberedPacket> packets, Duration budget);
+
 }  // namespace fectun::sim

@@ -19,7 +19,7 @@ struct StreamCounts {
   uint64_t received = 0;
   uint64_t lost = 0;
   uint64_t duplicates = 0;
-  uint64_t held_up = 0;  // those that came at the head of a rush, and so were probably late
+  uint64_t restarts = 0;  // of the sequence numbers
   Duration duration{};
 
   uint64_t expected() const { return received + lost; }
@@ -34,6 +34,7 @@ class Numbering {
 
   // How far ahead of the latest packet this one is by its sequence number: 1 if it is the next.
   int ahead(const RtpPacket& packet) const;
+  bool has(uint16_t sequence) const;
   // Nothing for a duplicate. With `goes_on`, it is the next whatever its sequence number.
   std::optional<NumberedPacket> add(const RtpPacket& packet, bool goes_on = false);
 
@@ -42,9 +43,9 @@ class Numbering {
   StreamCounts counts() const;
 
  private:
-  bool is_renumbered(int step, const RtpPacket& packet) const;
+  bool is_renumbered(int step, const RtpPacket& packet, Duration pause) const;
   Duration mean_interval() const;
-  void note_pace(const RtpPacket& packet, Duration pause);
+  void learn_framing(const RtpPacket& packet);
 
   Window seen_;
   int64_t first_ = 0;
@@ -54,7 +55,8 @@ class Numbering {
   Duration long_pause_{};  // the longest of late
   Duration long_pause_end_{};
   uint64_t small_steps_ = 0;
-  int64_t rush_ = 0;
+  int32_t frame_ticks_ = 0;  // the least from one packet to the next
+  bool is_video_ = false;
   StreamCounts counts_;
 };
 

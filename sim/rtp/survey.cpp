@@ -1,6 +1,6 @@
 #include "sim/rtp/survey.h"
 
-#include <vector>
+#include "sim/rtp/delays.h"
 
 namespace fectun::sim {
 namespace {
@@ -8,7 +8,8 @@ namespace {
 constexpr uint64_t kShortStream = 250;
 constexpr Duration kPause = 100ms;
 constexpr int kMostSiblings = 16;
-constexpr int kLeastInterlude = 25;
+constexpr Duration kLeastInterlude = 500ms;
+constexpr size_t kMostUntimed = 600'000;
 
 }  // namespace
 
@@ -19,7 +20,7 @@ double RtpStream::loss() const {
 double RtpStream::badness() const {
   const auto expected = static_cast<double>(counts.expected());
   const double weight = std::min(1.0, expected / kShortStream);
-  return static_cast<double>(counts.lost + counts.held_up) / expected * weight * weight;
+  return static_cast<double>(counts.lost + late) / expected * weight * weight;
 }
 
 std::optional<NumberedPacket> Survey::add(const RtpPacket& packet, uint64_t frame) {
@@ -31,15 +32,20 @@ std::optional<NumberedPacket> Survey::add(const RtpPacket& packet, uint64_t fram
       open.numbering.add(packet, was_stood_in_for(found, packet));
   if (added || packet.arrival - open.last_arrival > kPause) {
     open.run_start = frame;
-    open.run_length = 0;
+    open.run_start_time = packet.arrival;
   }
-  ++open.run_length;
   open.last_arrival = packet.arrival;
   open.last_sequence = packet.sequence;
   open.stream.last_frame = frame;
   // Boyer and Moore's majority vote.
   if (open.type_lead == 0) open.stream.type = packet.type;
   open.type_lead += packet.type == open.stream.type ? 1 : -1;
+  if (numbered && budget_) {
+    open.untimed.push_back(*numbered);
+    if (++untimed_ == kMostUntimed) {
+      for (auto& [key, each] : open_) time_packets(each);
+    }
+  }
   return numbered;
 }
 
@@ -57,9 +63,11 @@ bool Survey::was_stood_in_for(Table::const_iterator stream, const RtpPacket& pac
     if (each->first.first != packet.flow) break;
     const Open& other = each->second;
     if (other.stream.last_frame <= own.stream.last_frame) continue;
-    const bool shares_numbers = static_cast<uint16_t>(packet.sequence - other.last_sequence) == 1;
-    const bool took_over = other.run_start > own.stream.last_frame && missing >= kLeastInterlude &&
-                           2 * other.run_length >= static_cast<uint64_t>(missing);
+    const bool shares_numbers = static_cast<uint16_t>(packet.sequence - other.last_sequence) == 1 &&
+                                !other.numbering.has(own.last_sequence);
+    const Duration away = packet.arrival - own.last_arrival;
+    const bool took_over = other.run_start > own.stream.last_frame && away >= kLeastInterlude &&
+                           other.last_arrival - other.run_start_time >= away / 2;
     if (shares_numbers || took_over) return true;
   }
   return false;
@@ -76,14 +84,23 @@ void Survey::make_room() {
   }
   const auto middle = frames.begin() + std::ssize(frames) / 2;
   std::ranges::nth_element(frames, middle);
-  std::erase_if(open_, [&](const auto& each) {
-    if (each.second.stream.last_frame > *middle || (only_noise && !is_noise(each))) return false;
-    keep(each.second);
-    return true;
-  });
+  for (auto each = open_.begin(); each != open_.end();) {
+    const bool goes = each->second.stream.last_frame <= *middle && (!only_noise || is_noise(*each));
+    if (goes) keep(each->second);
+    each = goes ? open_.erase(each) : std::next(each);
+  }
 }
 
-void Survey::keep(const Open& open) {
+void Survey::time_packets(Open& open) {
+  std::vector<NumberedPacket> packets = std::exchange(open.untimed, {});
+  untimed_ -= packets.size();
+  if (!budget_ || packets.empty() || !open.numbering.is_rtp()) return;
+  std::ranges::sort(packets, {}, &NumberedPacket::number);
+  open.stream.late += count_late(packets, *budget_);
+}
+
+void Survey::keep(Open& open) {
+  time_packets(open);
   if (!open.numbering.is_rtp()) return;
   if (kept_.size() == most_kept_) {
     const auto middle = kept_.begin() + std::ssize(kept_) / 2;
@@ -95,7 +112,7 @@ void Survey::keep(const Open& open) {
 }
 
 std::deque<RtpStream> Survey::finish() {
-  for (const auto& [key, open] : open_) keep(open);
+  for (auto& [key, open] : open_) keep(open);
   open_.clear();
   std::ranges::sort(kept_, {}, &RtpStream::first_frame);
   return std::move(kept_);

@@ -3,6 +3,7 @@
 
 #include <deque>
 #include <map>
+#include <vector>
 
 #include "sim/rtp/numbering.h"
 
@@ -15,9 +16,10 @@ struct RtpStream {
   uint64_t first_frame = 0;  // in the capture
   uint64_t last_frame = 0;
   StreamCounts counts{};
+  uint64_t late = 0;
 
   double loss() const;
-  // For ranking. Packets that were held up count too, and a very short stream counts for less.
+  // For ranking. Late packets count too, and a very short stream counts for less.
   double badness() const;
 };
 
@@ -26,8 +28,10 @@ class Survey {
   static constexpr size_t kMostOpen = 100'000;
   static constexpr size_t kMostKept = 200'000;  // beyond that, the best are forgotten
 
-  explicit Survey(size_t most_open = kMostOpen, size_t most_kept = kMostKept)
-      : most_open_(most_open), most_kept_(most_kept) {}
+  // Without a budget, it does not count late packets.
+  explicit Survey(std::optional<Duration> budget = {}, size_t most_open = kMostOpen,
+                  size_t most_kept = kMostKept)
+      : budget_(budget), most_open_(most_open), most_kept_(most_kept) {}
 
   // `frame` rises with each call. Nothing for a duplicate.
   std::optional<NumberedPacket> add(const RtpPacket& packet, uint64_t frame);
@@ -44,14 +48,18 @@ class Survey {
     uint16_t last_sequence = 0;
     Duration last_arrival{};
     uint64_t run_start = 0;  // the frame with which it began, or resumed after a pause
-    uint64_t run_length = 0;
+    Duration run_start_time{};
+    std::vector<NumberedPacket> untimed{};
   };
   using Table = std::map<std::pair<FlowKey, uint32_t>, Open>;
 
   bool was_stood_in_for(Table::const_iterator stream, const RtpPacket& packet) const;
   void make_room();
-  void keep(const Open& open);
+  void time_packets(Open& open);
+  void keep(Open& open);
 
+  std::optional<Duration> budget_;
+  size_t untimed_ = 0;
   size_t most_open_;
   size_t most_kept_;
   Table open_;

@@ -42,7 +42,7 @@ void lose(Packets& packets, int first, int count) {
   packets.erase(packets.begin() + first, packets.begin() + first + count);
 }
 
-std::deque<RtpStream> survey_of(const Packets& packets, Survey survey = Survey()) {
+std::deque<RtpStream> survey_of(const Packets& packets, Survey survey = Survey(100ms)) {
   uint64_t frame = 0;
   for (const RtpPacket& packet : packets) survey.add(packet, ++frame);
   return survey.finish();
@@ -93,6 +93,21 @@ TEST(Captured, WhatSendersDoIsNeitherLossNorDelay) {
       {"a clock that leaps", [](Packets& each) { change_from(each, 10, 0s, 4000); }},
       {"a clock that starts again", [](Packets& each) { change_from(each, 500, 0s, -80000); }},
       {"numbers that leap", [](Packets& each) { change_from(each, 500, 1s, 8000, 2000); }},
+      {"numbers that skip", [](Packets& each) { change_from(each, 500, 0s, 0, 80); }},
+      {"numbers that leap in a hold",
+       [](Packets& each) { change_from(each, 500, 10s, 80000, 1400); }},
+      {"a clock that stops and catches up",
+       [](Packets& each) {
+         change_from(each, 200, 1s, 0);
+         change_from(each, 600, 0s, 8000);
+       }},
+      {"a second tap, 3 s behind",
+       [](Packets& each) {
+         Packets again(each.begin(), each.begin() + 300);
+         change_from(again, 0, 3s, 0);
+         each.insert(each.end(), again.begin(), again.end());
+         std::ranges::stable_sort(each, {}, &RtpPacket::arrival);
+       }},
       {"numbers that fall", [](Packets& each) { change_from(each, 500, 1s, 8000, -400); }},
       {"a capture's clock set back", [](Packets& each) { change_from(each, 500, -1h, 0); }},
       {"a stray number", [](Packets& each) { each[500].sequence += 9000; }},
@@ -108,7 +123,8 @@ TEST(Captured, WhatSendersDoIsNeitherLossNorDelay) {
     habit(packets);
     EXPECT_EQ(lost_in(packets), 0U) << name;
     EXPECT_EQ(missing(replay(packets)), 0) << name;
-    lose(packets, 700, 3);
+    EXPECT_EQ(survey_of(packets)[0].late, 0U) << name;
+    lose(packets, 800, 3);
     EXPECT_EQ(lost_in(packets), 3U) << name;
     EXPECT_EQ(missing(replay(packets)), 3) << name;
   }
@@ -123,13 +139,37 @@ TEST(Captured, AnotherSsrcThatStandsInIsNoLossButOneAlongsideHidesNone) {
     }
     EXPECT_EQ(lost_in(packets), 0U) << count;
   }
-  Packets both = speech(1000, 2);
-  change_from(both, 0, 1ms, 0, 5000);
-  Packets lossy = speech(1000);
-  lose(lossy, 400, 50);
-  both.insert(both.end(), lossy.begin(), lossy.end());
-  std::ranges::sort(both, {}, &RtpPacket::arrival);
-  EXPECT_EQ(lost_in(both), 50U);
+  for (const int own_numbers : {0, 5000}) {
+    for (const int shared_outage : {0, 50}) {
+      Packets both = speech(1000, 2);
+      change_from(both, 0, 1ms, 0, own_numbers);
+      lose(both, 400, shared_outage);
+      Packets lossy = speech(1000);
+      lose(lossy, 400, 50);
+      both.insert(both.end(), lossy.begin(), lossy.end());
+      std::ranges::sort(both, {}, &RtpPacket::arrival);
+      EXPECT_EQ(lost_in(both), 50U + shared_outage);
+    }
+  }
+}
+
+TEST(Captured, TheDroppedTailOfALargeVideoFrameIsLoss) {
+  Packets video = speech(2000);
+  for (size_t at = 0; at < video.size(); ++at) {
+    video[at].size = 1200;
+    video[at].timestamp = at / 200 * 3000;
+    video[at].arrival = 33ms * (at / 200) + 10us * (at % 200);
+  }
+  lose(video, 850, 150);
+  lose(video, 420, 150);
+  EXPECT_EQ(lost_in(video), 300U);
+}
+
+TEST(Captured, AQueueThatBuildsAndDrainsSlowlyMakesPacketsLate) {
+  Packets packets = speech(3000);
+  for (int at = 0; at < 400; ++at) packets[1000 + at].arrival += 3ms * std::min(at, 400 - at);
+  EXPECT_EQ(survey_of(packets)[0].late, 333U);
+  EXPECT_EQ(missing(replay(packets)), 333);
 }
 
 TEST(Captured, LongOutagesAreLossAlsoBehindAQueue) {
@@ -198,7 +238,7 @@ TEST(Captured, OtherTrafficNeitherPassesForAStreamNorCrowdsOneOut) {
       all.back().sequence = random();
     }
   }
-  const std::deque<RtpStream> streams = survey_of(all, Survey(64));
+  const std::deque<RtpStream> streams = survey_of(all, Survey(100ms, 64));
   ASSERT_EQ(streams.size(), 1U);
   EXPECT_EQ(streams[0].counts.expected(), 200U);
 }
@@ -210,7 +250,7 @@ TEST(Captured, AmongTooManyStreamsTheWorstIsKept) {
     lose(call, 5, ssrc == 30 ? 1 : 0);
     all.insert(all.end(), call.begin(), call.end());
   }
-  const std::deque<RtpStream> streams = survey_of(all, Survey(8, 16));
+  const std::deque<RtpStream> streams = survey_of(all, Survey(100ms, 8, 16));
   EXPECT_LE(streams.size(), 16U);
   EXPECT_EQ(std::ranges::max(streams, {}, &RtpStream::badness).ssrc, 30U);
 }

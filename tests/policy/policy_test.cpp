@@ -271,6 +271,8 @@ TEST(PolicyWriter, RemovesAnyPeerFromAnyLayoutAndKeepsTheComments) {
             fields(3, "    "),
         "peers: # all\n- " + fields(1, "  ") + "- " + braces(2) + "\n",
         "peers: # one\n  - " + fields(1, "    "), "peers:\n  " + fields(1, "  "),
+        "peers:\n- " + replaced(fields(1, "  "), "o'neil#1 # it's", "a - 'x # is") + "- " +
+            braces(2) + "\n",
         "peers: " + braces(1) + " # one\n", "peers: [" + braces(1) + "]\n",
         "peers: [" + braces(1) + ", " + braces(2) + ", " + braces(3) + "] # three\n",
         "peers: [\n  " + braces(1) + ", # one\n  " + braces(2) + ", # two\n  ]\n",

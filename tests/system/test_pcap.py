@@ -109,6 +109,25 @@ def test_the_answer_is_in_plain_words_with_its_assumptions(directory, lost, verd
     assert ElementTree.parse(directory / "plot").getroot().tag.endswith("svg")
 
 
+def test_a_stream_that_is_only_late_can_be_the_worst(directory):
+    queued = (
+        (when + 3000 * max(0, min(number - 1000, 1400 - number)), packet)
+        for number, (when, packet) in enumerate(call(3000, port=10002))
+    )
+    path = write(directory / "a", pcap(heapq.merge(call(3000, [9]), queued)))
+    result = simulate("--pcap", path)
+    assert result["raw_loss"] == 0 and result["late_packets"] == result["stream"]["late"] == 333
+    assert "giving voice priority" in words(path)
+
+
+@pytest.mark.parametrize(
+    "count, lost, doubt",
+    [(100, LOST, "lasts only 2.0 s"), (3000, range(9, 999), "a hold or a fax")],
+)
+def test_a_doubtful_answer_says_so(directory, count, lost, doubt):
+    assert doubt in words(write(directory / "a", pcap(call(count, lost))))
+
+
 def test_a_second_link_bridges_the_captured_outage(directory):
     path = write(directory / "a", pcap(call(3000, range(1000, 1100))))
     (directory / "lte").write_text("30\n")
@@ -149,7 +168,8 @@ def test_the_cause_is_named_when_there_is_nothing_to_replay(directory, parts, ca
 def test_other_mistakes_are_named(directory):
     assert "No such file" in failure("sim", "--pcap", directory / "none")
     assert "Is a directory" in failure("sim", "--pcap", directory)
-    assert "excludes" in failure("sim", "--pcap", "a", "--size", 100)
+    assert "the capture gives the flow" in failure("sim", "--pcap", "a", "--size", 100)
+    assert "replays nothing" in failure("sim", "--pcap", "a", "--list", "--svg", "b")
 
 
 def one_long_call():

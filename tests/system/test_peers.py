@@ -88,6 +88,14 @@ def test_peer_self_prints_what_init_printed(directory, flags):
     assert "192.0.2.9:" in fectun("peer", "self", "--endpoint", "192.0.2.9", "--config", config)
 
 
+def test_peer_self_follows_a_new_listen_port(directory):
+    config = directory / "fectun.yaml"
+    fectun("init", "--endpoint", "192.0.2.1", "--endpoint", "2001:db8::1", "--config", config)
+    config.write_text(config.read_text().replace("listen_port: 51900", "listen_port: 7000"))
+    printed = fectun("peer", "self", "--config", config)
+    assert "--endpoint 192.0.2.1:7000 --endpoint '[2001:db8::1]:7000'" in printed
+
+
 def in_a_container(config, script, prepare="true"):
     """There the policy is $P, a single file in a read-only folder. $F is fectun."""
     return subprocess.run(

@@ -76,6 +76,20 @@ def test_two_links_at_once_through_the_loss_of_a_device(make_network, directory)
     assert first.count("x") >= 20 and median_delay(first) < 40 <= median_delay(second)
 
 
+def test_a_listener_that_dies_and_a_file_that_appears_cost_no_recording(network, directory):
+    recording = Recording(network, directory)
+    caller = recording.start()
+    (recording.folder / "link.txt").write_text("kept")
+    time.sleep(0.5)
+    recording.listener.kill()
+    time.sleep(0.5)
+    caller.terminate()
+    printed = caller.communicate()[0]
+    slots = recording.slots("link.txt.1")
+    assert f"delete the last {slots.count('x')} lines" in printed and slots[0] != "x"
+    assert (recording.folder / "link.txt").read_text() == "kept"
+
+
 def test_it_answers_only_the_code_once_and_with_no_more_bytes(network, directory):
     recording = Recording(network, directory)
     with network.router.socket(FAR[4]) as relay:

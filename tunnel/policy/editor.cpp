@@ -63,17 +63,17 @@ void insert_peer(Lines& lines, const YamlNode& key, const YamlNode& peers, size_
   }
 }
 
-// One past the quote that closes the one at `open`.
+// One past the quote that closes the one at `open`. If none on its line does, it was a letter.
 size_t end_of_quoted(std::string_view text, size_t open) {
   const std::string_view escape = text[open] == '"' ? "\\" : "''";
-  for (size_t at = open + 1; at < text.size(); ++at) {
+  for (size_t at = open + 1; at < text.size() && text[at] != '\n'; ++at) {
     if (text.substr(at).starts_with(escape)) {
       ++at;
     } else if (text[at] == text[open]) {
       return at + 1;
     }
   }
-  return text.size();
+  return open + 1;
 }
 
 // The text with each comment's bytes as \1 and each quoted string's as _, so that the punctuation
@@ -199,7 +199,10 @@ std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
     insert_peer(lines, *nodes[at], *nodes[at + 1],
                 at + 2 < nodes.size() ? nodes[at + 2]->place.line - 1 : lines.size(), peer);
   }
-  return encode_like(content, fmt::format("{}", fmt::join(lines, "")));
+  const std::string edited = fmt::format("{}", fmt::join(lines, ""));
+  if (!parse_yaml(edited, diagnostics))
+    throw UserError("the policy's layout is unusual; add the peer by hand");
+  return encode_like(content, edited);
 }
 
 std::string with_peer_removed(std::string_view content, size_t index) {

@@ -35,11 +35,14 @@ std::string block(const Fields& fields, size_t indent) {
   return fmt::format("{}- {}\n", margin, fmt::join(fields, "\n" + margin + "  "));
 }
 
-void add_addresses(const auto& host, bool in_list, Fields& fields) {
+void add_addresses(const auto& host, bool in_list, Fields& fields, uint16_t implied_port = 0) {
+  const auto text = [&](const HostPort& each) {
+    return each.port == implied_port ? each.host : each.text();
+  };
   if (!host.endpoints.empty()) {
     fields.push_back("endpoint: " + (host.endpoints.size() == 1
-                                         ? scalar(host.endpoints[0].text(), in_list)
-                                         : list(host.endpoints, &HostPort::text)));
+                                         ? scalar(text(host.endpoints[0]), in_list)
+                                         : list(host.endpoints, text)));
   }
   if (host.behind_nat) fields.emplace_back("networks: endpoint");
   if (!host.networks.empty()) fields.push_back("networks: " + list(host.networks, &Network::text));
@@ -95,7 +98,7 @@ std::string format_policy(const Policy& policy) {
   if (!policy.links.empty()) text += "links:\n";
   for (const LinkPolicy& link : policy.links)
     text += block({"device: " + scalar(link.device), fmt::format("metered: {}", link.metered)}, 2);
-  text += format_self(policy.self);
+  text += format_self(policy.self, policy.listen_port);
   text += policy.peers.empty() ? "peers: []\n" : "peers:\n";
   for (const PeerPolicy& peer : policy.peers) text += block(peer_fields(peer, true), 2);
   text += policy.rules.empty() ? "protect: []\n" : "protect:\n";
@@ -111,10 +114,10 @@ std::string format_inline_peer(const PeerPolicy& peer) {
   return fmt::format("{{{}}}", fmt::join(peer_fields(peer, false, true), ", "));
 }
 
-std::string format_self(const Introduction& self) {
+std::string format_self(const Introduction& self, uint16_t listen_port) {
   Fields fields;
   if (!self.name.empty()) fields.push_back("name: " + scalar(self.name));
-  add_addresses(self, false, fields);
+  add_addresses(self, false, fields, listen_port);
   return fields.empty() ? "" : fmt::format("self:\n  {}\n", fmt::join(fields, "\n  "));
 }
 

@@ -17,7 +17,8 @@ std::string format_peer(const PeerPolicy& peer, size_t indent);
 // The same, between braces.
 std::string format_inline_peer(const PeerPolicy& peer);
 
-// The key `self` with its block; nothing if that would be empty.
-std::string format_self(const Introduction& self);
+// The key `self` with its block; nothing if that would be empty. An endpoint at `listen_port` is
+// written without it, and so follows a change of that key.
+std::string format_self(const Introduction& self, uint16_t listen_port);
 
 }  // namespace fectun
