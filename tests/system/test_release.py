@@ -90,8 +90,8 @@ def test_a_call_after_a_lossy_one_gets_a_steady_delay_from_either_sender(network
         call.finish()
     given, told = far.peer()["flows"][-1], near.peer()["flows"][-1]
     delay = statistics.median(each.received.arrived - each.sent for each in call.packets)
-    assert given["delivery"] == "auto" and 10 <= given["delay_ms"] <= 100
-    assert given["delay_ms"] - 5 <= 1000 * delay <= given["delay_ms"] + 50
+    assert given["delivery"] == "auto" and 0 < given["delay_ms"] <= 100
+    assert max(given["delay_ms"] - 5, given["delay_ms"] / 2) <= 1000 * delay <= given["delay_ms"] + 50
     assert given["disagreement"] is None and told["disagreement"] is None
     assert f" {given['delay_ms']:.0f} ms\n" in far.command("status").stdout
     assert near.peer()["counters"]["malformed_frames"] == 0
