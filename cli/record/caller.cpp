@@ -22,12 +22,10 @@ std::string why_silent(const Caller::Link& link, bool others_answer) {
     return fmt::format("cannot send there: {}", error_text(link.send_error));
   if (others_answer) {
     return "that link needs an address and a default route of its own, and "
-           "net.ipv4.conf.all.rp_filter "
-           "must not be 1";
+           "net.ipv4.conf.all.rp_filter must not be 1";
   }
   return "check that `fectun record --listen` runs there, that the code is the one that it "
-         "printed, "
-         "and that the firewalls let that UDP port through";
+         "printed, and that the firewalls let that UDP port through";
 }
 
 }  // namespace

@@ -66,8 +66,7 @@ std::string what_it_costs(const Outcome& outcome, bool two_way) {
   const double rate = 8e-3 * static_cast<double>(outcome.bytes) / to_seconds(result.length);
   return fmt::format(
       "{:.0f} kbit/s on top of the stream's {:.0f}, for headers and repairs, and {:.0f} kbit/s the "
-      "other way{}. "
-      "A steady delay of {:.0f} ms on average, and {:.0f} ms at most.",
+      "other way{}. A steady delay of {:.0f} ms on average, and {:.0f} ms at most.",
       rate * result.wire_overhead, rate, rate * result.feedback_overhead,
       two_way ? ", where the call is protected too" : "", to_milliseconds(result.mean_delay),
       to_milliseconds(result.longest_delay));
@@ -85,8 +84,7 @@ std::string verdict_in_words(const Outcome& outcome, const SimArguments& argumen
     case Verdict::kNothingToGain:
       return fmt::format(
           "This stream does not need fectun: it lost {} on its way to where it was captured. If "
-          "the "
-          "call sounded bad, capture it at the end where that was heard.",
+          "the call sounded bad, capture it at the end where that was heard.",
           packets(result, result.raw_loss) == 0 ? "nothing" : "next to nothing");
     case Verdict::kHelps:
       return fmt::format("{}fectun would help: it saves {}% of what was missing.{}",
@@ -166,8 +164,7 @@ void print_assumptions(const Outcome& outcome, const SimArguments& arguments) {
       fmt::format("That the call can bear {:g} ms more delay (--budget-ms).", arguments.budget_ms));
   assume(
       "That whatever fectun sends, either way, fares as the nearest packet of the stream did. So "
-      "the "
-      "link is not full, and the loss lies between the two hosts that would run fectun.");
+      "the link is not full, and the loss lies between the two hosts that would run fectun.");
   const sim::StreamCounts& counts = outcome.counts;
   if (counts.restarts > 0) {
     assume(
