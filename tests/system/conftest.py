@@ -1,5 +1,6 @@
 import os
 import tempfile
+import zlib
 from pathlib import Path
 
 import pytest
@@ -126,6 +127,15 @@ def figure(request, record_property):
     """Keeps a measurement for the summary at the end of the run."""
     ways = f"{request.getfixturevalue('capture')}: " if "capture" in request.fixturenames else ""
     return lambda name, value: record_property(ways + name, round(value, 3))
+
+
+def pytest_collection_modifyitems(items):
+    """Scatters the long tests: a worker is dealt its tests in runs, and one file's take an hour."""
+    places = [place for place, item in enumerate(items) if item.get_closest_marker("long")]
+    scattered = [items[place] for place in places]
+    scattered.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
+    for place, item in zip(places, scattered):
+        items[place] = item
 
 
 def pytest_terminal_summary(terminalreporter):
