@@ -22,6 +22,8 @@ include(GNUInstallDirs)
 include_directories(${PROJECT_SOURCE_DIR})
 add_compile_definitions(FECTUN_VERSION="${PROJECT_VERSION}")
 add_compile_options(-Wall -Wextra -Wshadow)
+# Clang warns of a deprecated call inside libstdc++ 12's stable_sort. GCC still checks our own calls.
+add_compile_options($<$<CXX_COMPILER_ID:Clang>:-Wno-deprecated-declarations>)
 if(FECTUN_SANITIZE OR FECTUN_FUZZ)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
   add_link_options(-fsanitize=address,undefined)
