@@ -89,11 +89,14 @@ Replay make_replay(std::span<const NumberedPacket> packets, bool skip_first) {
   replay.has_delays = !delays.empty();
   // The simulator sends its first packet in the middle of a usual slot.
   const Duration shift = kSlot / 2 - sent.front().time;
+  // The link ends before the simulator, which repeats a flow at its mean interval, begins it again.
+  const Duration mean = (sent.back().time - sent.front().time) / std::ssize(sent);
+  const Duration tail = std::clamp<Duration>(mean, 1us, kSlot / 2);
   Duration gap_start{};
   for (size_t at = 0; at < sent.size(); ++at) {
     const Duration end =
         shift + (at + 1 < sent.size() ? border_between(sent[at], sent[at + 1], usual)
-                                      : sent[at].time + kSlot / 2 + 1us);
+                                      : sent[at].time + tail);
     replay.packets.push_back({sent[at].time, std::min(sent[at].size, Schedule::kLargestPacket)});
     replay.link.lost.push_back(sent[at].delay ? 0 : 1);
     replay.link.delays.push_back(sent[at].delay.value_or(0us));

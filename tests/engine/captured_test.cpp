@@ -224,6 +224,21 @@ TEST(Captured, EachPacketMeetsItsOwnFateInAnyNumberOfPieces) {
   }
 }
 
+TEST(Captured, EachPacketIsPlayedOnceAtAnyRate) {
+  for (const Duration interval : std::array<Duration, 6>{0us, 100us, 1ms, 5ms, 20ms, 200ms}) {
+    Packets packets = speech(300);
+    for (int at = 0; at < 300; ++at) {
+      packets[at].type = 96;
+      packets[at].timestamp = at * interval * 90 / 1ms;
+      packets[at].arrival = at * interval;
+    }
+    lose(packets, 100, 2);
+    const Result result = replay(packets);
+    EXPECT_EQ(result.packets, 300U) << interval.count();
+    EXPECT_EQ(missing(result), 2) << interval.count();
+  }
+}
+
 TEST(Captured, OtherTrafficNeitherPassesForAStreamNorCrowdsOneOut) {
   Packets call = speech(200);
   lose(call, 100, 1);
