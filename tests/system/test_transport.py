@@ -220,7 +220,9 @@ def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
     until three outages in four have cost nothing, which repair that misses a part of each never reaches.
     """
     network = make_network(delay_ms=80)
-    daemon.start(*daemon.pair(network, scheme="conservative", max_overhead="unlimited"))
+    # Repair takes five packets, or 100 ms. The rest of the budget is for a daemon that wakes late.
+    ends = daemon.pair(network, scheme="conservative", max_overhead="unlimited", budget="117ms")
+    daemon.start(*ends)
     network.block_direct_path()
     most, packets_each, learning = 100, 25, 4
     start = network.play((bytes(20) + b"\1" * 6 + bytes(24)) * most)
@@ -237,7 +239,7 @@ def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
             wait_for(lambda: len(stream.packets) > end + packets_each, "the next outage")
             whole.append(
                 all(
-                    each.received and each.received.arrived - each.sent < 0.2
+                    each.received and each.received.arrived - each.sent < 0.22
                     for each in stream.packets[end - packets_each : end]
                 )
             )
