@@ -43,9 +43,9 @@ const auto& sim_groups() {
 void add_sim_options(CLI::App& command, SimArguments& sim) {
   const auto number = [&](const char* flag, auto& value, const char* help, double least,
                           double most) {
-    return command.add_option(flag, value, help)
-        ->check(between(least, most))
-        ->capture_default_str();
+    auto* option = command.add_option(flag, value, help)->check(between(least, most));
+    // A value below the range stands for "not given".
+    return static_cast<double>(value) < least ? option : option->capture_default_str();
   };
   auto* pcap = command.add_option("--pcap", sim.pcap,
                                   "Replay an RTP stream from this capture; - for standard input");

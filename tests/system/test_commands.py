@@ -1,6 +1,7 @@
 """The commands that need no privileges."""
 
 import json
+import re
 import resource
 import shlex
 import subprocess
@@ -152,6 +153,15 @@ def test_sim_is_repeatable_and_prints_a_table_and_a_plot(directory):
     ]
     assert len(ElementTree.parse(directory / "plot.svg").findall("{*}path")) == 6 * 4
     assert json.loads(fectun("sim", *flags, "--code", "3,1", "--json"))["scheme"] == "fixed"
+
+
+def test_sim_shows_only_defaults_that_it_accepts():
+    defaults = dict(re.findall(r"(--[a-z-]+) (?:FLOAT|UINT)=(\S+)", fectun("sim", "--help")))
+    assert defaults.pop("--duration-s") == "600" and defaults["--rtt-ms"] == "20"
+    channels = {"--epsilon": "fritchman"}
+    for flag, value in defaults.items():
+        channel = channels.get(flag, "gilbert-elliott")
+        assert "loss" in simulate("--channel", channel, "--duration-s", 1, flag, value)
 
 
 def test_sim_reports_the_delay_that_each_delivery_gives():
