@@ -8,10 +8,10 @@ namespace fectun::estimator {
 namespace {
 
 // In pairs of datagrams: some tens of outages.
-constexpr float kMemory = 1000;
+constexpr float kBurstMemory = 1000;
 // Until a few outages have been seen, they are taken to last as long as radio retries do.
 constexpr Span kUsualBurst = 50ms;
-constexpr double kPriorWeight = 30;
+constexpr double kUsualBurstWeight = 30;
 // A silence shorter than the first has only just begun. One past the second may go on for long.
 constexpr Span kFlicker = 20ms;
 constexpr Span kLongSilence = 200ms;
@@ -41,7 +41,7 @@ void Bursts::on_settled(Instant sent, Span silence, bool lost) {
   const auto tell = [&](uint32_t& slots, std::array<Tally, kBins>& tallies) {
     slots = passed >= 0 && passed < 32 ? slots << passed : 0;
     for (uint32_t rest = slots; rest != 0; rest &= rest - 1)
-      tallies[bin_of(std::countr_zero(rest))].add(lost, kMemory);
+      tallies[bin_of(std::countr_zero(rest))].add(lost, kBurstMemory);
   };
   tell(lost_, after_loss_[class_of(silence)]);
   tell(recovered_, after_recovery_);
@@ -55,11 +55,11 @@ void Bursts::on_settled(Instant sent, Span silence, bool lost) {
 double Bursts::stays_down(Span gap, Span silence, double risk) const {
   const double prior = risk + (1 - risk) * kept_after(gap + kSlot / 2, kUsualBurst);
   return after_loss_[class_of(silence)][bin_of((gap + kSlot / 2) / kSlot)].rate(prior,
-                                                                                kPriorWeight);
+                                                                                kUsualBurstWeight);
 }
 
 double Bursts::relapses(Span gap, double risk) const {
-  return after_recovery_[bin_of((gap + kSlot / 2) / kSlot)].rate(risk, kPriorWeight);
+  return after_recovery_[bin_of((gap + kSlot / 2) / kSlot)].rate(risk, kUsualBurstWeight);
 }
 
 }  // namespace fectun::estimator

@@ -6,7 +6,7 @@ namespace fectun::estimator {
 namespace {
 
 // In losses: several clusters, and enough to see what a good code leaves.
-constexpr double kMemory = 500;
+constexpr double kCodeMemory = 500;
 // Both in overhead. A change sends two codes' parity for a while, so it must gain this much.
 constexpr double kCostOfChange = 0.03;
 // And a lull in a cluster is no reason to drop this share of it.
@@ -16,7 +16,7 @@ constexpr double kCostOfWeakening = 0.4;
 
 void CodeRecord::add(const Hindsight& loss, size_t candidates, double weight) {
   ++version_;
-  losses_ = std::min(losses_ + weight, kMemory);
+  losses_ = std::min(losses_ + weight, kCodeMemory);
   const auto gain = static_cast<float>(std::min(weight / losses_, 1.0));
   const auto blend = [&](float& share, bool counts) {
     // The floor keeps denormals away.

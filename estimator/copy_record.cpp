@@ -7,8 +7,8 @@ namespace fectun::estimator {
 namespace {
 
 // Both in packets saved: enough to know the ratio to a tenth, and to a third.
-constexpr float kMemory = 100;
-constexpr double kPriorWeight = 10;
+constexpr float kCopyMemory = 100;
+constexpr double kCopyPriorWeight = 10;
 // A link that is down this much of the time comes back only for moments.
 constexpr double kHeavyLoss = 0.25;
 
@@ -24,7 +24,7 @@ CopyRecord::Kind CopyRecord::kind_of(double left, Span silence, double recent_lo
 
 double CopyRecord::corrected(Kind kind, double saves) const {
   const Account& account = accounts_[kind];
-  return saves * (account.saved + kPriorWeight) / (account.expected + kPriorWeight);
+  return saves * (account.saved + kCopyPriorWeight) / (account.expected + kCopyPriorWeight);
 }
 
 bool CopyRecord::expect(Kind kind, double saves, Instant now) {
@@ -33,7 +33,7 @@ bool CopyRecord::expect(Kind kind, double saves, Instant now) {
 
   if (std::exchange(account.slot, slot) == slot) return false;
   account.expected += static_cast<float>(saves);
-  if (account.expected > kMemory) account = {account.expected / 2, account.saved / 2, slot};
+  if (account.expected > kCopyMemory) account = {account.expected / 2, account.saved / 2, slot};
   return true;
 }
 

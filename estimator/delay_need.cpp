@@ -15,7 +15,7 @@ constexpr Span kIdleAfter = 1s;
 // Losses are spread over at least this long, so that one early burst does not make a bad path.
 constexpr double kLeastSeconds = 25;
 // No delay bridges more of an outage.
-constexpr int64_t kLongestGap = 25;
+constexpr int64_t kLongestBridgedGap = 25;
 
 // A delay that nobody notices needs only a few repairs. A longer one needs a bad path.
 constexpr Span kUnnoticed = 35ms;
@@ -23,7 +23,7 @@ constexpr double kFewRepairs = 0.002;
 constexpr double kBadLoss = 0.013;
 constexpr double kBadRepairs = 0.005;
 // A delay stays until its reason has fallen to this share.
-constexpr double kHysteresis = 0.35;
+constexpr double kDelayHysteresis = 0.35;
 
 // A delay is chosen to cover the first share of repairs, and is kept while it covers the second.
 constexpr double kCovered = 0.97;
@@ -45,7 +45,7 @@ Span end_of_bin(int bin) {
 }  // namespace
 
 void DelayNeed::on_packet(int64_t missing, Instant now) {
-  const auto lost = static_cast<double>(std::min(missing, kLongestGap));
+  const auto lost = static_cast<double>(std::min(missing, kLongestBridgedGap));
   recent_.packets += 1 + lost;
   recent_.lost += lost;
   if (now < last_decision_ + kDecisionGap) return;
@@ -80,7 +80,7 @@ void DelayNeed::decide() {
 
   const double seconds = std::max(seconds_.packets, kLeastSeconds);
   const auto exceeds = [&](double sum, double share, bool did) {
-    return sum > seconds * share * (did ? kHysteresis : 1);
+    return sum > seconds * share * (did ? kDelayHysteresis : 1);
   };
   const bool was_long = delay_ > kUnnoticed;
   const bool is_bad = exceeds(seconds_.lost, kBadLoss, was_long) &&

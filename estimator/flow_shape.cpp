@@ -22,11 +22,11 @@ constexpr double kVideoSize = 400;
 // From one packet to the next, over the mean size.
 constexpr double kVideoChange = 0.1;
 // A kind holds until its sign has fallen to this share, so that a flow near a bound keeps to one.
-constexpr double kHysteresis = 0.7;
+constexpr double kKindHysteresis = 0.7;
 constexpr Span kLargestMemory = 10s;
 
 bool exceeds(double value, double bound, bool did) {
-  return value > bound * (did ? kHysteresis : 1);
+  return value > bound * (did ? kKindHysteresis : 1);
 }
 
 }  // namespace

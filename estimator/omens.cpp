@@ -6,11 +6,11 @@ namespace fectun::estimator {
 namespace {
 
 // In losses or silent datagrams: some tens of outages.
-constexpr float kMemory = 1000;
+constexpr float kOmenMemory = 1000;
 // Shorter, so that a spell of jitter does not long hide the losses after it.
 constexpr float kOverdueMemory = 200;
 // Silence is taken to mean nothing, until one outage's worth of datagrams says otherwise.
-constexpr double kPriorWeight = 4;
+constexpr double kOmenPriorWeight = 4;
 // An overdue ack may as well be lost itself.
 constexpr double kOverduePrior = 0.5;
 // Silence points to a datagram if it multiplies the odds of its loss by this.
@@ -50,7 +50,7 @@ void Omens::on_settled(const Outlook& datagram, bool lost, bool overdue, const S
     }
     if (lost) rank_lags();
   }
-  if (most < kMemory * crowd) return;
+  if (most < kOmenMemory * crowd) return;
   // All fade together, so that they stay comparable.
   const auto halve = [](float& count) { count = count > 1e-3F ? count / 2 : 0; };
   halve(lost_);
@@ -82,8 +82,8 @@ void Omens::rank_lags() {
 
 double Omens::if_silent(Span age, double risk, bool calm) const {
   const Lag& lag = lags_[lags_[lag_of(age)].best];
-  const double troubled = lag.silent[0].rate(risk, kPriorWeight);
-  return std::max(risk, calm ? lag.silent[1].rate(troubled, kPriorWeight) : troubled);
+  const double troubled = lag.silent[0].rate(risk, kOmenPriorWeight);
+  return std::max(risk, calm ? lag.silent[1].rate(troubled, kOmenPriorWeight) : troubled);
 }
 
 Omens::Reading Omens::read(const Outlook& datagram, bool overdue, const Silences& silences,
@@ -96,8 +96,8 @@ Omens::Reading Omens::read(const Outlook& datagram, bool overdue, const Silences
   const double chance =
       silent ? if_silent(now - datagram.sent, datagram.risk, datagram.calm)
              : datagram.risk *
-                   std::min(1.0, (std::max(unheralded, 0.0) + kPriorWeight) /
-                                     (std::max(expected_ - lag.expected, 0.0F) + kPriorWeight));
+                   std::min(1.0, (std::max(unheralded, 0.0) + kOmenPriorWeight) /
+                                     (std::max(expected_ - lag.expected, 0.0F) + kOmenPriorWeight));
   if (!overdue)
     return {chance,
             silent && chance * (1 - datagram.risk) > kOminous * datagram.risk * (1 - chance)};

@@ -10,9 +10,9 @@ constexpr Span kRecent = 3s;
 // Clean datagrams that are always counted in, lest one lost ping pass for an outage.
 constexpr double kBenefitOfDoubt = 25;
 // A situation is expected to go on like the recent past, until it has seen a few seconds of a call.
-constexpr double kPriorWeight = 200;
+constexpr double kRiskPriorWeight = 200;
 // In datagrams: enough to tell a rate of 1% to a tenth.
-constexpr float kMemory = 10000;
+constexpr float kRiskMemory = 10000;
 
 }  // namespace
 
@@ -29,7 +29,7 @@ Risk::Situation Risk::situation(Instant now) const {
 }
 
 double Risk::in(Situation situation) const {
-  return followed_[situation].rate(recent_rate(), kPriorWeight);
+  return followed_[situation].rate(recent_rate(), kRiskPriorWeight);
 }
 
 void Risk::on_settled(Instant sent, Situation situation, bool lost, float crowd, Instant now) {
@@ -37,7 +37,7 @@ void Risk::on_settled(Instant sent, Situation situation, bool lost, float crowd,
   last_sent_ = sent;
   recent_sent_ = recent_sent_ * kept + 1;
   recent_lost_ = (recent_lost_ > 1e-6 ? recent_lost_ * kept : 0) + (lost ? 1 : 0);
-  followed_[situation].add(lost, kMemory * crowd);
+  followed_[situation].add(lost, kRiskMemory * crowd);
   if (lost) last_report_ = now;
 }
 

@@ -6,7 +6,6 @@ namespace {
 // RFC 3550's bound on reordering. A step within it, either way, is taken at its word.
 constexpr int kPlainStep = 100;
 constexpr int kSmallStep = 32;
-constexpr Duration kVoiceInterval = 20ms;
 constexpr Duration kPauseMemory = 10s;
 constexpr Duration kLongestPause = 24h;
 constexpr int kLongestTailDrop = 3000;

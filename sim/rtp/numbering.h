@@ -6,6 +6,8 @@
 
 namespace fectun::sim {
 
+inline constexpr Duration kVoiceInterval = 20ms;
+
 struct NumberedPacket {
   int64_t number = 0;
   Duration arrival{};  // on a clock that never steps back

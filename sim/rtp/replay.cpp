@@ -6,7 +6,6 @@ namespace fectun::sim {
 namespace {
 
 constexpr Duration kLeastInterval = 10us;
-constexpr Duration kVoiceInterval = 20ms;
 constexpr Duration kLeastVoiceInterval = 5ms;
 // A longer silence, such as a hold, teaches the engine nothing more.
 constexpr Duration kLongestSilence = 10s;

@@ -6,7 +6,7 @@
 namespace fectun::test {
 namespace {
 
-enum class Fault : uint8_t { kNone, kDrops, kClears, kChanges, kCongests };
+enum class EcnFault : uint8_t { kNone, kDrops, kClears, kChanges, kCongests };
 
 struct Outcome {
   size_t marked = 0;  // in the last ten seconds
@@ -14,7 +14,7 @@ struct Outcome {
 };
 
 // Every twentieth packet is lost, so there is always repair to mark.
-Outcome call_through(Fault fault, Scheme scheme_used, Duration sound_for) {
+Outcome call_through(EcnFault fault, Scheme scheme_used, Duration sound_for) {
   Connected bed(scheme(scheme_used));
   Call call(bed);
   const Time broken = bed.now() + sound_for;
@@ -25,10 +25,10 @@ Outcome call_through(Fault fault, Scheme scheme_used, Duration sound_for) {
     const bool marked = (transit.tos & kEcnMask) != 0;
     if (marked && bed.now() >= settled) ++outcome.marked;
     if (marked && bed.now() >= broken) {
-      if (fault == Fault::kDrops) return false;
-      if (fault == Fault::kClears) transit.tos &= ~kEcnMask;
-      if (fault == Fault::kChanges) transit.tos ^= kEcnMask;
-      if (fault == Fault::kCongests) transit.tos |= kEcnCongested;
+      if (fault == EcnFault::kDrops) return false;
+      if (fault == EcnFault::kClears) transit.tos &= ~kEcnMask;
+      if (fault == EcnFault::kChanges) transit.tos ^= kEcnMask;
+      if (fault == EcnFault::kCongests) transit.tos |= kEcnCongested;
     }
     return call.packets.size() % 20 != 0;
   };
@@ -42,8 +42,9 @@ Outcome call_through(Fault fault, Scheme scheme_used, Duration sound_for) {
 
 TEST(Ecn, MarkingStopsOnAPathThatDropsOrManglesItAndRepairGoesOn) {
   for (const Scheme each : {Scheme::kAuto, Scheme::kAdaptive}) {
-    EXPECT_GE(call_through(Fault::kNone, each, 0s).marked, 20U);
-    for (const Fault fault : {Fault::kDrops, Fault::kClears, Fault::kChanges, Fault::kCongests}) {
+    EXPECT_GE(call_through(EcnFault::kNone, each, 0s).marked, 20U);
+    for (const EcnFault fault :
+         {EcnFault::kDrops, EcnFault::kClears, EcnFault::kChanges, EcnFault::kCongests}) {
       for (const Duration sound_for : {0s, 10s}) {
         SCOPED_TRACE(testing::Message() << name_of(each) << ", fault " << static_cast<int>(fault)
                                         << " after " << to_seconds(sound_for));

@@ -7,7 +7,7 @@
 namespace fectun::test {
 namespace {
 
-constexpr std::array<uint8_t, 10> kPayload{};
+constexpr std::array<uint8_t, 10> kShortPayload{};
 
 void at_the_device(Policy& policy) {
   policy.capture = CaptureMode::kDevice;
@@ -16,7 +16,7 @@ void at_the_device(Policy& policy) {
 void send_proven(RoguePeer& rogue, wire::ProofId proof) {
   wire::OpenFrame open = RoguePeer::open(proof);
   open.proof = proof;
-  rogue.send(open, wire::DataFrame{proof, 0, false, std::nullopt, 0, kPayload});
+  rogue.send(open, wire::DataFrame{proof, 0, false, std::nullopt, 0, kShortPayload});
 }
 
 void race(RoguePeer& rogue, wire::ProofId proof, const FlowKey& key, wire::Token token) {
@@ -27,7 +27,7 @@ void race(RoguePeer& rogue, wire::ProofId proof, const FlowKey& key, wire::Token
 TEST(RogueProofs, DeliverNothingWithoutBothAProbeAndItsTwin) {
   RoguePeer rogue(at_the_device);
   const FlowKey key = RoguePeer::open(0).key;
-  rogue.send(RoguePeer::open(0), wire::DataFrame{0, 0, false, std::nullopt, 0, kPayload});
+  rogue.send(RoguePeer::open(0), wire::DataFrame{0, 0, false, std::nullopt, 0, kShortPayload});
   rogue.send(wire::TwinFrame{1, wire::digest_of(2), {0, 64}});
   rogue.probe(key, 4);
   send_proven(rogue, 1);
@@ -67,8 +67,8 @@ TEST(RogueProofs, GetAFlowOnlyByReturningWhatItsProbeCarried) {
     tokens.push_back(wire::decode_probe(packet.payload).value().token);
   };
   race(rogue, 1, inbound, 2);
-  rogue.engine().handle_sighting({{inbound.reversed(), 0, 64, kPayload}, {sim::Device::kIndex}},
-                                 rogue.now());
+  rogue.engine().handle_sighting(
+      {{inbound.reversed(), 0, 64, kShortPayload}, {sim::Device::kIndex}}, rogue.now());
   ASSERT_EQ(tokens.size(), 1U);
   rogue.send(wire::AnswerFrame{wire::digest_of(tokens[0])});
   EXPECT_FALSE(rogue.device.takes(inbound.reversed()));

@@ -14,7 +14,7 @@
 namespace fectun {
 namespace {
 
-constexpr timespec kTick{0, 500'000'000};
+constexpr timespec kWatchdogTick{0, 500'000'000};
 constexpr int kMostHungryTicks = 4;
 
 }  // namespace
@@ -52,7 +52,7 @@ void Watchdog::watch(pid_t daemon) const {
   event.sigev_notify = SIGEV_SIGNAL;
   event.sigev_signo = SIGCONT;
   timer_t timer{};
-  const itimerspec every{kTick, kTick};
+  const itimerspec every{kWatchdogTick, kWatchdogTick};
   if (timer_create(CLOCK_MONOTONIC, &event, &timer) != 0 ||
       timer_settime(timer, 0, &every, nullptr) != 0)
     _exit(1);

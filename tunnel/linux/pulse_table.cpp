@@ -72,7 +72,7 @@ PulseTable::PulseTable(const std::string& tun_name, unsigned tun, uint16_t liste
   table_.replace([&](nft::Batch& batch) {
     batch.add_table();
     define_inet_lease(tun, kHeartbeatPriority, batch);
-    batch.add_rule("renew", Rule().drop());
+    batch.add_rule("renew", nft::Rule().drop());
   });
   const auto try_to = [&](const std::function<void(nft::Batch&)>& define) {
     nft::Batch batch = table_.batch();

@@ -5,7 +5,7 @@
 namespace fectun {
 namespace {
 
-constexpr int kAttempts = 6;
+constexpr int kEcnAttempts = 6;
 constexpr Duration kAnswerWait = 1500ms;
 constexpr Duration kWaitAfterLoss = 50ms;
 // A queue that marks the test drains within a few of these. A path that marks everything does not.
@@ -43,7 +43,7 @@ void EcnCheck::on_marked_settled(int64_t number, bool lost, Time now) {
 }
 
 void EcnCheck::retry(Duration wait, Time now) {
-  if (++failed_tests_ == kAttempts) return conclude(false, now);
+  if (++failed_tests_ == kEcnAttempts) return conclude(false, now);
   test_.reset();
   next_test_ = now + wait;
 }

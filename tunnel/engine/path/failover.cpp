@@ -9,7 +9,6 @@ constexpr Duration kReviewGap = 50ms;
 // A link that takes our datagrams, but brings none back, is tried ever more seldom.
 constexpr Duration kFirstTrialGap = 1s;
 constexpr Duration kLongestTrialGap = 64s;
-constexpr Duration kCallTime = 3s;
 constexpr Duration kIdleTrialGap = 25s;
 
 }  // namespace

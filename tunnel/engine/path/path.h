@@ -22,6 +22,8 @@ namespace fectun {
 // 0 is the path that a handshake opens. The rest have kOpenedByPeer set, or were opened by us.
 using PathId = uint8_t;
 inline constexpr PathId kOpenedByPeer = 8;
+// A call is on while it has had data this lately.
+inline constexpr Duration kCallTime = 3s;
 
 // A link at each end.
 struct LinkPair {

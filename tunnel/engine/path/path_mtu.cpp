@@ -8,7 +8,7 @@ namespace {
 constexpr auto kLadder =
     std::to_array<size_t>({576, 800, 1000, 1100, 1200, 1280, 1360, 1420, 1460, 1492, 1500});
 constexpr size_t kFirstRung = 5;
-constexpr int kAttempts = 3;
+constexpr int kProbeAttempts = 3;
 // Time for a later datagram to clear the size of suspicion, and between probes.
 constexpr Duration kPause = 50ms;
 constexpr Duration kProbeTimeout = 1500ms;
@@ -67,7 +67,7 @@ void PathMtu::start_probing(size_t rung, Time now) {
 
 void PathMtu::on_probe_result(bool lost, Time now) {
   probe_.reset();
-  if (lost && ++failures_ < kAttempts) {
+  if (lost && ++failures_ < kProbeAttempts) {
     next_probe_ = now + kPause;
     return;
   }

@@ -3,8 +3,6 @@
 namespace fectun {
 namespace {
 
-// A call is on while it has had data this lately.
-constexpr Duration kCallTime = 3s;
 // Between pings in a call, on a path that stands by. They keep a modem awake, and its delay known.
 constexpr Duration kStandbyGap = 500ms;
 constexpr Duration kMeteredStandbyGap = 2s;

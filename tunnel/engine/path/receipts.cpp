@@ -22,7 +22,7 @@ constexpr Duration kReminderSlack = 1ms;
 // In a call our own speech and copies go into the same outage, and can carry the reminders.
 constexpr Duration kReminderRideWait = 3ms;
 constexpr Duration kReminderTime = 500ms;
-constexpr Duration kLossyTime = 60s;
+constexpr Duration kHoleMemory = 60s;
 
 }  // namespace
 
@@ -68,7 +68,8 @@ void Receipts::plan_reminder(bool may_wait, Time now) {
                      : last_prompt_ + std::max(prompt_spacing_, kReminderSpacing) + kReminderSlack;
   // Copies shorten the mean spacing, so a packet that misses it is often still on its way.
   if (may_wait) reminder_ += silent ? kReminderRideWait : prompt_spacing_ / 2;
-  if (reminder_ > last_prompt_ + kReminderTime || now > last_hole_ + kLossyTime) reminder_ = kNever;
+  if (reminder_ > last_prompt_ + kReminderTime || now > last_hole_ + kHoleMemory)
+    reminder_ = kNever;
   if (may_wait && silent && reminder_ != kNever) ride_from_ = now + kLeastSpacing;
 }
 

@@ -4,9 +4,9 @@ namespace fectun {
 namespace {
 
 // A binding outlives the idle flow that may hold it.
-constexpr Duration kLifetime = 55s;
+constexpr Duration kBindingLifetime = 55s;
 constexpr int kLookups = 8;
-constexpr Duration kReviewGap = 5s;
+constexpr Duration kBindingReviewGap = 5s;
 // Its address has moved to another host, which this one must not go on answering for.
 constexpr int kLoneTwinsToLetGo = 6;
 // One may merely be ahead of its probe.
@@ -113,7 +113,7 @@ wire::Verdict Catcher::bind(const Caught& probe, const wire::TwinFrame& twin, Ti
   if (is_new) {
     binding->lead = peer_.engine.watchlist.add_proven(probe.key, peer_.id);
     bindings_[twin.proof] = binding;
-    reviews_.push_back({now + kReviewGap, twin.proof});
+    reviews_.push_back({now + kBindingReviewGap, twin.proof});
     prover_.try_again(probe.key.reversed());
   }
   return wire::Verdict::kAccepted;
@@ -140,10 +140,10 @@ void Catcher::run_timers(Time now) {
     reviews_.pop_front();
     Binding& binding = *bindings_[proof];
     if (binding.standing(now) != wire::Verdict::kAccepted) binding.held.reset();
-    if (now >= binding.renewed + kLifetime) {
+    if (now >= binding.renewed + kBindingLifetime) {
       bindings_.erase(proof);
     } else {
-      reviews_.push_back({now + kReviewGap, proof});
+      reviews_.push_back({now + kBindingReviewGap, proof});
     }
   }
 }

@@ -205,7 +205,7 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
   kLease.define(batch, NFPROTO_NETDEV);
   batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, kFirst, tap_name}});
   kLease.add_renewal(batch, "heartbeat", kHeartbeatTerm);
-  batch.add_rule("heartbeat", Rule().drop());
+  batch.add_rule("heartbeat", nft::Rule().drop());
 
   define_watched(layout, batch);
   for (const Shape* shape : {&kV4, &kV6}) {
@@ -221,9 +221,9 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
     // A VLAN's packets pass here too, but their probes could not be given its tag.
     if (link.ethernet) {
       for (const uint16_t tag : {ETH_P_8021Q, ETH_P_8021AD})
-        batch.add_rule(chain, Rule().is(kLinkType, big_endian(tag, 2)).accept());
+        batch.add_rule(chain, nft::Rule().is(kLinkType, big_endian(tag, 2)).accept());
     }
-    batch.add_rule(chain, Rule().go_to("leaving"));
+    batch.add_rule(chain, nft::Rule().go_to("leaving"));
   }
 }
 

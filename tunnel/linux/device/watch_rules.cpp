@@ -81,21 +81,21 @@ void define_watching(const std::string& chain, const nft::Family& family, const 
   const std::string met = family.named("met");
   const std::string first = chain + "_first";
   batch.add_chain(first);
-  batch.add_rule(first, Rule().remember(flow, met));
+  batch.add_rule(first, nft::Rule().remember(flow, met));
 
   batch.add_chain(chain);
-  const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
-  add(Rule()
+  const auto add = [&](const nft::Rule& rule) { batch.add_rule(chain, rule); };
+  add(nft::Rule()
           .not_in({family.destination}, family.named("networks"))
           .not_in({family.destination}, family.named("leads"))
           .accept());
-  add(Rule().not_in(flow, met).go_to(first));
-  if (!aside.empty()) add(Rule().jump(aside));
-  add(Rule()
+  add(nft::Rule().not_in(flow, met).go_to(first));
+  if (!aside.empty()) add(nft::Rule().jump(aside));
+  add(nft::Rule()
           .remember(flow, met)
           .exceeds(flow, family.named("shown"), Sighting::kPerSecond, Sighting::kBurst)
           .accept());
-  add(Rule().in(flow, met).log(layout.fixtures.log_group, prefix_of(why)));
+  add(nft::Rule().in(flow, met).log(layout.fixtures.log_group, prefix_of(why)));
 }
 
 void define_watch_table(const Layout& layout, nft::Batch& batch) {
@@ -111,26 +111,26 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
 
   layout.tethers.define("link", fixtures.strayed(), batch);
   batch.add_chain("leaving");
-  const auto add = [&](const Rule& rule) { batch.add_rule("leaving", rule); };
+  const auto add = [&](const nft::Rule& rule) { batch.add_rule("leaving", rule); };
   for (const unsigned device : {fixtures.tun, nft::kLoopback})
-    add(Rule().is(nft::kOutputDevice, native(device)).accept());
-  add(Rule()
+    add(nft::Rule().is(nft::kOutputDevice, native(device)).accept());
+  add(nft::Rule()
           .is(nft::kSourcePort, nft::big_endian(fixtures.listen_port, 2))
           .is(nft::kInputDevice, native(0))
           .go_to("tunnel"));
   for (const nft::Family& family : nft::kFamilies) {
     if (layout.has_ipsec && fixtures.tap != 0)
-      add(Rule().is(kHasIpsec, {1}).of(family).go_to(family.named("ipsec")));
+      add(nft::Rule().is(kHasIpsec, {1}).of(family).go_to(family.named("ipsec")));
   }
   for (const auto& [device, link] : layout.hooked) {
-    Rule rule = Rule().is(nft::kOutputDevice, native(device));
+    nft::Rule rule = nft::Rule().is(nft::kOutputDevice, native(device));
     add(layout.links.contains(device) ? rule.go_to("link") : rule.accept());
   }
   for (const nft::Family& family : nft::kFamilies)
-    add(Rule().of(family).go_to(family.named("elsewhere")));
+    add(nft::Rule().of(family).go_to(family.named("elsewhere")));
 
   batch.add_chain("postrouting", {{NF_INET_POST_ROUTING, kPriority}});
-  batch.add_rule("postrouting", Rule().udp().go_to("leaving"));
+  batch.add_rule("postrouting", nft::Rule().udp().go_to("leaving"));
 }
 
 }  // namespace fectun
