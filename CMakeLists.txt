@@ -44,14 +44,26 @@ find_package(Threads REQUIRED)
 pkg_check_modules(BASE REQUIRED IMPORTED_TARGET libsodium fmt)
 find_path(ROBIN_MAP_INCLUDE tsl/robin_map.h REQUIRED)
 
-# Most of each file's compile time is these headers. The linter builds without them, which catches
-# a missing include.
+# Most of each file's compile time is these headers. scripts/lint --long does without them, which
+# catches a missing include.
 file(CONFIGURE OUTPUT common_headers.cpp CONTENT "")
 add_library(fectun_common_headers OBJECT ${PROJECT_BINARY_DIR}/common_headers.cpp)
 target_link_libraries(fectun_common_headers PRIVATE PkgConfig::BASE)
 target_precompile_headers(fectun_common_headers PRIVATE
   <algorithm> <chrono> <deque> <functional> <map> <memory> <optional> <queue> <random> <set> <span>
   <sstream> <string> <variant> <vector> <fmt/format.h> <tsl/robin_map.h>)
+
+# With CMAKE_UNITY_BUILD, the target's files compile a folder at a time, which spares most of the
+# work on the headers. So no two files of a folder may give one name to different things.
+function(fectun_group_by_folder name)
+  get_target_property(sources ${name} SOURCES)
+  foreach(source IN LISTS sources)
+    cmake_path(GET source PARENT_PATH folder)
+    cmake_path(GET folder FILENAME group)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+  set_target_properties(${name} PROPERTIES UNITY_BUILD_MODE GROUP)
+endfunction()
 
 # A library of every source file in the given folders. The links below are the only dependencies
 # that the folders may have on each other.
@@ -60,6 +72,7 @@ function(fectun_library name)
   file(GLOB sources CONFIGURE_DEPENDS ${ARGN})
   list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
   add_library(${name} STATIC ${sources})
+  fectun_group_by_folder(${name})
   if(NOT name STREQUAL fectun_cli)
     target_precompile_headers(${name} REUSE_FROM fectun_common_headers)
   endif()
@@ -84,6 +97,7 @@ add_library(fectun_policy STATIC
   tunnel/policy/diagnostics.cpp tunnel/policy/editor.cpp tunnel/policy/loader.cpp
   tunnel/policy/section.cpp tunnel/policy/shadowing.cpp tunnel/policy/values.cpp
   tunnel/policy/writer.cpp tunnel/policy/yaml_tree.cpp)
+fectun_group_by_folder(fectun_policy)
 target_precompile_headers(fectun_policy REUSE_FROM fectun_common_headers)
 target_link_libraries(fectun_policy PUBLIC fectun_engine PkgConfig::YAML)
 fectun_library(fectun_daemon tunnel/linux tunnel/linux/* tunnel/daemon)
