@@ -156,7 +156,9 @@ def test_sim_is_repeatable_and_prints_a_table_and_a_plot(directory):
 
 
 def test_sim_shows_only_defaults_that_it_accepts():
-    defaults = dict(re.findall(r"(--[a-z-]+) (?:FLOAT|UINT)=(\S+)", fectun("sim", "--help")))
+    # CLI11 prints FLOAT=1 or FLOAT [1], by its version.
+    shown = r"(--[a-z-]+) (?:FLOAT|UINT)(?:=| \[)([^\s\]]+)"
+    defaults = dict(re.findall(shown, fectun("sim", "--help")))
     assert defaults.pop("--duration-s") == "600" and defaults["--rtt-ms"] == "20"
     channels = {"--epsilon": "fritchman"}
     for flag, value in defaults.items():
