@@ -63,3 +63,10 @@ configure() {
 build() {
   cmake --build "$1" --parallel "$(nproc)" --target "${@:2}"
 }
+
+# in_shards COMMAND...: shares a GoogleTest program's tests among the cores.
+in_shards() {
+  local shards
+  shards=$(nproc)
+  seq 0 $((shards - 1)) | xargs -P "$shards" -I{} env GTEST_TOTAL_SHARDS="$shards" GTEST_SHARD_INDEX={} "$@"
+}
