@@ -2,6 +2,7 @@
 #include <gtest/gtest.h>
 
 #include "tests/support/call.h"
+#include "tests/support/rogue_peer.h"
 
 namespace fectun::test {
 namespace {
@@ -224,6 +225,20 @@ TEST(PathMtu, IsNotShrunkByOutages) {
   for (int second = 0; second < 120; ++second) {
     call.talk(1s, 5ms, 1200);
     ASSERT_EQ(bed.host(0).status().path_mtu, 1500U) << second;
+  }
+}
+
+TEST(PathMtu, IsProbedInTheSamePollWhenAnAckDoesNotFitBesideThePackets) {
+  const FlowKey key = RoguePeer::open(0).key.reversed();
+  const std::vector<uint8_t> speech(700);
+  for (size_t size = 400; size <= speech.size(); ++size) {
+    RoguePeer rogue;
+    // So soon after the last ack, its answer is held back, and is then due with the packets.
+    rogue.send(wire::PingFrame{});
+    const Time later = rogue.now() + 10ms;
+    for (const size_t each : {size_t{600}, size})
+      rogue.engine().handle_packet({key, 0, 64, Bytes(speech).first(each)}, {}, later);
+    EXPECT_GT(rogue.engine().poll(later), later) << size;
   }
 }
 

@@ -405,6 +405,8 @@ Time Paths::flush(bool pings, Time now) {
       path->ping(now);
     }
     path->flush(now);
+    // An ack that did not fit in the open datagram has just made a probe of the MTU due.
+    if (pings) path->run_tests(now);
     deadline = std::min({deadline, path->ack_deadline(), path->gives_up_at()});
     if (pings) deadline = std::min({deadline, path->timed(next_ping(*path)), path->next_test()});
   }
