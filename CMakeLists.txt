@@ -41,7 +41,9 @@ endif()
 
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
-pkg_check_modules(BASE REQUIRED IMPORTED_TARGET libsodium fmt)
+# Folders are searched in the order of the modules, so those that scripts/build-static builds itself
+# come first in each list, lest it link the system's copy.
+pkg_check_modules(BASE REQUIRED IMPORTED_TARGET fmt libsodium)
 find_path(ROBIN_MAP_INCLUDE tsl/robin_map.h REQUIRED)
 
 # Most of each file's compile time is these headers. scripts/lint --long does without them, which
@@ -88,7 +90,7 @@ fectun_library(fectun_sim sim sim/*)
 target_link_libraries(fectun_sim PUBLIC fectun_engine)
 
 pkg_check_modules(YAML REQUIRED IMPORTED_TARGET yaml-cpp)
-pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET liburing libmnl libmicrohttpd)
+pkg_check_modules(SYSTEM REQUIRED IMPORTED_TARGET libmicrohttpd liburing libmnl)
 pkg_check_modules(CAPTURES REQUIRED IMPORTED_TARGET libpcap zlib)
 find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
