@@ -396,6 +396,12 @@ void Paths::choose(Time now) {
 }
 
 Time Paths::flush(bool pings, Time now) {
+  // What leaves can make more due: data quickens the pings, and a full datagram asks for a probe.
+  const Time deadline = send_due(pings, now);
+  return deadline > now ? deadline : send_due(pings, now);
+}
+
+Time Paths::send_due(bool pings, Time now) {
   Time deadline = kNever;
   for (Path* path : open_) {
     if (pings) path->run_tests(now);
@@ -405,8 +411,6 @@ Time Paths::flush(bool pings, Time now) {
       path->ping(now);
     }
     path->flush(now);
-    // An ack that did not fit in the open datagram has just made a probe of the MTU due.
-    if (pings) path->run_tests(now);
     deadline = std::min({deadline, path->ack_deadline(), path->gives_up_at()});
     if (pings) deadline = std::min({deadline, path->timed(next_ping(*path)), path->next_test()});
   }

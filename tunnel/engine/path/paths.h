@@ -133,6 +133,7 @@ class Paths {
   void put_on_link(Path& path, wire::LinkIndex link, Route route, Time now);
   void try_next_address(Path& path, Time now);
   void choose(Time now);
+  Time send_due(bool pings, Time now);
   Time next_ping(const Path& path) const;
   Time next_call(const Path& path) const;
 
