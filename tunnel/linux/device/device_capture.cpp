@@ -118,7 +118,7 @@ void DeviceCapture::discard_log() {
 
 void DeviceCapture::note_exit(const Endpoint& remote, uint32_t device, Time now) {
   if (state_.passed_over.contains(device)) return;
-  exits_[{{}, remote}] = exits_[{{}, {remote.address}}] = {device, now};
+  for (const Endpoint& end : {remote, Endpoint{remote.address}}) exits_[{{}, end}] = {device, now};
   if (exit_devices_.insert(device).second) repair();
 }
 

@@ -1,0 +1,104 @@
+"""Real daemons under the sanitizers, through work that uses each of their threads and tables."""
+
+import signal
+import threading
+
+import pytest
+
+from lab import BUILD, daemon
+from lab.hosts import wait_for
+from lab.links import FAULTS, TwoLinks
+from lab.network import FAR, NEAR
+from lab.stream import Stream
+
+PATIENCE = 30
+
+
+@pytest.fixture(params=["sanitize", pytest.param("sanitize-threads", marks=pytest.mark.long)])
+def sanitized(request):
+    """Starts daemons from that build. At the end, each must stop cleanly, with no report."""
+    program = BUILD / request.param / "fectun"
+    if not program.exists():
+        pytest.skip("scripts/sanitize has not built it")
+    started = []
+
+    def start(*ends):
+        for end in ends:
+            end.program = program
+        started.extend(ends)
+        daemon.start(*ends)
+
+    yield start
+    codes = [end.stop() for end in started]
+    for end in started:
+        assert "Sanitizer" not in end.log() and "runtime error" not in end.log(), end.log()
+    assert codes == [0] * len(started)
+
+
+@pytest.mark.parametrize("io", ["auto", "io_uring_compat", "epoll"])
+def test_lossy_calls_beside_reloads_and_readers(network, sanitized, io):
+    near, far = daemon.pair(network, capture="device")
+    for end in near, far:
+        end.policy.update(io=io, metrics="127.0.0.1:9519")
+    near.policy["peers"][0]["endpoint"] = [FAR[4], "localhost:9"]
+    sanitized(near, far)
+    network.router.filter("loss", "forward", "meta l4proto udp numgen random mod 100 < 5 drop")
+    voice = Stream(network.near, network.far, FAR[4], echo=True)
+    video = Stream(
+        network.near, network.far, FAR[6], 10002, lambda n: 200 + 97 * (n % 30), interval=0.005
+    )
+    with voice, video:
+        voice.wait_until_tunnelled(PATIENCE)
+        video.wait_until_tunnelled(PATIENCE)
+        for budget in ("60ms", "120ms", "80ms"):
+            near.policy["protect"][0]["budget"] = budget
+            reader = threading.Thread(target=near.scrape)
+            reader.start()
+            near.reload()
+            far.signal(signal.SIGHUP)
+            reader.join()
+            assert near.peer()["counters"]["packets_sent"] > 0
+        assert "Sanitizer" not in near.command("doctor").stderr
+        far.stop()
+        far.start()
+        voice.wait_until_tunnelled(PATIENCE)
+    assert not voice.faulty and not video.faulty
+
+
+def test_links_that_fail_in_each_way(make_network, sanitized):
+    network = make_network(TwoLinks, rp_filter=2)
+    near, far = daemon.pair(network, capture="device")
+    near.policy["links"] = network.listed()
+    sanitized(near, far)
+    for port, fault in enumerate(FAULTS, 10000):
+        daemon.wait_for_links(near, far)
+        with Stream(network.near, network.far, FAR[4], port, echo=True) as call:
+            call.wait_until_tunnelled(PATIENCE)
+            network.uplinks[0].fail(fault)
+            wait_for(lambda: near.peer()["links"][1]["state"] == "active", "the other link")
+            network.uplinks[0].mend(fault)
+        assert not call.faulty
+
+
+def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
+    """The tables that are keyed by its address grow several times over."""
+    near, far = daemon.pair(network, capture="device")
+    sanitized(near, far)
+    network.router.ip("route add local 10.64.0.0/16 dev lo")
+    # The far end answers each new address with a challenge.
+    addresses = ", ".join(f"{n} : 10.64.{n // 250}.{n % 250 + 1}" for n in range(1000))
+    network.router.filter(
+        "scatter",
+        "postrouting",
+        f"ip saddr {NEAR[4]} udp sport 51900 numgen inc mod 2 == 0 "
+        f"ip saddr set numgen inc mod 1000 map {{ {addresses} }}",
+    )
+    with Stream(network.near, network.far, FAR[4], interval=0.002) as call:
+        before = far.peer()["counters"]["datagrams_received"]
+        wait_for(
+            lambda: far.peer()["counters"]["datagrams_received"] > before + 2500,
+            "datagrams from every address",
+            PATIENCE,
+        )
+        network.router.nft("delete table inet scatter")
+        call.wait_until_tunnelled(PATIENCE)
