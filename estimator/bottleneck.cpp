@@ -8,27 +8,27 @@ namespace fectun::estimator {
 namespace {
 
 // Datagrams this close left together.
-constexpr Span kBurstTime = 1ms;
+constexpr Duration kBurstTime = 1ms;
 // A shorter gap may be the hosts' own doing.
-constexpr Span kLeastGap = 2ms;
+constexpr Duration kLeastGap = 2ms;
 // The upper quartile of a link's paces over the lower. Jitter gives about 4.
 constexpr double kMostSpread = 1.5;
 // Links change their rate, and a flow without bursts would not notice.
-constexpr Span kLifetime = 60s;
+constexpr Duration kLifetime = 60s;
 // A queue that is filled beyond this share hardly drains between frames.
 constexpr double kMostFill = 0.9;
 // Voice may be sent twice even on a full link, if it pushes out no more than this share of video.
 constexpr double kYieldedToVoice = 0.1;
 // A longer queue is unusual, so the rest was dropped.
-constexpr Span kLongestBacklog = 100ms;
+constexpr Duration kLongestBacklog = 100ms;
 // Long enough to smooth a key frame.
-constexpr Span kRateMemory = 2s;
+constexpr Duration kRateMemory = 2s;
 // The room is worked out this often.
-constexpr Span kRateStep = 100ms;
+constexpr Duration kRateStep = 100ms;
 
 }  // namespace
 
-void Bottleneck::on_passage(const Passage& passage, Instant now) {
+void Bottleneck::on_passage(const Passage& passage, Time now) {
   if (passage.bytes == 0) return;
   const double pace =
       static_cast<double>(passage.arrived_over.count()) / static_cast<double>(passage.bytes);
@@ -43,17 +43,17 @@ void Bottleneck::on_passage(const Passage& passage, Instant now) {
   measured_ = now;
 }
 
-void Bottleneck::on_datagram(size_t size, Instant now) {
+void Bottleneck::on_datagram(size_t size, Time now) {
   const auto bytes = static_cast<double>(size);
   sent_ += bytes;
-  drained_ =
-      std::min(std::max(drained_, now) + Span(std::lround(pace_ * bytes)), now + kLongestBacklog);
+  drained_ = std::min(std::max(drained_, now) + Duration(std::lround(pace_ * bytes)),
+                      now + kLongestBacklog);
   if (now < faded_ + kRateStep) return;
   if (now > measured_ + kLifetime) {
     paces_ = {};
     pace_ = 0;
   }
-  const Span elapsed = std::min(now - std::exchange(faded_, now), kRateMemory);
+  const Duration elapsed = std::min(now - std::exchange(faded_, now), kRateMemory);
   time_ += static_cast<double>(elapsed.count());
   room_ = kUnlimited;
   if (pace_ > 0) {

@@ -4,8 +4,8 @@
 #include <array>
 #include <cstddef>
 
-#include "estimator/instant.h"
 #include "estimator/scheme.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -16,12 +16,12 @@ class Bottleneck {
   // What arrived between the newest datagrams of two acks.
   struct Passage {
     size_t bytes = 0;
-    Span sent_over{};
-    Span arrived_over{};
+    Duration sent_over{};
+    Duration arrived_over{};
   };
 
-  void on_passage(const Passage& passage, Instant now);
-  void on_datagram(size_t size, Instant now);
+  void on_passage(const Passage& passage, Time now);
+  void on_datagram(size_t size, Time now);
   // Of the datagrams' bytes.
   void on_payload(size_t size, bool video) {
     (video ? video_ : voice_) += static_cast<double>(size);
@@ -31,17 +31,17 @@ class Bottleneck {
   // The repair that fits beside the flows, for each byte of their payload.
   double room() const { return room_; }
   // How long a datagram would now wait behind our own.
-  Span backlog(Instant now) const { return std::max(drained_ - now, Span{}); }
+  Duration backlog(Time now) const { return std::max(drained_ - now, Duration{}); }
 
  private:
   // Enough for quartiles, and few enough that a few frames renew them.
   std::array<float, 16> paces_{};  // in microseconds for each byte
   size_t next_ = 0;
   double pace_ = 0;  // 0 where no limit shows
-  Instant measured_ = kDistantPast;
-  Instant drained_ = kDistantPast;
+  Time measured_ = kLongAgo;
+  Time drained_ = kLongAgo;
 
-  Instant faded_ = kDistantPast;
+  Time faded_ = kLongAgo;
   double sent_ = 0;
   double voice_ = 0;
   double video_ = 0;

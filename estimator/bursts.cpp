@@ -10,11 +10,11 @@ namespace {
 // In pairs of datagrams: some tens of outages.
 constexpr float kBurstMemory = 1000;
 // Until a few outages have been seen, they are taken to last as long as radio retries do.
-constexpr Span kUsualBurst = 50ms;
+constexpr Duration kUsualBurst = 50ms;
 constexpr double kUsualBurstWeight = 30;
 // A silence shorter than the first has only just begun. One past the second may go on for long.
-constexpr Span kFlicker = 20ms;
-constexpr Span kLongSilence = 200ms;
+constexpr Duration kFlicker = 20ms;
+constexpr Duration kLongSilence = 200ms;
 
 // The slots at which each bin but the last ends. Wider ones are enough where the chance changes
 // slowly.
@@ -26,16 +26,16 @@ size_t bin_of(int64_t slots) {
 
 }  // namespace
 
-size_t Bursts::class_of(Span silence) {
+size_t Bursts::class_of(Duration silence) {
   return silence < 0ms ? 0 : silence < kFlicker ? 1 : silence < kLongSilence ? 2 : 3;
 }
 
-bool Bursts::passed_at(Instant time) const {
+bool Bursts::passed_at(Time time) const {
   const int64_t back = slot_ - time.time_since_epoch() / kSlot;
   return back >= 0 && back < 64 && (down_ >> back & 1) == 0;
 }
 
-void Bursts::on_settled(Instant sent, Span silence, bool lost) {
+void Bursts::on_settled(Time sent, Duration silence, bool lost) {
   const int64_t slot = sent.time_since_epoch() / kSlot;
   const int64_t passed = slot - std::exchange(slot_, slot);
   const auto tell = [&](uint32_t& slots, std::array<Tally, kBins>& tallies) {
@@ -52,13 +52,13 @@ void Bursts::on_settled(Instant sent, Span silence, bool lost) {
   if (std::exchange(last_was_lost_, lost) && !lost) recovered_ |= 1;
 }
 
-double Bursts::stays_down(Span gap, Span silence, double risk) const {
+double Bursts::stays_down(Duration gap, Duration silence, double risk) const {
   const double prior = risk + (1 - risk) * kept_after(gap + kSlot / 2, kUsualBurst);
   return after_loss_[class_of(silence)][bin_of((gap + kSlot / 2) / kSlot)].rate(prior,
                                                                                 kUsualBurstWeight);
 }
 
-double Bursts::relapses(Span gap, double risk) const {
+double Bursts::relapses(Duration gap, double risk) const {
   return after_recovery_[bin_of((gap + kSlot / 2) / kSlot)].rate(risk, kUsualBurstWeight);
 }
 

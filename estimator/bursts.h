@@ -4,27 +4,27 @@
 #include <array>
 #include <cstdint>
 
-#include "estimator/instant.h"
 #include "estimator/tally.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
 class Bursts {
  public:
   // For each datagram in the order of sending. `silence` is the age of the far end's, as it left.
-  void on_settled(Instant sent, Span silence, bool lost);
+  void on_settled(Time sent, Duration silence, bool lost);
 
   // The chance that a datagram is lost, `gap` after one that was.
-  double stays_down(Span gap, Span silence, double risk) const;
+  double stays_down(Duration gap, Duration silence, double risk) const;
   // The same, `gap` after the first to get through again.
-  double relapses(Span gap, double risk) const;
+  double relapses(Duration gap, double risk) const;
 
   // Whether a datagram sent then would have arrived, going by the next that was sent.
-  bool passed_at(Instant time) const;
+  bool passed_at(Time time) const;
 
-  static size_t class_of(Span silence);
+  static size_t class_of(Duration silence);
   static constexpr size_t kSilenceClasses = 4;
-  static constexpr Span kSlot = 10ms;
+  static constexpr Duration kSlot = 10ms;
 
  private:
   static constexpr size_t kBins = 9;

@@ -17,7 +17,7 @@ int64_t mean(std::span<const int32_t> gaps) {
 }
 
 // `gaps` are sorted. Pauses do not count, unless the flow is mostly pauses.
-int64_t typical_gap(std::span<const int32_t> gaps, Span budget) {
+int64_t typical_gap(std::span<const int32_t> gaps, Duration budget) {
   const int32_t median = gaps[gaps.size() / 2];
   const std::span regular(std::ranges::lower_bound(gaps, median / 4),
                           std::ranges::upper_bound(gaps, median / 4 * 7));
@@ -28,7 +28,7 @@ int64_t typical_gap(std::span<const int32_t> gaps, Span budget) {
 
 }  // namespace
 
-void Cadence::set_budget(Span budget) {
+void Cadence::set_budget(Duration budget) {
   budget_ = budget;
   delay_ = fitting_delay();
 }
@@ -36,7 +36,7 @@ void Cadence::set_budget(Span budget) {
 void Cadence::measure() {
   const auto gaps = std::span(gaps_).first(count_);
   std::ranges::sort(gaps);
-  const Span sample(std::max<int64_t>(typical_gap(gaps, budget_), 1));
+  const Duration sample(std::max<int64_t>(typical_gap(gaps, budget_), 1));
   const bool same_rhythm = std::chrono::abs(sample - interval_) < interval_ / 10;
   // A first sample near the assumed 20 ms is more likely jitter than another rhythm.
   interval_ = same_rhythm ? interval_ + (sample - interval_) / 4 : sample;

@@ -5,20 +5,20 @@
 #include <array>
 #include <cstdint>
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 #include "fec/code.h"
 
 namespace fectun::estimator {
 
 class Cadence {
  public:
-  explicit Cadence(Span budget) { set_budget(budget); }
+  explicit Cadence(Duration budget) { set_budget(budget); }
 
-  void set_budget(Span budget);
+  void set_budget(Duration budget);
 
-  void on_packet(Instant now) {
-    if (last_ != kDistantPast)
-      gaps_[count_++] = static_cast<int32_t>(std::min<Span>(now - last_, 10s).count());
+  void on_packet(Time now) {
+    if (last_ != kLongAgo)
+      gaps_[count_++] = static_cast<int32_t>(std::min<Duration>(now - last_, 10s).count());
     last_ = now;
     if (count_ == (measured_ ? gaps_.size() : gaps_.size() / 2)) measure();
   }
@@ -28,17 +28,17 @@ class Cadence {
   bool is_too_fast() const {
     return delay_ == fec::kMaxDelay && (delay_ + 1) * interval_ <= budget_;
   }
-  Span interval() const { return interval_; }
-  Instant last_packet() const { return last_; }
+  Duration interval() const { return interval_; }
+  Time last_packet() const { return last_; }
   bool measured() const { return measured_; }
 
  private:
   void measure();
   int fitting_delay() const;
 
-  Instant last_ = kDistantPast;
-  Span interval_ = 20ms;
-  Span budget_{};
+  Time last_ = kLongAgo;
+  Duration interval_ = 20ms;
+  Duration budget_{};
   int delay_ = 0;
   uint8_t count_ = 0;
   bool measured_ = false;

@@ -8,7 +8,7 @@ namespace fectun::estimator {
 namespace {
 
 // Longer than any gap in a call that is speaking.
-constexpr Span kKeeperSilence = 200ms;
+constexpr Duration kKeeperSilence = 200ms;
 // A smaller change in the risk over the price is not worth a new choice.
 constexpr double kNotableChange = 0.1;
 
@@ -28,7 +28,8 @@ CodeRecords::Entry& CodeRecords::of(Family family) {
   return *entry;
 }
 
-void CodeAdvisor::observe(Instant sent, size_t size, Fate fate, Span budget, CodeRecords& records) {
+void CodeAdvisor::observe(Time sent, size_t size, Fate fate, Duration budget,
+                          CodeRecords& records) {
   if (entry_ == nullptr) return;
   CodeRecords::Entry& entry = *entry_;
   if (entry.keeper != this && sent < entry.last_kept + kKeeperSilence) return;

@@ -32,7 +32,7 @@ class CodeRecords {
     fec::LossPattern erased = 0;
     fec::LossPattern asked_for = 0;
     const void* keeper = nullptr;
-    Instant last_kept = kDistantPast;
+    Time last_kept = kLongAgo;
   };
 
   Entry& of(Family family);
@@ -46,7 +46,7 @@ class CodeRecords {
 class CodeAdvisor {
  public:
   // For each packet in the order of sending.
-  void observe(Instant sent, size_t size, Fate fate, Span budget, CodeRecords& records);
+  void observe(Time sent, size_t size, Fate fate, Duration budget, CodeRecords& records);
   // `least_overhead` buys one packet's worth of parity in a budget.
   Parity choose(Family family, const Market& market, double least_overhead, CodeRecords& records);
   // The share of unforeseen losses that the chosen code does not repair.

@@ -14,7 +14,7 @@ constexpr double kHeavyLoss = 0.25;
 
 }  // namespace
 
-CopyRecord::Kind CopyRecord::kind_of(double left, Span silence, double recent_loss,
+CopyRecord::Kind CopyRecord::kind_of(double left, Duration silence, double recent_loss,
                                      bool copied_before) {
   const size_t stage = std::ranges::lower_bound(kStageEnds, left) - kStageEnds.begin();
   const size_t moment = stage * Bursts::kSilenceClasses + Bursts::class_of(silence);
@@ -27,7 +27,7 @@ double CopyRecord::corrected(Kind kind, double saves) const {
   return saves * (account.saved + kCopyPriorWeight) / (account.expected + kCopyPriorWeight);
 }
 
-bool CopyRecord::expect(Kind kind, double saves, Instant now) {
+bool CopyRecord::expect(Kind kind, double saves, Time now) {
   Account& account = accounts_[kind];
   const auto slot = static_cast<uint32_t>(now.time_since_epoch() / Bursts::kSlot);
 

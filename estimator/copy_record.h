@@ -16,13 +16,13 @@ class CopyRecord {
   static constexpr Kind kUnrecorded = 255;
 
   // `left` is the share of the budget that remains.
-  static Kind kind_of(double left, Span silence, double recent_loss, bool copied_before);
+  static Kind kind_of(double left, Duration silence, double recent_loss, bool copied_before);
 
   // The expectation, corrected by how those of its kind have turned out.
   double corrected(Kind kind, double saves) const;
   // Returns whether it is recorded. Only one of a kind in each slot is, since a trunk's copies
   // share their fate, and would crowd out all but the last outage.
-  bool expect(Kind kind, double saves, Instant now);
+  bool expect(Kind kind, double saves, Time now);
   void on_saved(Kind kind) {
     if (kind != kUnrecorded) ++accounts_[kind].saved;
   }

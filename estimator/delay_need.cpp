@@ -7,18 +7,18 @@
 namespace fectun::estimator {
 namespace {
 
-constexpr Span kDecisionGap = 250ms;
+constexpr Duration kDecisionGap = 250ms;
 // Time without calls says little of the path, so what was learnt is there for the next one.
-constexpr Span kBusyMemory = 120s;
-constexpr Span kIdleMemory = 2h;
-constexpr Span kIdleAfter = 1s;
+constexpr Duration kBusyMemory = 120s;
+constexpr Duration kIdleMemory = 2h;
+constexpr Duration kIdleAfter = 1s;
 // Losses are spread over at least this long, so that one early burst does not make a bad path.
 constexpr double kLeastSeconds = 25;
 // No delay bridges more of an outage.
 constexpr int64_t kLongestBridgedGap = 25;
 
 // A delay that nobody notices needs only a few repairs. A longer one needs a bad path.
-constexpr Span kUnnoticed = 35ms;
+constexpr Duration kUnnoticed = 35ms;
 constexpr double kFewRepairs = 0.002;
 constexpr double kBadLoss = 0.013;
 constexpr double kBadRepairs = 0.005;
@@ -28,41 +28,41 @@ constexpr double kDelayHysteresis = 0.35;
 // A delay is chosen to cover the first share of repairs, and is kept while it covers the second.
 constexpr double kCovered = 0.97;
 constexpr double kStillCovered = 0.9;
-constexpr Span kWorthShortening = 30ms;
+constexpr Duration kWorthShortening = 30ms;
 
 // Fine bins for the usual budgets, and coarse ones up to the largest.
 constexpr int kFineBins = 40;
-constexpr Span kFineBin = 5ms;
-constexpr Span kCoarseBin = 75ms;
-constexpr Span kFineEnd = kFineBins * kFineBin;
+constexpr Duration kFineBin = 5ms;
+constexpr Duration kCoarseBin = 75ms;
+constexpr Duration kFineEnd = kFineBins * kFineBin;
 // Sums fade to this and no further, short of the slow denormal numbers.
 constexpr double kNegligible = 1e-9;
 
-Span end_of_bin(int bin) {
+Duration end_of_bin(int bin) {
   return bin < kFineBins ? (bin + 1) * kFineBin : kFineEnd + (bin + 1 - kFineBins) * kCoarseBin;
 }
 
 }  // namespace
 
-void DelayNeed::on_packet(int64_t missing, Instant now) {
+void DelayNeed::on_packet(int64_t missing, Time now) {
   const auto lost = static_cast<double>(std::min(missing, kLongestBridgedGap));
   recent_.packets += 1 + lost;
   recent_.lost += lost;
   if (now < last_decision_ + kDecisionGap) return;
-  const Span elapsed = now - std::exchange(last_decision_, now);
-  const Span busy = elapsed < kIdleAfter ? elapsed : kDecisionGap;
+  const Duration elapsed = now - std::exchange(last_decision_, now);
+  const Duration busy = elapsed < kIdleAfter ? elapsed : kDecisionGap;
   remember(busy, elapsed - busy);
   decide();
 }
 
-void DelayNeed::on_repair(Span lateness) {
+void DelayNeed::on_repair(Duration lateness) {
   const int64_t bin =
       lateness < kFineEnd ? lateness / kFineBin : kFineBins + (lateness - kFineEnd) / kCoarseBin;
   ++repairs_[std::clamp<int64_t>(bin, 0, kBins - 1)];
   ++recent_.repaired;
 }
 
-void DelayNeed::remember(Span busy, Span idle) {
+void DelayNeed::remember(Duration busy, Duration idle) {
   const double kept = kept_after(busy, kBusyMemory) * kept_after(idle, kIdleMemory);
   const auto faded = [=](double sum) { return sum < kNegligible ? 0 : sum * kept; };
   for (float& bin : repairs_) bin = static_cast<float>(faded(bin));
@@ -73,10 +73,10 @@ void DelayNeed::remember(Span busy, Span idle) {
 
 void DelayNeed::decide() {
   const bool delays = delay_ > 0s;
-  const Span enough = covering(kCovered);
+  const Duration enough = covering(kCovered);
   const bool suits =
       delays && covering(kStillCovered) <= delay_ && enough + kWorthShortening > delay_;
-  const Span wanted = suits ? delay_ : enough;
+  const Duration wanted = suits ? delay_ : enough;
 
   const double seconds = std::max(seconds_.packets, kLeastSeconds);
   const auto exceeds = [&](double sum, double share, bool did) {
@@ -92,7 +92,7 @@ void DelayNeed::decide() {
   }
 }
 
-Span DelayNeed::covering(double share) const {
+Duration DelayNeed::covering(double share) const {
   double left = std::accumulate(repairs_.begin(), repairs_.end(), 0.0) * (1 - share);
   for (int bin = kBins - 1; bin >= 0; --bin) {
     left -= repairs_[bin];

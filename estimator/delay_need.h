@@ -4,7 +4,7 @@
 #include <array>
 #include <cstdint>
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -14,11 +14,11 @@ namespace fectun::estimator {
 class DelayNeed {
  public:
   // An original has come, after a gap of so many.
-  void on_packet(int64_t missing, Instant now);
+  void on_packet(int64_t missing, Time now);
   // A repair has come this much later than its original would have.
-  void on_repair(Span lateness);
+  void on_repair(Duration lateness);
 
-  Span delay() const { return delay_; }
+  Duration delay() const { return delay_; }
 
  private:
   static constexpr int kBins = 64;
@@ -30,17 +30,17 @@ class DelayNeed {
     double repaired = 0;
   };
 
-  void remember(Span busy, Span idle);
+  void remember(Duration busy, Duration idle);
   void decide();
-  Span covering(double share) const;
+  Duration covering(double share) const;
 
   Counts recent_;
   // These fade. They go by time, so that a video call does not outweigh the voice calls around it.
   Counts seconds_;
   std::array<float, kBins> repairs_{};  // by lateness
 
-  Instant last_decision_ = kDistantPast;
-  Span delay_{};
+  Time last_decision_ = kLongAgo;
+  Duration delay_{};
 };
 
 }  // namespace fectun::estimator

@@ -12,9 +12,9 @@ constexpr int kPacketsAveraged = 256;
 // Fewer may be a voice's first packets, held up and sent together.
 constexpr int kPacketsToJudge = 8;
 // No audio codec sends this often, so packets this close belong to one frame.
-constexpr Span kBurstGap = 2ms;
+constexpr Duration kBurstGap = 2ms;
 // A longer gap is a pause, and says nothing of the rate.
-constexpr Span kLongestGap = 200ms;
+constexpr Duration kLongestGap = 200ms;
 // Frames of two packets have a half.
 constexpr double kBurstyShare = 0.35;
 // Above 40 ms of G.711, the largest of common speech.
@@ -23,7 +23,7 @@ constexpr double kVideoSize = 400;
 constexpr double kVideoChange = 0.1;
 // A kind holds until its sign has fallen to this share, so that a flow near a bound keeps to one.
 constexpr double kKindHysteresis = 0.7;
-constexpr Span kLargestMemory = 10s;
+constexpr Duration kLargestMemory = 10s;
 
 bool exceeds(double value, double bound, bool did) {
   return value > bound * (did ? kKindHysteresis : 1);
@@ -31,8 +31,8 @@ bool exceeds(double value, double bound, bool did) {
 
 }  // namespace
 
-void FlowShape::on_packet(size_t size, Instant now) {
-  const Span gap = std::min(now - std::exchange(last_, now), kLongestGap);
+void FlowShape::on_packet(size_t size, Time now) {
+  const Duration gap = std::min(now - std::exchange(last_, now), kLongestGap);
   const auto before = static_cast<double>(std::exchange(last_size_, size));
   burst_bytes_ = size + (gap < kBurstGap ? burst_bytes_ : 0);
   if (now >= largest_since_ + kLargestMemory) {
@@ -54,8 +54,8 @@ void FlowShape::on_packet(size_t size, Instant now) {
            (bursty_ || exceeds(mean_change_, kVideoChange * mean_size_, video_));
 }
 
-Span FlowShape::time_for(double bytes) const {
-  return Span(std::llround(mean_gap_ * bytes / std::max(mean_size_, 1.0)));
+Duration FlowShape::time_for(double bytes) const {
+  return Duration(std::llround(mean_gap_ * bytes / std::max(mean_size_, 1.0)));
 }
 
 }  // namespace fectun::estimator

@@ -5,13 +5,13 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
 class FlowShape {
  public:
-  void on_packet(size_t size, Instant now);
+  void on_packet(size_t size, Time now);
 
   // Large packets of varied sizes, or in bursts. Speech is small, and raw audio keeps one size and
   // beat.
@@ -22,13 +22,13 @@ class FlowShape {
   // Of the last 10 to 20 s.
   size_t largest() const { return std::max(largest_, largest_before_); }
   // The time that the flow takes, on average, for so many bytes.
-  Span time_for(double bytes) const;
+  Duration time_for(double bytes) const;
   // Those of the latest packet's burst that came before it.
   size_t bytes_ahead() const { return burst_bytes_ - last_size_; }
 
  private:
-  Instant last_ = kDistantPast;
-  Instant largest_since_ = kDistantPast;
+  Time last_ = kLongAgo;
+  Time largest_since_ = kLongAgo;
   size_t last_size_ = 0;
   size_t burst_bytes_ = 0;
   size_t largest_ = 0;

@@ -6,43 +6,41 @@
 namespace fectun::estimator {
 namespace {
 
-using namespace std::chrono_literals;
-
 // A link's cost is a round trip, in which a loss of 2% weighs as much as 20 ms.
-constexpr Span kCostOfLosingAll = 1s;
-constexpr Span kCostOfCongestion = 100ms;
+constexpr Duration kCostOfLosingAll = 1s;
+constexpr Duration kCostOfCongestion = 100ms;
 // Links that differ by less than both are of like quality.
-constexpr Span kLeastAdvantage = 20ms;
+constexpr Duration kLeastAdvantage = 20ms;
 constexpr int kAdvantageShare = 4;
-constexpr Span kTimeToConvince = 2s;
-constexpr Span kLeastReign = 30s;
+constexpr Duration kTimeToConvince = 2s;
+constexpr Duration kLeastReign = 30s;
 // Links come up one by one. For this long, the policy's order decides among those that are alike.
-constexpr Span kSettlingTime = 1s;
+constexpr Duration kSettlingTime = 1s;
 
 // Copies bridge this much. Past it, sending twice is a waste.
-constexpr Span kTimeToGiveWay = 350ms;
+constexpr Duration kTimeToGiveWay = 350ms;
 // A link that fails again soon after its return, as one that the calls congest does, waits longer.
-constexpr Span kFirstProbation = 300ms;
-constexpr Span kLongestProbation = 10s;
-constexpr Span kRelapseTime = 3s;
+constexpr Duration kFirstProbation = 300ms;
+constexpr Duration kLongestProbation = 10s;
+constexpr Duration kRelapseTime = 3s;
 
 // An ack is overdue once it is later than the last few by `margin`. A round trip that has risen by
 // 1/`rise_share` of the budget keeps all acks overdue, since the next rise would be seen too late.
 struct Thrift {
-  Span margin;
+  Duration margin;
   int rise_share;
 };
 constexpr Thrift kLavish{4ms, 10};
 constexpr Thrift kSparing{12ms, 5};
 // For the timers and the acks' own granularity.
-constexpr Span kLeeway = 8ms;
+constexpr Duration kLeeway = 8ms;
 
-Span cost(const LinkView& link) {
-  return link.round_trip + std::chrono::duration_cast<Span>(kCostOfLosingAll * link.loss) +
+Duration cost(const LinkView& link) {
+  return link.round_trip + std::chrono::duration_cast<Duration>(kCostOfLosingAll * link.loss) +
          (link.congested ? kCostOfCongestion : 0ms);
 }
 
-Span clear_lead_over(const LinkView& link) {
+Duration clear_lead_over(const LinkView& link) {
   return std::max(kLeastAdvantage, cost(link) / kAdvantageShare);
 }
 
@@ -67,10 +65,10 @@ bool is_dear(const LinkView& spare) {
 }
 
 // How long after a packet its copy can leave on the spare, and still be likely to be in time.
-Span last_call(const LinkView& carrier, const LinkView& spare, Span budget) {
-  const Span lag = (spare.round_trip - carrier.round_trip) / 2 + spare.spread;
+Duration last_call(const LinkView& carrier, const LinkView& spare, Duration budget) {
+  const Duration lag = (spare.round_trip - carrier.round_trip) / 2 + spare.spread;
   // A queue lengthens the carrier's round trip, but not at once the receiver's deadline.
-  return budget - std::max<Span>(lag, 0ms) - kLeeway;
+  return budget - std::max<Duration>(lag, 0ms) - kLeeway;
 }
 
 const LinkView* find(std::span<const LinkView> links, uint8_t id) {
@@ -108,7 +106,7 @@ std::optional<uint8_t> choose_spare(std::span<const LinkView> links, const LinkV
 
 }  // namespace
 
-void LinkChoice::update(std::span<const LinkView> links, Span now) {
+void LinkChoice::update(std::span<const LinkView> links, Time now) {
   const uint8_t before = carrier_;
   choose_normal(links, now);
   choose_carrier(links, now);
@@ -116,8 +114,8 @@ void LinkChoice::update(std::span<const LinkView> links, Span now) {
   spare_ = choose_spare(links, find(links, carrier_));
 }
 
-bool LinkChoice::doubts(const LinkView& carrier, const LinkView& spare, Span budget,
-                        Span now) const {
+bool LinkChoice::doubts(const LinkView& carrier, const LinkView& spare, Duration budget,
+                        Time now) const {
   // All that is known of a link which has just taken over is a round trip old.
   if (handed_over_ && now < *handed_over_ + carrier.recent_round_trip && spare.answering)
     return true;
@@ -126,7 +124,7 @@ bool LinkChoice::doubts(const LinkView& carrier, const LinkView& spare, Span bud
          carrier.round_trip > last_call(carrier, spare, budget);
 }
 
-void LinkChoice::choose_normal(std::span<const LinkView> links, Span now) {
+void LinkChoice::choose_normal(std::span<const LinkView> links, Time now) {
   const LinkView* normal = find(links, normal_);
   const LinkView* best = best_answering(links);
   const bool has_rival = normal != nullptr && normal->answering && best != normal;
@@ -140,11 +138,11 @@ void LinkChoice::choose_normal(std::span<const LinkView> links, Span now) {
   normal_ = carrier_ = best->id;
 }
 
-void LinkChoice::choose_carrier(std::span<const LinkView> links, Span now) {
+void LinkChoice::choose_carrier(std::span<const LinkView> links, Time now) {
   const LinkView* normal = find(links, normal_);
   const LinkView* carrier = find(links, carrier_);
-  const Span failing = carrier_fails_.length(carrier == nullptr || !carrier->answering, now);
-  const Span answering = normal_answers_.length(normal != nullptr && normal->answering, now);
+  const Duration failing = carrier_fails_.length(carrier == nullptr || !carrier->answering, now);
+  const Duration answering = normal_answers_.length(normal != nullptr && normal->answering, now);
   const LinkView* best = best_answering(links);
   if (best == nullptr) {
     // One that is in trouble is still better than one that is down.
@@ -167,17 +165,18 @@ void LinkChoice::choose_carrier(std::span<const LinkView> links, Span now) {
   carrier_fails_ = {};
 }
 
-Span patience(const LinkView& carrier, const LinkView& spare, Span ack_wait, Span budget) {
+Duration patience(const LinkView& carrier, const LinkView& spare, Duration ack_wait,
+                  Duration budget) {
   const Thrift thrift = is_dear(spare) ? kSparing : kLavish;
-  const Span overdue =
+  const Duration overdue =
       std::min(carrier.recent_round_trip, carrier.round_trip + budget / thrift.rise_share) +
       ack_wait + thrift.margin;
   return is_dear(spare) ? std::max(overdue, last_call(carrier, spare, budget)) : overdue;
 }
 
-Span patience_after_loss(const LinkView& carrier, const LinkView& spare, Span budget) {
-  const Span last = last_call(carrier, spare, budget);
-  return is_dear(spare) && 2 * carrier.round_trip <= last ? last : Span{};
+Duration patience_after_loss(const LinkView& carrier, const LinkView& spare, Duration budget) {
+  const Duration last = last_call(carrier, spare, budget);
+  return is_dear(spare) && 2 * carrier.round_trip <= last ? last : Duration{};
 }
 
 }  // namespace fectun::estimator

@@ -18,9 +18,9 @@ struct LinkView {
   bool answering = false;  // up, and in no trouble at this moment
   bool metered = false;
   bool congested = false;
-  Span round_trip{};
-  Span spread{};
-  Span recent_round_trip{};
+  Duration round_trip{};
+  Duration spread{};
+  Duration recent_round_trip{};
   double loss = 0;
   bool may_return = false;  // down, but it worked lately and can still be sent on
   bool well_measured = true;
@@ -33,30 +33,30 @@ struct LinkView {
 //         ^-----------------------------------------------------------------------------'
 class LinkChoice {
  public:
-  // `links` are those that can be sent on, and `now` is from any fixed moment.
-  void update(std::span<const LinkView> links, Span now);
+  // `links` are those that can be sent on.
+  void update(std::span<const LinkView> links, Time now);
 
   uint8_t normal() const { return normal_; }
   uint8_t carrier() const { return carrier_; }
   std::optional<uint8_t> spare() const { return spare_; }
   // Whether a new packet is copied to the spare at once, without waiting for its ack.
-  bool doubts(const LinkView& carrier, const LinkView& spare, Span budget, Span now) const;
+  bool doubts(const LinkView& carrier, const LinkView& spare, Duration budget, Time now) const;
 
  private:
   // How long something has been so, without a break.
   class Streak {
    public:
-    Span length(bool holds, Span now) {
+    Duration length(bool holds, Time now) {
       since_ = holds ? std::optional(since_.value_or(now)) : std::nullopt;
-      return since_ ? now - *since_ : Span::min();
+      return since_ ? now - *since_ : Duration::min();
     }
 
    private:
-    std::optional<Span> since_;
+    std::optional<Time> since_;
   };
 
-  void choose_normal(std::span<const LinkView> links, Span now);
-  void choose_carrier(std::span<const LinkView> links, Span now);
+  void choose_normal(std::span<const LinkView> links, Time now);
+  void choose_carrier(std::span<const LinkView> links, Time now);
 
   uint8_t normal_ = 0;
   uint8_t carrier_ = 0;
@@ -65,17 +65,18 @@ class LinkChoice {
   Streak outdone_;
   Streak carrier_fails_;
   Streak normal_answers_;
-  std::optional<Span> promoted_;
-  std::optional<Span> restored_;
-  std::optional<Span> handed_over_;
-  Span probation_{};
+  std::optional<Time> promoted_;
+  std::optional<Time> restored_;
+  std::optional<Time> handed_over_;
+  Duration probation_{};
 };
 
 // How long a packet's ack may take, before the packet is copied to the spare.
-Span patience(const LinkView& carrier, const LinkView& spare, Span ack_wait, Span budget);
+Duration patience(const LinkView& carrier, const LinkView& spare, Duration ack_wait,
+                  Duration budget);
 
 // The same for a packet that is known to be lost: a copy on the carrier goes first, if there is
 // time.
-Span patience_after_loss(const LinkView& carrier, const LinkView& spare, Span budget);
+Duration patience_after_loss(const LinkView& carrier, const LinkView& spare, Duration budget);
 
 }  // namespace fectun::estimator

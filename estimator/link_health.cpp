@@ -28,7 +28,7 @@ constexpr double kFading = 0.999;
 
 }  // namespace
 
-void LinkHealth::on_round_trip(Span sample, Span since_last) {
+void LinkHealth::on_round_trip(Duration sample, Duration since_last) {
   latest_ = static_cast<double>(sample.count());
   recent_ = std::max(latest_, recent_ + (latest_ - recent_) * kRecentFall);
   const bool is_spike = is_measured() && sample > round_trip() + kFailingDelay;
@@ -41,8 +41,8 @@ void LinkHealth::on_round_trip(Span sample, Span since_last) {
   if (is_averaged) shift((latest_ - median_) / std::min(samples_, kFirstSamples));
   if (!is_well_measured()) shift(std::min(latest_ + kMostEarlyExcess - median_, 0.0));
   if (is_averaged) return;
-  const double step = std::min(std::chrono::duration<double>(since_last).count(), 1.0) *
-                      (kLeastPace + kPaceShare * median_) * (is_spike ? kSpikeWeight : 1);
+  const double step = std::min(to_seconds(since_last), 1.0) * (kLeastPace + kPaceShare * median_) *
+                      (is_spike ? kSpikeWeight : 1);
   median_ += std::clamp(latest_ - median_, -step, step);
   high_ += std::clamp(latest_ - high_, -2 * (1 - kHighQuantile) * step, 2 * kHighQuantile * step);
   high_ = std::max(high_, median_);

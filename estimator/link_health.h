@@ -1,7 +1,7 @@
 // What is usual for a link, so that what is not can be told.
 #pragma once
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -9,19 +9,19 @@ namespace fectun::estimator {
 class LinkHealth {
  public:
   // An ack that is this much later than usual is no jitter, nor one that waited for a ride.
-  static constexpr Span kFailingDelay = std::chrono::milliseconds(150);
+  static constexpr Duration kFailingDelay = 150ms;
 
-  void on_round_trip(Span sample, Span since_last);
+  void on_round_trip(Duration sample, Duration since_last);
   void on_datagram(bool lost);
 
   bool is_measured() const { return samples_ > 0; }
   // More often than one stall can account for.
   bool is_well_measured() const { return samples_ >= kEarlySamples; }
   // The median round trip, and how much longer one in ten is.
-  Span round_trip() const { return Span(static_cast<Span::rep>(median_)); }
-  Span spread() const { return Span(static_cast<Span::rep>(high_ - median_)); }
+  Duration round_trip() const { return Duration(static_cast<Duration::rep>(median_)); }
+  Duration spread() const { return Duration(static_cast<Duration::rep>(high_ - median_)); }
   // The highest of the last few.
-  Span recent_round_trip() const { return Span(static_cast<Span::rep>(recent_)); }
+  Duration recent_round_trip() const { return Duration(static_cast<Duration::rep>(recent_)); }
   // Outages do not count: a link that has come back is as good as it was.
   double loss() const { return lost_ / datagrams_; }
   // By the acks that have come. Silence is for the caller to judge.

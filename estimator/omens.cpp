@@ -18,18 +18,18 @@ constexpr double kOminous = 2;
 
 }  // namespace
 
-size_t Omens::lag_of(Span age) {
+size_t Omens::lag_of(Duration age) {
   return static_cast<size_t>(std::clamp<int64_t>(age / kLagStep, 0, kLags - 1));
 }
 
-Omens::Sign Omens::sign_for(Instant sent, const Silences& silences, Instant now) const {
-  const Instant telling = sent + kLagStep * lags_[lag_of(now - sent)].best;
+Omens::Sign Omens::sign_for(Time sent, const Silences& silences, Time now) const {
+  const Time telling = sent + kLagStep * lags_[lag_of(now - sent)].best;
   if (silences.holds(telling)) return kSilent;
   return silences.holds(std::min(telling + kLagStep / 2, now)) ? kSilentSoonAfter : kHeard;
 }
 
 void Omens::on_settled(const Outlook& datagram, bool lost, bool overdue, const Silences& silences,
-                       float crowd, Instant now) {
+                       float crowd, Time now) {
   const size_t last = lag_of(now - datagram.sent);
   const auto is_silent = [&](size_t lag) {
     return silences.holds(datagram.sent + kLagStep * static_cast<int>(lag));
@@ -80,14 +80,14 @@ void Omens::rank_lags() {
   }
 }
 
-double Omens::if_silent(Span age, double risk, bool calm) const {
+double Omens::if_silent(Duration age, double risk, bool calm) const {
   const Lag& lag = lags_[lags_[lag_of(age)].best];
   const double troubled = lag.silent[0].rate(risk, kOmenPriorWeight);
   return std::max(risk, calm ? lag.silent[1].rate(troubled, kOmenPriorWeight) : troubled);
 }
 
 Omens::Reading Omens::read(const Outlook& datagram, bool overdue, const Silences& silences,
-                           Instant now) const {
+                           Time now) const {
   const uint8_t best = lags_[lag_of(now - datagram.sent)].best;
   const Sign sign = sign_for(datagram.sent, silences, now);
   const bool silent = sign == kSilent;

@@ -14,7 +14,7 @@ class Omens {
  public:
   // How a datagram stood when it left.
   struct Outlook {
-    Instant sent;
+    Time sent;
     double risk = 0;
     bool calm = false;
   };
@@ -25,13 +25,13 @@ class Omens {
 
   // `crowd` datagrams leave at about one time.
   void on_settled(const Outlook& datagram, bool lost, bool overdue, const Silences& silences,
-                  float crowd, Instant now);
-  Reading read(const Outlook& datagram, bool overdue, const Silences& silences, Instant now) const;
+                  float crowd, Time now);
+  Reading read(const Outlook& datagram, bool overdue, const Silences& silences, Time now) const;
   // The chance of loss, if the most telling moment within `age` is silent.
-  double if_silent(Span age, double risk, bool calm) const;
+  double if_silent(Duration age, double risk, bool calm) const;
 
  private:
-  static constexpr Span kLagStep = 10ms;
+  static constexpr Duration kLagStep = 10ms;
   static constexpr size_t kLags = 32;
 
   struct Lag {
@@ -40,9 +40,9 @@ class Omens {
     uint8_t best = 0;             // the most telling lag up to this one
   };
 
-  static size_t lag_of(Span age);
+  static size_t lag_of(Duration age);
   enum Sign : uint8_t { kHeard, kSilentSoonAfter, kSilent };
-  Sign sign_for(Instant sent, const Silences& silences, Instant now) const;
+  Sign sign_for(Time sent, const Silences& silences, Time now) const;
   void rank_lags();
 
   std::array<Lag, kLags> lags_{};

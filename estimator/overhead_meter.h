@@ -5,7 +5,7 @@
 #include <array>
 #include <cstdint>
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -13,16 +13,16 @@ namespace fectun::estimator {
 // the cap holds for every window, wherever it falls among the buckets.
 class OverheadMeter {
  public:
-  void add_payload(size_t size, Instant now) {
+  void add_payload(size_t size, Time now) {
     advance(now);
     current_.payload += static_cast<uint32_t>(size);
   }
   void add_repair(size_t size) { current_.repair += static_cast<uint32_t>(size); }
 
   // The latest spending, over what `cap` could keep up for kHorizon.
-  double strain(double cap, Instant now) {
+  double strain(double cap, Time now) {
     const double funds = credit(cap, now) + returning();
-    const Span lately = 2 * kBucket - (current_end_ - now);
+    const Duration lately = 2 * kBucket - (current_end_ - now);
     const double spent = past_[(oldest_ + kBuckets - 1) % kBuckets].repair + current_.repair;
     return spent * ratio(kHorizon, lately) / std::max(funds, 1.0);
   }
@@ -33,7 +33,7 @@ class OverheadMeter {
   double payload() const { return static_cast<double>(past_payload_ + current_.payload); }
 
   // The repair bytes that may still be sent under a finite `cap`.
-  double credit(double cap, Instant now) {
+  double credit(double cap, Time now) {
     advance(now);
     return cap * payload() - static_cast<double>(past_repair_ + current_.repair);
   }
@@ -43,12 +43,12 @@ class OverheadMeter {
     uint32_t payload = 0;
     uint32_t repair = 0;
   };
-  static constexpr Span kBucket = 250ms;
+  static constexpr Duration kBucket = 250ms;
   static constexpr size_t kBuckets = 40;
   // For as long as a bad stretch is likely to go on.
-  static constexpr Span kHorizon = 3s;
+  static constexpr Duration kHorizon = 3s;
 
-  void advance(Instant now) {
+  void advance(Time now) {
     if (now >= current_end_ + kBucket * static_cast<int>(kBuckets)) {
       *this = {};
       current_end_ = now + kBucket;
@@ -66,7 +66,7 @@ class OverheadMeter {
     }
   }
 
-  Instant current_end_ = kDistantPast;
+  Time current_end_ = kLongAgo;
   Bucket current_;
   int64_t past_payload_ = 0;  // without the oldest bucket
   int64_t past_repair_ = 0;

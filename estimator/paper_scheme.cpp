@@ -3,7 +3,7 @@
 namespace fectun::estimator {
 namespace {
 
-constexpr Span kPeriod = 10s;  // the paper's L
+constexpr Duration kPeriod = 10s;  // the paper's L
 
 fec::Code clamp_to_delay(fec::Code code, int delay) {
   return {delay, std::min(code.burst, delay), std::min(code.random, delay)};
@@ -24,8 +24,7 @@ int period_of(const Cadence& cadence) {
 
 }  // namespace
 
-void PaperScheme::restart(Scheme scheme, const Cadence& cadence, const Memory& memory,
-                          Instant now) {
+void PaperScheme::restart(Scheme scheme, const Cadence& cadence, const Memory& memory, Time now) {
   estimator_.reset();
   if (scheme != Scheme::kConservative && scheme != Scheme::kMds) return;
   const bool recent = now < memory.when + kPeriod;
@@ -34,7 +33,7 @@ void PaperScheme::restart(Scheme scheme, const Cadence& cadence, const Memory& m
 }
 
 fec::Code PaperScheme::choose(const Mandate& mandate, const Cadence& cadence, double max_overhead,
-                              Memory& memory, Instant now) {
+                              Memory& memory, Time now) {
   if (mandate.scheme == Scheme::kFixed)
     return clamp_to_delay({0, mandate.burst, mandate.random}, cadence.delay());
   if (estimator_ && estimator_->code().delay != cadence.delay())

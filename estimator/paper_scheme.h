@@ -14,17 +14,17 @@ class PaperScheme {
   // What a peer's flows have lately needed, for new flows to start from.
   struct Memory {
     fec::Code code;
-    Instant when = kDistantPast;
+    Time when = kLongAgo;
   };
 
   // Call it for a new scheme.
-  void restart(Scheme scheme, const Cadence& cadence, const Memory& memory, Instant now);
+  void restart(Scheme scheme, const Cadence& cadence, const Memory& memory, Time now);
   void observe(bool lost) {
     if (estimator_) estimator_->observe(lost);
   }
   // The code for the next packet. `max_overhead` counts symbols, as fec::Code::overhead() does.
   fec::Code choose(const Mandate& mandate, const Cadence& cadence, double max_overhead,
-                   Memory& memory, Instant now);
+                   Memory& memory, Time now);
 
  private:
   std::optional<ConservativeEstimator> estimator_;

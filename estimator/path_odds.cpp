@@ -9,10 +9,10 @@ namespace {
 using News = Attempt::News;
 
 // About one more copy follows for each such time that is left, and they share the credit.
-constexpr Span kTimeForOneMore = 22ms;
+constexpr Duration kTimeForOneMore = 22ms;
 // A link that has just come and gone again is flickering, and brief openings are then this much
 // likelier.
-constexpr Span kFlickerTime = 35ms;
+constexpr Duration kFlickerTime = 35ms;
 constexpr double kFlickerGain = 4;
 // Any outage may let one datagram through. It also lets CopyRecord correct a kind that is thought
 // useless.
@@ -22,8 +22,8 @@ constexpr double kStrayOpening = 0.01;
 constexpr float kSlotsAveraged = 256;
 
 // Whether an ack will settle the question while there is still time.
-bool ack_comes_in_time(const Occasion& occasion, Instant now) {
-  return occasion.time_left > Span{} &&
+bool ack_comes_in_time(const Occasion& occasion, Time now) {
+  return occasion.time_left > Duration{} &&
          occasion.attempts.back().sent + occasion.ack_wait < now + occasion.time_left;
 }
 
@@ -36,13 +36,12 @@ double shifted(double prior, double before, double after) {
 
 }  // namespace
 
-void PathOdds::on_heard(bool unbroken, Instant now) {
+void PathOdds::on_heard(bool unbroken, Time now) {
   silences_.on_heard(unbroken, now);
   if (!unbroken) risk_.on_trouble(now);
 }
 
-void PathOdds::on_settled(Instant sent, Risk::Situation situation, bool lost, bool overdue,
-                          Instant now) {
+void PathOdds::on_settled(Time sent, Risk::Situation situation, bool lost, bool overdue, Time now) {
   if (const int64_t slot = sent.time_since_epoch() / Bursts::kSlot;
       std::exchange(slot_, slot) != slot)
     crowd_ +=
@@ -54,20 +53,20 @@ void PathOdds::on_settled(Instant sent, Risk::Situation situation, bool lost, bo
   risk_.on_settled(sent, situation, lost, crowd_, now);
 }
 
-PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
+PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Time now) {
   const Risk::Situation present = situation(now);
   const Doubt doubt = doubt_of(occasion.attempts, present, now);
   if (!doubt.latest && ack_comes_in_time(occasion, now)) return {};
   const double risk = risk_.in(present);
   const Attempt& latest = occasion.attempts.back();
-  const Span silence = silences_.age_at(now);
+  const Duration silence = silences_.age_at(now);
   double saves = doubt.missing * (1 - bursts_.stays_down(now - latest.sent, silence, risk));
   // Sooner is no dearer for a known hole, since a copy that arrives spares the later ones.
   if (latest.news == News::kLost) return {saves, doubt.first};
 
-  if (occasion.time_left > Span{}) saves *= need_before_deadline(occasion, risk, now);
-  const Span budget =
-      std::max<Span>(now + occasion.time_left - occasion.attempts.front().sent, 1us);
+  if (occasion.time_left > Duration{}) saves *= need_before_deadline(occasion, risk, now);
+  const Duration budget =
+      std::max<Duration>(now + occasion.time_left - occasion.attempts.front().sent, 1us);
   const CopyRecord::Kind kind =
       CopyRecord::kind_of(ratio(occasion.time_left, budget), silence, risk_.recent_rate(),
                           occasion.attempts.size() > 1);
@@ -77,7 +76,7 @@ PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Instant now) {
 }
 
 PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situation situation,
-                                   Instant now) const {
+                                   Time now) const {
   const double risk = risk_.in(situation);
   Doubt doubt;
   for (size_t index = 0; index < attempts.size(); ++index) {
@@ -87,7 +86,7 @@ PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situ
       reading = omens_.read({sent, risk, Risk::is_calm(situation)}, news == News::kOverdue,
                             silences_, now);
       if (index > 0) {
-        const Span gap = sent - attempts[index - 1].sent;
+        const Duration gap = sent - attempts[index - 1].sent;
         reading.lost =
             shifted(bursts_.stays_down(gap, silences_.age_at(sent), risk), risk, reading.lost);
       }
@@ -100,22 +99,22 @@ PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situ
 
 // Once the path is back, only a relapse keeps a copy that is asked for, or the last, from doing as
 // well.
-double PathOdds::need_before_deadline(const Occasion& occasion, double risk, Instant now) const {
-  const Span until_asked = std::min(occasion.time_left, occasion.ack_wait);
+double PathOdds::need_before_deadline(const Occasion& occasion, double risk, Time now) const {
+  const Duration until_asked = std::min(occasion.time_left, occasion.ack_wait);
   double need = bursts_.relapses(until_asked, risk) * ratio(kTimeForOneMore, occasion.time_left);
   if (occasion.time_left > until_asked)
-    need *= bursts_.stays_down(occasion.time_left - until_asked, Span{}, risk);
-  const Span silence = silences_.age_at(now);
-  const bool flickers = silence >= Span{} && silence < kFlickerTime &&
+    need *= bursts_.stays_down(occasion.time_left - until_asked, Duration{}, risk);
+  const Duration silence = silences_.age_at(now);
+  const bool flickers = silence >= Duration{} && silence < kFlickerTime &&
                         now - silence > occasion.attempts.front().sent + occasion.ack_wait;
   return flickers ? need * kFlickerGain : need;
 }
 
-void PathOdds::review(std::span<const Weighed> occasions, Instant deadline, Span ack_wait) {
+void PathOdds::review(std::span<const Weighed> occasions, Time deadline, Duration ack_wait) {
   // An opening is heard of after half a round trip, and any later one would then have served.
-  const Span notice = ack_wait / 2 - Bursts::kSlot / 2;
-  const auto had_later_chance = [&](Instant time) {
-    for (Instant later = deadline; later > time + Bursts::kSlot / 2; later -= Bursts::kSlot) {
+  const Duration notice = ack_wait / 2 - Bursts::kSlot / 2;
+  const auto had_later_chance = [&](Time time) {
+    for (Time later = deadline; later > time + Bursts::kSlot / 2; later -= Bursts::kSlot) {
       if (bursts_.passed_at(later)) return true;
       if (later - Bursts::kSlot < time + notice) break;
     }
@@ -132,11 +131,11 @@ void PathOdds::review(std::span<const Weighed> occasions, Instant deadline, Span
   }
 }
 
-Instant PathOdds::next_doubt(double chance, Span age, Instant now) const {
+Time PathOdds::next_doubt(double chance, Duration age, Time now) const {
   const Risk::Situation present = situation(now);
   const double risk = risk_.in(present);
   if (risk >= chance) return now;
-  if (omens_.if_silent(age, risk, Risk::is_calm(present)) < chance) return kDistantFuture;
+  if (omens_.if_silent(age, risk, Risk::is_calm(present)) < chance) return kNever;
   return silences_.any_since(now - age, now) ? now : silences_.onset();
 }
 

@@ -14,22 +14,22 @@ namespace fectun::estimator {
 struct Attempt {
   enum class News : uint8_t { kNone, kOverdue, kLost };
 
-  Instant sent;
+  Time sent;
   News news = News::kNone;
 };
 
 // A moment at which a packet could be sent again.
 struct Occasion {
   std::span<const Attempt> attempts;  // the original first
-  Span time_left{};                   // until the last such moment
-  Span ack_wait{};
+  Duration time_left{};               // until the last such moment
+  Duration ack_wait{};
 };
 
 // An occasion that was weighed, and what came of it.
 struct Weighed {
   enum class Outcome : uint8_t { kNotSent, kLost, kArrived };
 
-  Instant time;
+  Time time;
   CopyRecord::Kind kind = CopyRecord::kUnrecorded;
   Outcome outcome = Outcome::kNotSent;
 };
@@ -43,21 +43,21 @@ class PathOdds {
   };
 
   // `unbroken` says that none of the far end's datagrams was lost since its last.
-  void on_heard(bool unbroken, Instant now);
+  void on_heard(bool unbroken, Time now);
   // An ack shows one that may yet be filled.
-  void on_hole(Instant now) { risk_.on_trouble(now); }
-  Risk::Situation situation(Instant now) const { return risk_.situation(now); }
+  void on_hole(Time now) { risk_.on_trouble(now); }
+  Risk::Situation situation(Time now) const { return risk_.situation(now); }
   // For each datagram in the order of sending, with the situation in which it left.
-  void on_settled(Instant sent, Risk::Situation situation, bool lost, bool overdue, Instant now);
+  void on_settled(Time sent, Risk::Situation situation, bool lost, bool overdue, Time now);
   // For a packet whose original was lost, once all up to its deadline is settled.
-  void review(std::span<const Weighed> occasions, Instant deadline, Span ack_wait);
+  void review(std::span<const Weighed> occasions, Time deadline, Duration ack_wait);
 
   // The chance that a datagram sent now is lost.
-  double risk(Instant now) const { return risk_.in(situation(now)); }
+  double risk(Time now) const { return risk_.in(situation(now)); }
   // Call it once for each occasion.
-  Worth worth_of_copy(const Occasion& occasion, Instant now);
+  Worth worth_of_copy(const Occasion& occasion, Time now);
   // When next a packet of at most that age may be lost with such a chance, though no ack says so.
-  Instant next_doubt(double chance, Span age, Instant now) const;
+  Time next_doubt(double chance, Duration age, Time now) const;
 
  private:
   struct Doubt {
@@ -67,8 +67,8 @@ class PathOdds {
     bool latest = false;
   };
 
-  Doubt doubt_of(std::span<const Attempt> attempts, Risk::Situation situation, Instant now) const;
-  double need_before_deadline(const Occasion& occasion, double risk, Instant now) const;
+  Doubt doubt_of(std::span<const Attempt> attempts, Risk::Situation situation, Time now) const;
+  double need_before_deadline(const Occasion& occasion, double risk, Time now) const;
 
   Risk risk_;
   Silences silences_;

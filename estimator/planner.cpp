@@ -22,40 +22,40 @@ constexpr double kCoverShare = 0.3;
 // Beside a spare, scattered losses on a long link are most of what is left, and worth more parity.
 constexpr double kPriceBesideSpare = 0.25;
 // That parity is their only repair, so it leaves this much early even for jitter that is rare.
-constexpr Span kMarginBesideSpare = 20ms;
+constexpr Duration kMarginBesideSpare = 20ms;
 // A frame's other packets wait for a repair only until their own deadline, which is the same. So
 // the receiver's grace for late timers and slight jitter does not help it.
-constexpr Span kMarginInFrames = 3ms;
+constexpr Duration kMarginInFrames = 3ms;
 // Repair of video does not join more of our own bytes than this in a queue: half of a short one.
-constexpr Span kMostBacklog = 25ms;
+constexpr Duration kMostBacklog = 25ms;
 // A code may exceed max_overhead by what unused credit pays for over this long: a long bad stretch.
-constexpr Span kCreditSpread = 8s;
+constexpr Duration kCreditSpread = 8s;
 // The bytes that a symbol holds besides payload: a length, flags and a stamp.
 constexpr double kCodedHead = 5;
 
 // Copies are weighed this often, or ten times in a short budget: as fine as outages are known.
-constexpr Span kLongestStep = 10ms;
+constexpr Duration kLongestStep = 10ms;
 constexpr int kLeastSteps = 10;
 // Acks round their delay down, which can make a round trip look this much longer.
-constexpr Span kRoundTripError = 250us;
+constexpr Duration kRoundTripError = 250us;
 // Clusters of losses recur. For this long after one, a long path is watched for the next.
-constexpr Span kWatchTime = 2min;
+constexpr Duration kWatchTime = 2min;
 // Repairs leave at most this many times as fast as the flow does on average.
 constexpr double kPace = 4;
 // A frame's copies are no more than the frame was, and it is saved only if all get through. So they
 // leave this many times closer together, in steps that spare timers, and within a share of the
 // budget.
 constexpr size_t kCopyHaste = 4;
-constexpr Span kStaggerStep = 2ms;
+constexpr Duration kStaggerStep = 2ms;
 constexpr int kStaggerShare = 4;
 
-constexpr Span kDemandMemory = 1s;
+constexpr Duration kDemandMemory = 1s;
 // Enough to copy all voice through a burst of this length.
-constexpr Span kVoiceReserve = 200ms;
+constexpr Duration kVoiceReserve = 200ms;
 
 }  // namespace
 
-void PeerLore::on_payload(size_t size, bool video, Instant now) {
+void PeerLore::on_payload(size_t size, bool video, Time now) {
   if (now > updated_) {
     const double kept = kept_after(now - std::exchange(updated_, now), kDemandMemory);
     for (double& bytes : bytes_) bytes = bytes > 1e-3 ? bytes * kept : 0;
@@ -67,24 +67,24 @@ double PeerLore::voice_reserve() const {
   return bytes_[0] * ratio(kVoiceReserve, kDemandMemory);
 }
 
-Planner::Planner(PeerLore& lore, const Mandate& mandate, Instant now)
+Planner::Planner(PeerLore& lore, const Mandate& mandate, Time now)
     : lore_(lore), mandate_(mandate), cadence_(mandate.budget) {
   plan_.budget = mandate.budget;
   paper_.restart(mandate.scheme, cadence_, lore_.paper, now);
 }
 
-void Planner::set_mandate(const Mandate& mandate, Instant now) {
+void Planner::set_mandate(const Mandate& mandate, Time now) {
   if (std::exchange(mandate_, mandate).scheme != mandate.scheme)
     paper_.restart(mandate.scheme, cadence_, lore_.paper, now);
   if (mandate.budget < plan_.budget) cadence_.set_budget(plan_.budget = mandate.budget);
 }
 
-void Planner::observe(Instant sent, size_t size, Fate fate) {
+void Planner::observe(Time sent, size_t size, Fate fate) {
   if (mandate_.weighs()) return advisor_.observe(sent, size, fate, plan_.budget, lore_.codes);
   paper_.observe(fate != Fate::kArrived);
 }
 
-const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Instant now) {
+const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Time now) {
   ++packets_;
   payload_ += size;
   meter_.add_payload(size, now);
@@ -103,7 +103,7 @@ const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Instan
   return plan_;
 }
 
-void Planner::plan_parity(const Conditions& conditions, Instant now) {
+void Planner::plan_parity(const Conditions& conditions, Time now) {
   const bool by_span = conditions.peer_decodes_spans && (cadence_.is_too_fast() || is_in_frames());
   double scale = too_long_to_ask_ ? kPriceBesideSpare : 1;
   if (mandate_.scheme == Scheme::kAdaptive) scale *= kPriceOfParityAlone;
@@ -121,24 +121,24 @@ void Planner::plan_budget(const Conditions& conditions) {
   // A hole there shows too late for the spare to be sure of filling it.
   too_long_to_ask_ =
       plan_.covered && !conditions.metered && conditions.usual_round_trip > mandate_.budget;
-  const Span margin =
-      std::max({conditions.jitter_margin, too_long_to_ask_ ? kMarginBesideSpare : Span{},
-                is_in_frames() ? kMarginInFrames : Span{}});
-  const Span budget =
-      mandate_.budget - (mandate_.weighs() ? std::min(margin, mandate_.budget / 2) : Span{});
+  const Duration margin =
+      std::max({conditions.jitter_margin, too_long_to_ask_ ? kMarginBesideSpare : Duration{},
+                is_in_frames() ? kMarginInFrames : Duration{}});
+  const Duration budget =
+      mandate_.budget - (mandate_.weighs() ? std::min(margin, mandate_.budget / 2) : Duration{});
   if (budget != plan_.budget) cadence_.set_budget(plan_.budget = budget);
 }
 
 // Copies need prompt acks, which cost bytes, and make the receiver wait at each gap.
-void Planner::plan_copies(const Conditions& conditions, Instant now) {
-  const Span budget = plan_.budget;
+void Planner::plan_copies(const Conditions& conditions, Time now) {
+  const Duration budget = plan_.budget;
   may_ask_ = conditions.round_trip <= budget + kRoundTripError;
   const bool may_guess = !plan_.covered && now < conditions.last_loss + kWatchTime;
   plan_.copies = mandate_.scheme == Scheme::kAuto && allowance_ > 0 && (may_ask_ || may_guess);
   plan_.step = std::min(kLongestStep, budget / kLeastSteps);
   plan_.last_copy = budget;
   plan_.stagger = {};
-  const Span interval = cadence_.interval();
+  const Duration interval = cadence_.interval();
   if (shape_.is_video()) {
     plan_.stagger = std::min(spacing(shape_.bytes_ahead() / kCopyHaste), budget / kStaggerShare) /
                     kStaggerStep * kStaggerStep;
@@ -150,7 +150,7 @@ void Planner::plan_copies(const Conditions& conditions, Instant now) {
   }
 }
 
-bool Planner::wants_copy(const PathOdds::Worth& worth, Instant now) {
+bool Planner::wants_copy(const PathOdds::Worth& worth, Time now) {
   const double saves = worth.saves * (worth.asked ? 1 : advisor_.leaves() / kPriceOfGuess);
   // Blind copies come at the pace of the packets, and asked-for ones in a rush. Neither may use up
   // the cap beside parity, which is wasted if a part is cut.
@@ -170,12 +170,12 @@ size_t Planner::reserve_for_voice() const {
   return shape_.is_video() ? static_cast<size_t>(lore_.voice_reserve()) : 0;
 }
 
-double Planner::price(bool steady, Instant now) {
+double Planner::price(bool steady, Time now) {
   return price_of_bytes(meter_, cap_for(Purpose::kRepair), steady, now) *
          (shape_.is_video() ? kPriceOfVideo : 1) / std::clamp(allowance_, kLeastAllowance, 1.0);
 }
 
-double Planner::most_parity(Instant now) {
+double Planner::most_parity(Time now) {
   double cap = cap_for(Purpose::kRepair);
   if (cap == kUnlimited) return cap;
   if (plan_.copies && may_ask_) cap *= kParityShare;
@@ -192,7 +192,7 @@ double Planner::cap_for(Purpose purpose) const {
          (purpose == Purpose::kRepair && plan_.covered ? 1 - kCoverShare : 1);
 }
 
-bool Planner::spend(size_t size, Purpose purpose, Span backlog, Instant now) {
+bool Planner::spend(size_t size, Purpose purpose, Duration backlog, Time now) {
   if (mandate_.weighs() && shape_.is_video() && purpose == Purpose::kRepair &&
       backlog > kMostBacklog)
     return false;
@@ -202,7 +202,7 @@ bool Planner::spend(size_t size, Purpose purpose, Span backlog, Instant now) {
   return true;
 }
 
-Span Planner::spacing(size_t size) const {
+Duration Planner::spacing(size_t size) const {
   return shape_.time_for(static_cast<double>(size) / kPace);
 }
 

@@ -12,10 +12,10 @@ namespace fectun::estimator {
 // What is known of the link that carries the flow, and of the others.
 struct Conditions {
   const PathOdds& odds;
-  Span round_trip{};
-  Span usual_round_trip{};
-  Span jitter_margin{};
-  Instant last_loss = kDistantPast;
+  Duration round_trip{};
+  Duration usual_round_trip{};
+  Duration jitter_margin{};
+  Time last_loss = kLongAgo;
   double allowance = kUnlimited;  // repair for each byte of all flows, as congestion permits
   bool may_stall = false;         // silence there is more likely a queue than a loss
   bool metered = false;
@@ -26,7 +26,7 @@ struct Conditions {
 // What a peer's flows share, and leave to later calls.
 class PeerLore {
  public:
-  void on_payload(size_t size, bool video, Instant now);
+  void on_payload(size_t size, bool video, Time now);
   // Recent bytes of the other kind, for each of this kind.
   double others_per_byte(bool video) const { return bytes_[!video] / std::max(bytes_[video], 1.0); }
   // What video must leave of an allowance, in bytes.
@@ -37,18 +37,18 @@ class PeerLore {
 
  private:
   std::array<double, 2> bytes_{};  // of voice, and of video
-  Instant updated_ = kDistantPast;
+  Time updated_ = kLongAgo;
 };
 
 struct Plan {
   Parity parity;
-  Span budget{};         // by when repairs leave: the agreed one, less a margin for jitter
+  Duration budget{};     // by when repairs leave: the agreed one, less a margin for jitter
   bool copies = false;   // on the same link
   bool covered = false;  // by copies on a spare link
   // The latest packet may be copied this long after it left, and at each step before that.
-  Span last_copy{};
-  Span step{};
-  Span stagger{};  // it keeps the copies of one burst this far from the first
+  Duration last_copy{};
+  Duration step{};
+  Duration stagger{};  // it keeps the copies of one burst this far from the first
 };
 
 // Each repair is sent if the share of packets that it saves, for each share of bytes that it adds,
@@ -57,36 +57,36 @@ class Planner {
  public:
   enum class Purpose : uint8_t { kRepair, kCover };
 
-  Planner(PeerLore& lore, const Mandate& mandate, Instant now);
-  void set_mandate(const Mandate& mandate, Instant now);
+  Planner(PeerLore& lore, const Mandate& mandate, Time now);
+  void set_mandate(const Mandate& mandate, Time now);
 
   // For each packet in the order of sending, while learns().
-  void observe(Instant sent, size_t size, Fate fate);
+  void observe(Time sent, size_t size, Fate fate);
   bool learns() const { return mandate_.scheme >= Scheme::kConservative; }
 
   // Call it before each packet is sent.
-  const Plan& on_packet(size_t size, const Conditions& conditions, Instant now);
-  bool wants_copy(const PathOdds::Worth& worth, Instant now);
+  const Plan& on_packet(size_t size, const Conditions& conditions, Time now);
+  bool wants_copy(const PathOdds::Worth& worth, Time now);
   // Counts the bytes against max_overhead, if that and the link's queue have room for them.
-  bool spend(size_t size, Purpose purpose, Span backlog, Instant now);
+  bool spend(size_t size, Purpose purpose, Duration backlog, Time now);
 
   const Plan& plan() const { return plan_; }
   const Mandate& mandate() const { return mandate_; }
   const Cadence& cadence() const { return cadence_; }
   const FlowShape& shape() const { return shape_; }
   // The least time between this flow's repairs of so many bytes.
-  Span spacing(size_t size) const;
+  Duration spacing(size_t size) const;
   // What it must leave unspent of a congested path's allowance, in bytes.
   size_t reserve_for_voice() const;
 
  private:
   void plan_budget(const Conditions& conditions);
-  void plan_copies(const Conditions& conditions, Instant now);
-  void plan_parity(const Conditions& conditions, Instant now);
+  void plan_copies(const Conditions& conditions, Time now);
+  void plan_parity(const Conditions& conditions, Time now);
   bool is_in_frames() const { return shape_.is_bursty() || shape_.is_video(); }
   double share_of(double allowance) const;
-  double most_parity(Instant now);
-  double price(bool steady, Instant now);
+  double most_parity(Time now);
+  double price(bool steady, Time now);
   double cap_for(Purpose purpose) const;
 
   PeerLore& lore_;

@@ -20,7 +20,7 @@ constexpr double kMostStrain = 20;
 
 }  // namespace
 
-double price_of_bytes(OverheadMeter& meter, double cap, bool steady, Instant now) {
+double price_of_bytes(OverheadMeter& meter, double cap, bool steady, Time now) {
   if (meter.is_unspent()) return kLeastPrice;
   const double cheap = std::min(cap, kMostCheapOverhead);
   const double left =

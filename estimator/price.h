@@ -13,6 +13,6 @@ inline constexpr double kLeastPrice = 0.005;
 // the end of a bad stretch.
 // Repair that is `steady` cannot run it out by surprise, so what the cap gives back counts as
 // unspent.
-double price_of_bytes(OverheadMeter& meter, double cap, bool steady, Instant now);
+double price_of_bytes(OverheadMeter& meter, double cap, bool steady, Time now);
 
 }  // namespace fectun::estimator

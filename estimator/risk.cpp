@@ -6,7 +6,7 @@ namespace fectun::estimator {
 namespace {
 
 // About as long as a bad stretch takes to show its weight.
-constexpr Span kRecent = 3s;
+constexpr Duration kRecent = 3s;
 // Clean datagrams that are always counted in, lest one lost ping pass for an outage.
 constexpr double kBenefitOfDoubt = 25;
 // A situation is expected to go on like the recent past, until it has seen a few seconds of a call.
@@ -20,7 +20,7 @@ double Risk::recent_rate() const {
   return recent_lost_ / (recent_sent_ + kBenefitOfDoubt);
 }
 
-Risk::Situation Risk::situation(Instant now) const {
+Risk::Situation Risk::situation(Time now) const {
   const auto spell =
       std::ranges::upper_bound(kQuietSpells, now - last_report_) - kQuietSpells.begin();
   const auto weight =
@@ -32,7 +32,7 @@ double Risk::in(Situation situation) const {
   return followed_[situation].rate(recent_rate(), kRiskPriorWeight);
 }
 
-void Risk::on_settled(Instant sent, Situation situation, bool lost, float crowd, Instant now) {
+void Risk::on_settled(Time sent, Situation situation, bool lost, float crowd, Time now) {
   const double kept = kept_after(sent - last_sent_, kRecent);
   last_sent_ = sent;
   recent_sent_ = recent_sent_ * kept + 1;

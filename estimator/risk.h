@@ -4,8 +4,8 @@
 #include <array>
 #include <cstdint>
 
-#include "estimator/instant.h"
 #include "estimator/tally.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -17,14 +17,14 @@ class Risk {
  public:
   using Situation = uint8_t;
 
-  Situation situation(Instant now) const;
+  Situation situation(Time now) const;
   double in(Situation situation) const;
 
   // For each datagram in the order of sending, with the situation in which it left. `crowd`
   // of them leave at about one time.
-  void on_settled(Instant sent, Situation situation, bool lost, float crowd, Instant now);
+  void on_settled(Time sent, Situation situation, bool lost, float crowd, Time now);
   // A sign of loss that is not yet certain, or not in our direction.
-  void on_trouble(Instant now) { last_report_ = now; }
+  void on_trouble(Time now) { last_report_ = now; }
 
   // Far from any loss.
   static bool is_calm(Situation situation) {
@@ -35,7 +35,7 @@ class Risk {
  private:
   // Doubling steps, from a gap inside a cluster to one between clusters.
   static constexpr auto kQuietSpells =
-      std::to_array<Span>({200ms, 400ms, 800ms, 1600ms, 3200ms, 12800ms});
+      std::to_array<Duration>({200ms, 400ms, 800ms, 1600ms, 3200ms, 12800ms});
   // Shares lost: stray losses, steady ones, and a link that is down much of the time.
   static constexpr auto kWeightBounds = std::to_array({0.015, 0.05, 0.15});
   static constexpr size_t kWeights = kWeightBounds.size() + 1;
@@ -43,8 +43,8 @@ class Risk {
   std::array<Tally, (kQuietSpells.size() + 1) * kWeights> followed_{};
   double recent_lost_ = 0;
   double recent_sent_ = 0;
-  Instant last_sent_ = kDistantPast;
-  Instant last_report_ = kDistantPast;
+  Time last_sent_ = kLongAgo;
+  Time last_report_ = kLongAgo;
 };
 
 }  // namespace fectun::estimator

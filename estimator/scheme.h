@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <limits>
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -15,7 +15,7 @@ inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
 
 struct Mandate {
   Scheme scheme{};
-  Span budget{};  // the smaller of the two ends'
+  Duration budget{};  // the smaller of the two ends'
   double max_overhead = 0;
   int burst = 0;  // B and N, for Scheme::kFixed
   int random = 0;

@@ -3,33 +3,31 @@
 
 #include <array>
 
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
 class Silences {
  public:
   // `unbroken` says that none of its datagrams was lost since the last.
-  void on_heard(bool unbroken, Instant now);
+  void on_heard(bool unbroken, Time now);
 
   // When the next silence begins, or the present one began.
-  Instant onset() const { return last_heard_ + usual_gap_; }
+  Time onset() const { return last_heard_ + usual_gap_; }
   // How long one had lasted at `time`, which is not in the future; negative if there was none.
-  Span age_at(Instant time) const;
-  bool holds(Instant time) const { return age_at(time) >= Span{}; }
-  bool any_since(Instant time, Instant now) const {
-    return now >= onset() || time < past_[newest_].end;
-  }
+  Duration age_at(Time time) const;
+  bool holds(Time time) const { return age_at(time) >= Duration{}; }
+  bool any_since(Time time, Time now) const { return now >= onset() || time < past_[newest_].end; }
 
  private:
   struct Silence {
-    Instant begin = kDistantPast;
-    Instant end = kDistantPast;
+    Time begin = kLongAgo;
+    Time end = kLongAgo;
   };
 
-  Instant last_heard_ = kDistantFuture;
-  Span usual_gap_{};
-  std::array<Span, 8> gaps_{};
+  Time last_heard_ = kNever;
+  Duration usual_gap_{};
+  std::array<Duration, 8> gaps_{};
   size_t next_gap_ = 0;
   std::array<Silence, 16> past_{};
   size_t newest_ = 0;

@@ -10,8 +10,8 @@ constexpr double kPadding = 1.06;
 
 }  // namespace
 
-void SpanTrial::observe(Instant sent, size_t size, Fate fate, Span budget, CodeRecord& record) {
-  const Span length = std::max<Span>(budget / kTicksInBudget, 1us);
+void SpanTrial::observe(Time sent, size_t size, Fate fate, Duration budget, CodeRecord& record) {
+  const Duration length = std::max<Duration>(budget / kTicksInBudget, 1us);
   for (size_t passed = 0; sent >= tick_ends_; ++passed) {
     judge(record);
     const float passing = ticks_[newest_ % ticks_.size()].passing;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "estimator/code_record.h"
-#include "estimator/instant.h"
+#include "estimator/time.h"
 
 namespace fectun::estimator {
 
@@ -28,7 +28,7 @@ class SpanTrial {
  public:
   // For each packet in the order of sending. Credits `record` with the losses whose deadline has
   // passed.
-  void observe(Instant sent, size_t size, Fate fate, Span budget, CodeRecord& record);
+  void observe(Time sent, size_t size, Fate fate, Duration budget, CodeRecord& record);
 
  private:
   static constexpr int kTicksInBudget = 10;
@@ -50,7 +50,7 @@ class SpanTrial {
 
   std::array<Tick, 32> ticks_{};
   size_t newest_ = 32;
-  Instant tick_ends_ = kDistantPast;
+  Time tick_ends_ = kLongAgo;
 };
 
 }  // namespace fectun::estimator

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun::sim {
 

@@ -1,8 +1,8 @@
 // Finds the RTP header in a captured frame.
 #pragma once
 
+#include "estimator/time.h"
 #include "tunnel/base/address.h"
-#include "tunnel/base/time.h"
 
 namespace fectun::sim {
 

@@ -32,7 +32,7 @@ class Numbering {
 
  public:
   // No packet gets a number that is further than this behind an earlier one's.
-  static constexpr int64_t kMostDisorder = Window::kSpan;
+  static constexpr int64_t kMostDisorder = Window::kSize;
 
   // How far ahead of the latest packet this one is by its sequence number: 1 if it is the next.
   int ahead(const RtpPacket& packet) const;

@@ -21,7 +21,7 @@ TEST(SeenWindow, AgreesWithASet) {
     const int64_t number =
         newest - 250 + static_cast<int64_t>(random() % (i % 100 == 0 ? 1000 : 270));
     const bool fresh =
-        number >= 1000 && number > newest - SeenWindow<4>::kSpan && !seen.contains(number);
+        number >= 1000 && number > newest - SeenWindow<4>::kSize && !seen.contains(number);
     ASSERT_EQ(window.is_new(number), fresh);
     if (!fresh) continue;
     window.insert(number);

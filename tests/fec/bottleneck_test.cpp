@@ -11,21 +11,21 @@ namespace {
 // 0.6 Mbit/s, in pairs of datagrams of 1,500 bytes.
 struct Pairs {
   template <typename Gap>
-  void send(Span duration, Gap gap) {
-    for (const Instant end = now + duration; now < end;) {
+  void send(Duration duration, Gap gap) {
+    for (const Time end = now + duration; now < end;) {
       now += 40ms;
       for (int half = 0; half < 2; ++half) {
         link.on_payload(1500, true);
         link.on_datagram(1500, now);
       }
-      const Span apart = gap();
+      const Duration apart = gap();
       link.on_passage({1500, 40ms, 40ms - apart}, now);
       link.on_passage({1500, 0ms, apart}, now);
     }
   }
 
   Bottleneck link;
-  Instant now{1000s};
+  Time now{1000s};
 };
 
 TEST(Bottlenecks, LeaveWhatTheFlowsDoNotFill) {
@@ -50,7 +50,7 @@ TEST(Bottlenecks, AreSeldomSeenInJitter) {
   int limited = 0;
   for (int second = 0; second < 200; ++second) {
     pairs.send(1s, [&] {
-      return Span(
+      return Duration(
           std::abs(static_cast<int>(random() % 30000) - static_cast<int>(random() % 30000)));
     });
     limited += pairs.link.room() == kUnlimited ? 0 : 1;

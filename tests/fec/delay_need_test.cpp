@@ -10,23 +10,23 @@ namespace {
 
 struct Losses {
   double share = 0;
-  Span least_late{};
-  Span most_late = least_late;
+  Duration least_late{};
+  Duration most_late = least_late;
   double repaired = 1;
 };
 
 struct Listener {
-  void hear(Span duration, const Losses& losses) {
+  void hear(Duration duration, const Losses& losses) {
     int64_t missing = 0;
-    for (const Instant end = now + duration; now < end; now += 20ms) {
+    for (const Time end = now + duration; now < end; now += 20ms) {
       if (chance(losses.share)) {
         ++missing;
         const auto spread = static_cast<uint64_t>((losses.most_late - losses.least_late).count());
         if (chance(losses.repaired))
-          need.on_repair(losses.least_late + Span(dice() % (spread + 1)));
+          need.on_repair(losses.least_late + Duration(dice() % (spread + 1)));
         continue;
       }
-      const Span before = need.delay();
+      const Duration before = need.delay();
       need.on_packet(std::exchange(missing, 0), now);
       changes += need.delay() != before ? 1 : 0;
     }
@@ -35,11 +35,11 @@ struct Listener {
 
   std::mt19937_64 dice;
   DelayNeed need{};
-  Instant now{};
+  Time now{};
   int changes = 0;
 };
 
-Span need_after(Span duration, const Losses& losses) {
+Duration need_after(Duration duration, const Losses& losses) {
   Listener listener;
   listener.hear(duration, losses);
   return listener.need.delay();

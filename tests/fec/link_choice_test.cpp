@@ -9,14 +9,14 @@ namespace {
 
 using namespace std::chrono_literals;
 
-LinkView healthy(uint8_t id, Span round_trip, bool metered = false) {
+LinkView healthy(uint8_t id, Duration round_trip, bool metered = false) {
   return {id, id, 0, true, true, metered, false, round_trip, 0ms, round_trip};
 }
 
 TEST(LinkHealth, ASpikeOfSecondsHardlyMovesWhatIsUsualButANewRouteDoes) {
   LinkHealth health;
-  const auto feed = [&](Span round_trip, Span duration) {
-    for (Span time{}; time < duration; time += 20ms) health.on_round_trip(round_trip, 20ms);
+  const auto feed = [&](Duration round_trip, Duration duration) {
+    for (Duration time{}; time < duration; time += 20ms) health.on_round_trip(round_trip, 20ms);
   };
   feed(40ms, 5s);
   feed(900ms, 5s);
@@ -40,13 +40,13 @@ TEST(LinkHealth, AnOutageIsNotHeldAgainstALinkButScatteredLossIs) {
 TEST(LinkChoice, ALinkThatKeepsRelapsingIsTrustedEverLater) {
   std::array links{healthy(0, 20ms), healthy(1, 60ms, true)};
   LinkChoice choice;
-  Span now{};
+  Time now{};
   const auto time_until_carrier_is = [&](uint8_t id) {
-    const Span start = now;
+    const Time start = now;
     for (choice.update(links, now); choice.carrier() != id; choice.update(links, now)) now += 10ms;
     return now - start;
   };
-  for (const Span probation : {300ms, 600ms, 1200ms}) {
+  for (const Duration probation : {300ms, 600ms, 1200ms}) {
     links[0].answering = false;
     EXPECT_EQ(time_until_carrier_is(1), 350ms);
     links[0].answering = true;
@@ -59,20 +59,20 @@ TEST(LinkChoice, TheSpareSharesNoLinkWithTheCarrierIfItCan) {
   std::array links{healthy(0, 20ms), healthy(1, 20ms), healthy(2, 80ms, true)};
   links[1].here = 0;
   LinkChoice choice;
-  choice.update(links, 0s);
+  choice.update(links, Time(0s));
   EXPECT_EQ(choice.spare(), 2);
 }
 
 TEST(LinkChoice, AStandInIsDoubtedOnlyIfItsAcksComeTooLateForACopy) {
-  for (const Span round_trip : {60ms, 160ms}) {
+  for (const Duration round_trip : {60ms, 160ms}) {
     std::array links{healthy(0, 40ms), healthy(1, round_trip)};
     LinkChoice choice;
-    choice.update(links, 0s);
-    EXPECT_FALSE(choice.doubts(links[0], links[1], 100ms, 2s));
+    choice.update(links, Time(0s));
+    EXPECT_FALSE(choice.doubts(links[0], links[1], 100ms, Time(2s)));
     links[0].answering = false;
-    for (const Span now : {2s, 3s}) choice.update(links, now);
+    for (const Time now : {Time(2s), Time(3s)}) choice.update(links, now);
     ASSERT_EQ(choice.carrier(), 1);
-    EXPECT_EQ(choice.doubts(links[1], links[0], 100ms, 4s), round_trip > 100ms);
+    EXPECT_EQ(choice.doubts(links[1], links[0], 100ms, Time(4s)), round_trip > 100ms);
   }
 }
 

@@ -8,12 +8,12 @@
 namespace fectun::estimator {
 namespace {
 
-constexpr Instant kStart{1000s};
+constexpr Time kStart{1000s};
 
 // Teaches it a datagram every 10 ms, and returns when the last one left.
 template <typename IsLost>
-Instant teach(Risk& risk, int count, IsLost is_lost) {
-  Instant now = kStart;
+Time teach(Risk& risk, int count, IsLost is_lost) {
+  Time now = kStart;
   for (int index = 0; index < count; ++index) {
     now += 10ms;
     risk.on_settled(now, risk.situation(now), is_lost(index), 1, now);
@@ -23,7 +23,7 @@ Instant teach(Risk& risk, int count, IsLost is_lost) {
 
 TEST(Risks, RiseAtAClustersFirstLossAndFallAfterIt) {
   Risk risk;
-  const Instant now =
+  const Time now =
       teach(risk, 60000, [](int index) { return index % 3000 < 100 && index % 4 == 0; });
   EXPECT_LT(risk.in(risk.situation(now)), 0.003);
   risk.on_trouble(now);
@@ -33,28 +33,28 @@ TEST(Risks, RiseAtAClustersFirstLossAndFallAfterIt) {
 TEST(Risks, AreTheSameAtAnyTimeWhereLossesAreScattered) {
   Risk risk;
   std::mt19937 random(1);
-  const Instant now = teach(risk, 60000, [&](int) { return random() % 100 < 3; });
+  const Time now = teach(risk, 60000, [&](int) { return random() % 100 < 3; });
   risk.on_trouble(now);
-  for (const Span quiet : {10ms, 300ms, 600ms})
+  for (const Duration quiet : {10ms, 300ms, 600ms})
     EXPECT_NEAR(risk.in(risk.situation(now + quiet)), 0.03, 0.012) << quiet.count();
 }
 
 // Outages of 60 ms, each second. The far end is silent for as long, `lag` later.
-double loss_read_from_silence(Span lag) {
+double loss_read_from_silence(Duration lag) {
   Silences silences;
   Omens omens;
-  const auto is_down = [](Instant time) { return (time - kStart) % 1s >= 940ms; };
-  Instant now = kStart;
+  const auto is_down = [](Time time) { return (time - kStart) % 1s >= 940ms; };
+  Time now = kStart;
   for (; now < kStart + 30s + 980ms + lag; now += 10ms) {
     if (!is_down(now - lag)) silences.on_heard(!is_down(now - lag - 10ms), now);
     omens.on_settled({now - 200ms, 0.06, false}, is_down(now - 200ms), false, silences, 1, now);
   }
-  const Instant sent = now - std::min<Span>(lag, 90ms) - 10ms;
+  const Time sent = now - std::min<Duration>(lag, 90ms) - 10ms;
   return omens.read({sent, 0.06, false}, false, silences, now).lost;
 }
 
 TEST(Silence, MeansLossOnlyWhereItHasBefore) {
-  for (const Span lag : {0ms, 40ms, 80ms})
+  for (const Duration lag : {0ms, 40ms, 80ms})
     EXPECT_GT(loss_read_from_silence(lag), 0.7) << lag.count();
   EXPECT_LT(loss_read_from_silence(500ms), 0.1);
 }
@@ -84,7 +84,7 @@ TEST(Prices, RiseAsTheCapIsSpent) {
   double last = 0;
   for (const size_t repair : {0, 20, 50, 80, 99}) {
     OverheadMeter meter;
-    Instant now = kStart;
+    Time now = kStart;
     for (; now < kStart + 20s; now += 10ms) {
       meter.add_payload(100, now);
       meter.add_repair(repair);
@@ -97,7 +97,7 @@ TEST(Prices, RiseAsTheCapIsSpent) {
 }
 
 TEST(FlowShapes, TellVideoFromAudio) {
-  const auto is_video = [](Span interval, int burst, size_t least, size_t most) {
+  const auto is_video = [](Duration interval, int burst, size_t least, size_t most) {
     FlowShape shape;
     std::mt19937 random(1);
     for (int frame = 0; frame < 100; ++frame) {

@@ -91,15 +91,15 @@ TEST(Spans, AnyLossesNeedAsManySymbolsAsTheyHaveWhateverTheLargestPacket) {
 
 // With 4 late symbols in 8, the overhead is a half. Summing all alike would need twice that.
 TEST(Spans, LateSymbolsRepairABurstOfHalfTheSpanByEachDeadline) {
-  constexpr Sequence kSpan = 20;
+  constexpr Sequence kSize = 20;
   int late_packets = 0;
   for (uint32_t seed = 0; seed < 50; ++seed) {
     Spans spans(seed);
     const Sequence first_lost = 40 + seed;
     for (Sequence now = 0; now < 150; ++now) {
-      const bool lost = now >= first_lost && now < first_lost + kSpan / 2;
-      if (now >= kSpan && !lost) spans.parity(kSpan, 4, 1, 4);
-      late_packets += static_cast<int>(spans.missing.count(now - kSpan));
+      const bool lost = now >= first_lost && now < first_lost + kSize / 2;
+      if (now >= kSize && !lost) spans.parity(kSize, 4, 1, 4);
+      late_packets += static_cast<int>(spans.missing.count(now - kSize));
       spans.send(kFullSize, lost);
     }
   }

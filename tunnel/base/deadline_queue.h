@@ -5,7 +5,7 @@
 #include <optional>
 #include <vector>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

@@ -10,7 +10,7 @@ namespace fectun {
 template <size_t Words>
 class SeenWindow {
  public:
-  static constexpr int64_t kSpan = (Words - 1) * 64;
+  static constexpr int64_t kSize = (Words - 1) * 64;
 
   // Numbers below `first`, which must not be negative, are never accepted.
   explicit SeenWindow(int64_t first = 0) : first_(first), newest_(first - 1) {}
@@ -32,7 +32,7 @@ class SeenWindow {
   }
 
   int64_t newest() const { return newest_; }
-  int64_t oldest() const { return std::max(first_, newest_ - kSpan + 1); }
+  int64_t oldest() const { return std::max(first_, newest_ - kSize + 1); }
 
  private:
   static size_t word(int64_t number) { return static_cast<size_t>(number >> 6) % Words; }

@@ -3,7 +3,7 @@
 
 #include <cstddef>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

@@ -4,7 +4,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 namespace {

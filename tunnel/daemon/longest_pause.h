@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <array>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

@@ -1,8 +1,8 @@
 // What the engine asks of the host's real devices, for `capture: device`.
 #pragma once
 
+#include "estimator/time.h"
 #include "tunnel/base/address.h"
-#include "tunnel/base/time.h"
 
 namespace fectun {
 

@@ -5,8 +5,8 @@
 #include <string_view>
 #include <utility>
 
+#include "estimator/time.h"
 #include "tunnel/base/text.h"
-#include "tunnel/base/time.h"
 
 namespace fectun {
 

@@ -7,8 +7,8 @@
 #include <vector>
 
 #include "estimator/scheme.h"
+#include "estimator/time.h"
 #include "tunnel/base/address.h"
-#include "tunnel/base/time.h"
 #include "tunnel/crypto/keys.h"
 
 namespace fectun {

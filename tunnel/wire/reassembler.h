@@ -4,8 +4,8 @@
 #include <optional>
 #include <vector>
 
+#include "estimator/time.h"
 #include "tunnel/base/address.h"
-#include "tunnel/base/time.h"
 
 namespace fectun::wire {
 

@@ -3,8 +3,8 @@
 
 #include <optional>
 
+#include "estimator/time.h"
 #include "tunnel/base/bytes.h"
-#include "tunnel/base/time.h"
 
 namespace fectun::wire {
 

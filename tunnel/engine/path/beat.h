@@ -1,7 +1,7 @@
 // The moments at which a call's packets leave.
 #pragma once
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

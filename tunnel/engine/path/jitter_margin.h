@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

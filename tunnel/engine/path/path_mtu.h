@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

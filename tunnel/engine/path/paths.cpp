@@ -370,7 +370,7 @@ void Paths::choose(Time now) {
   }
   std::array<estimator::LinkView, kIds> views;
   std::ranges::transform(open_, views.begin(), [&](const Path* path) { return path->view(now); });
-  choice_.update(std::span(views).first(open_.size()), now.time_since_epoch());
+  choice_.update(std::span(views).first(open_.size()), now);
   if (is_open(choice_.carrier())) carrier_ = &(*this)[choice_.carrier()];
   spare_ = choice_.spare() ? &(*this)[*choice_.spare()] : nullptr;
   context_.has_spare = spare_ != nullptr;

@@ -47,8 +47,7 @@ class Paths {
     return &path == carrier_ && path.id() != choice_.normal();
   }
   bool doubts_carrier(Duration budget, Time now) const {
-    return spare_ != nullptr &&
-           choice_.doubts(carrier_->view(now), spare_->view(now), budget, now.time_since_epoch());
+    return spare_ != nullptr && choice_.doubts(carrier_->view(now), spare_->view(now), budget, now);
   }
   bool any_up() const { return std::ranges::any_of(open_, &Path::is_up); }
   bool any_answering(Time now) const {

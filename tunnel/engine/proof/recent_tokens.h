@@ -3,8 +3,8 @@
 
 #include <tsl/robin_map.h>
 
+#include "estimator/time.h"
 #include "tunnel/base/ring_queue.h"
-#include "tunnel/base/time.h"
 #include "tunnel/wire/probe.h"
 
 namespace fectun {

@@ -7,8 +7,8 @@
 #include <memory>
 #include <vector>
 
+#include "estimator/time.h"
 #include "tunnel/base/ring_queue.h"
-#include "tunnel/base/time.h"
 #include "tunnel/engine/device_output.h"
 
 namespace fectun {

@@ -1,9 +1,9 @@
 // Whether parity can still bring back a missing packet, and so whether it is worth waiting for.
 #pragma once
 
+#include "estimator/time.h"
 #include "fec/parity.h"
 #include "fec/span_parity.h"
-#include "tunnel/base/time.h"
 
 namespace fectun {
 

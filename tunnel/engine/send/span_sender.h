@@ -2,9 +2,9 @@
 #pragma once
 
 #include "estimator/planner.h"
+#include "estimator/time.h"
 #include "fec/span_parity.h"
 #include "tunnel/base/bytes.h"
-#include "tunnel/base/time.h"
 
 namespace fectun {
 

@@ -4,7 +4,7 @@
 #include <deque>
 #include <map>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 #include "tunnel/wire/messages.h"
 
 namespace fectun {

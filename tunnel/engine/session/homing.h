@@ -2,7 +2,7 @@
 // gateways, the other then has that address, and the calls with it.
 #pragma once
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 
 namespace fectun {
 

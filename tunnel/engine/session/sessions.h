@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 #include "tunnel/policy/policy.h"
 #include "tunnel/wire/messages.h"
 

@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "tunnel/base/time.h"
+#include "estimator/time.h"
 #include "tunnel/linux/nft/attributes.h"
 
 namespace fectun::nft {

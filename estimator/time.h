@@ -1,4 +1,4 @@
-// Time as the engine sees it: always an argument, never read from a clock.
+// The project's types of time. The engine takes the time as an argument, and reads no clock.
 #pragma once
 
 #include <chrono>
@@ -24,6 +24,17 @@ inline double to_milliseconds(Duration duration) {
 
 inline Duration from_milliseconds(double milliseconds) {
   return std::chrono::round<Duration>(std::chrono::duration<double, std::milli>(milliseconds));
+}
+
+inline double ratio(Duration part, Duration whole) {
+  return static_cast<double>(part.count()) / static_cast<double>(whole.count());
+}
+
+// The weight that a decaying sum has left after `elapsed`. It is close to the exponential, and
+// far cheaper.
+inline double kept_after(Duration elapsed, Duration memory) {
+  const double share = ratio(elapsed, memory);
+  return 1 / (1 + share * (1 + share / 2));
 }
 
 // Lets something happen at most once in each period.
