@@ -60,14 +60,14 @@ bool outdoes(const LinkView& rival, const LinkView& normal) {
   return normal.well_measured && is_clearly_better(rival, normal);
 }
 
-bool is_dear(const LinkView& spare) {
-  return spare.metered || spare.congested || !spare.up;
+bool is_dear(const LinkView& backup) {
+  return backup.metered || backup.congested || !backup.up;
 }
 
-// How long after a packet its copy can leave on the spare, and still be likely to be in time.
-Duration last_call(const LinkView& carrier, const LinkView& spare, Duration budget) {
-  const Duration lag = (spare.round_trip - carrier.round_trip) / 2 + spare.spread;
-  // A queue lengthens the carrier's round trip, but not at once the receiver's deadline.
+// How long after a packet its copy can leave on the backup, and still be likely to be in time.
+Duration last_call(const LinkView& active, const LinkView& backup, Duration budget) {
+  const Duration lag = (backup.round_trip - active.round_trip) / 2 + backup.spread;
+  // A queue lengthens the active's round trip, but not at once the receiver's deadline.
   return budget - std::max<Duration>(lag, 0ms) - kLeeway;
 }
 
@@ -90,38 +90,37 @@ const LinkView* best_answering(std::span<const LinkView> links) {
   return best;
 }
 
-// What shares a link with the carrier is likely to share its trouble.
-std::optional<uint8_t> choose_spare(std::span<const LinkView> links, const LinkView* carrier) {
-  if (carrier == nullptr || links.size() < 2) return std::nullopt;
+// What shares a link with the active is likely to share its trouble.
+std::optional<uint8_t> choose_backup(std::span<const LinkView> links, const LinkView* active) {
+  if (active == nullptr || links.size() < 2) return std::nullopt;
   const auto unfitness = [&](const LinkView& link) {
-    const int shared =
-        (link.here == carrier->here ? 1 : 0) + (link.there == carrier->there ? 1 : 0);
-    return std::tuple(&link == carrier, !link.up, !link.up && !link.may_return, !link.answering,
+    const int shared = (link.here == active->here ? 1 : 0) + (link.there == active->there ? 1 : 0);
+    return std::tuple(&link == active, !link.up, !link.up && !link.may_return, !link.answering,
                       shared, link.congested, link.metered, cost(link));
   };
-  const LinkView& spare = *std::ranges::min_element(links, {}, unfitness);
+  const LinkView& backup = *std::ranges::min_element(links, {}, unfitness);
   // A link works again well before its acks can say so.
-  return spare.up || spare.may_return ? std::optional(spare.id) : std::nullopt;
+  return backup.up || backup.may_return ? std::optional(backup.id) : std::nullopt;
 }
 
 }  // namespace
 
 void LinkChoice::update(std::span<const LinkView> links, Time now) {
-  const uint8_t before = carrier_;
+  const uint8_t before = active_;
   choose_normal(links, now);
-  choose_carrier(links, now);
-  if (carrier_ != before) handed_over_ = now;
-  spare_ = choose_spare(links, find(links, carrier_));
+  choose_active(links, now);
+  if (active_ != before) handed_over_ = now;
+  backup_ = choose_backup(links, find(links, active_));
 }
 
-bool LinkChoice::doubts(const LinkView& carrier, const LinkView& spare, Duration budget,
+bool LinkChoice::doubts(const LinkView& active, const LinkView& backup, Duration budget,
                         Time now) const {
   // All that is known of a link which has just taken over is a round trip old.
-  if (handed_over_ && now < *handed_over_ + carrier.recent_round_trip && spare.answering)
+  if (handed_over_ && now < *handed_over_ + active.recent_round_trip && backup.answering)
     return true;
   // A link in a spike may still be quicker than a copy that has waited for a long stand-in's ack.
-  return carrier_ != normal_ && !is_dear(spare) &&
-         carrier.round_trip > last_call(carrier, spare, budget);
+  return active_ != normal_ && !is_dear(backup) &&
+         active.round_trip > last_call(active, backup, budget);
 }
 
 void LinkChoice::choose_normal(std::span<const LinkView> links, Time now) {
@@ -135,48 +134,48 @@ void LinkChoice::choose_normal(std::span<const LinkView> links, Time now) {
   if (best == nullptr || normal == nullptr) return;
   if (!convinced && !is_settling && (best->metered || !normal->metered)) return;
   if (convinced) promoted_ = now;
-  normal_ = carrier_ = best->id;
+  normal_ = active_ = best->id;
 }
 
-void LinkChoice::choose_carrier(std::span<const LinkView> links, Time now) {
+void LinkChoice::choose_active(std::span<const LinkView> links, Time now) {
   const LinkView* normal = find(links, normal_);
-  const LinkView* carrier = find(links, carrier_);
-  const Duration failing = carrier_fails_.length(carrier == nullptr || !carrier->answering, now);
+  const LinkView* active = find(links, active_);
+  const Duration failing = active_fails_.length(active == nullptr || !active->answering, now);
   const Duration answering = normal_answers_.length(normal != nullptr && normal->answering, now);
   const LinkView* best = best_answering(links);
   if (best == nullptr) {
     // One that is in trouble is still better than one that is down.
     const auto up = std::ranges::find_if(links, &LinkView::up);
-    if ((carrier == nullptr || !carrier->up) && up != links.end()) carrier_ = up->id;
+    if ((active == nullptr || !active->up) && up != links.end()) active_ = up->id;
     return;
   }
-  const bool gives_way = carrier == nullptr || !carrier->up || failing >= kTimeToGiveWay;
-  if (carrier_ != normal_ && answering >= (gives_way ? 0ms : probation_)) {
-    carrier_ = normal_;
+  const bool gives_way = active == nullptr || !active->up || failing >= kTimeToGiveWay;
+  if (active_ != normal_ && answering >= (gives_way ? 0ms : probation_)) {
+    active_ = normal_;
     restored_ = now;
-  } else if (gives_way || (carrier->metered && !best->metered && best != normal)) {
+  } else if (gives_way || (active->metered && !best->metered && best != normal)) {
     const bool relapses = restored_ && now < *restored_ + kRelapseTime;
-    if (carrier_ == normal_)
+    if (active_ == normal_)
       probation_ = relapses ? std::min(2 * probation_, kLongestProbation) : kFirstProbation;
-    carrier_ = best->id;
+    active_ = best->id;
   } else {
     return;
   }
-  carrier_fails_ = {};
+  active_fails_ = {};
 }
 
-Duration patience(const LinkView& carrier, const LinkView& spare, Duration ack_wait,
+Duration patience(const LinkView& active, const LinkView& backup, Duration ack_wait,
                   Duration budget) {
-  const Thrift thrift = is_dear(spare) ? kSparing : kLavish;
+  const Thrift thrift = is_dear(backup) ? kSparing : kLavish;
   const Duration overdue =
-      std::min(carrier.recent_round_trip, carrier.round_trip + budget / thrift.rise_share) +
+      std::min(active.recent_round_trip, active.round_trip + budget / thrift.rise_share) +
       ack_wait + thrift.margin;
-  return is_dear(spare) ? std::max(overdue, last_call(carrier, spare, budget)) : overdue;
+  return is_dear(backup) ? std::max(overdue, last_call(active, backup, budget)) : overdue;
 }
 
-Duration patience_after_loss(const LinkView& carrier, const LinkView& spare, Duration budget) {
-  const Duration last = last_call(carrier, spare, budget);
-  return is_dear(spare) && 2 * carrier.round_trip <= last ? last : Duration{};
+Duration patience_after_loss(const LinkView& active, const LinkView& backup, Duration budget) {
+  const Duration last = last_call(active, backup, budget);
+  return is_dear(backup) && 2 * active.round_trip <= last ? last : Duration{};
 }
 
 }  // namespace fectun::estimator

@@ -27,7 +27,7 @@ struct LinkView {
 };
 
 // The *normal* link is the best in the long run, and changes seldom. Another *carries* the calls
-// only while it is out. Copies on the *spare* bridge all that is shorter.
+// only while it is out. Copies on the *backup* bridge all that is shorter.
 //
 //   normal carries --fails for a while--> another carries --normal answers for a while--.
 //         ^-----------------------------------------------------------------------------'
@@ -37,10 +37,10 @@ class LinkChoice {
   void update(std::span<const LinkView> links, Time now);
 
   uint8_t normal() const { return normal_; }
-  uint8_t carrier() const { return carrier_; }
-  std::optional<uint8_t> spare() const { return spare_; }
-  // Whether a new packet is copied to the spare at once, without waiting for its ack.
-  bool doubts(const LinkView& carrier, const LinkView& spare, Duration budget, Time now) const;
+  uint8_t active() const { return active_; }
+  std::optional<uint8_t> backup() const { return backup_; }
+  // Whether a new packet is copied to the backup at once, without waiting for its ack.
+  bool doubts(const LinkView& active, const LinkView& backup, Duration budget, Time now) const;
 
  private:
   // How long something has been so, without a break.
@@ -56,14 +56,14 @@ class LinkChoice {
   };
 
   void choose_normal(std::span<const LinkView> links, Time now);
-  void choose_carrier(std::span<const LinkView> links, Time now);
+  void choose_active(std::span<const LinkView> links, Time now);
 
   uint8_t normal_ = 0;
-  uint8_t carrier_ = 0;
-  std::optional<uint8_t> spare_;
+  uint8_t active_ = 0;
+  std::optional<uint8_t> backup_;
   Streak has_choice_;
   Streak outdone_;
-  Streak carrier_fails_;
+  Streak active_fails_;
   Streak normal_answers_;
   std::optional<Time> promoted_;
   std::optional<Time> restored_;
@@ -71,12 +71,12 @@ class LinkChoice {
   Duration probation_{};
 };
 
-// How long a packet's ack may take, before the packet is copied to the spare.
-Duration patience(const LinkView& carrier, const LinkView& spare, Duration ack_wait,
+// How long a packet's ack may take, before the packet is copied to the backup.
+Duration patience(const LinkView& active, const LinkView& backup, Duration ack_wait,
                   Duration budget);
 
-// The same for a packet that is known to be lost: a copy on the carrier goes first, if there is
+// The same for a packet that is known to be lost: a copy on the active goes first, if there is
 // time.
-Duration patience_after_loss(const LinkView& carrier, const LinkView& spare, Duration budget);
+Duration patience_after_loss(const LinkView& active, const LinkView& backup, Duration budget);
 
 }  // namespace fectun::estimator

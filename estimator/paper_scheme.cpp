@@ -32,17 +32,17 @@ void PaperScheme::restart(Scheme scheme, const Cadence& cadence, const Memory& m
                      period_of(cadence));
 }
 
-fec::Code PaperScheme::choose(const Mandate& mandate, const Cadence& cadence, double max_overhead,
-                              Memory& memory, Time now) {
-  if (mandate.scheme == Scheme::kFixed)
-    return clamp_to_delay({0, mandate.burst, mandate.random}, cadence.delay());
+fec::Code PaperScheme::choose(const FecSettings& settings, const Cadence& cadence,
+                              double max_overhead, Memory& memory, Time now) {
+  if (settings.scheme == Scheme::kFixed)
+    return clamp_to_delay({0, settings.burst, settings.random}, cadence.delay());
   if (estimator_ && estimator_->code().delay != cadence.delay())
-    restart(mandate.scheme, cadence, memory, now);
+    restart(settings.scheme, cadence, memory, now);
   if (!estimator_) return {cadence.delay(), 0, 0};
   estimator_->set_period(period_of(cadence));
   const fec::Code estimate = estimator_->code();
-  if (cadence.measured() && cadence.interval() <= mandate.budget) memory = {estimate, now};
-  const bool mds = mandate.scheme == Scheme::kMds;
+  if (cadence.measured() && cadence.interval() <= settings.budget) memory = {estimate, now};
+  const bool mds = settings.scheme == Scheme::kMds;
   return weaken_to(mds ? mds_equivalent(estimate) : estimate, max_overhead, mds);
 }
 

@@ -23,7 +23,7 @@ class PaperScheme {
     if (estimator_) estimator_->observe(lost);
   }
   // The code for the next packet. `max_overhead` counts symbols, as fec::Code::overhead() does.
-  fec::Code choose(const Mandate& mandate, const Cadence& cadence, double max_overhead,
+  fec::Code choose(const FecSettings& settings, const Cadence& cadence, double max_overhead,
                    Memory& memory, Time now);
 
  private:

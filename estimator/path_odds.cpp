@@ -47,8 +47,8 @@ void PathOdds::on_settled(Time sent, Risk::Situation situation, bool lost, bool 
     crowd_ +=
         (static_cast<float>(std::max(std::exchange(in_slot_, 0), 1)) - crowd_) / kSlotsAveraged;
   ++in_slot_;
-  omens_.on_settled({sent, risk_.in(situation), Risk::is_calm(situation)}, lost, overdue, silences_,
-                    crowd_, now);
+  predictor_.on_settled({sent, risk_.in(situation), Risk::is_calm(situation)}, lost, overdue,
+                        silences_, crowd_, now);
   bursts_.on_settled(sent, silences_.age_at(sent), lost);
   risk_.on_settled(sent, situation, lost, crowd_, now);
 }
@@ -81,18 +81,18 @@ PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situ
   Doubt doubt;
   for (size_t index = 0; index < attempts.size(); ++index) {
     const auto [sent, news] = attempts[index];
-    Omens::Reading reading{1, true};
+    LossPredictor::Reading reading{1, true};
     if (news != News::kLost) {
-      reading = omens_.read({sent, risk, Risk::is_calm(situation)}, news == News::kOverdue,
-                            silences_, now);
+      reading = predictor_.read({sent, risk, Risk::is_calm(situation)}, news == News::kOverdue,
+                                silences_, now);
       if (index > 0) {
         const Duration gap = sent - attempts[index - 1].sent;
         reading.lost =
             shifted(bursts_.stays_down(gap, silences_.age_at(sent), risk), risk, reading.lost);
       }
     }
-    doubt = {doubt.missing * reading.lost, index == 0 ? reading.ominous : doubt.first,
-             reading.ominous};
+    doubt = {doubt.missing * reading.lost, index == 0 ? reading.predicts_loss : doubt.first,
+             reading.predicts_loss};
   }
   return doubt;
 }
@@ -135,7 +135,7 @@ Time PathOdds::next_doubt(double chance, Duration age, Time now) const {
   const Risk::Situation present = situation(now);
   const double risk = risk_.in(present);
   if (risk >= chance) return now;
-  if (omens_.if_silent(age, risk, Risk::is_calm(present)) < chance) return kNever;
+  if (predictor_.if_silent(age, risk, Risk::is_calm(present)) < chance) return kNever;
   return silences_.any_since(now - age, now) ? now : silences_.onset();
 }
 

@@ -5,7 +5,7 @@
 
 #include "estimator/bursts.h"
 #include "estimator/copy_record.h"
-#include "estimator/omens.h"
+#include "estimator/loss_predictor.h"
 #include "estimator/risk.h"
 
 namespace fectun::estimator {
@@ -72,7 +72,7 @@ class PathOdds {
 
   Risk risk_;
   Silences silences_;
-  Omens omens_;
+  LossPredictor predictor_;
   Bursts bursts_;
   CopyRecord copies_;
   // Datagrams in a slot that has any. They mostly share their fate, so a memory takes that many

@@ -19,7 +19,7 @@ constexpr double kLeastAllowance = 0.1;
 constexpr double kParityShare = 0.25;
 // Only copies on another link can bridge an outage, so this much of the cap is kept for them.
 constexpr double kCoverShare = 0.3;
-// Beside a spare, scattered losses on a long link are most of what is left, and worth more parity.
+// Beside a backup, scattered losses on a long link are most of what is left, and worth more parity.
 constexpr double kPriceBesideSpare = 0.25;
 // That parity is their only repair, so it leaves this much early even for jitter that is rare.
 constexpr Duration kMarginBesideSpare = 20ms;
@@ -43,7 +43,7 @@ constexpr Duration kWatchTime = 2min;
 // Repairs leave at most this many times as fast as the flow does on average.
 constexpr double kPace = 4;
 // A frame's copies are no more than the frame was, and it is saved only if all get through. So they
-// leave this many times closer together, in steps that spare timers, and within a share of the
+// leave this many times closer together, in steps that backup timers, and within a share of the
 // budget.
 constexpr size_t kCopyHaste = 4;
 constexpr Duration kStaggerStep = 2ms;
@@ -55,7 +55,7 @@ constexpr Duration kVoiceReserve = 200ms;
 
 }  // namespace
 
-void PeerLore::on_payload(size_t size, bool video, Time now) {
+void PathStatistics::on_payload(size_t size, bool video, Time now) {
   if (now > updated_) {
     const double kept = kept_after(now - std::exchange(updated_, now), kDemandMemory);
     for (double& bytes : bytes_) bytes = bytes > 1e-3 ? bytes * kept : 0;
@@ -63,24 +63,25 @@ void PeerLore::on_payload(size_t size, bool video, Time now) {
   bytes_[video] += static_cast<double>(size);
 }
 
-double PeerLore::voice_reserve() const {
+double PathStatistics::voice_reserve() const {
   return bytes_[0] * ratio(kVoiceReserve, kDemandMemory);
 }
 
-Planner::Planner(PeerLore& lore, const Mandate& mandate, Time now)
-    : lore_(lore), mandate_(mandate), cadence_(mandate.budget) {
-  plan_.budget = mandate.budget;
-  paper_.restart(mandate.scheme, cadence_, lore_.paper, now);
+Planner::Planner(PathStatistics& statistics, const FecSettings& settings, Time now)
+    : statistics_(statistics), settings_(settings), cadence_(settings.budget) {
+  plan_.budget = settings.budget;
+  paper_.restart(settings.scheme, cadence_, statistics_.paper, now);
 }
 
-void Planner::set_mandate(const Mandate& mandate, Time now) {
-  if (std::exchange(mandate_, mandate).scheme != mandate.scheme)
-    paper_.restart(mandate.scheme, cadence_, lore_.paper, now);
-  if (mandate.budget < plan_.budget) cadence_.set_budget(plan_.budget = mandate.budget);
+void Planner::set_settings(const FecSettings& settings, Time now) {
+  if (std::exchange(settings_, settings).scheme != settings.scheme)
+    paper_.restart(settings.scheme, cadence_, statistics_.paper, now);
+  if (settings.budget < plan_.budget) cadence_.set_budget(plan_.budget = settings.budget);
 }
 
 void Planner::observe(Time sent, size_t size, Fate fate) {
-  if (mandate_.weighs()) return advisor_.observe(sent, size, fate, plan_.budget, lore_.codes);
+  if (settings_.weighs())
+    return advisor_.observe(sent, size, fate, plan_.budget, statistics_.codes);
   paper_.observe(fate != Fate::kArrived);
 }
 
@@ -91,10 +92,11 @@ const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Time n
   plan_budget(conditions);
   cadence_.on_packet(now);
   shape_.on_packet(size, now);
-  lore_.on_payload(size, shape_.is_video(), now);
-  if (!mandate_.weighs()) {
+  statistics_.on_payload(size, shape_.is_video(), now);
+  if (!settings_.weighs()) {
     plan_.copies = false;
-    plan_.parity = {paper_.choose(mandate_, cadence_, most_parity(now), lore_.paper, now), {}};
+    plan_.parity = {paper_.choose(settings_, cadence_, most_parity(now), statistics_.paper, now),
+                    {}};
     return plan_;
   }
   allowance_ = share_of(conditions.allowance);
@@ -106,26 +108,26 @@ const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Time n
 void Planner::plan_parity(const Conditions& conditions, Time now) {
   const bool by_span = conditions.peer_decodes_spans && (cadence_.is_too_fast() || is_in_frames());
   double scale = too_long_to_ask_ ? kPriceBesideSpare : 1;
-  if (mandate_.scheme == Scheme::kAdaptive) scale *= kPriceOfParityAlone;
+  if (settings_.scheme == Scheme::kAdaptive) scale *= kPriceOfParityAlone;
   if (plan_.copies && !by_span) scale *= kPriceBesideCopies;
   const Market market{conditions.odds.risk(now), scale * price(true, now),
                       std::min(most_parity(now), allowance_), plan_.copies};
   const double one_packet =
       by_span ? ratio(shape_.time_for(static_cast<double>(shape_.largest())), plan_.budget) : 0;
   plan_.parity = advisor_.choose({by_span ? 0 : cadence_.delay(), by_span && shape_.is_video()},
-                                 market, one_packet, lore_.codes);
+                                 market, one_packet, statistics_.codes);
 }
 
 void Planner::plan_budget(const Conditions& conditions) {
-  plan_.covered = mandate_.scheme != Scheme::kNone && conditions.has_spare;
-  // A hole there shows too late for the spare to be sure of filling it.
+  plan_.backed_up = settings_.scheme != Scheme::kNone && conditions.has_backup;
+  // A hole there shows too late for the backup to be sure of filling it.
   too_long_to_ask_ =
-      plan_.covered && !conditions.metered && conditions.usual_round_trip > mandate_.budget;
+      plan_.backed_up && !conditions.metered && conditions.usual_round_trip > settings_.budget;
   const Duration margin =
       std::max({conditions.jitter_margin, too_long_to_ask_ ? kMarginBesideSpare : Duration{},
                 is_in_frames() ? kMarginInFrames : Duration{}});
   const Duration budget =
-      mandate_.budget - (mandate_.weighs() ? std::min(margin, mandate_.budget / 2) : Duration{});
+      settings_.budget - (settings_.weighs() ? std::min(margin, settings_.budget / 2) : Duration{});
   if (budget != plan_.budget) cadence_.set_budget(plan_.budget = budget);
 }
 
@@ -133,8 +135,8 @@ void Planner::plan_budget(const Conditions& conditions) {
 void Planner::plan_copies(const Conditions& conditions, Time now) {
   const Duration budget = plan_.budget;
   may_ask_ = conditions.round_trip <= budget + kRoundTripError;
-  const bool may_guess = !plan_.covered && now < conditions.last_loss + kWatchTime;
-  plan_.copies = mandate_.scheme == Scheme::kAuto && allowance_ > 0 && (may_ask_ || may_guess);
+  const bool may_guess = !plan_.backed_up && now < conditions.last_loss + kWatchTime;
+  plan_.copies = settings_.scheme == Scheme::kAuto && allowance_ > 0 && (may_ask_ || may_guess);
   plan_.step = std::min(kLongestStep, budget / kLeastSteps);
   plan_.last_copy = budget;
   plan_.stagger = {};
@@ -162,12 +164,12 @@ bool Planner::wants_copy(const PathOdds::Worth& worth, Time now) {
 // Voice may take all of an allowance, and video what is left once all voice could be sent twice.
 double Planner::share_of(double allowance) const {
   if (allowance == kUnlimited) return allowance;
-  const double others = lore_.others_per_byte(shape_.is_video());
+  const double others = statistics_.others_per_byte(shape_.is_video());
   return std::max(allowance * (1 + others) - (shape_.is_video() ? others : 0), 0.0);
 }
 
 size_t Planner::reserve_for_voice() const {
-  return shape_.is_video() ? static_cast<size_t>(lore_.voice_reserve()) : 0;
+  return shape_.is_video() ? static_cast<size_t>(statistics_.voice_reserve()) : 0;
 }
 
 double Planner::price(bool steady, Time now) {
@@ -180,7 +182,7 @@ double Planner::most_parity(Time now) {
   if (cap == kUnlimited) return cap;
   if (plan_.copies && may_ask_) cap *= kParityShare;
   const double mean_size = static_cast<double>(payload_) / static_cast<double>(packets_);
-  if (mandate_.weighs())
+  if (settings_.weighs())
     cap += meter_.credit(cap, now) * ratio(shape_.time_for(mean_size), kCreditSpread) /
            std::max(mean_size, 1.0);
   // Symbols are also rounded up, by half a byte each.
@@ -188,15 +190,15 @@ double Planner::most_parity(Time now) {
 }
 
 double Planner::cap_for(Purpose purpose) const {
-  return mandate_.max_overhead *
-         (purpose == Purpose::kRepair && plan_.covered ? 1 - kCoverShare : 1);
+  return settings_.max_overhead *
+         (purpose == Purpose::kRepair && plan_.backed_up ? 1 - kCoverShare : 1);
 }
 
 bool Planner::spend(size_t size, Purpose purpose, Duration backlog, Time now) {
-  if (mandate_.weighs() && shape_.is_video() && purpose == Purpose::kRepair &&
+  if (settings_.weighs() && shape_.is_video() && purpose == Purpose::kRepair &&
       backlog > kMostBacklog)
     return false;
-  const bool capped = mandate_.max_overhead != kUnlimited && mandate_.scheme != Scheme::kFixed;
+  const bool capped = settings_.max_overhead != kUnlimited && settings_.scheme != Scheme::kFixed;
   if (capped && meter_.credit(cap_for(purpose), now) < static_cast<double>(size)) return false;
   meter_.add_repair(size);
   return true;

@@ -19,12 +19,12 @@ struct Conditions {
   double allowance = kUnlimited;  // repair for each byte of all flows, as congestion permits
   bool may_stall = false;         // silence there is more likely a queue than a loss
   bool metered = false;
-  bool has_spare = false;
+  bool has_backup = false;
   bool peer_decodes_spans = false;
 };
 
 // What a peer's flows share, and leave to later calls.
-class PeerLore {
+class PathStatistics {
  public:
   void on_payload(size_t size, bool video, Time now);
   // Recent bytes of the other kind, for each of this kind.
@@ -42,9 +42,9 @@ class PeerLore {
 
 struct Plan {
   Parity parity;
-  Duration budget{};     // by when repairs leave: the agreed one, less a margin for jitter
-  bool copies = false;   // on the same link
-  bool covered = false;  // by copies on a spare link
+  Duration budget{};       // by when repairs leave: the agreed one, less a margin for jitter
+  bool copies = false;     // on the same link
+  bool backed_up = false;  // by copies on a backup link
   // The latest packet may be copied this long after it left, and at each step before that.
   Duration last_copy{};
   Duration step{};
@@ -55,14 +55,14 @@ struct Plan {
 // reaches the price. That rises as max_overhead, or what congestion allows, runs out.
 class Planner {
  public:
-  enum class Purpose : uint8_t { kRepair, kCover };
+  enum class Purpose : uint8_t { kRepair, kBackupCopy };
 
-  Planner(PeerLore& lore, const Mandate& mandate, Time now);
-  void set_mandate(const Mandate& mandate, Time now);
+  Planner(PathStatistics& statistics, const FecSettings& settings, Time now);
+  void set_settings(const FecSettings& settings, Time now);
 
   // For each packet in the order of sending, while learns().
   void observe(Time sent, size_t size, Fate fate);
-  bool learns() const { return mandate_.scheme >= Scheme::kConservative; }
+  bool learns() const { return settings_.scheme >= Scheme::kConservative; }
 
   // Call it before each packet is sent.
   const Plan& on_packet(size_t size, const Conditions& conditions, Time now);
@@ -71,7 +71,7 @@ class Planner {
   bool spend(size_t size, Purpose purpose, Duration backlog, Time now);
 
   const Plan& plan() const { return plan_; }
-  const Mandate& mandate() const { return mandate_; }
+  const FecSettings& settings() const { return settings_; }
   const Cadence& cadence() const { return cadence_; }
   const FlowShape& shape() const { return shape_; }
   // The least time between this flow's repairs of so many bytes.
@@ -89,8 +89,8 @@ class Planner {
   double price(bool steady, Time now);
   double cap_for(Purpose purpose) const;
 
-  PeerLore& lore_;
-  Mandate mandate_;
+  PathStatistics& statistics_;
+  FecSettings settings_;
   Plan plan_;
   bool may_ask_ = false;
   bool too_long_to_ask_ = false;

@@ -13,7 +13,7 @@ enum class Scheme : uint8_t { kNone, kFixed, kConservative, kMds, kAdaptive, kAu
 
 inline constexpr double kUnlimited = std::numeric_limits<double>::infinity();
 
-struct Mandate {
+struct FecSettings {
   Scheme scheme{};
   Duration budget{};  // the smaller of the two ends'
   double max_overhead = 0;

@@ -5,7 +5,7 @@
 namespace fectun::estimator {
 namespace {
 
-// A packet of eight symbols has half of one to spare, on average.
+// A packet of eight symbols has half of one to backup, on average.
 constexpr double kPadding = 1.06;
 
 }  // namespace

@@ -19,7 +19,7 @@ bool Device::shows(const FlowKey& flow, const Policy& policy, Time now) {
 
 bool Device::has_strayed(const FlowKey& before_nat, uint32_t device) const {
   bool matches = false;
-  for (const Tether& each : tethered_) {
+  for (const MigrationRule& each : migration_rules_) {
     if (each.before_nat == before_nat && each.device == device) return false;
     if (each.is_exempt) continue;
     FlowKey renamed = before_nat;
@@ -37,8 +37,8 @@ void Device::set_watched(const Address& destination, bool watched) {
   set_presence(watched_, destination, watched);
 }
 
-void Device::set_tethered(const Tether& flow, bool tethered) {
-  set_presence(tethered_, flow, tethered);
+void Device::set_migration_rule(const MigrationRule& flow, bool tethered) {
+  set_presence(migration_rules_, flow, tethered);
 }
 
 void Device::set_held(const Address& address, bool held) {

@@ -32,7 +32,7 @@ class Device : public DeviceOutput {
   }
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
-  void set_tethered(const Tether& flow, bool tethered) override;
+  void set_migration_rule(const MigrationRule& flow, bool tethered) override;
   void set_anchored(const FlowKey& /*flow*/, uint32_t /*device*/, bool /*anchored*/) override {}
   void set_held(const Address& address, bool held) override;
   bool is_capturing() override { return true; }
@@ -55,7 +55,7 @@ class Device : public DeviceOutput {
   };
 
   std::set<std::pair<FlowKey, uint32_t>> taken_;
-  std::set<Tether> tethered_;
+  std::set<MigrationRule> migration_rules_;
   std::set<Address> held_;
   std::set<Address> watched_;
   std::map<FlowKey, Met> met_;

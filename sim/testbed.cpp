@@ -61,7 +61,7 @@ void Testbed::Host::send(const UdpPacket& packet) {
 void Testbed::Host::receive_directly(const Transit& transit) {
   const UdpPacket packet{transit.key, transit.tos, transit.ttl, transit.bytes};
   const std::optional<wire::Probe> probe = wire::decode_probe(packet.payload);
-  if (probe && is_running() && probe->catcher.daemon == engine_->catcher_id()) {
+  if (probe && is_running() && probe->responder.daemon == engine_->responder_id()) {
     if (!frozen) engine().handle_probe(packet, {transit.device}, clock());
     return;
   }

@@ -1,4 +1,5 @@
-// Turns a captured stream into what the simulator plays: a flow, and the link that it crossed.
+// HandshakeRateLimit a captured stream into what the simulator plays: a flow, and the link that it
+// crossed.
 #pragma once
 
 #include <functional>

@@ -72,18 +72,18 @@ TEST(Death, APeerThatLeavesItsNamedAddressIsSoughtThereOnlyBriefly) {
   call.talk(1s);
   const Endpoint home = std::exchange(bed.host(1).endpoint, {*Address::parse("203.0.113.9"), 4711});
   const Time moved = bed.now();
-  std::vector<Duration> calls_home;
+  std::vector<Duration> redials;
   bed.filter = [&](sim::Transit& transit) {
     const bool is_initiation =
         transit.bytes[0] >> 4 == static_cast<int>(wire::MessageType::kInitiation);
-    if (transit.key.destination == home && is_initiation) calls_home.push_back(bed.now() - moved);
+    if (transit.key.destination == home && is_initiation) redials.push_back(bed.now() - moved);
     return true;
   };
   call.talk(30s);
   bed.run_for(100ms);
-  ASSERT_FALSE(calls_home.empty());
-  EXPECT_LT(calls_home.front(), 50ms);
-  EXPECT_LT(calls_home.back(), 6s);
+  ASSERT_FALSE(redials.empty());
+  EXPECT_LT(redials.front(), 50ms);
+  EXPECT_LT(redials.back(), 6s);
   EXPECT_EQ(call.lost() + call.bypassed(moved), 0U);
 }
 

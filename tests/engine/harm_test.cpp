@@ -24,7 +24,7 @@ TEST(Harm, ASlowerTunnelIsLeftWithinASecondAndRegainedLater) {
       const Time slowed = bed.now();
       call.talk(30s);
       EXPECT_LT(last_sent(call, false), slowed + 1s) << extra.count();
-      EXPECT_EQ(bed.detour(), Detour::kSlower) << extra.count();
+      EXPECT_EQ(bed.cause(), BypassReason::kSlower) << extra.count();
       bed.filter = {};
       call.talk(11s);
       EXPECT_EQ(moves(call), 3) << extra.count();
@@ -67,9 +67,9 @@ TEST(Harm, ATunnelThatLosesTenPointsMoreIsNoticedWithinTenSecondsAndLeft) {
     call.talk(20s + 300ms * seed);
     worse_from = bed.now();
     call.talk(10s);
-    EXPECT_TRUE(bed.detour() == Detour::kLossier || bed.host(0).status().congested) << seed;
+    EXPECT_TRUE(bed.cause() == BypassReason::kLossier || bed.host(0).status().congested) << seed;
     call.talk(4s);
-    EXPECT_EQ(bed.detour(), Detour::kLossier) << seed;
+    EXPECT_EQ(bed.cause(), BypassReason::kLossier) << seed;
     call.talk(10min);
     EXPECT_LT(call.lost(worse_from), call.packets.size() * (common + 0.012)) << seed;
     EXPECT_EQ(call.duplicates, 0U);

@@ -21,14 +21,14 @@ void send_proven(RoguePeer& rogue, wire::ProofId proof) {
 
 void race(RoguePeer& rogue, wire::ProofId proof, const FlowKey& key, wire::Token token) {
   rogue.probe(key, token);
-  rogue.send(wire::TwinFrame{proof, wire::digest_of(token), {0, 64}});
+  rogue.send(wire::TunnelProbeFrame{proof, wire::digest_of(token), {0, 64}});
 }
 
 TEST(RogueProofs, DeliverNothingWithoutBothAProbeAndItsTwin) {
   RoguePeer rogue(at_the_device);
   const FlowKey key = RoguePeer::open(0).key;
   rogue.send(RoguePeer::open(0), wire::DataFrame{0, 0, false, std::nullopt, 0, kShortPayload});
-  rogue.send(wire::TwinFrame{1, wire::digest_of(2), {0, 64}});
+  rogue.send(wire::TunnelProbeFrame{1, wire::digest_of(2), {0, 64}});
   rogue.probe(key, 4);
   send_proven(rogue, 1);
   EXPECT_TRUE(rogue.delivered.empty());

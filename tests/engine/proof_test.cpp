@@ -140,7 +140,7 @@ TEST(Proof, ANeighbourKeepsItsDirectPathAndItsProbesDieAway) {
   EXPECT_EQ(moves(own), 1);
   EXPECT_EQ(moves(neighbour), 0);
   EXPECT_LE(probes, 20U);
-  EXPECT_EQ(bed.detour(), Detour::kUnanswered);
+  EXPECT_EQ(bed.cause(), BypassReason::kUnanswered);
 }
 
 TEST(Proof, OneDeadPortDoesNotCostItsLaneItsProtection) {
@@ -281,7 +281,7 @@ TEST(Proof, ACallWithALineOfItsOwnStaysOnIt) {
   Call call(bed);
   bed.host(0).device.tunnel_exit = 2;
   call.talk(1s);
-  EXPECT_EQ(bed.detour(), Detour::kOtherDevice);
+  EXPECT_EQ(bed.cause(), BypassReason::kOtherDevice);
   std::swap(bed.host(0).device.tunnel_exit, bed.host(1).device.tunnel_exit);
   call.talk(1s);
   EXPECT_EQ(bed.host(0).status().direct_flows.at(0).verdict, wire::Verdict::kOtherDevice);
@@ -353,8 +353,8 @@ TEST(Presumption, CoversOnlyFlowsBetweenTheTunnelsOwnAddresses) {
     EXPECT_EQ(moves(plain), 1);
     EXPECT_EQ(moves(other), 0);
     EXPECT_EQ(plain.lost() + other.lost() + plain.probes + other.probes, 0U);
-    EXPECT_EQ(bed.host(from).status().direct_flows.at(0).detour,
-              from == 0 ? Detour::kCannotProve : Detour::kRefused);
+    EXPECT_EQ(bed.host(from).status().direct_flows.at(0).cause,
+              from == 0 ? BypassReason::kCannotProve : BypassReason::kRefused);
   }
 }
 

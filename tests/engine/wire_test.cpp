@@ -119,12 +119,13 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(EcnEchoFrame{2}, "07 01 02");
   expect_frame(OpenFrame{1, 2, 3, {}, {0xb8, 64}, Terms::of({}).as_told(false), 9},
                "08 0c 01 02 0003 09 b8 40 05 00 0186a0");
-  expect_frame(TwinFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
+  expect_frame(TunnelProbeFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
                "09 0d 09 010203040506 b8 40 05dc 0007");
   expect_frame(AnswerFrame{9, Verdict::kMoved, -2ms}, "0a 09 000000000009 06 fffe");
   expect_frame(TallyFrame{1, 2, 3, 4, 5, 6, 7},
                "0b 14 0001 0002 0003 00000004 00000005 00000006 0007");
-  expect_frame(TwinFrame{9, 1, {0, 64}, 0, 7, 2}, "09 0e 09 000000000001 00 40 0000 0007 02");
+  expect_frame(TunnelProbeFrame{9, 1, {0, 64}, 0, 7, 2},
+               "09 0e 09 000000000001 00 40 0000 0007 02");
   expect_frame(AnswerFrame{9, Verdict::kAccepted, 1ms, 0}, "0a 0a 000000000009 00 0001 00");
   expect_frame(LinkFrame{1, true, "wwan0"}, "0c 07 01 15 7777616e30");
   expect_frame(LinkFrame{}, "0c 02 04 00");
@@ -132,7 +133,7 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(ChallengeEchoFrame{0x010203}, "0e 03 010203");
   expect_frame(SideAckFrame{9, {0x0102, 0ms, {}, 1, {1, 2, 3}}}, "0f 08 09 21 0102 00 01 02 03");
   EXPECT_EQ(hex(encode({1, 1, 3, 4, 5})), "0100000001000003000000000000000400000005");
-  EXPECT_EQ(hex(encode({1, kProves, 3, 4, 5, CatcherId{6, 7}})),
+  EXPECT_EQ(hex(encode({1, kProves, 3, 4, 5, ResponderId{6, 7}})),
             "0100000002000003000000000000000400000005000006000007");
 }
 

@@ -43,7 +43,7 @@ TEST(LinkChoice, ALinkThatKeepsRelapsingIsTrustedEverLater) {
   Time now{};
   const auto time_until_carrier_is = [&](uint8_t id) {
     const Time start = now;
-    for (choice.update(links, now); choice.carrier() != id; choice.update(links, now)) now += 10ms;
+    for (choice.update(links, now); choice.active() != id; choice.update(links, now)) now += 10ms;
     return now - start;
   };
   for (const Duration probation : {300ms, 600ms, 1200ms}) {
@@ -60,7 +60,7 @@ TEST(LinkChoice, TheSpareSharesNoLinkWithTheCarrierIfItCan) {
   links[1].here = 0;
   LinkChoice choice;
   choice.update(links, Time(0s));
-  EXPECT_EQ(choice.spare(), 2);
+  EXPECT_EQ(choice.backup(), 2);
 }
 
 TEST(LinkChoice, AStandInIsDoubtedOnlyIfItsAcksComeTooLateForACopy) {
@@ -71,7 +71,7 @@ TEST(LinkChoice, AStandInIsDoubtedOnlyIfItsAcksComeTooLateForACopy) {
     EXPECT_FALSE(choice.doubts(links[0], links[1], 100ms, Time(2s)));
     links[0].answering = false;
     for (const Time now : {Time(2s), Time(3s)}) choice.update(links, now);
-    ASSERT_EQ(choice.carrier(), 1);
+    ASSERT_EQ(choice.active(), 1);
     EXPECT_EQ(choice.doubts(links[1], links[0], 100ms, Time(4s)), round_trip > 100ms);
   }
 }

@@ -1,6 +1,6 @@
-// Probes from anyone, and twins, answers, tallies and proven flows from a peer. The peer may
-// deliver only with headers that a probe has come with, and gets no flow, since it never sees our
-// probes.
+// Probes from anyone, and tunnel_probes, answers, tallies and proven flows from a peer. The peer
+// may deliver only with headers that a probe has come with, and gets no flow, since it never sees
+// our probes.
 #include "tests/support/rogue_peer.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
@@ -24,7 +24,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
       probed.insert(key);
       rogue.probe(key, number);
     } else if (action % 8 == 1) {
-      rogue.send(wire::TwinFrame{open.flow, wire::digest_of(number), {in.u8(), in.u8()}, in.u16()});
+      rogue.send(
+          wire::TunnelProbeFrame{open.flow, wire::digest_of(number), {in.u8(), in.u8()}, in.u16()});
     } else if (action % 8 == 2) {
       rogue.send(open, wire::DataFrame{open.flow, in.u8(), false, std::nullopt, 0, payload});
     } else if (action % 8 == 3) {

@@ -24,9 +24,9 @@ struct Proving : sim::Testbed {
   bool chance(double probability) { return std::bernoulli_distribution(probability)(dice); }
 
   // Of host 0's one direct flow.
-  std::optional<Detour> detour() {
+  std::optional<BypassReason> cause() {
     const std::vector<DirectFlow> flows = host(0).status().direct_flows;
-    return flows.size() == 1 ? std::optional(flows[0].detour) : std::nullopt;
+    return flows.size() == 1 ? std::optional(flows[0].cause) : std::nullopt;
   }
 
   std::mt19937_64 dice;

@@ -18,13 +18,13 @@ RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust, uint32_t featur
   wire::Greeting hello{.features = features, .index = 1, .instance = 1};
   if (policy.capture == CaptureMode::kDevice) {
     hello.features |= wire::kProves;
-    hello.catcher.emplace();
+    hello.responder.emplace();
   }
   send_raw(make_initiation(wire::encode(hello)));
   const Bytes response = *wire::HandshakeMac(own_.public_key).unwrap(datagrams.at(0));
   const wire::Greeting answer = *wire::decode_greeting(*handshake_->read_response(response));
   index_ = answer.index;
-  catcher_ = answer.catcher.value_or(wire::CatcherId{});
+  responder_ = answer.responder.value_or(wire::ResponderId{});
   keys_ = handshake_->split();
   send(wire::PingFrame{});
 }
@@ -59,7 +59,7 @@ void RoguePeer::send_frames(Bytes frames) {
 }
 
 void RoguePeer::probe(const FlowKey& key, wire::Token token) {
-  const auto payload = wire::encode(wire::Probe{catcher_, token});
+  const auto payload = wire::encode(wire::Probe{responder_, token});
   engine_->handle_probe({key, 0, 60, payload}, {sim::Device::kIndex}, now_);
   deadline_ = engine_->poll(now_);
 }

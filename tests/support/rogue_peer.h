@@ -65,7 +65,7 @@ class RoguePeer : private Output {
   std::unique_ptr<Engine> engine_;
   std::optional<noise::Handshake> handshake_;
   noise::TransportKeys keys_;
-  wire::CatcherId catcher_;
+  wire::ResponderId responder_;
   uint32_t index_ = 0;
   uint32_t number_ = 0;
 };

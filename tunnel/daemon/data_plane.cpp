@@ -32,7 +32,7 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
     throw UserError(
         fmt::format("{}; `capture: routed` in the policy does without it", error.what()));
   }
-  pulse_.emplace(tun_.name, tun_.index, policy.listen_port, devices_.log_group());
+  liveness_.emplace(tun_.name, tun_.index, policy.listen_port, devices_.log_group());
   watcher_.emplace([this] { return routed_.netlink_port(); }, [this] { repair_routing(); });
 }
 
@@ -89,7 +89,7 @@ bool DataPlane::step(Time limit) {
   if (devices_.has_taken_more() || batch_packets_ > 0) heartbeats_.on_call_packet(now_);
   batch_packets_ = 0;
   gathering_.on_batch(now_);
-  io_->allow_trains(gathering_.active());
+  io_->allow_gso(gathering_.active());
   return events;
 }
 

@@ -8,7 +8,7 @@
 #include "tunnel/daemon/longest_pause.h"
 #include "tunnel/daemon/snapshot.h"
 #include "tunnel/linux/device/device_capture.h"
-#include "tunnel/linux/pulse_table.h"
+#include "tunnel/linux/liveness_rules.h"
 #include "tunnel/linux/routed/capture.h"
 
 namespace fectun {
@@ -98,7 +98,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   RoutedCapture routed_;
   wire::IpParser parser_;
   wire::IpBuilder builder_;
-  std::optional<PulseTable> pulse_;
+  std::optional<LivenessRules> liveness_;
   Heartbeats heartbeats_;
   Gathering gathering_;
   LongestPause pauses_;

@@ -56,8 +56,8 @@ Json direct_flow_json(const DirectFlow& flow) {
       {"destination", flow.key.destination.text()},
       {"rule", flow.rule},
       {"device", text_or_null(device.data())},
-      {"cause", name_of(flow.detour)},
-      {"verdict", flow.detour == Detour::kRefused ? Json(name_of(flow.verdict)) : Json()},
+      {"cause", name_of(flow.cause)},
+      {"verdict", flow.cause == BypassReason::kRefused ? Json(name_of(flow.verdict)) : Json()},
       {"reason", flow.reason()},
   };
 }

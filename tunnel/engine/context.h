@@ -2,34 +2,35 @@
 #pragma once
 
 #include "fec/stream_encoder.h"
-#include "tunnel/base/trail.h"
+#include "tunnel/base/prefetch_list.h"
 #include "tunnel/engine/local_links.h"
 #include "tunnel/engine/nat_table.h"
 #include "tunnel/engine/output.h"
-#include "tunnel/engine/proof/tethers.h"
+#include "tunnel/engine/proof/migrations.h"
 #include "tunnel/engine/proof/watchlist.h"
-#include "tunnel/engine/roster.h"
-#include "tunnel/engine/session/turns.h"
+#include "tunnel/engine/session/handshake_rate_limit.h"
+#include "tunnel/policy/roster.h"
 
 namespace fectun {
 
-// Peers share no state but `nat`, `watchlist`, `tethers`, `turns`, the trails and `peers_up`. A
-// packet of a running flow changes only its own entries, and a trail, which is only a hint.
+// Peers share no state but `nat`, `watchlist`, `migrations`, `handshake_limit`, the trails and
+// `peers_up`. A packet of a running flow changes only its own entries, and a prefetch, which is
+// only a hint.
 struct Context {
   Output& output;
   DeviceOutput& devices;
   RandomSource random;
   std::shared_ptr<const Roster> roster;
   uint64_t hash_seed = random_number(random);
-  uint32_t catcher_id = static_cast<uint32_t>(random_number(random) >> 40);
+  uint32_t responder_id = static_cast<uint32_t>(random_number(random) >> 40);
   NatTable nat{output, hash_seed};
   Watchlist watchlist{devices, hash_seed};
 
   LocalLinks links{};
-  Tethers tethers{devices, links, hash_seed};
-  Turns turns{};
-  Trail outbound_trail{};
-  Trail inbound_trail{};
+  Migrations migrations{devices, links, hash_seed};
+  HandshakeRateLimit handshake_limit{};
+  PrefetchList outbound_prefetch{};
+  PrefetchList inbound_prefetch{};
   size_t peers_up = 0;
   fec::StreamEncoder::Scratch scratch{};
 

@@ -27,13 +27,13 @@ struct Sighting {
 };
 
 // A flow that was proven on one of the policy's links.
-struct Tether {
+struct MigrationRule {
   FlowKey before_nat;      // this host's source NAT
   uint32_t device = 0;     // the link's; 0 while it may come back there with other headers
   bool is_own = false;     // its sender is on this host, and may get another source by another link
   bool is_exempt = false;  // it is no such flow, but would be mistaken for one at that device
 
-  auto operator<=>(const Tether&) const = default;
+  auto operator<=>(const MigrationRule&) const = default;
 };
 
 class DeviceOutput {
@@ -51,7 +51,7 @@ class DeviceOutput {
   virtual void set_watched(const Address& destination, bool watched) = 0;
 
   // Takes the flow at any other link too.
-  virtual void set_tethered(const Tether& flow, bool tethered) = 0;
+  virtual void set_migration_rule(const MigrationRule& flow, bool tethered) = 0;
   // Keeps its packets coming to that device's hook, should the gateway there stop answering.
   virtual void set_anchored(const FlowKey& flow, uint32_t device, bool anchored) = 0;
   // Lets sockets send from this address, and hear on it, even after its link has lost it.

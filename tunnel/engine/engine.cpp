@@ -26,7 +26,7 @@ void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
 void Engine::set_devices(DeviceStates devices, Time now) {
   devices_ = std::move(devices);
   context_.links.update(policy().links, devices_);
-  context_.tethers.on_links_change(now);
+  context_.migrations.on_links_change(now);
   peers_.on_links_change(now);
 }
 
@@ -43,11 +43,11 @@ void Engine::yield_port(const FlowKey& reply, Time now) {
 }
 
 void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
-  if (!context_.tethers.empty() && send_tethered(packet, framing, now)) return;
+  if (!context_.migrations.empty() && send_tethered(packet, framing, now)) return;
   context_.watchlist.forget_released(now);
   Watchlist::Holding* holding = context_.watchlist.find(packet.key);
   if (holding != nullptr) {
-    context_.outbound_trail.note(*holding);
+    context_.outbound_prefetch.note(*holding);
     holding->follow(framing);
     if (holding->released == kNever)
       return peers_.touch(holding->peer, now).prover().send(packet, framing, now);
@@ -59,7 +59,7 @@ void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
 }
 
 bool Engine::send_tethered(const UdpPacket& packet, const Framing& framing, Time now) {
-  const FlowKey* proven = context_.tethers.trace({packet.key}, now);
+  const FlowKey* proven = context_.migrations.trace({packet.key}, now);
   if (proven == nullptr) return false;
   UdpPacket original = packet;
   original.key = *proven;
@@ -81,7 +81,7 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
     if (sighting.place == Sighting::Place::kElsewhere) return;
     const FlowKey* proven = sighting.place == Sighting::Place::kIpsec
                                 ? nullptr
-                                : context_.tethers.trace({key, sighting.framing.device}, now);
+                                : context_.migrations.trace({key, sighting.framing.device}, now);
     if (proven != nullptr) {
       const FlowKey flow = *proven;  // news may end the tether that holds it
       return peers_.touch(context_.watchlist.find(flow)->peer, now)
@@ -100,8 +100,8 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
 
 void Engine::handle_probe(const UdpPacket& packet, const Framing& framing, Time now) {
   const std::optional<wire::Probe> probe = wire::decode_probe(packet.payload);
-  if (!probe || probe->catcher.daemon != context_.catcher_id) return;
-  if (const std::optional<uint32_t> sender = peers_.with_index(probe->catcher.peer))
+  if (!probe || probe->responder.daemon != context_.responder_id) return;
+  if (const std::optional<uint32_t> sender = peers_.with_index(probe->responder.peer))
     peers_.touch(*sender, now).on_probe(probe->token, packet, framing, now);
 }
 
@@ -110,7 +110,7 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
   Reader in(datagram);
   const wire::Preamble preamble = wire::read_preamble(in);
   const auto [type, index, path] = preamble;
-  const std::optional<uint32_t> receiver = peers_.with_index(index >> Sessions::kTagBits);
+  const std::optional<uint32_t> receiver = peers_.with_index(index >> Keyring::kTagBits);
   bool accepted = false;
   if (in.ok() && datagram.size() <= wire::kMaxDatagramSize) {
     if (type == wire::MessageType::kInitiation) {

@@ -10,7 +10,7 @@ class Engine {
   Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
          const KeyPair& identity, Time now);
 
-  // The roster must have been made from roster(). Peers that keep their ids keep their sessions
+  // The roster must have been made from roster(). Peers that keep their ids keep their keyring
   // and flows. It holds at once, though idle peers learn of it over the next polls.
   void adopt(std::shared_ptr<const Roster> roster, Time now);
   bool has_adopted() const { return peers_.has_adopted(); }
@@ -32,7 +32,7 @@ class Engine {
   // A captured packet. Its framing does not name the device.
   void handle_packet(const UdpPacket& packet, const Framing& framing, Time now);
   void handle_sighting(const Sighting& sighting, Time now);
-  // A packet that has arrived at a device, and starts as the probes for catcher_id() do.
+  // A packet that has arrived at a device, and starts as the probes for responder_id() do.
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
   // ICMP's word that nothing listens at `remote`, with the start of the datagram that it quotes.
@@ -58,7 +58,7 @@ class Engine {
   const std::shared_ptr<const Roster>& roster() const { return context_.roster; }
   const Policy& policy() const { return context_.policy(); }
   const LocalLinks& links() const { return context_.links; }
-  uint32_t catcher_id() const { return context_.catcher_id; }
+  uint32_t responder_id() const { return context_.responder_id; }
   size_t peers_up() const { return context_.peers_up; }
   // Null if there is no such peer.
   const Peer* find_peer(std::string_view name, Time now);

@@ -43,7 +43,7 @@ bool Engine::handle_response(uint32_t index, Bytes datagram, const Route& route,
 }
 
 Peer* Engine::awaiting_response(uint32_t index, Time now) {
-  const std::optional<uint32_t> id = peers_.with_index(index >> Sessions::kTagBits);
+  const std::optional<uint32_t> id = peers_.with_index(index >> Keyring::kTagBits);
   Peer* peer = id ? &peers_.touch(*id, now) : nullptr;
   return peer != nullptr && peer->handshaker().awaits_response(index) ? peer : nullptr;
 }

@@ -16,15 +16,15 @@ Overloaded(Handlers...) -> Overloaded<Handlers...>;
 
 Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number)
     : policy_(std::move(policy)),
-      sessions_(index),
-      paths_(context, policy_, sessions_, counters_, first_number),
+      keyring_(index),
+      paths_(context, policy_, keyring_, counters_, first_number),
       context_{context, id, policy_, paths_, counters_},
-      handshaker_(context, policy_, sessions_, paths_),
+      handshaker_(context, policy_, keyring_, paths_),
       presumption_(context_),
       sender_(context_),
       prover_(context_, sender_, presumption_, judge_),
-      catcher_(context_, judge_, prover_),
-      receiver_(context_, catcher_, presumption_) {}
+      responder_(context_, judge_, prover_),
+      receiver_(context_, responder_, presumption_) {}
 
 void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
   if (ways() != Ways::kRouted) return context_.engine.output.bypass(packet);
@@ -38,12 +38,12 @@ void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time 
 }
 
 void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
-  if (ways() == Ways::kProven && !leaving_) catcher_.on_probe(token, packet, framing, now);
+  if (ways() == Ways::kProven && !leaving_) responder_.on_probe(token, packet, framing, now);
 }
 
 bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
                         Time now) {
-  const Session* session = sessions_.find(preamble.receiver);
+  const SessionKeys* session = keyring_.find(preamble.receiver);
   Reader header(datagram.subspan(wire::kPreambleSize));
   const uint32_t wire_number = header.u32();
   if (session == nullptr || !header.ok()) return false;
@@ -62,16 +62,16 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   if (restarted) on_restart(session->remote, now);
   Path* path = paths_.admit(id, wire_number, now);
   if (path == nullptr) return true;
-  const std::optional<int64_t> number = path->receipts().check(wire_number);
+  const std::optional<int64_t> number = path->acks().check(wire_number);
   if (!number) return false;
 
-  const bool we_called = session == sessions_.answered();
+  const bool we_dialled = session == keyring_.answered();
   // Only one who receives there can confirm the handshake that we answered.
-  const Response* response = sessions_.response_with(*session);
+  const Response* response = keyring_.response_with(*session);
   const bool shook_hands = response != nullptr && response->to == route.remote;
-  const bool confirmed = sessions_.on_authentic(*session, follows(), now);
-  if (*number > path->receipts().newest()) {
-    Paths::Trust trust = confirmed && we_called ? Paths::Trust::kWeCalled : Paths::Trust::kNone;
+  const bool confirmed = keyring_.on_authentic(*session, follows(), now);
+  if (*number > path->acks().newest()) {
+    Paths::Trust trust = confirmed && we_dialled ? Paths::Trust::kWeDialled : Paths::Trust::kNone;
     if (shook_hands) trust = Paths::Trust::kShookHands;
     follow(*path, route, trust, now);
   }
@@ -85,16 +85,16 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   if (confirmed) {
     ++counters_.handshakes;
     wants_new_keys_ = false;
-    if (we_called) homing_.on_handshake();
+    if (we_dialled) redial_.on_handshake();
     handshaker_.cancel();
-    remote_ = sessions_.current()->remote;
+    remote_ = keyring_.current()->remote;
     choose_ways(now);
     path->go_up(now);
     go_up(now);
   }
 
   const Urgency urgency = handle_frames(frames, *number, arrival);
-  const bool shows_hole = *number > path->receipts().newest() + 1;
+  const bool shows_hole = *number > path->acks().newest() + 1;
   path->on_received(*number, urgency, tos, now);
   if (shows_hole && urgency == Urgency::kPrompt) paths_.report_hole(*path, now);
   // This confirms the keys to the other end too, and measures the round trip.
@@ -103,7 +103,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
 }
 
 void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now) {
-  const Session* session = sessions_.current();
+  const SessionKeys* session = keyring_.current();
   if (session != nullptr && session->remote.index == preamble.receiver)
     paths_.on_refusal(remote, preamble.path, number, now);
 }
@@ -111,9 +111,9 @@ void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t 
 void Peer::follow(Path& path, const Route& route, Paths::Trust trust, Time now) {
   if (path.is_up() && route.remote != path.route().remote && move_notices_.allow(now))
     context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
-  const bool was_home = route.remote != path.route().remote && is_home();
+  const bool was_at_endpoint = route.remote != path.route().remote && is_at_endpoint();
   if (!paths_.follow(path, route, trust, now)) return;
-  if (was_home && !is_home()) homing_.on_leaving(now);
+  if (was_at_endpoint && !is_at_endpoint()) redial_.on_leaving(now);
   if (path.id() == 0) presumption_.clear();
   update_leads();
 }
@@ -129,7 +129,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
   const auto wants = [&](Urgency wanted) { urgency = std::max(urgency, wanted); };
   const Overloaded handle{
       [&](const wire::DataFrame& frame) {
-        // Nothing more is done for a packet that has been copied to a spare.
+        // Nothing more is done for a packet that has been copied to a backup.
         const bool prompt = frame.resendable && (!frame.copy || receiver_.is_usual(path));
         wants(prompt ? Urgency::kPrompt : Urgency::kLazy);
         receiver_.on_data(frame, arrival);
@@ -153,14 +153,14 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](wire::PingFrame) { wants(Urgency::kAtOnce); },
       [&](wire::GoodbyeFrame) {
         go_down("it said goodbye", now);
-        sessions_.clear();
+        keyring_.clear();
       },
       [&](wire::EcnTestFrame) {
         path.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
       },
       [&](wire::EcnEchoFrame frame) { path.ecn().on_test_arrived(frame.bits, now); },
-      [&](const wire::TwinFrame& frame) {
-        if (ways() == Ways::kProven) catcher_.on_twin(frame, now);
+      [&](const wire::TunnelProbeFrame& frame) {
+        if (ways() == Ways::kProven) responder_.on_tunnel_probe(frame, now);
       },
       [&](const wire::AnswerFrame& frame) { prover_.on_answer(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
@@ -209,8 +209,9 @@ void Peer::choose_ways(Time now) {
     context_.ways = ways;
     context_.engine.output.capture_changed(id());
   }
-  prover_.set_catcher(
-      is_up() ? std::optional(remote_->catcher.value_or(wire::CatcherId{})) : std::nullopt, now);
+  prover_.set_responder(
+      is_up() ? std::optional(remote_->responder.value_or(wire::ResponderId{})) : std::nullopt,
+      now);
 }
 
 void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
@@ -239,7 +240,7 @@ void Peer::update_leads() {
 void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   remote_ = greeting;
   prover_.on_restart(now);
-  catcher_.clear();
+  responder_.clear();
   presumption_.clear();
   judge_ = {};
   for (Path* path : paths_.open()) path->guard().set_ceiling(kUnlimited);
@@ -250,7 +251,7 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
 }
 
 void Peer::go_up(Time now) {
-  if (is_up() || leaving_ || sessions_.current() == nullptr || !paths_.any_up()) return;
+  if (is_up() || leaving_ || keyring_.current() == nullptr || !paths_.any_up()) return;
   state_ = PeerState::kUp;
   ++context_.engine.peers_up;
   handshaker_.cancel();
@@ -274,16 +275,16 @@ void Peer::go_down(std::string_view reason, Time now) {
   context_.log(leaving_ ? Severity::kNotice : Severity::kWarning,
                fmt::format("down ({}); its traffic {}", reason,
                            drops ? "is dropped" : "takes the direct path"));
-  prover_.set_catcher(std::nullopt, now);
+  prover_.set_responder(std::nullopt, now);
   if (ways() == Ways::kRouted) context_.engine.output.capture_changed(id());
 }
 
 Time Peer::poll(Time now) {
-  sessions_.expire(paths_.sealed(), now);
-  if (sessions_.current() == nullptr) go_down("no valid keys", now);
+  keyring_.expire(paths_.sealed(), now);
+  if (keyring_.current() == nullptr) go_down("no valid keys", now);
   paths_.review(now);
   if (!paths_.any_up())
-    go_down(paths_.carrier().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
+    go_down(paths_.active().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
   if (seeks_newcomer_ && now < paths_.suspects_newcomer_at()) {
     seeks_newcomer_ = false;
     handshaker_.cancel();
@@ -291,19 +292,19 @@ Time Peer::poll(Time now) {
   sender_.run_timers(now);
   receiver_.run_timers(now);
   prover_.run_timers(now);
-  catcher_.run_timers(now);
-  const Time paths_due = paths_.flush(!leaving_ && sessions_.current() != nullptr, now);
+  responder_.run_timers(now);
+  const Time paths_due = paths_.flush(!leaving_ && keyring_.current() != nullptr, now);
   if (now >= next_handshake(now)) shake_hands(now);
   return std::min({paths_due, sender_.next_deadline(), receiver_.next_deadline(),
-                   prover_.next_deadline(), catcher_.next_deadline(), next_handshake(now)});
+                   prover_.next_deadline(), responder_.next_deadline(), next_handshake(now)});
 }
 
 void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
-  const Session* session = sessions_.current();
+  const SessionKeys* session = keyring_.current();
   if (session != nullptr && !policy.has_key(session->remote_key)) {
     say_goodbye(now);
     leaving_ = false;
-    sessions_.clear();
+    keyring_.clear();
   }
   // Only a handshake tells the peer of our features.
   const Policy& own = context_.engine.policy();
@@ -320,7 +321,7 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
       dialer_.set_addresses(endpoint, {{*address, endpoint.port}});
   }
   list_addresses();
-  sessions_.drop_revoked(policy_);
+  keyring_.drop_revoked(policy_);
   on_links_change(now);
   choose_ways(now);
   prover_.apply_policy(now);
@@ -330,7 +331,7 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
 }
 
 void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
-  if (sessions_.current() != nullptr) paths_.on_network_change(is_local, now);
+  if (keyring_.current() != nullptr) paths_.on_network_change(is_local, now);
 }
 
 void Peer::on_links_change(Time now) {
@@ -342,7 +343,7 @@ void Peer::say_goodbye(Time now) {
   leaving_ = true;
   handshaker_.cancel();
   for (Path* path : paths_.open()) {
-    for (int i = 0; i < kGoodbyes && sessions_.current() != nullptr; ++i) {
+    for (int i = 0; i < kGoodbyes && keyring_.current() != nullptr; ++i) {
       path->flush(now);
       path->send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
     }
@@ -353,7 +354,7 @@ void Peer::say_goodbye(Time now) {
 
 void Peer::end_flows(Time now) {
   receiver_.end_flows(now);
-  catcher_.clear();
+  responder_.clear();
   prover_.end_flows(now);
   sender_.end_flows();
 }

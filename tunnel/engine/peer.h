@@ -6,9 +6,9 @@
 #include "tunnel/engine/send/sender.h"
 #include "tunnel/engine/session/backoff.h"
 #include "tunnel/engine/session/dialer.h"
+#include "tunnel/engine/session/duplicate_key_check.h"
 #include "tunnel/engine/session/handshaker.h"
-#include "tunnel/engine/session/homing.h"
-#include "tunnel/engine/session/rivalry.h"
+#include "tunnel/engine/session/redial.h"
 
 namespace fectun {
 
@@ -53,12 +53,12 @@ class Peer {
   bool is_captured() const {
     return ways() == Ways::kRouted && (is_up() || policy_.when_down == WhenDown::kDrop);
   }
-  bool heard_lately(Time now) const { return paths_.carrier().liveness().heard_lately(now); }
+  bool heard_lately(Time now) const { return paths_.active().liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
   bool has_remote(const Endpoint& remote) const { return paths_.has_remote(remote); }
-  const Route& route() const { return paths_.carrier().route(); }
+  const Route& route() const { return paths_.active().route(); }
   const std::vector<Endpoint>& addresses() const { return dialer_.addresses(); }
-  Duration round_trip() const { return paths_.carrier().round_trip(); }
+  Duration round_trip() const { return paths_.active().round_trip(); }
   const PeerCounters& counters() const { return counters_; }
   // The code of the outbound flow with the lowest id.
   fec::Code first_code() const;
@@ -83,14 +83,14 @@ class Peer {
   Time next_handshake(Time now) const;
   bool is_urgent(Time when) const { return is_up() || paths_.is_wanted(when); }
   void shake_hands(Time now);
-  Time gives_up_calling() const;
+  Time gives_up_dialling() const;
   bool follows() const;
-  bool is_home() const;
-  bool calls_home(Time now) const;
+  bool is_at_endpoint() const;
+  bool redials(Time now) const;
 
   PeerPolicy policy_;
   PeerCounters counters_;
-  Sessions sessions_;
+  Keyring keyring_;
   Paths paths_;
   PeerContext context_;
   Handshaker handshaker_;
@@ -100,7 +100,7 @@ class Peer {
   Presumption presumption_;
   Sender sender_;
   Prover prover_;
-  Catcher catcher_;
+  ProbeResponder responder_;
   Receiver receiver_;
 
   PeerState state_ = PeerState::kConnecting;
@@ -109,8 +109,8 @@ class Peer {
   bool wants_new_keys_ = false;
   bool seeks_newcomer_ = false;  // by the handshake that is under way
   std::optional<wire::Greeting> remote_;
-  Rivalry rivalry_;
-  Homing homing_;
+  DuplicateKeyCheck duplicate_key_;
+  Redial redial_;
   std::optional<Duplicate> duplicate_;
   Throttle duplicate_warnings_{10min};
   Throttle handovers_{10s};

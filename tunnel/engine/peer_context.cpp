@@ -3,7 +3,7 @@
 namespace fectun {
 
 uint32_t PeerContext::exit() {
-  const Route& route = paths.carrier().route();
+  const Route& route = paths.active().route();
   if (route.device != 0) return engine.devices.is_capturing() ? route.device : 0;
   // A peer that has just moved is taken to be behind the same device, until that is known.
   return last_exit = engine.devices.exit_towards(route.remote).value_or(last_exit);
@@ -22,7 +22,7 @@ Address PeerContext::outer_address(const Address& claimed) const {
   for (const Path* path : paths.open()) {
     if (path->is_validated() && path->route().remote.address == claimed) return claimed;
   }
-  return paths.carrier().route().remote.address;
+  return paths.active().route().remote.address;
 }
 
 Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const {

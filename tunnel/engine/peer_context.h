@@ -35,8 +35,8 @@ struct PeerContext {
   uint32_t exit();
   // Whether the tunnel uses this device, on any of its paths.
   bool leaves_by(uint32_t device);
-  Duration round_trip() const { return paths.carrier().round_trip(); }
-  bool knows_auto_delivery() const { return paths.carrier().peer_has(wire::kKnowsAutoDelivery); }
+  Duration round_trip() const { return paths.active().round_trip(); }
+  bool knows_auto_delivery() const { return paths.active().peer_has(wire::kKnowsAutoDelivery); }
   // The address to show for a peer behind NAT, which calls its own `claimed`.
   Address outer_address(const Address& claimed) const;
 

@@ -30,9 +30,9 @@ PeerStatus Peer::status() const {
   } else if (!addresses().empty()) {
     status.endpoint = addresses().front();
   }
-  if (paths_.carrier().ledger().round_trip().known()) status.round_trip = round_trip();
-  status.path_mtu = paths_.carrier().mtu().size();
-  status.congested = paths_.carrier().guard().holding_back();
+  if (paths_.active().history().round_trip().known()) status.round_trip = round_trip();
+  status.path_mtu = paths_.active().mtu().size();
+  status.congested = paths_.active().guard().holding_back();
   describe_links(paths_, context_.engine.links, status);
   status.ways = ways();
   status.duplicate = duplicate_;
@@ -55,7 +55,7 @@ std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& sta
     flow.released = ways() != Ways::kRouted && !prover_.has_taken(flow.key);
     if (!flow.released && is_up() && outbound->is_refused() &&
         policy_.when_down == WhenDown::kBypass)
-      status.direct_flows.push_back({flow.key, flow.rule, Detour::kRefused, flow.verdict});
+      status.direct_flows.push_back({flow.key, flow.rule, BypassReason::kRefused, flow.verdict});
   }
   for (wire::FlowId id = first; id < std::min(end, receiver_.flows().id_limit()); ++id) {
     if (const InboundFlow* flow = receiver_.flows().find(id))

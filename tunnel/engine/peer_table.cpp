@@ -3,7 +3,7 @@
 namespace fectun {
 namespace {
 
-constexpr int kPeerIndexBits = 24 - Sessions::kTagBits;
+constexpr int kPeerIndexBits = 24 - Keyring::kTagBits;
 // In one poll: about 0.2 ms of each.
 constexpr int kMostTold = 16;
 constexpr int kMostLookedAt = 1024;

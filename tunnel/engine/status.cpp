@@ -22,39 +22,39 @@ std::string_view name_of(Ways ways) {
   return kNames[static_cast<size_t>(ways)];
 }
 
-std::string_view name_of(Detour detour) {
+std::string_view name_of(BypassReason cause) {
   constexpr auto kNames = std::to_array<std::string_view>(
       {"peer_down", "proving", "unanswered", "slower", "lossier", "other_device", "ipsec",
        "refused", "cannot_prove", "over_limit", "not_routed", "link_down"});
-  return kNames[static_cast<size_t>(detour)];
+  return kNames[static_cast<size_t>(cause)];
 }
 
 std::string DirectFlow::reason() const {
-  switch (detour) {
-    case Detour::kPeerDown:
+  switch (cause) {
+    case BypassReason::kPeerDown:
       return "the peer is not up";
-    case Detour::kProving:
+    case BypassReason::kProving:
       return "its probes are on their way";
-    case Detour::kUnanswered:
+    case BypassReason::kUnanswered:
       return "its probes do not reach the peer's daemon";
-    case Detour::kSlower:
+    case BypassReason::kSlower:
       return "the tunnel is slower than the direct path";
-    case Detour::kLossier:
+    case BypassReason::kLossier:
       return "the tunnel lost more than the direct path";
-    case Detour::kOtherDevice:
+    case BypassReason::kOtherDevice:
       return "it leaves by another device than the tunnel";
-    case Detour::kLinkDown:
+    case BypassReason::kLinkDown:
       return "the tunnel does not work on the link that it takes";
-    case Detour::kIpsec:
+    case BypassReason::kIpsec:
       return "IPsec encrypts it before it reaches the device";
-    case Detour::kRefused:
+    case BypassReason::kRefused:
       return fmt::format("the peer refuses it: {}", describe(verdict));
-    case Detour::kCannotProve:
+    case BypassReason::kCannotProve:
       return "the peer answers no probes (it runs 1.0.0, or has `capture: routed`), and the flow "
              "is not between the tunnel's own untranslated addresses";
-    case Detour::kOverLimit:
+    case BypassReason::kOverLimit:
       return "this end is at its limit of flows (max_flows)";
-    case Detour::kNotRouted:
+    case BypassReason::kNotRouted:
       return "it is neither to the peer's networks nor a reply to it, or max_flows is reached";
   }
   return "";

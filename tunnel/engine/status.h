@@ -31,7 +31,7 @@ enum class Ways : uint8_t {
 std::string_view name_of(Ways ways);
 
 // Why a flow that a rule names takes the direct path.
-enum class Detour : uint8_t {
+enum class BypassReason : uint8_t {
   kPeerDown,
   kProving,
   kUnanswered,
@@ -45,13 +45,13 @@ enum class Detour : uint8_t {
   kNotRouted,
   kLinkDown,
 };
-std::string_view name_of(Detour detour);
+std::string_view name_of(BypassReason cause);
 
 struct DirectFlow {
   FlowKey key;
   std::string rule;
-  Detour detour{};
-  wire::Verdict verdict{};  // for Detour::kRefused
+  BypassReason cause{};
+  wire::Verdict verdict{};  // for BypassReason::kRefused
   uint32_t device = 0;
 
   std::string reason() const;

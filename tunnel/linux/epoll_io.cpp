@@ -58,7 +58,7 @@ class EpollIo : public PacketIo {
   void submit(std::span<Queued> queue) override {
     for (Queued& queued : queue) {
       if (queued.segment_size != 0) {
-        send_train(queued);
+        send_gso_batch(queued);
       } else if (!queued.is_message) {
         // It fails only while the device is down, and the packet is then lost like any other.
         std::ignore = write(queued.fd, queued.bytes.iov_base, queued.bytes.iov_len);

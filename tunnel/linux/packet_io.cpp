@@ -8,7 +8,7 @@ namespace {
 constexpr size_t kArenaSize = size_t{256} << 10;
 // Smaller datagrams are pings and lone packets, which must not share one fate.
 constexpr size_t kShortestSegment = 500;
-// A train may pass a queue or a filter on this host as one packet.
+// A batch may pass a queue or a filter on this host as one packet.
 constexpr size_t kMostSegments = 16;
 
 }  // namespace
@@ -31,7 +31,7 @@ void PacketIo::send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes b
 }
 
 void PacketIo::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
-  if (join_train(route, tos, datagram)) return;
+  if (join_gso_batch(route, tos, datagram)) return;
   last_route_ = route;
   last_tos_ = tos;
   Queued& queued = enqueue_message(descriptors_.socket, {}, datagram);
@@ -39,9 +39,8 @@ void PacketIo::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
   write_control(route, tos, queued.control, queued.message);
 }
 
-bool PacketIo::join_train(const Route& route, uint8_t tos, Bytes datagram) {
-  if (!allows_trains_ || !kernel_takes_trains_ || queued_ == 0 || tos != last_tos_ ||
-      route != last_route_)
+bool PacketIo::join_gso_batch(const Route& route, uint8_t tos, Bytes datagram) {
+  if (!allows_gso_ || !kernel_has_gso_ || queued_ == 0 || tos != last_tos_ || route != last_route_)
     return false;
   Queued& last = queue_[queued_ - 1];
   const size_t length = last.bytes.iov_len;
@@ -58,16 +57,16 @@ bool PacketIo::join_train(const Route& route, uint8_t tos, Bytes datagram) {
   return true;
 }
 
-void PacketIo::send_train(Queued& train) {
-  msghdr whole = train.message;
-  write_segment_size(static_cast<uint16_t>(train.segment_size), whole);
-  if (sendmsg(train.fd, &whole, MSG_DONTWAIT) >= 0) return;
+void PacketIo::send_gso_batch(Queued& batch) {
+  msghdr whole = batch.message;
+  write_segment_size(static_cast<uint16_t>(batch.segment_size), whole);
+  if (sendmsg(batch.fd, &whole, MSG_DONTWAIT) >= 0) return;
   // IPsec says so, as does a device that cannot add checksums.
-  if (errno == EIO) kernel_takes_trains_ = false;
-  auto* const start = static_cast<uint8_t*>(train.bytes.iov_base);
-  for (size_t at = 0, end = train.bytes.iov_len; at < end; at += train.segment_size) {
-    train.bytes = {start + at, std::min(train.segment_size, end - at)};
-    if (sendmsg(train.fd, &train.message, MSG_DONTWAIT) < 0) note_send_error(errno);
+  if (errno == EIO) kernel_has_gso_ = false;
+  auto* const start = static_cast<uint8_t*>(batch.bytes.iov_base);
+  for (size_t at = 0, end = batch.bytes.iov_len; at < end; at += batch.segment_size) {
+    batch.bytes = {start + at, std::min(batch.segment_size, end - at)};
+    if (sendmsg(batch.fd, &batch.message, MSG_DONTWAIT) < 0) note_send_error(errno);
   }
 }
 

@@ -40,7 +40,7 @@ class PacketIo {
   void flush();
   // Lets the kernel take datagrams of one size and route together. That pays on a trunk, whose
   // datagrams are of many calls; a video frame's would share one fate at a filter, for no gain.
-  void allow_trains(bool allowed) { allows_trains_ = allowed; }
+  void allow_gso(bool allowed) { allows_gso_ = allowed; }
 
   // Sends what is queued, then waits. With `gather`, it sleeps through arrivals until the timeout.
   virtual void wait(Duration timeout, bool gather) = 0;
@@ -64,15 +64,15 @@ class PacketIo {
     SocketAddress address{};
     ControlData control{};
     size_t segment_size =
-        0;  // if it is a train: datagrams of this size, and perhaps a shorter last
+        0;  // if it is a batch: datagrams of this size, and perhaps a shorter last
   };
 
   // Must be done with the queue's memory when it returns.
   virtual void submit(std::span<Queued> queue) = 0;
   // Empties the queue. Its memory stays valid until more is queued.
   std::span<Queued> take_queue();
-  // At once, since the kernel may refuse a train whose datagrams it would send singly.
-  void send_train(Queued& train);
+  // At once, since the kernel may refuse a batch whose datagrams it would send singly.
+  void send_gso_batch(Queued& batch);
   void on_received(msghdr& message, Bytes bytes);
   void read_tun_until_empty();
   void note_send_error(int error);
@@ -82,7 +82,7 @@ class PacketIo {
   Handler& handler_;
 
  private:
-  bool join_train(const Route& route, uint8_t tos, Bytes datagram);
+  bool join_gso_batch(const Route& route, uint8_t tos, Bytes datagram);
   Queued& enqueue(int fd, Bytes head, Bytes body);
   Queued& enqueue_message(int fd, Bytes head, Bytes body);
 
@@ -93,8 +93,8 @@ class PacketIo {
   std::vector<uint8_t> tun_buffer_;
   Route last_route_;
   uint8_t last_tos_ = 0;
-  bool allows_trains_ = false;
-  bool kernel_takes_trains_ = true;
+  bool allows_gso_ = false;
+  bool kernel_has_gso_ = true;
   uint64_t send_errors_ = 0;
   int last_send_error_ = 0;
 };

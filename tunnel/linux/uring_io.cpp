@@ -202,7 +202,7 @@ class UringIo : public PacketIo {
     for (Queued& queued : queue) {
       if (queued.segment_size != 0) {
         if (io_uring_sq_ready(&ring_) > 0) io_uring_submit(&ring_);
-        send_train(queued);
+        send_gso_batch(queued);
         continue;
       }
       io_uring_sqe* entry = io_uring_get_sqe(&ring_);

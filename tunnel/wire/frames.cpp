@@ -27,7 +27,7 @@ enum Tagged : uint8_t {
   kEcnTest,
   kEcnEcho,
   kProvenOpen,
-  kTwin,
+  kTunnelProbe,
   kAnswer,
   kTally,
   kLink,
@@ -218,9 +218,9 @@ Frame read_tagged(Reader& in, uint8_t type) {
       return EcnTestFrame{};
     case kEcnEcho:
       return EcnEchoFrame{in.u8()};
-    case kTwin:
-      return TwinFrame{in.varint(), read_token(in), {in.u8(), in.u8()},
-                       in.u16(),    in.u16(),       read_link_tag(in)};
+    case kTunnelProbe:
+      return TunnelProbeFrame{in.varint(), read_token(in), {in.u8(), in.u8()},
+                              in.u16(),    in.u16(),       read_link_tag(in)};
     case kAnswer:
       return AnswerFrame{read_token(in), static_cast<Verdict>(in.u8()),
                          1ms * static_cast<int16_t>(in.u16()), read_link_tag(in)};
@@ -392,8 +392,8 @@ void write(Writer& out, EcnEchoFrame frame) {
   write_tagged(out, kEcnEcho, [&] { out.u8(frame.bits); });
 }
 
-void write(Writer& out, const TwinFrame& frame) {
-  write_tagged(out, kTwin, [&] {
+void write(Writer& out, const TunnelProbeFrame& frame) {
+  write_tagged(out, kTunnelProbe, [&] {
     out.varint(frame.proof);
     write_token(out, frame.digest);
     out.u8(frame.marks.tos);
@@ -415,7 +415,7 @@ void write(Writer& out, const AnswerFrame& frame) {
 
 void write(Writer& out, const TallyFrame& frame) {
   write_tagged(out, kTally, [&] {
-    for (const uint16_t count : {frame.races, frame.probes, frame.twins}) out.u16(count);
+    for (const uint16_t count : {frame.races, frame.probes, frame.tunnel_probes}) out.u16(count);
     for (const uint32_t count : {frame.packets, frame.arrived, frame.delivered}) out.u32(count);
     out.u16(frame.pairs);
   });

@@ -133,7 +133,7 @@ struct EcnEchoFrame {
 inline constexpr size_t kMaxSignalSize = 5;
 
 // Races a probe through the tunnel.
-struct TwinFrame {
+struct TunnelProbeFrame {
   ProofId proof = 0;
   Token digest = 0;
   Marks marks;  // with which the probe left
@@ -141,13 +141,13 @@ struct TwinFrame {
   uint16_t races = 0;        // a running count of tallied probes
   LinkTag link = kUnlisted;  // by which the probe left
 };
-inline constexpr size_t kMaxTwinSize = 20;
+inline constexpr size_t kMaxTunnelProbeSize = 20;
 
-// Says that both a probe and its twin have arrived.
+// Says that both a probe and its tunnel_probe have arrived.
 struct AnswerFrame {
   Token token = 0;
   Verdict verdict{};
-  std::chrono::milliseconds lag{};  // of the twin; negative if it came first
+  std::chrono::milliseconds lag{};  // of the tunnel_probe; negative if it came first
   LinkTag link = kUnlisted;         // by which the probe came
 };
 inline constexpr size_t kAnswerSize = 12;
@@ -156,7 +156,7 @@ inline constexpr size_t kAnswerSize = 12;
 struct TallyFrame {
   uint16_t races = 0;
   uint16_t probes = 0;
-  uint16_t twins = 0;
+  uint16_t tunnel_probes = 0;
   uint32_t packets = 0;
   uint32_t arrived = 0;  // at the first attempt
   uint32_t delivered = 0;
@@ -198,7 +198,7 @@ struct SkippedFrame {};
 
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
                            UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
-                           TwinFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
+                           TunnelProbeFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
                            ChallengeEchoFrame, SideAckFrame, SpanFrame>;
 
 // Clears in.ok() if the frame is malformed.
@@ -216,7 +216,7 @@ void write(Writer& out, PingFrame frame);
 void write(Writer& out, GoodbyeFrame frame);
 void write(Writer& out, EcnTestFrame frame);
 void write(Writer& out, EcnEchoFrame frame);
-void write(Writer& out, const TwinFrame& frame);
+void write(Writer& out, const TunnelProbeFrame& frame);
 void write(Writer& out, const AnswerFrame& frame);
 void write(Writer& out, const TallyFrame& frame);
 void write(Writer& out, const LinkFrame& frame);

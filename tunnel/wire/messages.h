@@ -55,7 +55,7 @@ struct Greeting {
   uint32_t index = 0;     // for the other end to put in its preambles
   uint64_t instance = 0;  // changes when the sender has lost its state
   uint32_t next_number = 0;
-  std::optional<CatcherId> catcher{};  // for the probes that are sent to it
+  std::optional<ResponderId> responder{};  // for the probes that are sent to it
 };
 std::vector<uint8_t> encode(const Greeting& greeting);
 std::optional<Greeting> decode_greeting(Bytes payload);

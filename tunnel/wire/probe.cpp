@@ -10,12 +10,12 @@ constexpr uint64_t kBindingIndication = 0x0011'0000'2112'a442;
 
 }  // namespace
 
-void write(Writer& out, CatcherId id) {
+void write(Writer& out, ResponderId id) {
   out.u24(id.daemon);
   out.u24(id.peer);
 }
 
-CatcherId read_catcher(Reader& in) {
+ResponderId read_responder(Reader& in) {
   return {in.u24(), in.u24()};
 }
 
@@ -43,7 +43,7 @@ std::array<uint8_t, kProbeSize> encode(const Probe& probe) {
   std::array<uint8_t, kProbeSize> bytes{};
   Writer out(bytes);
   out.u64(kBindingIndication);
-  write(out, probe.catcher);
+  write(out, probe.responder);
   write_token(out, probe.token);
   return bytes;
 }
@@ -51,7 +51,7 @@ std::array<uint8_t, kProbeSize> encode(const Probe& probe) {
 std::optional<Probe> decode_probe(Bytes payload) {
   Reader in(payload);
   if (payload.size() != kProbeSize || in.u64() != kBindingIndication) return std::nullopt;
-  return Probe{read_catcher(in), read_token(in)};
+  return Probe{read_responder(in), read_token(in)};
 }
 
 }  // namespace fectun::wire

@@ -9,14 +9,14 @@
 namespace fectun::wire {
 
 // Both numbers have 24 bits.
-struct CatcherId {
+struct ResponderId {
   uint32_t daemon = 0;  // new with each start, so that no other holder of the key catches it
   uint32_t peer = 0;    // the sender, to that daemon
 
-  bool operator==(const CatcherId&) const = default;
+  bool operator==(const ResponderId&) const = default;
 };
-void write(Writer& out, CatcherId id);
-CatcherId read_catcher(Reader& in);
+void write(Writer& out, ResponderId id);
+ResponderId read_responder(Reader& in);
 
 // 48 random bits, but for the lowest, which says that the probe counts in the tally.
 using Token = uint64_t;
@@ -24,11 +24,11 @@ inline constexpr Token kTallied = 1;
 inline constexpr Token kTokenMask = (Token{1} << 48) - 1;
 void write_token(Writer& out, Token token);
 Token read_token(Reader& in);
-// Names a token in the tunnel without giving it away, so that only its catcher can return it.
+// Names a token in the tunnel without giving it away, so that only its responder can return it.
 Token digest_of(Token token);
 
 struct Probe {
-  CatcherId catcher;
+  ResponderId responder;
   Token token = 0;
 };
 inline constexpr size_t kProbeSize = 20;

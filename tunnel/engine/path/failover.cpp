@@ -34,16 +34,16 @@ std::optional<wire::LinkIndex> Failover::review(Path& path, const PathContext& c
         now < moved_ + kCallTime ? std::min(2 * trial_gap_, kLongestTrialGap) : kFirstTrialGap;
     return move_to(next, now);
   }
-  if (trial_ && path.ledger().fate(trial_->ping) == Ledger::Fate::kReceived)
+  if (trial_ && path.history().fate(trial_->ping) == SentHistory::Fate::kReceived)
     return move_to(trial_->link, now);
   const bool in_call = now < context.last_data + kCallTime;
   if (in_call || trial_) next_review_ = now + kReviewGap;
-  if (trial_ && path.ledger().is_settled(trial_->ping)) trial_.reset();
+  if (trial_ && path.history().is_settled(trial_->ping)) trial_.reset();
   if (current == usable.begin() || now < next_trial_ + (in_call ? 0s : kIdleTrialGap))
     return std::nullopt;
   const wire::LinkIndex better = usable[turn_++ % (current - usable.begin())];
   trial_ = {better, path.ping_by({path.valid_route().remote, {}, links.find(better)->index},
-                                 context.sessions.current(), now)};
+                                 context.keyring.current(), now)};
   path.ping(now);
   next_trial_ = now + std::max(trial_gap_, kFirstTrialGap);
   return std::nullopt;

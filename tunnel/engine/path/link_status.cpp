@@ -17,7 +17,7 @@ LinkStatus describe(const Path& path, const LocalLink* link, bool carries) {
   LinkState state = carries ? LinkState::kActive : LinkState::kStandby;
   if (!path.is_up()) state = LinkState::kDown;
   if (link != nullptr) state = hindrance(*link, path.route().remote.address).value_or(state);
-  const bool measured = path.is_up() && path.ledger().round_trip().known();
+  const bool measured = path.is_up() && path.history().round_trip().known();
   return {path.id(),
           path.link().device,
           printable(path.peer_link().device),
@@ -52,7 +52,7 @@ void describe_links(const Paths& paths, const LocalLinks& links, PeerStatus& sta
     const LocalLink* link = links.find(index);
     const size_t before = status.links.size();
     for (const Path* path : paths_to_show(paths, index))
-      status.links.push_back(describe(*path, link, path == &paths.carrier()));
+      status.links.push_back(describe(*path, link, path == &paths.active()));
     if (link == nullptr || status.links.size() > before) continue;
     const LinkState idle = status.one_link_at_a_time ? LinkState::kUnused : LinkState::kDown;
     status.links.push_back({std::nullopt, link->device, "", link->metered,

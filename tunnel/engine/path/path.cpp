@@ -8,7 +8,7 @@ namespace {
 constexpr Duration kRestlessTime = 3s;
 constexpr Duration kLongRoundTrip = 40ms;
 constexpr Duration kLossyTime = 10s;
-// With a spare, a late ack sets off copies, so acks wait only on a path that is shorter still. The
+// With a backup, a late ack sets off copies, so acks wait only on a path that is shorter still. The
 // sender allows for that up to kLongRoundTrip, since the two ends' measures differ.
 constexpr Duration kShortRoundTrip = 30ms;
 
@@ -25,7 +25,7 @@ bool is_data(Urgency urgency) {
 }  // namespace
 
 Path::Path(PathContext& context, PathId id, uint32_t first_number)
-    : context_(context), id_(id), ledger_(first_number) {}
+    : context_(context), id_(id), history_(first_number) {}
 
 Writer& Path::make_room(size_t size, uint8_t tos, Time now) {
   tos &= ~kEcnMask;
@@ -58,7 +58,7 @@ void Path::ping_soon(Time now) {
   liveness_.ping_at(now);
 }
 
-int64_t Path::ping_by(const Route& route, Session* session, Time now) {
+int64_t Path::ping_by(const Route& route, SessionKeys* session, Time now) {
   if (is_open_) seal(now);
   send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
   seal(session, &route, {now});
@@ -66,11 +66,11 @@ int64_t Path::ping_by(const Route& route, Session* session, Time now) {
 }
 
 void Path::flush(Time now) {
-  const bool rides = is_open_ && receipts_.wants_ride(now);
+  const bool rides = is_open_ && acks_.wants_ride(now);
   if (rides || now >= ack_deadline()) {
-    const wire::AckFrame ack = receipts_.make_ack(rides_soon(now) && !is_long(), now);
+    const wire::AckFrame ack = acks_.make_ack(rides_soon(now) && !is_long(), now);
     send_control(ack, wire::kMaxAckSize - 4 * (wire::AckFrame::kMaxHoles - ack.holes), now);
-    if (is_metered()) receipts_.drop_reminder();
+    if (is_metered()) acks_.drop_reminder();
   }
   if (is_open_) seal(now);
 }
@@ -96,7 +96,7 @@ Time Path::next_test() const {
 }
 
 Time Path::next_challenge() const {
-  if (!check_ || context_.sessions.current() == nullptr) return kNever;
+  if (!check_ || context_.keyring.current() == nullptr) return kNever;
   const size_t size = peer_has(wire::kHasPaths) ? wire::kChallengeSize : kPingSize;
   // On a path that is down, the usual ping is due as soon, and brings an ack too.
   return up_ && check_->allows(wire_size(size)) ? challenged_ + kChallengeSpacing : kNever;
@@ -112,7 +112,7 @@ void Path::test_ecn(Time now) {
 }
 
 bool Path::peer_has(uint32_t feature) const {
-  const Session* session = context_.sessions.current();
+  const SessionKeys* session = context_.keyring.current();
   return session != nullptr && (session->remote.features & feature) != 0;
 }
 
@@ -127,29 +127,29 @@ void Path::probe_mtu(Time now) {
   ping(now);
 }
 
-bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
-  const bool unbroken = carrier == receipts_.newest() + 1;
-  const std::optional<Duration> round_trip = ledger_.apply(ack, unbroken, now);
+bool Path::on_ack(const wire::AckFrame& ack, int64_t datagram, Time now) {
+  const bool unbroken = datagram == acks_.newest() + 1;
+  const std::optional<Duration> round_trip = history_.apply(ack, unbroken, now);
   const auto new_marks =
       static_cast<uint16_t>(ack.congestion_marks.value_or(congestion_marks_) - congestion_marks_);
-  ledger_.settle([&](int64_t number, const Ledger::Record& record) {
+  history_.settle([&](int64_t number, const SentHistory::Record& record) {
     on_settled(number, record, new_marks > 0, now);
   });
   if (!round_trip) return false;
   congestion_marks_ += new_marks;
   if (ecn_.is_valid()) guard_.on_congestion_marks(new_marks);
-  guard_.bottleneck().on_passage(ledger_.passage(), now);
+  guard_.bottleneck().on_passage(history_.passage(), now);
   const uint64_t backoffs = guard_.backoffs();
-  guard_.on_round_trip(*round_trip, ledger_.round_trip().deviation(), now);
-  jitter_.on_round_trip(ledger_.round_trip().deviation(), now);
+  guard_.on_round_trip(*round_trip, history_.round_trip().deviation(), now);
+  jitter_.on_round_trip(history_.round_trip().deviation(), now);
   context_.counters.congestion_backoffs += guard_.backoffs() - backoffs;
   if (health_.is_measured() &&
       *round_trip > health_.round_trip() + estimator::LinkHealth::kFailingDelay)
     last_stall_ = now;
   health_.on_round_trip(*round_trip, now - liveness_.last_acked());
-  const int64_t largest = ledger_.largest_acked();
+  const int64_t largest = history_.largest_acked();
   liveness_.on_acked(largest >= last_wanting_ack_, now);
-  if (!ledger_.is_settled(largest)) {
+  if (!history_.is_settled(largest)) {
     liveness_.on_open_hole(now);
     odds_.on_hole(now);
   }
@@ -157,8 +157,8 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t carrier, Time now) {
   return true;
 }
 
-void Path::on_settled(int64_t number, const Ledger::Record& record, bool marked, Time now) {
-  const bool lost = record.fate == Ledger::Fate::kMissing;
+void Path::on_settled(int64_t number, const SentHistory::Record& record, bool marked, Time now) {
+  const bool lost = record.fate == SentHistory::Fate::kMissing;
   if (record.size <= mtu_.size()) {
     guard_.on_settled(record.size, lost);
     health_.on_datagram(lost);
@@ -184,7 +184,7 @@ void Path::on_challenge_echo(uint32_t token, Time now) {
 
 void Path::validate(Time now) {
   check_.reset();
-  receipts_.repeat_ack(now);
+  acks_.repeat_ack(now);
 }
 
 void Path::on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now) {
@@ -199,40 +199,41 @@ void Path::on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time n
 }
 
 void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
-  odds_.on_heard(number <= receipts_.newest() + 1, now);
-  receipts_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_hold_ack(now), now);
-  // Copies on a spare come and go, so their end is no sign that a NAT has moved.
-  liveness_.on_heard(context_.has_spare ? urgency == Urgency::kPrompt : is_data(urgency), now);
+  odds_.on_heard(number <= acks_.newest() + 1, now);
+  acks_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_hold_ack(now), now);
+  // Copies on a backup come and go, so their end is no sign that a NAT has moved.
+  liveness_.on_heard(context_.has_backup ? urgency == Urgency::kPrompt : is_data(urgency), now);
   if (!is_data(urgency)) return;
   context_.last_data = now;
   if (!is_data(urgency_)) tos_ = tos & ~kEcnMask;
 }
 
 bool Path::may_hold_ack(Time now) const {
-  if (context_.has_spare && health_.round_trip() > kShortRoundTrip) return false;
-  const Duration since_hole = now - receipts_.last_hole();
+  if (context_.has_backup && health_.round_trip() > kShortRoundTrip) return false;
+  const Duration since_hole = now - acks_.last_hole();
   return is_long() ? rides_soon(now) && since_hole > kLossyTime
                    : rides_soon(now) || since_hole > kRestlessTime;
 }
 
 Time Path::timed(Time due) const {
   if (due == kNever || !may_stall(due)) return due;
-  return can_wait(due) || !is_answering(due) ? context_.beat.at_or_after(due) : due;
+  return can_wait(due) || !is_answering(due) ? context_.alignment.at_or_after(due) : due;
 }
 
 // The next stall comes unannounced, so on a link that has had one, only repair cannot wait.
 bool Path::can_wait(Time now) const {
-  return up_ && now < last_stall_ + kStallMemory && !context_.has_spare &&
+  return up_ && now < last_stall_ + kStallMemory && !context_.has_backup &&
          !liveness_.had_data_lately(now);
 }
 
 Duration Path::ack_wait() const {
-  return health_.round_trip() > kLongRoundTrip ? 0ms
-                                               : std::min(ledger_.ack_hold(), Receipts::kRideWait);
+  return health_.round_trip() > kLongRoundTrip
+             ? 0ms
+             : std::min(history_.ack_hold(), AckTracker::kRideWait);
 }
 
 void Path::restart_receiving(uint32_t first) {
-  receipts_ = Receipts(first);
+  acks_ = AckTracker(first);
   clock_ = {};
   congestion_marks_ = 0;
   peer_link_ = {};
@@ -293,7 +294,7 @@ void Path::start_over(Time now) {
 
 void Path::go_up(Time now) {
   const bool has_address = !check_ || check_->fallback();
-  if (up_ || blocked_ || !has_address || context_.sessions.current() == nullptr) return;
+  if (up_ || blocked_ || !has_address || context_.keyring.current() == nullptr) return;
   up_ = true;
   liveness_.on_acked(true, now);
 }
@@ -320,7 +321,7 @@ estimator::LinkView Path::view(Time now) const {
 }
 
 bool Path::rides_soon(Time now) const {
-  return now < last_data_sent_ + Receipts::kRideWait;
+  return now < last_data_sent_ + AckTracker::kRideWait;
 }
 
 bool Path::is_long() const {
@@ -335,13 +336,13 @@ void Path::open(size_t capacity, Time now) {
 }
 
 void Path::seal(Time now) {
-  Ledger::Record record{now};
+  SentHistory::Record record{now};
   introduce(record);
   if (std::exchange(is_full_, false) && !check_ && is_clean(now) && !is_metered())
     pad_like_the_last();
   const Route* route = &route_;
   if (check_ && !record.challenges) route = check_->fallback() ? &*check_->fallback() : nullptr;
-  seal(context_.sessions.current(), blocked_ ? nullptr : route, record);
+  seal(context_.keyring.current(), blocked_ ? nullptr : route, record);
 }
 
 // The kernel takes datagrams of one size together, for the cost of one. A path that is losing
@@ -356,7 +357,7 @@ void Path::pad_like_the_last() {
 }
 
 // Adds what the peer must yet learn of this path, or prove of it, where there is room.
-void Path::introduce(Ledger::Record& record) {
+void Path::introduce(SentHistory::Record& record) {
   const bool understood = peer_has(wire::kHasPaths);
   if (naming_from_ && understood && frames_.room() >= wire::kMaxLinkSize) {
     wire::write(frames_, link_);
@@ -375,7 +376,7 @@ void Path::introduce(Ledger::Record& record) {
 }
 
 // Without a session or a route, the datagram is as good as lost.
-void Path::seal(Session* session, const Route* route, Ledger::Record record) {
+void Path::seal(SessionKeys* session, const Route* route, SentHistory::Record record) {
   const Urgency urgency = std::exchange(urgency_, Urgency::kNone);
   const auto wire_number = static_cast<uint32_t>(number());
   const MutableBytes datagram =
@@ -391,7 +392,7 @@ void Path::seal(Session* session, const Route* route, Ledger::Record record) {
   record.situation = odds_.situation(record.sent);
   record.prompt = urgency == Urgency::kPrompt;
   record.ecn_capable = std::exchange(ecn_capable_, false);
-  ledger_.record_sent(record);
+  history_.record_sent(record);
   guard_.bottleneck().on_datagram(record.size, record.sent);
   ++context_.sealed;
   if (session == nullptr || route == nullptr) return;

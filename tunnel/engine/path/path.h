@@ -4,17 +4,17 @@
 #include "estimator/link_choice.h"
 #include "estimator/path_odds.h"
 #include "tunnel/engine/context.h"
+#include "tunnel/engine/path/ack_tracker.h"
 #include "tunnel/engine/path/address_check.h"
-#include "tunnel/engine/path/beat.h"
 #include "tunnel/engine/path/congestion_guard.h"
 #include "tunnel/engine/path/ecn_check.h"
 #include "tunnel/engine/path/jitter_margin.h"
-#include "tunnel/engine/path/ledger.h"
+#include "tunnel/engine/path/keyring.h"
 #include "tunnel/engine/path/liveness.h"
 #include "tunnel/engine/path/path_mtu.h"
 #include "tunnel/engine/path/peer_clock.h"
-#include "tunnel/engine/path/receipts.h"
-#include "tunnel/engine/session/sessions.h"
+#include "tunnel/engine/path/send_alignment.h"
+#include "tunnel/engine/path/sent_history.h"
 #include "tunnel/engine/status.h"
 
 namespace fectun {
@@ -36,12 +36,12 @@ struct LinkPair {
 // What the paths to one peer share.
 struct PathContext {
   Context& engine;
-  Sessions& sessions;
+  Keyring& keyring;
   PeerCounters& counters;
   int64_t sealed = 0;         // on all of them, which bounds the use of a key on each
   Time last_data = kLongAgo;  // either way
-  Beat beat{};
-  bool has_spare = false;
+  SendAlignment alignment{};
+  bool has_backup = false;
 };
 
 class Path {
@@ -56,7 +56,7 @@ class Path {
   // Makes sure that the open datagram has this DSCP and `size` bytes of room, at most capacity().
   Writer& make_room(size_t size, uint8_t tos, Time now);
   // The open datagram's number.
-  int64_t number() const { return ledger_.next_number(); }
+  int64_t number() const { return history_.next_number(); }
   void ask_for_ack(Urgency urgency) { urgency_ = std::max(urgency_, urgency); }
   // The open datagram holds bytes that we would shed for a congestion mark.
   void allow_ecn(Time now) { ecn_capable_ = ecn_.may_mark(now); }
@@ -71,7 +71,7 @@ class Path {
   // With the next packet, where that spares it a delay.
   void ping_soon(Time now);
   // A ping by another route, which stays what it was. Returns its number.
-  int64_t ping_by(const Route& route, Session* session, Time now);
+  int64_t ping_by(const Route& route, SessionKeys* session, Time now);
   // Sends the open datagram, with an ack if one is wanted.
   void flush(Time now);
   bool is_about_to_send(Time now) const { return is_open_ || now >= ack_deadline(); }
@@ -80,8 +80,8 @@ class Path {
   Time next_test() const;
 
   // Returns whether the ack shows that datagrams still arrive.
-  bool on_ack(const wire::AckFrame& ack, int64_t carrier, Time now);
-  void on_side_ack(const wire::AckFrame& ack, Time now) { ledger_.apply_fates(ack, now); }
+  bool on_ack(const wire::AckFrame& ack, int64_t datagram, Time now);
+  void on_side_ack(const wire::AckFrame& ack, Time now) { history_.apply_fates(ack, now); }
   void on_challenge_echo(uint32_t token, Time now);
   void on_sign_of_death(Time now) { liveness_.on_sign_of_death(now); }
   // Before its frames are read, and after.
@@ -129,22 +129,22 @@ class Path {
   bool is_answering(Time now) const { return is_heard(now) && !health_.is_failing(); }
   // When to do what is due then.
   Time timed(Time due) const;
-  Time ack_deadline() const { return timed(receipts_.ack_deadline()); }
+  Time ack_deadline() const { return timed(acks_.ack_deadline()); }
   // Whether acks that stop here are more likely held up in a queue than lost.
   bool may_stall(Time now) const { return now < last_stall_ + kStallMemory || is_clean(now); }
-  bool is_clean(Time now) const { return now > ledger_.last_loss() + kCleanTime; }
+  bool is_clean(Time now) const { return now > history_.last_loss() + kCleanTime; }
   estimator::LinkView view(Time now) const;
   // How long the peer may keep a prompt ack back.
   Duration ack_wait() const;
 
-  Duration round_trip() const { return ledger_.round_trip().mean(); }
+  Duration round_trip() const { return history_.round_trip().mean(); }
   // The median, which a spike hardly moves.
   Duration usual_round_trip() const { return health_.round_trip(); }
   bool peer_has(uint32_t feature) const;
   estimator::PathOdds& odds() { return odds_; }
   const estimator::PathOdds& odds() const { return odds_; }
-  const Ledger& ledger() const { return ledger_; }
-  const Receipts& receipts() const { return receipts_; }
+  const SentHistory& history() const { return history_; }
+  const AckTracker& acks() const { return acks_; }
   const PeerClock& clock() const { return clock_; }
   PathMtu& mtu() { return mtu_; }
   const PathMtu& mtu() const { return mtu_; }
@@ -164,7 +164,7 @@ class Path {
   void probe_mtu(Time now);
   void test_ecn(Time now);
   Time next_challenge() const;
-  void on_settled(int64_t number, const Ledger::Record& record, bool marked, Time now);
+  void on_settled(int64_t number, const SentHistory::Record& record, bool marked, Time now);
   void validate(Time now);
   bool may_hold_ack(Time now) const;
   bool can_wait(Time now) const;
@@ -175,8 +175,8 @@ class Path {
   }
   void open(size_t capacity, Time now);
   void pad_like_the_last();
-  void introduce(Ledger::Record& record);
-  void seal(Session* session, const Route* route, Ledger::Record record);
+  void introduce(SentHistory::Record& record);
+  void seal(SessionKeys* session, const Route* route, SentHistory::Record record);
   void seal(Time now);
 
   PathContext& context_;
@@ -193,8 +193,8 @@ class Path {
   bool up_ = false;
   Time down_since_ = kLongAgo;
   Time last_stall_ = kLongAgo;
-  Ledger ledger_;
-  Receipts receipts_;
+  SentHistory history_;
+  AckTracker acks_;
   PeerClock clock_;
   PathMtu mtu_;
   EcnCheck ecn_;

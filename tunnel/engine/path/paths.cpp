@@ -14,18 +14,18 @@ constexpr Duration kWorthASideAck = 20ms;
 
 }  // namespace
 
-Paths::Paths(Context& engine, const PeerPolicy& policy, Sessions& sessions, PeerCounters& counters,
+Paths::Paths(Context& engine, const PeerPolicy& policy, Keyring& keyring, PeerCounters& counters,
              uint32_t first_number)
-    : context_{engine, sessions, counters}, policy_(policy) {
+    : context_{engine, keyring, counters}, policy_(policy) {
   slots_[0].path = std::make_unique<Path>(context_, 0, first_number);
-  carrier_ = open_.emplace_back(&first());
+  active_ = open_.emplace_back(&first());
 }
 
-Path& Paths::messenger(Time now) const {
-  const bool by_spare =
-      spare_ != nullptr && !carrier_->is_answering(now) &&
-      (carrier_->is_heard(now) ? spare_->is_answering(now) : spare_->is_heard(now));
-  return by_spare ? *spare_ : *carrier_;
+Path& Paths::control_path(Time now) const {
+  const bool by_backup =
+      backup_ != nullptr && !active_->is_answering(now) &&
+      (active_->is_heard(now) ? backup_->is_answering(now) : backup_->is_heard(now));
+  return by_backup ? *backup_ : *active_;
 }
 
 bool Paths::has_remote(const Endpoint& remote) const {
@@ -39,7 +39,7 @@ bool Paths::is_wanted(Time when) const {
 }
 
 size_t Paths::capacity() const {
-  size_t least = carrier_->capacity();
+  size_t least = active_->capacity();
   for (const Path* path : open_) {
     if (path->is_up()) least = std::min(least, path->capacity());
   }
@@ -55,7 +55,7 @@ void Paths::want_more_capacity(Time now) const {
 
 template <typename Works>
 Path* Paths::find_between(LinkPair links, Works works) const {
-  if (carrier_->links() == links && works(carrier_)) return carrier_;
+  if (active_->links() == links && works(active_)) return active_;
   Path* from_here = nullptr;
   bool has_pair = false;
   bool reaches_there = links.there == wire::kUnlisted;
@@ -64,7 +64,7 @@ Path* Paths::find_between(LinkPair links, Works works) const {
     has_pair = has_pair || its == links;
     if (!works(path)) continue;
     if (its == links) return path;
-    if (its.here == links.here && from_here != carrier_) from_here = path;
+    if (its.here == links.here && from_here != active_) from_here = path;
     reaches_there = reaches_there || its.there == links.there;
   }
   // A NAT may keep the two from meeting, though each works.
@@ -87,18 +87,18 @@ bool Paths::is_down(LinkPair links) const {
          any_up();
 }
 
-void Paths::confirm(Session& session, const Route& route, Time now) const {
-  const Session* current = context_.sessions.current();
-  if (are_several() && carrier_->is_up() && current != nullptr &&
+void Paths::confirm(SessionKeys& session, const Route& route, Time now) const {
+  const SessionKeys* current = context_.keyring.current();
+  if (are_several() && active_->is_up() && current != nullptr &&
       session.remote.instance == current->remote.instance) {
-    carrier_->ping_by(carrier_->valid_route(), &session, now);
+    active_->ping_by(active_->valid_route(), &session, now);
   } else {
     first().ping_by(route, &session, now);
   }
 }
 
 bool Paths::is_replay(PathId id, uint32_t number) const {
-  return slots_[id].heard && !slots_[id].path->receipts().check(number);
+  return slots_[id].heard && !slots_[id].path->acks().check(number);
 }
 
 Path* Paths::admit(PathId id, uint32_t number, Time now) {
@@ -124,8 +124,8 @@ void Paths::close(PathId id, Time now) {
   std::erase(open_, &(*this)[id]);
   slots_[id].destination.clear();
   if (id == choice_.normal()) choice_ = {};
-  if (carrier_->id() == id) carrier_ = &first();
-  spare_ = nullptr;
+  if (active_->id() == id) active_ = &first();
+  backup_ = nullptr;
 }
 
 bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
@@ -134,7 +134,7 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   const bool moved = route.remote != before.remote;
   wire::LinkIndex link = context_.engine.links.with_device(route.device);
   if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
-    slot.steered = trust == Trust::kWeCalled && route.device != 0;
+    slot.steered = trust == Trust::kWeDialled && route.device != 0;
   } else if (!peer_has_paths() && link != path.link().index() && failover_.was_in_vain(path, now)) {
     slot.steered = false;
   } else if (slot.steered) {
@@ -145,7 +145,7 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   if (slot.steered) route.local = {};
   // Datagrams can still arrive for an address that is only held for a call.
   const Context& engine = context_.engine;
-  if (engine.tethers.holds(route.local) && !engine.links.has(route.local)) route.local = {};
+  if (engine.migrations.holds(route.local) && !engine.links.has(route.local)) route.local = {};
   if (route == before && (trust == Trust::kNone || path.is_validated())) return false;
 
   const auto names = [&](const Destination& each) {
@@ -188,7 +188,7 @@ void Paths::report_hole(const Path& path, Time now) const {
       other->view(now).round_trip + 2 * kWorthASideAck > path.view(now).round_trip) {
     return;
   }
-  other->send_control(wire::SideAckFrame{path.id(), path.receipts().describe(now)},
+  other->send_control(wire::SideAckFrame{path.id(), path.acks().describe(now)},
                       wire::kMaxSideAckSize, now);
 }
 
@@ -210,7 +210,7 @@ void Paths::on_refusal(const Endpoint& remote, PathId id, uint32_t number, Time 
   if (!is_open(id)) return;
   Path& path = (*this)[id];
   const uint32_t sent_since = static_cast<uint32_t>(path.number()) - 1 - number;
-  const bool is_unanswered = path.number() - 1 - sent_since > path.ledger().largest_acked();
+  const bool is_unanswered = path.number() - 1 - sent_since > path.history().largest_acked();
   if (path.route().remote == remote && is_unanswered) path.on_sign_of_death(now);
 }
 
@@ -221,9 +221,9 @@ void Paths::on_direct_packet(Time now) {
 }
 
 Time Paths::suspects_newcomer_at() const {
-  const Time unanswered = carrier_->liveness().waiting_since();
+  const Time unanswered = active_->liveness().waiting_since();
   if (unanswered >= context_.last_data + kCallTime) return kNever;
-  return std::max(unanswered + carrier_->round_trip(), last_heard()) + kSuspiciousSilence;
+  return std::max(unanswered + active_->round_trip(), last_heard()) + kSuspiciousSilence;
 }
 
 Time Paths::last_heard() const {
@@ -269,13 +269,13 @@ void Paths::go_down(Time now) {
 }
 
 bool Paths::peer_has_paths() const {
-  const Session* session = context_.sessions.current();
+  const SessionKeys* session = context_.keyring.current();
   return session != nullptr && (session->remote.features & wire::kHasPaths) != 0;
 }
 
 void Paths::review(Time now) {
   const LocalLinks& links = context_.engine.links;
-  if (!links.empty() && context_.sessions.current() != nullptr && !peer_has_paths()) {
+  if (!links.empty() && context_.keyring.current() != nullptr && !peer_has_paths()) {
     if (const auto link = failover_.review(first(), context_, now)) {
       slots_[0].steered = true;
       put_on_link(first(), *link, {first().route().remote, {}}, now);
@@ -286,7 +286,7 @@ void Paths::review(Time now) {
   for (Path* path : open_) {
     if (now < path->gives_up_at()) continue;
     path->go_down(now);
-    if (path == carrier_) alerted_ = now;
+    if (path == active_) alerted_ = now;
   }
   close_abandoned(now);
   const auto theirs_up = std::ranges::count_if(
@@ -314,7 +314,7 @@ void Paths::plan(Time now) {
   if (!peer_has_paths()) return;
   // Both ends may have opened the same way. The one with the lower key closes its own.
   const bool yields =
-      context_.engine.identity().public_key < context_.sessions.current()->remote_key;
+      context_.engine.identity().public_key < context_.keyring.current()->remote_key;
   std::vector<Wish> wishes = wish_paths(context_.engine.links, destinations_, open_);
   const auto grant = [&](Path& path) {
     const auto wish = std::ranges::find_if(wishes, [&](const Wish& each) {
@@ -365,17 +365,17 @@ void Paths::try_next_address(Path& path, Time now) {
 void Paths::choose(Time now) {
   if (!are_several()) {
     choice_ = {};
-    context_.has_spare = false;
+    context_.has_backup = false;
     return;
   }
   std::array<estimator::LinkView, kIds> views;
   std::ranges::transform(open_, views.begin(), [&](const Path* path) { return path->view(now); });
   choice_.update(std::span(views).first(open_.size()), now);
-  if (is_open(choice_.carrier())) carrier_ = &(*this)[choice_.carrier()];
-  spare_ = choice_.spare() ? &(*this)[*choice_.spare()] : nullptr;
-  context_.has_spare = spare_ != nullptr;
-  const bool answers = carrier_->is_answering(now);
-  if (std::exchange(carrier_answered_, answers) && !answers && now < context_.last_data + kCallTime)
+  if (is_open(choice_.active())) active_ = &(*this)[choice_.active()];
+  backup_ = choice_.backup() ? &(*this)[*choice_.backup()] : nullptr;
+  context_.has_backup = backup_ != nullptr;
+  const bool answers = active_->is_answering(now);
+  if (std::exchange(active_answered_, answers) && !answers && now < context_.last_data + kCallTime)
     alerted_ = now;
 }
 

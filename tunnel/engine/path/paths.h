@@ -10,21 +10,21 @@
 namespace fectun {
 
 // Names one of our datagrams.
-struct Carrier {
+struct DatagramId {
   PathId path = 0;
   int64_t number = -1;
 
-  bool operator==(const Carrier&) const = default;
+  bool operator==(const DatagramId&) const = default;
 };
 
 class Paths {
  public:
   // A path, or a peer, that is down is called only this long, unless the policy says where it is.
-  static constexpr Duration kCallingTime = 120s;
+  static constexpr Duration kRetryTime = 120s;
   // The gap between calls on a metered link that was last of use this long ago.
   static Duration metered_gap(Duration down_for);
 
-  Paths(Context& engine, const PeerPolicy& policy, Sessions& sessions, PeerCounters& counters,
+  Paths(Context& engine, const PeerPolicy& policy, Keyring& keyring, PeerCounters& counters,
         uint32_t first_number);
   Paths(const Paths&) = delete;
   Paths& operator=(const Paths&) = delete;
@@ -35,19 +35,20 @@ class Paths {
   // The one that a handshake opens.
   Path& first() const { return (*this)[0]; }
   // The one that takes new packets.
-  Path& carrier() const { return *carrier_; }
+  Path& active() const { return *active_; }
   // Null if no other is up, or has been lately.
-  Path* spare() const { return spare_; }
-  Path* other_than(const Path& path) const { return &path == carrier_ ? spare_ : carrier_; }
-  // For control frames: the carrier, unless it is in trouble and the spare is not.
-  Path& messenger(Time now) const;
+  Path* backup() const { return backup_; }
+  Path* other_than(const Path& path) const { return &path == active_ ? backup_ : active_; }
+  // For control frames: the carrier, unless it is in trouble and the backup is not.
+  Path& control_path(Time now) const;
   bool are_several() const { return open_.size() > 1; }
   // Whether this one has taken over from a normal link that is out.
   bool stands_in(const Path& path) const {
-    return &path == carrier_ && path.id() != choice_.normal();
+    return &path == active_ && path.id() != choice_.normal();
   }
-  bool doubts_carrier(Duration budget, Time now) const {
-    return spare_ != nullptr && choice_.doubts(carrier_->view(now), spare_->view(now), budget, now);
+  bool doubts_active(Duration budget, Time now) const {
+    return backup_ != nullptr &&
+           choice_.doubts(active_->view(now), backup_->view(now), budget, now);
   }
   bool any_up() const { return std::ranges::any_of(open_, &Path::is_up); }
   bool any_answering(Time now) const {
@@ -61,7 +62,7 @@ class Paths {
   // A call would use the tunnel, were it to work.
   void note_demand(Time now) { last_demand_ = now; }
   bool is_wanted(Time when) const;
-  Beat& beat() { return context_.beat; }
+  SendAlignment& alignment() { return context_.alignment; }
   int64_t sealed() const { return context_.sealed; }
   // What a datagram holds on each path that is up.
   size_t capacity() const;
@@ -74,7 +75,7 @@ class Paths {
   bool is_down(LinkPair links) const;
 
   // Pings under keys that are not yet in use.
-  void confirm(Session& session, const Route& route, Time now) const;
+  void confirm(SessionKeys& session, const Route& route, Time now) const;
 
   // Our name for the path that the peer's datagram names.
   static PathId id_of(uint8_t named) { return named == 0 ? 0 : named ^ kOpenedByPeer; }
@@ -82,7 +83,7 @@ class Paths {
   // For an authentic datagram. Null if it names a path of ours that is closed.
   Path* admit(PathId id, uint32_t number, Time now);
   // How a datagram's source is known, if at all.
-  enum class Trust : uint8_t { kNone, kShookHands, kWeCalled };
+  enum class Trust : uint8_t { kNone, kShookHands, kWeDialled };
   // The path's newest datagram has come by this route. Returns whether its address is new.
   bool follow(Path& path, Route route, Trust trust, Time now);
   void on_link(Path& path, const wire::LinkFrame& link);
@@ -134,7 +135,7 @@ class Paths {
   void choose(Time now);
   Time send_due(bool pings, Time now);
   Time next_ping(const Path& path) const;
-  Time next_call(const Path& path) const;
+  Time next_retry(const Path& path) const;
 
   PathContext context_;
   const PeerPolicy& policy_;
@@ -145,9 +146,9 @@ class Paths {
   std::ptrdiff_t theirs_up_ = 0;
   estimator::LinkChoice choice_;
   Failover failover_;
-  Path* carrier_ = nullptr;
-  Path* spare_ = nullptr;
-  bool carrier_answered_ = false;
+  Path* active_ = nullptr;
+  Path* backup_ = nullptr;
+  bool active_answered_ = false;
   Time last_demand_ = kLongAgo;
   Time first_direct_packet_ = kLongAgo;  // since the peer was last heard
   Time alerted_ = kLongAgo;  // paths that were last pinged before this are pinged at once

@@ -10,9 +10,9 @@ constexpr Duration kMeteredStandbyGap = 2s;
 // On the normal path, while another stands in for it.
 constexpr Duration kProbationGap = 100ms;
 // On a path that is down.
-constexpr Duration kCallingGap = 200ms;
-constexpr Duration kLongestCallingGap = 2s;
-constexpr Duration kMeteredCallingGap = 500ms;
+constexpr Duration kRetryGap = 200ms;
+constexpr Duration kLongestRetryGap = 2s;
+constexpr Duration kMeteredRetryGap = 500ms;
 // With no call: under the 30 s for which the least patient NATs remember, and under 1 MB a day.
 constexpr Duration kMeteredIdleGap = 25s;
 constexpr int kBackoffShare = 8;
@@ -20,7 +20,7 @@ constexpr int kBackoffShare = 8;
 }  // namespace
 
 Duration Paths::metered_gap(Duration down_for) {
-  return std::clamp(down_for / kBackoffShare, kMeteredCallingGap, kMeteredIdleGap);
+  return std::clamp(down_for / kBackoffShare, kMeteredRetryGap, kMeteredIdleGap);
 }
 
 Time Paths::flush(bool pings, Time now) {
@@ -47,9 +47,9 @@ Time Paths::send_due(bool pings, Time now) {
 
 Time Paths::next_ping(const Path& path) const {
   if (path.is_blocked()) return kNever;
-  if (!path.is_up()) return next_call(path);
+  if (!path.is_up()) return next_retry(path);
   const Liveness& liveness = path.liveness();
-  if (&path != carrier_ && liveness.last_ping() < alerted_) return alerted_;
+  if (&path != active_ && liveness.last_ping() < alerted_) return alerted_;
   // On a metered link, one end's pings are enough to keep the way open.
   const bool keeps_open = path.id() == 0 ? path.link().metered : path.id() < kOpenedByPeer;
   const Duration metered = std::max(policy_.keepalive, kMeteredIdleGap) * (keeps_open ? 1 : 100);
@@ -58,24 +58,23 @@ Time Paths::next_ping(const Path& path) const {
   if (!are_several()) return idle;
   Time busy =
       liveness.next_ping(path.round_trip(), path.is_metered() ? kMeteredStandbyGap : kStandbyGap);
-  if (path.id() == choice_.normal() && &path != carrier_ && !path.is_metered())
+  if (path.id() == choice_.normal() && &path != active_ && !path.is_metered())
     busy = std::min(busy, liveness.last_ping() + kProbationGap);
   return busy < context_.last_data + kCallTime ? std::min(busy, idle) : idle;
 }
 
-Time Paths::next_call(const Path& path) const {
+Time Paths::next_retry(const Path& path) const {
   const Time last = path.liveness().last_ping();
   const Duration down_for = last - path.down_since();
-  if (down_for < 0ms && !path.is_validated()) return last + kCallingGap / 4;
+  if (down_for < 0ms && !path.is_validated()) return last + kRetryGap / 4;
   const bool others_up = any_up();
-  if (down_for > kCallingTime && (!others_up || slots_[path.id()].destination.empty()))
-    return kNever;
-  const Time soon = last + (path.is_metered() ? kMeteredCallingGap : kCallingGap);
+  if (down_for > kRetryTime && (!others_up || slots_[path.id()].destination.empty())) return kNever;
+  const Time soon = last + (path.is_metered() ? kMeteredRetryGap : kRetryGap);
   if (soon < context_.last_data + kCallTime) return soon;
   if (path.is_metered()) return last + metered_gap(down_for);
   if (!others_up && is_wanted(soon)) return soon;
-  return last + std::clamp(down_for / kBackoffShare, kCallingGap,
-                           others_up ? policy_.keepalive : kLongestCallingGap);
+  return last + std::clamp(down_for / kBackoffShare, kRetryGap,
+                           others_up ? policy_.keepalive : kLongestRetryGap);
 }
 
 }  // namespace fectun

@@ -22,9 +22,9 @@ struct Binding {
   int lone_twins = 0;    // since the last pair
   int lookups_left = 0;  // of `inside`, which is known only once a real packet has come
   Watchlist::Lead lead{};
-  LinkPair links{};        // by which its probes came
-  bool to_link = false;    // its destination was that link's address
-  Tethers::Handle held{};  // the address to which it goes, if that is a link's
+  LinkPair links{};           // by which its probes came
+  bool to_link = false;       // its destination was that link's address
+  Migrations::Handle held{};  // the address to which it goes, if that is a link's
 
   wire::Verdict standing(Time now) const {
     if (moved) return wire::Verdict::kMoved;

@@ -44,7 +44,7 @@ double rise(Count from, Count to) {
 }  // namespace
 
 void HarmJudge::Counts::blend(double kept, const Counts& more) {
-  for (const auto count : {&Counts::races, &Counts::probes, &Counts::twins, &Counts::pairs,
+  for (const auto count : {&Counts::races, &Counts::probes, &Counts::tunnel_probes, &Counts::pairs,
                            &Counts::packets, &Counts::arrived, &Counts::delivered})
     this->*count = kept * this->*count + more.*count;
 }
@@ -62,7 +62,7 @@ double HarmJudge::Counts::residual_loss() const {
 }
 
 double HarmJudge::Counts::excess() const {
-  return (probes - twins) / std::sqrt(std::max(probes + twins - 2 * pairs, 1.0));
+  return (probes - tunnel_probes) / std::sqrt(std::max(probes + tunnel_probes - 2 * pairs, 1.0));
 }
 
 bool HarmJudge::repair_pays() const {
@@ -74,9 +74,12 @@ bool HarmJudge::repair_pays() const {
 
 void HarmJudge::on_tally(const wire::TallyFrame& tally, Time now) {
   const wire::TallyFrame before = last_.value_or(tally);
-  const Counts more{rise(before.races, tally.races),        rise(before.probes, tally.probes),
-                    rise(before.twins, tally.twins),        rise(before.pairs, tally.pairs),
-                    rise(before.packets, tally.packets),    rise(before.arrived, tally.arrived),
+  const Counts more{rise(before.races, tally.races),
+                    rise(before.probes, tally.probes),
+                    rise(before.tunnel_probes, tally.tunnel_probes),
+                    rise(before.pairs, tally.pairs),
+                    rise(before.packets, tally.packets),
+                    rise(before.arrived, tally.arrived),
                     rise(before.delivered, tally.delivered)};
   last_ = tally;
   const Duration gap = now - std::exchange(last_time_, now);

@@ -5,8 +5,9 @@
 
 namespace fectun {
 
-// Probes sample the direct path, and their twins the tunnel, at the same instants. They are too few
-// to tell much, so a suspicion starts a test, in which there is a race for nearly every packet.
+// Probes sample the direct path, and their tunnel_probes the tunnel, at the same instants. They are
+// too few to tell much, so a suspicion starts a test, in which there is a race for nearly every
+// packet.
 //
 //   calm --suspicion--> test --harm--> test with few repairs --harm--> direct for a while
 class HarmJudge {
@@ -24,7 +25,7 @@ class HarmJudge {
   struct Counts {
     double races = 0;
     double probes = 0;
-    double twins = 0;
+    double tunnel_probes = 0;
     double pairs = 0;
     double packets = 0;
     double arrived = 0;
@@ -35,7 +36,8 @@ class HarmJudge {
     double direct_loss() const;
     double raw_loss() const;
     double residual_loss() const;
-    // McNemar's statistic, in standard deviations: how much more often a twin is the one lost.
+    // McNemar's statistic, in standard deviations: how much more often a tunnel_probe is the one
+    // lost.
     double excess() const;
   };
 

@@ -25,9 +25,9 @@ void HomedFlow::update_tether(Context& engine) {
   if (link.empty()) return untether();
   if (tether) return;
   const FlowKey& key = header.key;
-  tether = engine.tethers.add(key, {{inside.source, key.destination}, framing.device, is_own});
+  tether = engine.migrations.add(key, {{inside.source, key.destination}, framing.device, is_own});
   left_home = false;
-  if (is_own) held = engine.tethers.hold(inside.source.address);
+  if (is_own) held = engine.migrations.hold(inside.source.address);
 }
 
 // After a fault of its link, masquerade may give a flow other headers even there.
@@ -35,9 +35,9 @@ void HomedFlow::follow_link(Context& engine) {
   const LocalLink& home = *engine.links.find(wire::index_of(links.here));
   const bool is_there = home.index == framing.device && home.has_carrier &&
                         !has_lost_address(engine.links) &&
-                        engine.tethers.moved(header.key) == nullptr;
+                        engine.migrations.moved(header.key) == nullptr;
   if (std::exchange(left_home, !is_there) == is_there)
-    engine.tethers.set_home(header.key, framing.device, is_there);
+    engine.migrations.set_home(header.key, framing.device, is_there);
 }
 
 }  // namespace fectun

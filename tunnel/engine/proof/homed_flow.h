@@ -15,15 +15,15 @@ struct HomedFlow {
   bool is_own = false;     // its source was a link's address, before NAT
   bool from_link = false;  // and after
   bool left_home = false;
-  Tethers::Handle tether;
-  Tethers::Handle held;
+  Migrations::Handle tether;
+  Migrations::Handle held;
 
   void find_link(const LocalLinks& listed);
   bool has_lost_address(const LocalLinks& listed) const;
   // Whether `device` is its own link, back as a new device.
   bool is_new_home(const LocalLinks& listed, uint32_t device) const;
 
-  // Tethers it if it has a link, and lets go if it has none.
+  // Migrations it if it has a link, and lets go if it has none.
   void update_tether(Context& engine);
   void untether() { tether = held = nullptr; }
   // Tells its tether, which it must have, whether it is at home.

@@ -42,17 +42,17 @@ Prover::Prover(PeerContext& peer, Sender& sender, const Presumption& presumption
       flows_(0, FlowKeyHash{peer.engine.hash_seed}),
       questions_(peer.engine.hash_seed) {}
 
-void Prover::set_catcher(std::optional<wire::CatcherId> catcher, Time now) {
-  if (std::exchange(catcher_, catcher) == catcher) return;
+void Prover::set_responder(std::optional<wire::ResponderId> responder, Time now) {
+  if (std::exchange(responder_, responder) == responder) return;
   questions_.clear();
   for (const auto& [key, flow] : flows_) {
     suspend(*flow, now);
-    release(*flow, catcher ? Detour::kProving : Detour::kPeerDown, now);
+    release(*flow, responder ? BypassReason::kProving : BypassReason::kPeerDown, now);
   }
 }
 
 void Prover::on_restart(Time now) {
-  set_catcher(std::nullopt, now);
+  set_responder(std::nullopt, now);
   for (const auto& [key, flow] : flows_) {
     flow->suspended = kLongAgo;
     flow->links.there = wire::kUnlisted;
@@ -66,7 +66,7 @@ void Prover::on_moved(const FlowKey& key, const Framing& framing, Time now) {
   flow.left_home = true;
   peer_.engine.watchlist.release(flow.header.key, now);
   peer_.engine.watchlist.take(flow.header.key, peer_.id, framing);
-  peer_.engine.tethers.set_home(flow.header.key, framing.device, false);
+  peer_.engine.migrations.set_home(flow.header.key, framing.device, false);
 }
 
 void Prover::on_links_change() {
@@ -86,7 +86,7 @@ void Prover::on_sighting(const Sighting& sighting, Time now) {
     const bool at_exit =
         flow->place == Sighting::Place::kHook && peer_.leaves_by(flow->framing.device);
     if (at_exit && now < flow->last_seen + kLapse) return;
-    release(*flow, Detour::kProving, now);
+    release(*flow, BypassReason::kProving, now);
     flow->proof = next_proof_++;
     flow->framing = sighting.framing;
     flow->place = sighting.place;
@@ -107,8 +107,8 @@ void Prover::send(const UdpPacket& packet, const Framing& framing, Time now) {
   const auto entry = flows_.find(packet.key);
   Candidate* flow = entry != flows_.end() ? entry->second.get() : nullptr;
   if (flow != nullptr && flow->taken) {
-    peer_.engine.outbound_trail.note(*entry);
-    peer_.engine.outbound_trail.note(*flow);
+    peer_.engine.outbound_prefetch.note(*entry);
+    peer_.engine.outbound_prefetch.note(*flow);
     note_packet(*flow, packet, framing, now);
     check_proof(*flow, now);
   }
@@ -116,7 +116,7 @@ void Prover::send(const UdpPacket& packet, const Framing& framing, Time now) {
   const bool proven = peer_.ways == Ways::kProven;
   sender_.send(packet, {nullptr, &flow->inside, proven ? std::optional(flow->proof) : std::nullopt},
                now);
-  // After the packet, so that a twin shares its datagram, and so its fate.
+  // After the packet, so that a tunnel_probe shares its datagram, and so its fate.
   keep_proven(*flow, now);
 }
 
@@ -128,13 +128,13 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
   ++peer_.counters.probes_answered;
   flow->answered = true;
   flow->verdict = answer.verdict;
-  Lane& lane = flow->lane->second;
+  ProbeGroup& lane = flow->lane->second;
   if (answer.verdict == wire::Verdict::kMoved) {
-    release(*flow, Detour::kProving, now);
+    release(*flow, BypassReason::kProving, now);
     flow->proof = next_proof_++;
   } else if (answer.verdict != wire::Verdict::kAccepted) {
     const int attempts = std::max(flow->attempts, kQuickProbes);
-    release(*flow, Detour::kRefused, now);
+    release(*flow, BypassReason::kRefused, now);
     flow->attempts = attempts;
     flow->proven = kLongAgo;
   } else if ((std::exchange(flow->links.there, answer.link) != answer.link &&
@@ -143,11 +143,11 @@ void Prover::on_answer(const wire::AnswerFrame& answer, Time now) {
     // A race between two links says nothing of either.
     if (flow->taken) flow->asking.unanswered_since = lane.asking.unanswered_since = kNever;
     if (peer_.paths.is_down(flow->links) && ++flow->answers_while_down >= kAnswersToGoDirect)
-      release(*flow, Detour::kLinkDown, now);
+      release(*flow, BypassReason::kLinkDown, now);
   } else if (question->asked < flow->proven - round_trip_ - kLaneGap) {
     return;  // a later race has overtaken this one
   } else if (!lane.on_race(answer.lag, flow->taken, now)) {
-    if (!flow->taken) flow->detour = Detour::kSlower;
+    if (!flow->taken) flow->cause = BypassReason::kSlower;
   } else {
     flow->asking.unanswered_since = kNever;
     flow->proven = now;
@@ -172,7 +172,7 @@ void Prover::apply_policy(Time now) {
   for (const auto& [key, flow] : flows_) {
     const std::optional<uint32_t> owner = peer_.engine.roster->owner_of(key.destination.address);
     if (rule_of(*flow) == nullptr || owner.value_or(peer_.id) != peer_.id)
-      release(*flow, Detour::kProving, now);
+      release(*flow, BypassReason::kProving, now);
   }
 }
 
@@ -198,37 +198,38 @@ const Rule* Prover::rule_of(const Candidate& flow) const {
   return policy.protecting_rule(peer_.policy.name, flow.header.key, flow.inside, flow.header.tos);
 }
 
-std::optional<Detour> Prover::obstacle(const Candidate& flow, Time now) const {
-  if (!catcher_) return Detour::kPeerDown;
-  if (peer_.ways == Ways::kRouted) return Detour::kNotRouted;
-  if (flow.place == Sighting::Place::kIpsec) return Detour::kIpsec;
+std::optional<BypassReason> Prover::obstacle(const Candidate& flow, Time now) const {
+  if (!responder_) return BypassReason::kPeerDown;
+  if (peer_.ways == Ways::kRouted) return BypassReason::kNotRouted;
+  if (flow.place == Sighting::Place::kIpsec) return BypassReason::kIpsec;
   const bool at_exit =
       flow.tether ? peer_.engine.devices.is_capturing() : peer_.leaves_by(flow.framing.device);
-  if (flow.place != Sighting::Place::kHook || !at_exit) return Detour::kOtherDevice;
+  if (flow.place != Sighting::Place::kHook || !at_exit) return BypassReason::kOtherDevice;
   // The peer's link may have come back as another, which only a probe can tell.
   const LinkPair any_there{flow.links.here, wire::kUnlisted};
   if (!flow.taken &&
       peer_.paths.is_cut(peer_.paths.knows(flow.links.there) ? flow.links : any_there, now))
-    return Detour::kLinkDown;
-  if (judge_.holds_direct(now)) return Detour::kLossier;
-  if (flow.lane->second.is_held(now)) return Detour::kSlower;
+    return BypassReason::kLinkDown;
+  if (judge_.holds_direct(now)) return BypassReason::kLossier;
+  if (flow.lane->second.is_held(now)) return BypassReason::kSlower;
   if (peer_.ways == Ways::kPresumed && !flow.tether &&
       !presumption_.allows(flow.header.key, flow.inside, now - flow.first_seen)) {
-    return Detour::kCannotProve;
+    return BypassReason::kCannotProve;
   }
   return std::nullopt;
 }
 
 void Prover::pursue(Candidate& flow, Time now) {
-  if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
+  if (const std::optional<BypassReason> cause = obstacle(flow, now))
+    return release(flow, *cause, now);
   if (peer_.ways == Ways::kPresumed) return take(flow, now);
 
   const int slow_ones =
       flow.attempts - (flow.proven != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
-  if (flow.attempts == 0 && !flow.answered) flow.detour = Detour::kProving;
+  if (flow.attempts == 0 && !flow.answered) flow.cause = BypassReason::kProving;
   if (!flow.answered && flow.attempts >= kQuickProbes &&
       now > flow.asking.unanswered_since + kLapse + peer_.round_trip()) {
-    flow.detour = Detour::kUnanswered;
+    flow.cause = BypassReason::kUnanswered;
     last_unanswered_ = now;
   }
   const Duration gap = slow_ones < 0
@@ -244,7 +245,7 @@ void Prover::pursue(Candidate& flow, Time now) {
 // A probe from before this time should have been answered. An outage of the whole path is an
 // excuse, since the direct path is no better then, and only the tunnel can repair the outage's end.
 Time Prover::oldest_excusable(Time now) {
-  const Duration silence = now - peer_.paths.carrier().liveness().waiting_since();
+  const Duration silence = now - peer_.paths.active().liveness().waiting_since();
   const Time usual = now - kLapse - round_trip_;
   if (silence >= std::max(kLongestOutage, round_trip_ + kLapse)) return usual;
   if (silence >= round_trip_ + kShortestOutage) last_outage_ = now;
@@ -255,8 +256,8 @@ Time Prover::oldest_excusable(Time now) {
 bool Prover::outlives_link(Candidate& flow, Time now) {
   if (!peer_.paths.is_cut(flow.links, now)) return false;
   flow.asking.unanswered_since = flow.lane->second.asking.unanswered_since = kNever;
-  if (flow.tether) peer_.engine.tethers.on_link_out(flow.header.key, now);
-  if (sender_.is_refused(flow.header.key)) release(flow, Detour::kLinkDown, now);
+  if (flow.tether) peer_.engine.migrations.on_link_out(flow.header.key, now);
+  if (sender_.is_refused(flow.header.key)) release(flow, BypassReason::kLinkDown, now);
   return true;
 }
 
@@ -268,7 +269,7 @@ void Prover::suspend(Candidate& flow, Time now) {
 
 void Prover::resume(Time now) {
   const Paths& paths = peer_.paths;
-  if (!catcher_ || (!paths.any_answering(now) && !resumptions_.allow(now))) return;
+  if (!responder_ || (!paths.any_answering(now) && !resumptions_.allow(now))) return;
   if (paths.any_answering(now)) suspended_until_ = kLongAgo;
   for (const auto& [key, flow] : flows_) {
     if (now >= flow->suspended + kLongestSuspension || flow->taken || rule_of(*flow) == nullptr ||
@@ -281,30 +282,31 @@ void Prover::resume(Time now) {
 }
 
 void Prover::check_proof(Candidate& flow, Time now) {
-  if (const std::optional<Detour> detour = obstacle(flow, now)) return release(flow, *detour, now);
+  if (const std::optional<BypassReason> cause = obstacle(flow, now))
+    return release(flow, *cause, now);
   if (flow.tether) flow.follow_link(peer_.engine);
   if (outlives_link(flow, now)) return;
   if (peer_.ways != Ways::kProven) return;
-  Lane& lane = flow.lane->second;
+  ProbeGroup& lane = flow.lane->second;
   const Time too_old = oldest_excusable(now);
   if (lane.asking.unanswered_since <= too_old) lane.lapse(now);
   if (flow.asking.unanswered_since > too_old && !lane.has_lapsed_since(flow.proven)) return;
   ++peer_.counters.proofs_lapsed;
   flow.answered = false;
   suspend(flow, now);
-  release(flow, lane.is_held(now) ? Detour::kSlower : Detour::kProving, now);
+  release(flow, lane.is_held(now) ? BypassReason::kSlower : BypassReason::kProving, now);
 }
 
 void Prover::keep_proven(Candidate& flow, Time now) {
   if (peer_.ways != Ways::kProven) return;
-  const SmoothedDelay& round_trip = peer_.paths.carrier().ledger().round_trip();
+  const SmoothedDelay& round_trip = peer_.paths.active().history().round_trip();
   const Duration patience =
       std::min(round_trip.bound(), round_trip.mean() + kMostJitter) + kAnswerWait + kRetryGap;
   const auto is_due = [&](const Asking& asking, Duration gap) {
     if (!asking.is_waiting()) return now >= asking.last + gap;
     return now >= std::max(asking.unanswered_since + patience, asking.last + kRetryGap);
   };
-  Lane& lane = flow.lane->second;
+  ProbeGroup& lane = flow.lane->second;
   const Duration refresh =
       std::clamp(kRefreshPerFlow * static_cast<int>(lane.flows), kShortestRefresh, kLongestRefresh);
   // The lane asks a flow that is not itself in doubt.
@@ -326,30 +328,30 @@ void Prover::probe(Candidate& flow, Time now) {
   ++peer_.counters.probes_sent;
   flow.asking.on_probe(now);
   Path* beside =
-      peer_.paths.are_several() ? peer_.paths.between(flow.links, now) : &peer_.paths.carrier();
-  Path& path = beside != nullptr ? *beside : peer_.paths.messenger(now);
+      peer_.paths.are_several() ? peer_.paths.between(flow.links, now) : &peer_.paths.active();
+  Path& path = beside != nullptr ? *beside : peer_.paths.control_path(now);
   questions_.find_or_add(token, now) = {flow.header.key, flow.proof, now, beside != nullptr};
 
-  const auto payload = wire::encode(wire::Probe{*catcher_, token});
+  const auto payload = wire::encode(wire::Probe{*responder_, token});
   UdpPacket packet = flow.header;
   packet.payload = payload;
   if (!flow.has_lost_address(peer_.engine.links))
     peer_.engine.devices.transmit(packet, flow.framing);
-  wire::write(path.make_room(wire::kMaxTwinSize + wire::kMaxSignalSize, packet.tos, now),
-              wire::TwinFrame{flow.proof,
-                              wire::digest_of(token),
-                              {packet.tos, packet.ttl},
-                              flow.framing.mtu,
-                              races_,
-                              flow.links.here});
+  wire::write(path.make_room(wire::kMaxTunnelProbeSize + wire::kMaxSignalSize, packet.tos, now),
+              wire::TunnelProbeFrame{flow.proof,
+                                     wire::digest_of(token),
+                                     {packet.tos, packet.ttl},
+                                     flow.framing.mtu,
+                                     races_,
+                                     flow.links.here});
   // So that the loss of both is known for an outage of their link.
-  if (&path != &peer_.paths.carrier()) path.add_ping(now);
+  if (&path != &peer_.paths.active()) path.add_ping(now);
 }
 
 void Prover::take(Candidate& flow, Time now) {
   if (taken_ >= peer_.engine.policy().max_flows) {
     peer_.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
-    flow.detour = Detour::kOverLimit;
+    flow.cause = BypassReason::kOverLimit;
     flow.proven = kLongAgo;
     return;
   }
@@ -361,8 +363,8 @@ void Prover::take(Candidate& flow, Time now) {
   if (Asking& asking = flow.lane->second.asking; asking.last == kLongAgo) asking.last = now;
 }
 
-void Prover::release(Candidate& flow, Detour detour, Time now) {
-  flow.detour = detour;
+void Prover::release(Candidate& flow, BypassReason cause, Time now) {
+  flow.cause = cause;
   flow.attempts = 0;
   flow.asking.unanswered_since = kNever;
   if (!std::exchange(flow.taken, false)) return;

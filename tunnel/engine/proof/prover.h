@@ -3,8 +3,8 @@
 
 #include "tunnel/engine/proof/harm_judge.h"
 #include "tunnel/engine/proof/homed_flow.h"
-#include "tunnel/engine/proof/lane.h"
 #include "tunnel/engine/proof/presumption.h"
+#include "tunnel/engine/proof/probe_group.h"
 #include "tunnel/engine/proof/recent_tokens.h"
 #include "tunnel/engine/send/sender.h"
 
@@ -19,7 +19,7 @@ class Prover {
   Prover(PeerContext& peer, Sender& sender, const Presumption& presumption, const HarmJudge& judge);
 
   // The peer's id for our probes while it is up, and nothing while it is down.
-  void set_catcher(std::optional<wire::CatcherId> catcher, Time now);
+  void set_responder(std::optional<wire::ResponderId> responder, Time now);
 
   void on_restart(Time now);
   void on_sighting(const Sighting& sighting, Time now);
@@ -56,7 +56,7 @@ class Prover {
   // Between a taken flow's own probes.
   static constexpr Duration kLongestRefresh = 5s;
 
-  using Lanes = std::map<std::tuple<Address, Address, int>, Lane>;
+  using Lanes = std::map<std::tuple<Address, Address, int>, ProbeGroup>;
 
   struct Candidate : HomedFlow {
     Sighting::Place place{};
@@ -70,7 +70,7 @@ class Prover {
     bool taken = false;
     bool answered = false;
     bool counted_as_direct = false;
-    Detour detour = Detour::kProving;
+    BypassReason cause = BypassReason::kProving;
     wire::Verdict verdict{};
     Time suspended = kLongAgo;  // when it was released for a fault of the whole tunnel
     int answers_while_down = 0;
@@ -79,7 +79,7 @@ class Prover {
     FlowKey key;
     wire::ProofId proof = 0;
     Time asked;
-    bool fair = true;  // its twin went by the same links
+    bool fair = true;  // its tunnel_probe went by the same links
     bool answered = false;
   };
 
@@ -94,7 +94,7 @@ class Prover {
   const Rule* rule_if_direct(const Candidate& flow, Time now) const;
   void count_as_direct(Candidate& flow, bool direct);
 
-  std::optional<Detour> obstacle(const Candidate& flow, Time now) const;
+  std::optional<BypassReason> obstacle(const Candidate& flow, Time now) const;
   void pursue(Candidate& flow, Time now);
   Time oldest_excusable(Time now);
   bool outlives_link(Candidate& flow, Time now);
@@ -104,13 +104,13 @@ class Prover {
   void keep_proven(Candidate& flow, Time now);
   void probe(Candidate& flow, Time now);
   void take(Candidate& flow, Time now);
-  void release(Candidate& flow, Detour detour, Time now);
+  void release(Candidate& flow, BypassReason cause, Time now);
 
   PeerContext& peer_;
   Sender& sender_;
   const Presumption& presumption_;
   const HarmJudge& judge_;
-  std::optional<wire::CatcherId> catcher_;
+  std::optional<wire::ResponderId> responder_;
 
   tsl::robin_map<FlowKey, std::unique_ptr<Candidate>, FlowKeyHash> flows_;
   Lanes lanes_;

@@ -36,7 +36,7 @@ void Prover::run_timers(Time now) {
       if (now >= flow.asking.last + kLongestRefresh && peer_.ways == Ways::kProven)
         probe(flow, now);
     } else if (idle >= kTakenWhileIdle) {
-      release(flow, Detour::kProving, now);
+      release(flow, BypassReason::kProving, now);
       flow.proof = next_proof_++;
       sender_.end_flow(flow.header.key);
     } else if (idle >= kReviewGap && flow.asking.last < flow.last_seen &&
@@ -61,7 +61,7 @@ std::vector<DirectFlow> Prover::direct_flows(Time now) const {
   std::vector<DirectFlow> flows;
   for (const auto& [key, flow] : flows_) {
     if (const Rule* rule = rule_if_direct(*flow, now))
-      flows.push_back({key, rule->name, flow->detour, flow->verdict, flow->framing.device});
+      flows.push_back({key, rule->name, flow->cause, flow->verdict, flow->framing.device});
   }
   return flows;
 }
@@ -71,7 +71,7 @@ const Rule* Prover::rule_if_direct(const Candidate& flow, Time now) const {
   const Watchlist::Holding* holding = peer_.engine.watchlist.find(flow.header.key);
   const bool is_held = holding != nullptr && holding->released == kNever;
   const bool is_carried =
-      peer_.ways == Ways::kRouted && catcher_.has_value() && sender_.has(flow.header.key);
+      peer_.ways == Ways::kRouted && responder_.has_value() && sender_.has(flow.header.key);
   return is_held || is_carried ? nullptr : rule_of(flow);
 }
 
@@ -118,7 +118,7 @@ bool Prover::evict_one(Time now) {
 }
 
 void Prover::erase(Candidate& flow, Time now) {
-  release(flow, Detour::kProving, now);
+  release(flow, BypassReason::kProving, now);
   leave_lane(flow);
   count_as_direct(flow, false);
   const FlowKey key = flow.header.key;

@@ -6,7 +6,7 @@
 namespace fectun {
 
 // It is slower to rise than a path's own clock, so a queue or a slower link uses the delay up
-// instead of adding to it, and the call keeps its beat.
+// instead of adding to it, and the call keeps its alignment.
 class Baseline {
  public:
   // Each takes the clock of the path that brings the calls now.

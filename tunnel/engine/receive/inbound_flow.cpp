@@ -142,11 +142,11 @@ void InboundFlow::on_parity(const wire::SpanFrame& frame, Time now) {
 }
 
 // For the packet after the one that has just arrived.
-void InboundFlow::leave_trail(Trail& trail) const {
-  trail.note(*this);
-  if (binding_) trail.note(*binding_);
+void InboundFlow::list_memory(PrefetchList& prefetch) const {
+  prefetch.note(*this);
+  if (binding_) prefetch.note(*binding_);
   for (const Bytes cells : decoder_.window().cells(newest_ + 2, newest_ + 2))
-    trail.note(cells.data(), cells.size());
+    prefetch.note(cells.data(), cells.size());
 }
 
 // The parity sums packets up to `newest`, and needs a window of `reach`.
@@ -313,8 +313,8 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     packet.payload = *whole;
   }
   if (!binding_) return peer.engine.output.deliver(packet);
-  peer.engine.tethers.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
-                              wire::index_of(binding_->links.here), now);
+  peer.engine.migrations.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
+                                 wire::index_of(binding_->links.here), now);
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.

@@ -59,7 +59,7 @@ class InboundFlow {
   void on_parity(const wire::ParityFrame& frame, Time now);
   void on_parity(const wire::SpanFrame& frame, Time now);
 
-  void leave_trail(Trail& trail) const;
+  void list_memory(PrefetchList& prefetch) const;
 
   // Delivers what is due.
   void release(Time now);

@@ -14,11 +14,11 @@ Time next_attention(const InboundFlow& flow) {
 
 }  // namespace
 
-Receiver::Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presumption)
+Receiver::Receiver(PeerContext& peer, const ProbeResponder& responder, Presumption& presumption)
     : context_{peer, &peer.paths.first()},
-      catcher_(catcher),
+      responder_(responder),
       presumption_(presumption),
-      flows_(peer, peer.engine.inbound_trail, kIdleTimeout) {}
+      flows_(peer, peer.engine.inbound_prefetch, kIdleTimeout) {}
 
 void Receiver::on_open(const wire::OpenFrame& open, Time now) {
   InboundFlow* flow = flows_.find(open.flow);
@@ -64,7 +64,7 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
 }
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
-  context_.peer.paths.messenger(now).send_control(
+  context_.peer.paths.control_path(now).send_control(
       wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
       now);
 }
@@ -74,7 +74,7 @@ Judgement Receiver::judge(const wire::OpenFrame& open, Presentation& presentatio
   const uint8_t tos = open.marks.tos;
   if (open.proof.has_value() != (peer.ways == Ways::kProven)) return {wire::Verdict::kUnproven};
   if (open.proof) {
-    const auto& binding = presentation.binding = catcher_.binding(*open.proof);
+    const auto& binding = presentation.binding = responder_.binding(*open.proof);
     const wire::Verdict standing = binding ? binding->standing(now) : wire::Verdict::kUnproven;
     if (standing != wire::Verdict::kAccepted) return {standing};
     return peer.judge_proven(binding->key, binding->inside, tos);
@@ -115,7 +115,7 @@ void Receiver::stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict
 
 void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
   if (InboundFlow* flow = usable_flow(frame.flow, arrival.now)) {
-    flows_.follow_trail(frame.flow);
+    flows_.prefetch_next(frame.flow);
     flow->on_data(frame, arrival);
     after_use(frame.flow, *flow, arrival.now);
   }
@@ -124,8 +124,8 @@ void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
 InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   InboundFlow* flow = flows_.find(id);
   if (flow == nullptr) {
-    context_.peer.paths.messenger(now).send_control(wire::UnknownFlowFrame{id},
-                                                    wire::kMaxSignalSize, now);
+    context_.peer.paths.control_path(now).send_control(wire::UnknownFlowFrame{id},
+                                                       wire::kMaxSignalSize, now);
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
@@ -148,7 +148,8 @@ void Receiver::after_use(wire::FlowId id, InboundFlow& flow, Time now) {
 }
 
 void Receiver::report(InboundFlow& flow, Time now) {
-  context_.peer.paths.messenger(now).send_control(flow.make_report(now), wire::kMaxReportSize, now);
+  context_.peer.paths.control_path(now).send_control(flow.make_report(now), wire::kMaxReportSize,
+                                                     now);
 }
 
 void Receiver::run_timers(Time now) {

@@ -3,16 +3,16 @@
 
 #include <set>
 
-#include "tunnel/engine/flow_table.h"
-#include "tunnel/engine/proof/catcher.h"
 #include "tunnel/engine/proof/presumption.h"
+#include "tunnel/engine/proof/probe_responder.h"
 #include "tunnel/engine/receive/inbound_flow.h"
+#include "tunnel/engine/stream_table.h"
 
 namespace fectun {
 
 class Receiver {
  public:
-  Receiver(PeerContext& peer, const Catcher& catcher, Presumption& presumption);
+  Receiver(PeerContext& peer, const ProbeResponder& responder, Presumption& presumption);
 
   bool is_usual(const Path& path) const { return &path == context_.usual; }
   void on_open(const wire::OpenFrame& open, Time now);
@@ -37,7 +37,7 @@ class Receiver {
   // Delivers what is held, and forgets the flows.
   void end_flows(Time now);
 
-  const FlowTable<InboundFlow>& flows() const { return flows_; }
+  const StreamTable<InboundFlow>& flows() const { return flows_; }
 
  private:
   // An open that was refused, and may be repeated until the sender hears of that.
@@ -58,9 +58,9 @@ class Receiver {
   void report(InboundFlow& flow, Time now);
 
   ReceiveContext context_;
-  const Catcher& catcher_;
+  const ProbeResponder& responder_;
   Presumption& presumption_;
-  FlowTable<InboundFlow> flows_;
+  StreamTable<InboundFlow> flows_;
   std::vector<RefusedOpen> refused_;  // by id
 };
 

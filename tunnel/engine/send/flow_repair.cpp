@@ -12,21 +12,21 @@ constexpr size_t kMaxUnjudged = 4096;
 }  // namespace
 
 FlowRepair::FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& counters,
-                       const estimator::Mandate& mandate, Time now)
+                       const estimator::FecSettings& settings, Time now)
     : context_(context),
       writer_(writer),
       counters_(counters),
-      planner_(context.lore, mandate, now),
+      planner_(context.statistics, settings, now),
       spans_(encoder_.window(), planner_) {}
 
 void FlowRepair::send(const wire::Unit& unit, Time now) {
   PeerContext& peer = context_.peer;
-  Path& path = peer.paths.carrier();
+  Path& path = peer.paths.active();
   const size_t size = unit.payload.size();
   path.guard().on_payload(size, planner_.shape().is_video());
   report_fates(now);
   const estimator::Plan& plan = planner_.on_packet(size, conditions(now), now);
-  peer.paths.beat().on_packet(planner_.cadence().interval(), now);
+  peer.paths.alignment().on_packet(planner_.cadence().interval(), now);
   encoder_.set_code(plan.parity.stream);
   if (plan.parity.stream.protects()) peer.counters.redundancy_sum += 1 - plan.parity.stream.rate();
   peer.counters.redundancy_sum += 1 - 1 / (1 + plan.parity.span.overhead());
@@ -53,8 +53,8 @@ void FlowRepair::send(const wire::Unit& unit, Time now) {
                   packet.sequence,
                   {path.id(), path.number()},
                   now,
-                  now + planner_.mandate().budget};
-  if (plan.covered) context_.cover.track(sent);
+                  now + planner_.settings().budget};
+  if (plan.backed_up) context_.backup_copier.track(sent);
   sent.deadline = now + plan.last_copy;
   if (plan.copies) context_.resender.track({sent, plan.step, plan.stagger});
   if (!planner_.learns()) return;
@@ -63,25 +63,25 @@ void FlowRepair::send(const wire::Unit& unit, Time now) {
 }
 
 // For the packet after the one that is about to be sent.
-void FlowRepair::leave_trail(Trail& trail) const {
+void FlowRepair::list_memory(PrefetchList& prefetch) const {
   const fec::Sequence next = next_sequence() + 1;
   const fec::Code code = encoder_.code();
   for (const Bytes cells : window().cells(next - (code.protects() ? code.length() - 1 : 0), next))
-    trail.note(cells.data(), cells.size());
+    prefetch.note(cells.data(), cells.size());
 }
 
 estimator::Conditions FlowRepair::conditions(Time now) const {
   const Paths& paths = context_.peer.paths;
-  const Path& path = paths.carrier();
+  const Path& path = paths.active();
   return {path.odds(),
           path.round_trip(),
           path.usual_round_trip(),
           path.jitter_margin(),
-          path.ledger().last_loss(),
+          path.history().last_loss(),
           path.guard().allowance(),
           path.may_stall(now),
           path.is_metered(),
-          paths.spare() != nullptr,
+          paths.backup() != nullptr,
           path.peer_has(wire::kDecodesSpans)};
 }
 
@@ -90,11 +90,11 @@ void FlowRepair::report_fates(Time now) {
   for (; !unjudged_.empty(); unjudged_.pop_front()) {
     const Unjudged& packet = unjudged_.front();
     const Path& path = paths[packet.datagram.path];
-    const Ledger& ledger = path.ledger();
-    if (!ledger.is_settled(packet.datagram.number) && &path == &paths.carrier()) break;
+    const SentHistory& history = path.history();
+    if (!history.is_settled(packet.datagram.number) && &path == &paths.active()) break;
     estimator::Fate fate = estimator::Fate::kArrived;
-    if (ledger.fate(packet.datagram.number) == Ledger::Fate::kMissing) {
-      const Time copies_settle = packet.sent + planner_.plan().budget + 2 * ledger.ack_wait();
+    if (history.fate(packet.datagram.number) == SentHistory::Fate::kMissing) {
+      const Time copies_settle = packet.sent + planner_.plan().budget + 2 * history.ack_wait();
       if (packet.may_be_copied && !packet.asked_copy_arrived && now < copies_settle) break;
       fate = packet.asked_copy_arrived ? estimator::Fate::kAskedFor : estimator::Fate::kLost;
     }
@@ -112,19 +112,19 @@ void FlowRepair::keep_what_is_needed(const Path& path, Time now) {
   fec::PacketWindow& window = encoder_.window();
   const estimator::Plan& plan = planner_.plan();
   const bool needs_more =
-      plan.copies || plan.covered || plan.parity.span.protects() || !writer_.is_answered();
+      plan.copies || plan.backed_up || plan.parity.span.protects() || !writer_.is_answered();
   if (!needs_more || window.capacity() >= kMaxWindowPackets) return;
   const auto* oldest = window.find(next_sequence() - static_cast<fec::Sequence>(window.capacity()));
   const Duration kept =
-      plan.covered ? planner_.mandate().budget + path.usual_round_trip() : plan.budget;
+      plan.backed_up ? planner_.settings().budget + path.usual_round_trip() : plan.budget;
   if (oldest != nullptr && now <= sent_time(*oldest) + kept) window.double_capacity();
 }
 
 void FlowRepair::send_data(const fec::PacketWindow::Packet& packet, Path& path, bool copy,
                            Time now) {
-  const bool resendable = planner_.plan().copies || planner_.plan().covered;
+  const bool resendable = planner_.plan().copies || planner_.plan().backed_up;
   writer_.write_data(packet, resendable, copy, path, now);
-  const bool prompt = resendable && &path == &context_.peer.paths.carrier();
+  const bool prompt = resendable && &path == &context_.peer.paths.active();
   path.ask_for_ack(prompt ? Urgency::kPrompt : Urgency::kLazy);
 }
 
@@ -132,11 +132,11 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
   const fec::PacketWindow::Packet* packet = encoder_.window().find(sent.sequence);
   if (packet == nullptr) return false;
   const size_t size = wire::decode_unit(packet->bytes())->payload.size();
-  // A congested spare is asked later, not refused: its copy may be the only one to arrive.
+  // A congested backup is asked later, not refused: its copy may be the only one to arrive.
   const bool same_path = path.id() == sent.datagram.path;
   if (size + kPieceHeadroom > path.capacity() ||
       (same_path && !path.guard().may_spend(size + planner_.reserve_for_voice())) ||
-      !spend(size, path, same_path ? Purpose::kRepair : Purpose::kCover, now)) {
+      !spend(size, path, same_path ? Purpose::kRepair : Purpose::kBackupCopy, now)) {
     return false;
   }
   context_.peer.counters.resent_bytes += size;
@@ -147,18 +147,18 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
 
 void FlowRepair::send_parity(const fec::Parity& parity, Time now) {
   const size_t size = parity.size();
-  Path& path = context_.peer.paths.carrier();
+  Path& path = context_.peer.paths.active();
   if (size == 0 || !spend(size, path, Purpose::kRepair, now)) return;
   context_.peer.counters.parity_bytes_sent += size;
   const size_t written = writer_.write_parity(parity, path, now);
   last_parity_size_ += static_cast<uint32_t>(written);
-  if (written > 0 && planner_.mandate().weighs()) path.allow_ecn(now);
+  if (written > 0 && planner_.settings().weighs()) path.allow_ecn(now);
 }
 
 void FlowRepair::send_span_parity(Time now) {
   auto [parity, count] = spans_.take(now);
   const size_t size = count * parity.symbol_size;
-  Path& path = context_.peer.paths.carrier();
+  Path& path = context_.peer.paths.active();
   // The peer may have been replaced by an older release since the code was chosen.
   if (size == 0 || !path.peer_has(wire::kDecodesSpans) || !spend(size, path, Purpose::kRepair, now))
     return;
@@ -172,7 +172,7 @@ bool FlowRepair::spend(size_t size, Path& path, Purpose purpose, Time now) {
   const Duration backlog = path.guard().bottleneck().backlog(now);
   if (refused_ || !planner_.spend(size, purpose, backlog, now)) return false;
   counters_.repair_bytes += size;
-  if (planner_.mandate().weighs()) path.guard().spend(size);
+  if (planner_.settings().weighs()) path.guard().spend(size);
   return true;
 }
 

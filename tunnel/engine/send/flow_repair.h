@@ -4,7 +4,7 @@
 
 #include "fec/stream_encoder.h"
 #include "tunnel/engine/peer_context.h"
-#include "tunnel/engine/send/cover.h"
+#include "tunnel/engine/send/backup_copier.h"
 #include "tunnel/engine/send/flow_writer.h"
 #include "tunnel/engine/send/resender.h"
 #include "tunnel/engine/send/span_sender.h"
@@ -15,8 +15,8 @@ namespace fectun {
 struct SendContext {
   PeerContext& peer;
   Resender resender;
-  Cover cover;
-  estimator::PeerLore lore;
+  BackupCopier backup_copier;
+  estimator::PathStatistics statistics;
 };
 
 class FlowRepair {
@@ -27,7 +27,7 @@ class FlowRepair {
                                            wire::kMaxUnitHeadSize;
 
   FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& counters,
-             const estimator::Mandate& mandate, Time now);
+             const estimator::FecSettings& settings, Time now);
   FlowRepair(const FlowRepair&) = delete;
   FlowRepair& operator=(const FlowRepair&) = delete;
 
@@ -40,7 +40,7 @@ class FlowRepair {
 
   // When parity is owed although no packet has come.
   Time parity_deadline() const { return std::min(stream_deadline(), spans_.due()); }
-  void leave_trail(Trail& trail) const;
+  void list_memory(PrefetchList& prefetch) const;
   void flush_parity(Time now);
 
   estimator::Planner& planner() { return planner_; }
@@ -54,7 +54,7 @@ class FlowRepair {
  private:
   // A packet whose fate the planner has yet to hear.
   struct Unjudged {
-    Carrier datagram;
+    DatagramId datagram;
     Time sent;
     uint16_t size;
     bool may_be_copied;

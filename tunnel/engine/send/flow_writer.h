@@ -33,7 +33,7 @@ class FlowWriter {
   wire::OpenFrame open_;
   uint8_t tos_;
   bool answered_ = false;
-  Carrier described_in_;  // the last datagram to hold open_
+  DatagramId described_in_;  // the last datagram to hold open_
 };
 
 }  // namespace fectun

@@ -20,7 +20,7 @@ OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t seria
                {first.tos, first.ttl},
                wire::Terms::of(protection_),
                origin.proof}),
-      repair_(context, writer_, counters_, mandate(), now),
+      repair_(context, writer_, counters_, settings(), now),
       key_(first.key),
       inside_(origin.inside != nullptr ? std::optional(*origin.inside) : std::nullopt),
       mapping_(origin.mapping != nullptr ? origin.mapping->shared_from_this() : nullptr),
@@ -33,12 +33,12 @@ void OutboundFlow::set_rule(const Rule* rule, Time now) {
   if (rule->protection == protection_) return;
   protection_ = rule->protection;
   writer_.set_terms(wire::Terms::of(protection_));
-  repair_.planner().set_mandate(mandate(), now);
+  repair_.planner().set_settings(settings(), now);
   clamp_logged_ = false;
   reopen();
 }
 
-estimator::Mandate OutboundFlow::mandate() const {
+estimator::FecSettings OutboundFlow::settings() const {
   const Duration budget = peer_terms_
                               ? std::clamp(peer_terms_->budget, kMinBudget, protection_.budget)
                               : protection_.budget;
@@ -53,7 +53,7 @@ void OutboundFlow::send(const UdpPacket& packet, Time now) {
   if (is_refused()) {
     if (retries_.allow(now)) {
       reopen();
-      writer_.make_room(peer_.paths.carrier(), 0, now);
+      writer_.make_room(peer_.paths.active(), 0, now);
     }
     return peer_.bypass_or_drop(packet);
   }
@@ -98,7 +98,7 @@ void OutboundFlow::on_report(const wire::ReportFrame& report, Time now) {
   if (report.serial != serial()) return;
   if (report.verdict == wire::Verdict::kAccepted) {
     peer_terms_ = report.terms;
-    repair_.planner().set_mandate(mandate(), now);
+    repair_.planner().set_settings(settings(), now);
     peer_delay_ = report.delay;
     counters_.lost_before_repair = report.lost_before_repair;
     counters_.lost_after_repair = report.lost_after_repair;
@@ -126,7 +126,7 @@ void OutboundFlow::bypass_refused(fec::Sequence from, Time now) {
 
 FlowStatus OutboundFlow::status() const {
   const estimator::Plan& plan = repair_.planner().plan();
-  const Duration budget = mandate().budget;
+  const Duration budget = settings().budget;
   const bool paced = peer_terms_ && peer_terms_->delivery == Delivery::kPaced;
   return {key_,
           true,

@@ -29,9 +29,9 @@ class OutboundFlow {
     if (writer_.is_answered()) reopen();
   }
 
-  void leave_trail(Trail& trail) const {
-    trail.note(*this);
-    repair_.leave_trail(trail);
+  void list_memory(PrefetchList& prefetch) const {
+    prefetch.note(*this);
+    repair_.list_memory(prefetch);
   }
   FlowRepair& repair() { return repair_; }
   uint64_t packets() const { return counters_.packets; }
@@ -49,7 +49,7 @@ class OutboundFlow {
  private:
   void send_unit(const wire::Unit& unit, Time now);
   void bypass_refused(fec::Sequence from, Time now);
-  estimator::Mandate mandate() const;
+  estimator::FecSettings settings() const;
 
   PeerContext& peer_;
   Protection protection_;

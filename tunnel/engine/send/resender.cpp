@@ -35,8 +35,8 @@ void Resender::find_doubts(Time now) {
   next_doubt_ = kNever;
   for (; !in_flight_.empty(); in_flight_.pop_front()) {
     const Packet& packet = in_flight_.front();
-    const Ledger::Fate fate = path_of(packet).ledger().fate(packet.datagram.number);
-    if (fate == Ledger::Fate::kReceived || now > packet.deadline + kTimerSlack) continue;
+    const SentHistory::Fate fate = path_of(packet).history().fate(packet.datagram.number);
+    if (fate == SentHistory::Fate::kReceived || now > packet.deadline + kTimerSlack) continue;
     const Time first = on_grid(packet, packet.sent + packet.step / 2);
     const Time doubt = doubted_from(packet, first, now);
     if (doubt <= now) {
@@ -52,20 +52,20 @@ void Resender::find_doubts(Time now) {
 
 Time Resender::doubted_from(const Packet& packet, Time first_occasion, Time now) const {
   Path& path = path_of(packet);
-  const Ledger& ledger = path.ledger();
+  const SentHistory& history = path.history();
   const int64_t number = packet.datagram.number;
-  if (ledger.fate(number) != Ledger::Fate::kUnknown || ledger.looks_lost(number)) return now;
-  const Time omen =
+  if (history.fate(number) != SentHistory::Fate::kUnknown || history.looks_lost(number)) return now;
+  const Time predicted =
       path.odds().next_doubt(estimator::kLeastPrice, packet.deadline - packet.sent, now);
-  return std::max(first_occasion, std::min(ledger.overdue_at(packet.sent), omen));
+  return std::max(first_occasion, std::min(history.overdue_at(packet.sent), predicted));
 }
 
 bool Resender::attend(Doubted& doubted, Time now) {
   const Packet& packet = doubted.packet;
-  const Ledger& ledger = path_of(packet).ledger();
-  if (ledger.fate(packet.datagram.number) == Ledger::Fate::kReceived) return true;
+  const SentHistory& history = path_of(packet).history();
+  if (history.fate(packet.datagram.number) == SentHistory::Fate::kReceived) return true;
   for (const Offer& offer : doubted.offered()) {
-    if (doubted.arrived || ledger.fate(offer.datagram) != Ledger::Fate::kReceived) continue;
+    if (doubted.arrived || history.fate(offer.datagram) != SentHistory::Fate::kReceived) continue;
     doubted.arrived = true;
     doubted.next_occasion = kNever;
     flows_.on_copy_arrived(packet, offer.asked);
@@ -73,11 +73,11 @@ bool Resender::attend(Doubted& doubted, Time now) {
   if (now > packet.deadline + kTimerSlack) doubted.next_occasion = kNever;
   if (doubted.arrived ||
       now > packet.deadline + (doubted.next_occasion == kNever ? 0ms : kTimerSlack)) {
-    if (!ledger.has_settled_until(packet.deadline)) return now > packet.deadline + kLongestWait;
+    if (!history.has_settled_until(packet.deadline)) return now > packet.deadline + kLongestWait;
     review(doubted);
     return true;
   }
-  if (!doubted.hole_seen && ledger.looks_lost(doubted.latest)) {
+  if (!doubted.hole_seen && history.looks_lost(doubted.latest)) {
     doubted.hole_seen = true;
     doubted.next_occasion = std::min(now + packet.stagger, packet.deadline);
   }
@@ -90,7 +90,7 @@ bool Resender::attend(Doubted& doubted, Time now) {
 void Resender::offer(Doubted& doubted, Time now) {
   const Packet& packet = doubted.packet;
   Path& path = path_of(packet);
-  const Ledger& ledger = path.ledger();
+  const SentHistory& history = path.history();
   if (!path.is_up()) return;
   // Half a step, so that a late timer does not make the point before the last pass for the last.
   const bool is_last = now + packet.step / 2 > packet.deadline;
@@ -99,16 +99,16 @@ void Resender::offer(Doubted& doubted, Time now) {
   const auto add = [&](int64_t datagram, Time sent) {
     if (datagram == kNotSent) return;
     // The last occasion cannot wait out the slack that a busy host is given.
-    const bool overdue = now >= (is_last ? sent + ledger.ack_wait() : ledger.overdue_at(sent)) ||
-                         ledger.fate(datagram) == Ledger::Fate::kMissing;
-    attempts[count++] = {sent, ledger.looks_lost(datagram) ? News::kLost
-                               : overdue                   ? News::kOverdue
-                                                           : News::kNone};
+    const bool overdue = now >= (is_last ? sent + history.ack_wait() : history.overdue_at(sent)) ||
+                         history.fate(datagram) == SentHistory::Fate::kMissing;
+    attempts[count++] = {sent, history.looks_lost(datagram) ? News::kLost
+                               : overdue                    ? News::kOverdue
+                                                            : News::kNone};
   };
   add(packet.datagram.number, packet.sent);
   for (const Offer& offer : doubted.offered()) add(offer.datagram, offer.time);
   const estimator::PathOdds::Worth worth = path.odds().worth_of_copy(
-      {std::span(attempts).first(count), is_last ? 0ms : packet.deadline - now, ledger.ack_wait()},
+      {std::span(attempts).first(count), is_last ? 0ms : packet.deadline - now, history.ack_wait()},
       now);
   if (worth.saves == 0) return;
   if (doubted.count == kMaxOccasions) {
@@ -126,14 +126,14 @@ void Resender::review(const Doubted& doubted) const {
   Path& path = path_of(doubted.packet);
   std::array<estimator::Weighed, kMaxOccasions> weighed;
   std::ranges::transform(doubted.offered(), weighed.begin(), [&](const Offer& offer) {
-    const bool arrived = path.ledger().fate(offer.datagram) == Ledger::Fate::kReceived;
+    const bool arrived = path.history().fate(offer.datagram) == SentHistory::Fate::kReceived;
     return estimator::Weighed{offer.time, offer.kind,
                               offer.datagram == kNotSent ? Outcome::kNotSent
                               : arrived                  ? Outcome::kArrived
                                                          : Outcome::kLost};
   });
   path.odds().review(std::span(weighed).first(doubted.count), doubted.packet.deadline,
-                     path.ledger().ack_wait());
+                     path.history().ack_wait());
 }
 
 void Resender::clear() {

@@ -11,8 +11,8 @@ constexpr Duration kRest = 10s;
 }  // namespace
 
 Sender::Sender(PeerContext& peer)
-    : context_{peer, Resender(peer.paths, *this), Cover(peer.paths, *this), {}},
-      flows_(peer, peer.engine.outbound_trail, kIdleTimeout),
+    : context_{peer, Resender(peer.paths, *this), BackupCopier(peer.paths, *this), {}},
+      flows_(peer, peer.engine.outbound_prefetch, kIdleTimeout),
       ids_(0, FlowKeyHash{peer.engine.hash_seed}) {}
 
 void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
@@ -21,11 +21,11 @@ void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
     end_flow(packet.key);
     known = ids_.end();
   }
-  if (known != ids_.end()) context_.peer.engine.outbound_trail.note(*known);
+  if (known != ids_.end()) context_.peer.engine.outbound_prefetch.note(*known);
   const std::optional<wire::FlowId> id =
       known != ids_.end() ? known->second : open_flow(packet, origin, now);
   if (!id) return;
-  flows_.follow_trail(*id);
+  flows_.prefetch_next(*id);
   OutboundFlow& flow = *flows_.find(*id);
   const size_t footprint = flow.footprint();
   flow.send(packet, now);
@@ -92,7 +92,7 @@ void Sender::on_unknown_flow(wire::FlowId id) {
 
 void Sender::run_timers(Time now) {
   context_.resender.run(std::exchange(has_new_acks_, false), now);
-  context_.cover.run(now);
+  context_.backup_copier.run(now);
   flows_.run_timers(
       now,
       [&](OutboundFlow& flow) {
@@ -142,7 +142,7 @@ bool Sender::resend(const SentPacket& packet, Path& path, Time now) {
 }
 
 void Sender::on_copy_arrived(const SentPacket& packet, bool asked) {
-  context_.cover.on_copy_arrived(packet);
+  context_.backup_copier.on_copy_arrived(packet);
   OutboundFlow* flow = flow_of(packet);
   if (flow != nullptr && asked) flow->repair().on_asked_copy_arrived(packet.sequence);
 }

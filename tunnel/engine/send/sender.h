@@ -5,8 +5,8 @@
 
 #include <queue>
 
-#include "tunnel/engine/flow_table.h"
 #include "tunnel/engine/send/outbound_flow.h"
+#include "tunnel/engine/stream_table.h"
 
 namespace fectun {
 
@@ -22,13 +22,13 @@ class Sender : private Copier {
   void run_timers(Time now);
   Time next_deadline() const {
     return std::min({flows_.next_deadline(), context_.resender.next_deadline(),
-                     context_.cover.next_deadline()});
+                     context_.backup_copier.next_deadline()});
   }
 
   void apply_policy(Time now);
   void stop_resending() {
     context_.resender.clear();
-    context_.cover.clear();
+    context_.backup_copier.clear();
   }
   void reopen_flows();
   void end_flow(const FlowKey& key);
@@ -36,7 +36,7 @@ class Sender : private Copier {
   bool has(const FlowKey& key) const { return ids_.contains(key); }
   bool is_refused(const FlowKey& key) const;
 
-  const FlowTable<OutboundFlow>& flows() const { return flows_; }
+  const StreamTable<OutboundFlow>& flows() const { return flows_; }
 
  private:
   std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const Origin& origin, Time now);
@@ -48,7 +48,7 @@ class Sender : private Copier {
   void on_copy_arrived(const SentPacket& packet, bool asked) override;
 
   SendContext context_;
-  FlowTable<OutboundFlow> flows_;
+  StreamTable<OutboundFlow> flows_;
   tsl::robin_map<FlowKey, wire::FlowId, FlowKeyHash> ids_;
   // Lowest first, since those are the shortest on the wire.
   std::priority_queue<wire::FlowId, std::vector<wire::FlowId>, std::greater<>> free_ids_;

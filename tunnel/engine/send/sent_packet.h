@@ -14,7 +14,7 @@ struct SentPacket {
   wire::FlowId flow = 0;
   uint32_t serial = 0;
   fec::Sequence sequence = 0;
-  Carrier datagram;
+  DatagramId datagram;
   Time sent;
   Time deadline;
 };

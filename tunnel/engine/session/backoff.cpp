@@ -13,14 +13,14 @@ constexpr int kJitterShare = 4;
 
 }  // namespace
 
-Time Backoff::next_call(Time soonest, bool urgent) const {
+Time Backoff::next_retry(Time soonest, bool urgent) const {
   if (turn_ && (turn_is_urgent_ || !urgent)) return std::max(soonest, *turn_);
   return urgent ? soonest : std::max(soonest, rest_ends_);
 }
 
 bool Backoff::take_turn(Context& engine, bool urgent, Time now) {
   if (!turn_ || (urgent && now < *turn_)) {
-    turn_ = engine.turns.book(urgent, now);
+    turn_ = engine.handshake_limit.book(urgent, now);
     turn_is_urgent_ = urgent;
   }
   if (now < *turn_) return false;
@@ -28,10 +28,10 @@ bool Backoff::take_turn(Context& engine, bool urgent, Time now) {
   return true;
 }
 
-void Backoff::on_unanswered_call(const Context& engine, Time now) {
-  first_call_ = std::min(first_call_, now);
+void Backoff::on_unanswered_attempt(const Context& engine, Time now) {
+  first_attempt_ = std::min(first_attempt_, now);
   const int64_t down = std::ssize(engine.policy().peers) - static_cast<int64_t>(engine.peers_up);
-  Duration rest = std::clamp((now - first_call_) / kRestShare, kShortestRest, kLongestRest) *
+  Duration rest = std::clamp((now - first_attempt_) / kRestShare, kShortestRest, kLongestRest) *
                   std::max(down, kManyPeers) / kManyPeers;
   if (rest > kShortestRest)
     rest -= Duration(random_number(engine.random) % (rest / kJitterShare).count());

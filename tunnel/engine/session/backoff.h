@@ -8,15 +8,15 @@ namespace fectun {
 class Backoff {
  public:
   // `soonest` is the handshake's own pace, which holds while the peer is `urgent`.
-  Time next_call(Time soonest, bool urgent) const;
-  // Call it from then on. If it is false, next_call() has moved to our turn.
+  Time next_retry(Time soonest, bool urgent) const;
+  // Call it from then on. If it is false, next_retry() has moved to our turn.
   bool take_turn(Context& engine, bool urgent, Time now);
-  void on_unanswered_call(const Context& engine, Time now);
+  void on_unanswered_attempt(const Context& engine, Time now);
   // There is reason to hope.
   void start_over() { *this = {}; }
 
  private:
-  Time first_call_ = kNever;
+  Time first_attempt_ = kNever;
   Time rest_ends_ = kLongAgo;
   std::optional<Time> turn_;
   bool turn_is_urgent_ = false;

@@ -17,14 +17,14 @@ class Dialer {
 
   // `last` is where the peer was. Nothing if only a metered link is left, and it is too soon.
   std::optional<Route> next_route(const LocalLinks& links, const Route& last, Time now);
-  void on_answered() { calling_since_ = kNever; }
+  void on_answered() { dialling_since_ = kNever; }
 
  private:
   std::map<HostPort, std::vector<Endpoint>> resolved_;
   std::vector<Endpoint> addresses_;  // all of those, in the policy's order
   size_t turn_ = 0;
   size_t metered_turn_ = 0;
-  Time calling_since_ = kNever;
+  Time dialling_since_ = kNever;
   Time next_metered_ = kLongAgo;
   bool was_metered_ = true;
 };

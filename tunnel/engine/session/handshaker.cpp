@@ -17,20 +17,20 @@ uint32_t features_for(const Policy& policy, const PeerPolicy& peer) {
          (peer.has_direct_path() ? 0 : wire::kNoDirectPath);
 }
 
-Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Paths& paths)
+Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Keyring& keyring, Paths& paths)
     : context_(context),
       policy_(policy),
-      sessions_(sessions),
+      keyring_(keyring),
       paths_(paths),
       instance_(random_number(context.random)) {}
 
 void Handshaker::attempt(const std::optional<Route>& route, Time now) {
   next_attempt_ = now + kRetryInterval;
-  if (Session* answered = sessions_.answered()) {
+  if (SessionKeys* answered = keyring_.answered()) {
     confirmation_sent_ = true;
     if (now < answered->created + kAttemptLifetime)
       return paths_.confirm(*answered, answered_route_, now);
-    sessions_.set_answered(std::nullopt);
+    keyring_.set_answered(std::nullopt);
   }
   if (!route) return;
   if (!initiated_ || now >= initiated_->created + kAttemptLifetime) start(now);
@@ -39,13 +39,13 @@ void Handshaker::attempt(const std::optional<Route>& route, Time now) {
 
 void Handshaker::cancel() {
   // Once a confirmation has left, the peer may be using those keys.
-  if (!confirmation_sent_) sessions_.set_answered(std::nullopt);
+  if (!confirmation_sent_) keyring_.set_answered(std::nullopt);
   initiated_.reset();
 }
 
 void Handshaker::start(Time now) {
   // The key that last worked comes first; a peer with two is then tried on each in turn.
-  const Session* current = sessions_.current();
+  const SessionKeys* current = keyring_.current();
   const std::vector<PublicKey>& keys = policy_.public_keys;
   if (!initiated_ && current != nullptr)
     key_turn_ = std::ranges::find(keys, current->remote_key) - keys.begin();
@@ -69,7 +69,7 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
   const std::vector<uint8_t> response =
       wire::HandshakeMac(state.remote_key())
           .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
-  sessions_.offer(
+  keyring_.offer(
       {{state.split(), hello.index, state.remote_key(), initiation.greeting, paths_.sealed(), now},
        initiation.ephemeral,
        route.remote,
@@ -79,7 +79,7 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
 
 void Handshaker::repeat_response(const PublicKey& ephemeral, size_t initiation_size,
                                  const Route& route, Time now) {
-  Response* response = sessions_.response_to(ephemeral);
+  Response* response = keyring_.response_to(ephemeral);
   if (response != nullptr && response->datagram.size() <= initiation_size &&
       response->repeats.allow(now))
     context_.output.send_datagram(route, 0, response->datagram);
@@ -90,23 +90,23 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
   const auto payload = state.read_response(noise_message);
   const auto hello = payload ? wire::decode_greeting(*payload) : std::nullopt;
   if (!hello || !policy_.has_key(state.remote_key())) return false;
-  sessions_.set_answered(Session{state.split(), initiated_->index, state.remote_key(), *hello,
-                                 initiated_->sealed_before, now});
+  keyring_.set_answered(SessionKeys{state.split(), initiated_->index, state.remote_key(), *hello,
+                                    initiated_->sealed_before, now});
   initiated_.reset();
   answered_route_ = route;
   confirmation_sent_ = false;
-  next_attempt_ = sessions_.current() != nullptr ? now + kOldKeysChance : now;
+  next_attempt_ = keyring_.current() != nullptr ? now + kOldKeysChance : now;
   return true;
 }
 
 wire::Greeting Handshaker::greeting() {
   const uint32_t features = features_for(context_.policy(), policy_);
-  const wire::CatcherId catcher{context_.catcher_id, sessions_.peer_index()};
+  const wire::ResponderId responder{context_.responder_id, keyring_.peer_index()};
   return {.features = features,
-          .index = sessions_.fresh_index(initiated_ ? initiated_->index : 0),
+          .index = keyring_.fresh_index(initiated_ ? initiated_->index : 0),
           .instance = instance_,
           .next_number = static_cast<uint32_t>(paths_.first().number()),
-          .catcher = (features & wire::kProves) != 0 ? std::optional(catcher) : std::nullopt};
+          .responder = (features & wire::kProves) != 0 ? std::optional(responder) : std::nullopt};
 }
 
 }  // namespace fectun

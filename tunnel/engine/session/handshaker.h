@@ -1,4 +1,4 @@
-// Runs the handshakes with one peer, and hands their keys to Sessions.
+// Runs the handshakes with one peer, and hands their keys to Keyring.
 #pragma once
 
 #include "tunnel/engine/context.h"
@@ -12,13 +12,13 @@ uint32_t features_for(const Policy& policy, const PeerPolicy& peer);
 
 class Handshaker {
  public:
-  Handshaker(Context& context, const PeerPolicy& policy, Sessions& sessions, Paths& paths);
+  Handshaker(Context& context, const PeerPolicy& policy, Keyring& keyring, Paths& paths);
 
   // Starts or repeats a handshake. Call it again at next_attempt() until it is confirmed.
   void attempt(const std::optional<Route>& route, Time now);
   Time next_attempt() const { return next_attempt_; }
   // Only its confirmation is missing, which costs no arithmetic.
-  bool is_answered() const { return sessions_.answered() != nullptr; }
+  bool is_answered() const { return keyring_.answered() != nullptr; }
   void cancel();
 
   void respond(Initiation& initiation, const Route& route, Time now);
@@ -43,7 +43,7 @@ class Handshaker {
 
   Context& context_;
   const PeerPolicy& policy_;
-  Sessions& sessions_;
+  Keyring& keyring_;
   Paths& paths_;
   uint64_t instance_;
   size_t key_turn_ = 0;

@@ -39,7 +39,7 @@ std::string tap_name_for(const std::string& tun_name) {
 void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& io) {
   const Policy& policy = engine.policy();
   io_ = &io;
-  Fixtures fixtures{tun.name, tun.index, 0, policy.listen_port, 0, engine.catcher_id()};
+  Fixtures fixtures{tun.name, tun.index, 0, policy.listen_port, 0, engine.responder_id()};
   try {
     if (policy.capture == CaptureMode::kDevice) {
       fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
@@ -203,8 +203,8 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
   changes_.leads[destination] = watched;
 }
 
-void DeviceCapture::set_tethered(const Tether& flow, bool tethered) {
-  changes_.tethers[flow] = tethered && !stopping_;
+void DeviceCapture::set_migration_rule(const MigrationRule& flow, bool tethered) {
+  changes_.migrations[flow] = tethered && !stopping_;
 }
 
 bool DeviceCapture::is_capturing() {

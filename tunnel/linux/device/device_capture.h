@@ -58,7 +58,7 @@ class DeviceCapture final : public DeviceOutput {
   void deliver_at(const UdpPacket& packet, const Framing& framing) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
-  void set_tethered(const Tether& flow, bool tethered) override;
+  void set_migration_rule(const MigrationRule& flow, bool tethered) override;
   void set_anchored(const FlowKey& flow, uint32_t device, bool anchored) override {
     upkeep_.anchors[{flow, device}] = anchored;
   }

@@ -3,7 +3,7 @@
 #include <fmt/core.h>
 #include <netpacket/packet.h>
 
-#include "tunnel/linux/device/inlet.h"
+#include "tunnel/linux/device/injector.h"
 #include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/linux/device/watch_rules.h"
 #include "tunnel/wire/probe.h"
@@ -177,7 +177,7 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
   if (link.ethernet) delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
   batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
 
-  const auto probe = wire::encode(wire::Probe{{layout.fixtures.catcher_id, 0}});
+  const auto probe = wire::encode(wire::Probe{{layout.fixtures.responder_id, 0}});
   for (const Shape* shape : {&kV4, &kV6}) {
     // The tunnel's own datagrams are spared the rest.
     batch.add_rule(chain,

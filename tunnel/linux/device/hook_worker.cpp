@@ -23,7 +23,7 @@ void HookWorker::submit(HookChanges& changes) {
     const std::lock_guard lock(mutex_);
     for (const auto& [flow, taken] : changes.taken) waiting_.taken[flow] = taken;
     for (const auto& [address, watched] : changes.leads) waiting_.leads[address] = watched;
-    for (const auto& [flow, tethered] : changes.tethers) waiting_.tethers[flow] = tethered;
+    for (const auto& [flow, tethered] : changes.migrations) waiting_.migrations[flow] = tethered;
     if (changes.links) waiting_.links = std::move(changes.links);
     if (changes.networks) waiting_.networks = std::move(changes.networks);
     if (changes.exits) waiting_.exits = std::move(changes.exits);

@@ -3,14 +3,14 @@
 #include "tunnel/base/presence.h"
 #include "tunnel/base/text.h"
 #include "tunnel/linux/device/hook_rules.h"
-#include "tunnel/linux/device/tether_rules.h"
+#include "tunnel/linux/device/migration_rules.h"
 #include "tunnel/linux/device/watch_rules.h"
 
 namespace fectun {
 
 Hooks::Hooks(const Fixtures& fixtures)
     : layout_{fixtures},
-      inlet_(fixtures.tap),
+      injector_(fixtures.tap),
       watch_table_({NFPROTO_INET, "fectun_" + fixtures.name + "_watch"}),
       hook_table_({NFPROTO_NETDEV, "fectun_" + fixtures.name}) {}
 
@@ -35,11 +35,11 @@ void Hooks::make(const HookChanges& changes) {
   for (const auto& [flow, taken] : changes.taken) {
     if (set_presence(layout_.taken, flow, taken)) change_taken(flow, taken, hook);
   }
-  for (const auto& [flow, tethered] : changes.tethers)
-    layout_.tethers.change(flow, tethered, watch);
+  for (const auto& [flow, tethered] : changes.migrations)
+    layout_.migrations.change(flow, tethered, watch);
   if (changes.links && std::exchange(layout_.links, *changes.links) != layout_.links) stale_ = true;
   if (changes.releases_all) {
-    layout_.tethers.clear(watch);
+    layout_.migrations.clear(watch);
     for (const TakenFlow& flow : std::exchange(layout_.taken, {})) change_taken(flow, false, hook);
   }
   if (changes.networks && *changes.networks != layout_.networks) {
@@ -75,7 +75,7 @@ void Hooks::choose_devices(const std::set<uint32_t>& exits) {
   }
   const bool changed = std::exchange(layout_.hooked, hooked) != hooked;
   raise_device(netlink_, layout_.fixtures.tap, 1);
-  inlet_.lead_to(indexes);
+  injector_.lead_to(indexes);
   stale_ = was_stale || changed;
 }
 

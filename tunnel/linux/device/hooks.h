@@ -1,7 +1,7 @@
 // Keeps the kernel's tables and filters in step with what the engine wants. Its calls can be slow.
 #pragma once
 
-#include "tunnel/linux/device/inlet.h"
+#include "tunnel/linux/device/injector.h"
 #include "tunnel/linux/device/layout.h"
 #include "tunnel/linux/nft/table.h"
 
@@ -10,7 +10,7 @@ namespace fectun {
 struct HookChanges {
   std::map<TakenFlow, bool> taken;
   std::map<Address, bool> leads;
-  std::map<Tether, bool> tethers;
+  std::map<MigrationRule, bool> migrations;
   std::optional<std::set<uint32_t>> links;  // the devices that the policy lists
   std::optional<std::vector<Network>> networks;
   // The devices by which the tunnel leaves. Naming them has them, and the filters, checked anew.
@@ -18,7 +18,7 @@ struct HookChanges {
   bool releases_all = false;
 
   bool empty() const {
-    return taken.empty() && leads.empty() && tethers.empty() && !links && !networks && !exits &&
+    return taken.empty() && leads.empty() && migrations.empty() && !links && !networks && !exits &&
            !releases_all;
   }
 };
@@ -44,7 +44,7 @@ class Hooks {
   Layout layout_;
   std::set<uint32_t> passed_over_;
   Netlink netlink_{NETLINK_ROUTE};
-  Inlet inlet_;
+  Injector injector_;
   nft::Table watch_table_;
   nft::Table hook_table_;
   bool stale_ = true;

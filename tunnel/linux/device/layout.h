@@ -5,7 +5,7 @@
 #include <set>
 
 #include "tunnel/base/address.h"
-#include "tunnel/linux/device/tether_rules.h"
+#include "tunnel/linux/device/migration_rules.h"
 #include "tunnel/linux/links.h"
 
 namespace fectun {
@@ -19,7 +19,7 @@ struct Fixtures {
   unsigned tap = 0;  // 0 with `capture: routed`, where flows are only watched
   uint16_t listen_port = 0;
   uint16_t log_group = 0;
-  uint32_t catcher_id = 0;
+  uint32_t responder_id = 0;
 
   // The mark and the priority of the frames that the daemon itself puts on a device.
   uint32_t cookie() const { return 0xfec0'0000 | tun; }
@@ -42,7 +42,7 @@ struct Layout {
   std::set<Address> leads{};
   std::set<TakenFlow> taken{};
   std::set<uint32_t> links{};
-  TetherSets tethers{};
+  MigrationSets migrations{};
 };
 
 }  // namespace fectun

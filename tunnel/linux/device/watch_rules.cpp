@@ -109,7 +109,7 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
                     batch);
   }
 
-  layout.tethers.define("link", fixtures.strayed(), batch);
+  layout.migrations.define("link", fixtures.strayed(), batch);
   batch.add_chain("leaving");
   const auto add = [&](const nft::Rule& rule) { batch.add_rule("leaving", rule); };
   for (const unsigned device : {fixtures.tun, nft::kLoopback})

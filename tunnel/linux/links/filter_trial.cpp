@@ -23,7 +23,7 @@ constexpr Duration kTimeToPass = 10ms;
 FilterTrial::FilterTrial()
     : payload_(wire::encode(wire::Probe{{}, random_number(system_random) & wire::kTokenMask})),
       tap_(fmt::format("fectun-{}", getpid()), TunDevice::Layer::kEthernet),
-      inlet_(tap_.index),
+      injector_(tap_.index),
       table_({NFPROTO_INET, fmt::format("fectun_trial_{}", getpid())}) {
   Netlink netlink(NETLINK_ROUTE);
   raise_device(netlink, tap_.index, 1);
@@ -46,7 +46,7 @@ FilterTrial::FilterTrial()
 }
 
 Funnel FilterTrial::arrive(const FlowKey& key, uint32_t device) {
-  inlet_.lead_to({device});
+  injector_.lead_to({device});
   Framing framing;
   std::ranges::copy(selector_of(device), framing.hardware.emplace().begin());
   framing.mtu = wire::IpBuilder::kSafeV6Size;

@@ -1,7 +1,7 @@
 // Finds out what this host's filters would do to a call on one of its links, without reading them.
 #pragma once
 
-#include "tunnel/linux/device/inlet.h"
+#include "tunnel/linux/device/injector.h"
 #include "tunnel/linux/nft/table.h"
 #include "tunnel/linux/traffic_probe.h"
 #include "tunnel/linux/tun_device.h"
@@ -24,7 +24,7 @@ class FilterTrial {
 
   std::array<uint8_t, 20> payload_;
   TunDevice tap_;
-  Inlet inlet_;
+  Injector injector_;
   nft::Table table_;
   std::map<std::string, uint64_t> counts_;
 };

@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "tunnel/linux/pulse_table.h"
+#include "tunnel/linux/liveness_rules.h"
 #include "tunnel/linux/routed/marks.h"
 #include "tunnel/policy/shadowing.h"
 

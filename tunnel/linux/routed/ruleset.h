@@ -4,8 +4,8 @@
 #include <map>
 #include <set>
 
-#include "tunnel/engine/roster.h"
 #include "tunnel/linux/nft/batch.h"
+#include "tunnel/policy/roster.h"
 
 namespace fectun {
 
