@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(fectun VERSION 1.2.0 LANGUAGES CXX)
+project(fectun VERSION 2.0.0 LANGUAGES CXX)
 
 option(BUILD_TESTING "Build the tests, their tools and the benchmarks" OFF)
 option(FECTUN_FUZZ "Build the libFuzzer targets (needs clang)" OFF)

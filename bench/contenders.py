@@ -42,6 +42,8 @@ def fectun(io: str = "auto", program: Path = FECTUN, **rule: Any) -> Contender:
         daemons = daemon.pair(network, **rule)
         for each in daemons:
             each.policy["io"] = io
+            if program == OPTIMISED_RELEASE:
+                each.policy["capture"] = "device"
             each.program = program
         if isinstance(network, TwoLinks):
             daemons[0].policy["links"] = network.listed(metered=True)
@@ -53,8 +55,9 @@ def fectun(io: str = "auto", program: Path = FECTUN, **rule: Any) -> Contender:
     return start
 
 
-def release() -> Contender:
-    return fectun(program=OPTIMISED_RELEASE, capture="routed")
+def release(**rule: Any) -> Optional[Contender]:
+    """The last release, if scripts/build-release has built it."""
+    return fectun("auto", OPTIMISED_RELEASE, **rule) if OPTIMISED_RELEASE.exists() else None
 
 
 def bare_relay(network: Network) -> Tunnel:

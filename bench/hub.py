@@ -1,4 +1,4 @@
-"""A hub: its calls amid thousands of peers, its CPU beside 1.0.0's, its growth, and failing over."""
+"""A hub: its calls amid thousands of peers, its CPU beside 1.2.0's, its growth, and failing over."""
 
 import argparse
 import contextlib
@@ -53,10 +53,10 @@ def each_second(seconds: int, *chores: Callable[[int], object]) -> list[int]:
     return counts
 
 
-def weather_storm(capture: str, seconds: int) -> Row:
+def weather_storm(seconds: int) -> Row:
     with new_network() as network:
         hub = Hub(network, CALLS + RESTLESS)
-        hub.set_up(FECTUN, "--capture", capture)
+        hub.set_up()
         absent = [absent_peer(number) for number in range(PEERS - len(hub.sites) + seconds)]
 
         def reload(turn: int) -> None:
@@ -94,14 +94,11 @@ def weather_storm(capture: str, seconds: int) -> Row:
 
 
 def storm(seconds: int, _: int) -> None:
-    rows = []
-    for capture in ("device", "routed"):
-        progress(f"{PEERS} peers, capture: {capture}")
-        rows.append([capture, *weather_storm(capture, 3 * seconds)])
+    progress(f"{PEERS} peers")
+    rows = [weather_storm(3 * seconds)]
     table(
         f"{CALLS} calls among {PEERS} peers, beside {PREFIXES} prefixes",
         [
-            "Capture",
             "Lost",
             "In the tunnel",
             "Median delay, ms",
@@ -115,7 +112,7 @@ def storm(seconds: int, _: int) -> None:
 
 
 def sites(seconds: int, runs: int) -> None:
-    programs = {"1.0.0": OPTIMISED_RELEASE, "this": FECTUN}
+    programs = {"1.2.0": OPTIMISED_RELEASE, "this": FECTUN}
     results: dict[str, list[dict[str, float]]] = {name: [] for name in programs}
     with new_network() as network:
         hub = Hub(network, SITES)
@@ -139,7 +136,7 @@ def sites(seconds: int, runs: int) -> None:
             "Release",
             "CPU a tunnelled packet, µs",
             "Share of a core",
-            "Over 1.0.0",
+            "Over 1.2.0",
             "In the tunnel",
             "Loss",
             "Median delay, ms",
@@ -149,7 +146,7 @@ def sites(seconds: int, runs: int) -> None:
                 name,
                 f"{median(name, 'carried_us'):.1f}",
                 f"{median(name, 'cpu_us') * SITES * 100 / 1e6:.0%}",
-                f"{median(name, 'carried_us') / median('1.0.0', 'carried_us'):.2f}",
+                f"{median(name, 'carried_us') / median('1.2.0', 'carried_us'):.2f}",
                 f"{median(name, 'tunnelled'):.1%}",
                 f"{median(name, 'loss'):.2%}",
                 f"{median(name, 'median_us') / 1000:.2f}",

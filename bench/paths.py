@@ -55,7 +55,7 @@ def codes_and_copies(cases: dict[str, str]) -> None:
 def beside_release(plot: Path) -> None:
     lines = {"fectun": [over_traces(f"--rtt-ms {each}") for each in ROUND_TRIPS]}
     if OPTIMISED_RELEASE.exists():
-        lines["1.0.0"] = [over_traces(f"--rtt-ms {each}", OPTIMISED_RELEASE) for each in ROUND_TRIPS]
+        lines["1.2.0"] = [over_traces(f"--rtt-ms {each}", OPTIMISED_RELEASE) for each in ROUND_TRIPS]
     table(
         "Wi-Fi, loads 20 to 80: loss over the floor / overhead",
         ["Round trip, ms", *ROUND_TRIPS],

@@ -84,7 +84,8 @@ def main() -> None:
         "bare relay": contenders.bare_relay,
         "fectun auto": contenders.fectun(),
         "fectun fixed 2,2": contenders.fectun("auto", **FIXED),
-        "fectun fixed 2,2, routed": contenders.fectun("auto", capture="routed", **FIXED),
+        "1.2.0 auto": contenders.release(),
+        "1.2.0 fixed 2,2": contenders.release(**FIXED),
         "fectun fixed 2,2, epoll": contenders.fectun("epoll", **FIXED),
         LOSSY: contenders.fectun(delivery="ordered"),
         STEADY: contenders.fectun(),
@@ -98,7 +99,7 @@ def main() -> None:
     for calls in arguments.calls:
         for run in range(arguments.runs):
             for name, contender in candidates.items():
-                only_at_500 = name in (LOSSY, STEADY) or "epoll" in name or "routed" in name
+                only_at_500 = name in (LOSSY, STEADY) or "epoll" in name
                 if (
                     contender
                     and any(word in name for word in arguments.only)

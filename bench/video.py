@@ -9,7 +9,6 @@ from typing import Callable, Optional
 from bench import contenders
 from bench.replay import worst_stretch
 from bench.report import progress, table
-from lab import OPTIMISED_RELEASE
 from lab.load import cpu_seconds
 from lab.network import NOT_A_PROBE, Network
 from lab.stream import Stream
@@ -85,7 +84,7 @@ def measure(
 def compare(trace: bytes) -> None:
     paths: dict[str, Optional[contenders.Contender]] = {
         "direct": contenders.direct,
-        "1.0.0": contenders.release() if OPTIMISED_RELEASE.exists() else None,
+        "1.2.0": contenders.release(),
         "fectun": contenders.fectun(),
     }
     rows = []

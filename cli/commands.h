@@ -33,9 +33,8 @@ struct PeerArguments {
   std::vector<std::string> networks;
   std::string when_down = "bypass";
 };
-// An empty `capture` stands for the best that this kernel can do.
 int init(const std::string& policy_path, const PeerArguments& self,
-         const std::vector<std::string>& ports, const std::string& capture);
+         const std::vector<std::string>& ports);
 int peer_self(const std::string& policy_path, const PeerArguments& flags);
 int peer_add(const std::string& policy_path, const PeerArguments& peer);
 int peer_remove(const std::string& policy_path, const std::string& name);

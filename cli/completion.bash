@@ -13,7 +13,6 @@ _fectun() {
     --channel) words="clean independent gilbert-elliott fritchman" ;;
     --delivery) words="auto ordered immediate paced" ;;
     --device) words=$(ls /sys/class/net) ;;
-    --capture) words="device routed" ;;
     --when-down) words="bypass drop" ;;
     *)
       for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do

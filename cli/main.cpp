@@ -7,7 +7,7 @@
 #include "cli/commands.h"
 #include "tunnel/daemon/daemon.h"
 #include "tunnel/daemon/logger.h"
-#include "tunnel/linux/routed/routing.h"
+#include "tunnel/linux/system.h"
 #include "tunnel/policy/values.h"
 
 namespace fectun::cli {
@@ -224,12 +224,12 @@ int run(int argc, char** argv) {
   std::string capture;
   CLI::App& init_command =
       with_config(add(app, "init", "Write a key and a policy, and print what the other end needs",
-                      [&] { return init(config, peer, ports, capture); }));
+                      [&] { return init(config, peer, ports); }));
   init_command.add_option("--ports", ports, "The RTP ports to protect")
       ->delimiter(',')
       ->capture_default_str();
-  init_command.add_option("--capture", capture,
-                          "device, or routed; the first if the kernel allows it");
+  // Scripts may pass it, and its value makes no difference.
+  init_command.add_option("--capture", capture)->group("");
   CLI::App& peer_command =
       *app.add_subcommand("peer", "Add, list or remove peers, or describe this host as one")
            ->require_subcommand(1);
@@ -297,10 +297,7 @@ int run(int argc, char** argv) {
                      recording);
   add(app, "genkey", "Print a new private key", genkey);
   add(app, "pubkey", "Print the public key of the private key on standard input", pubkey);
-  add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] {
-    remove_stale_rules();
-    return 0;
-  });
+  add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] { return 0; });
 
   if (argc > 1 && complain_of_unknown_command(app, argv[1])) return kUsageError;
   try {

@@ -39,7 +39,7 @@ void refuse_clash(const Policy& policy, const PeerPolicy& added) {
 bool give_way(const Policy& policy, PeerPolicy& added) {
   const std::optional<Address> address =
       added.endpoints.size() == 1 ? Address::parse(added.endpoints[0].host) : std::nullopt;
-  if (policy.is_routed(added) || !address || !address->is_private() ||
+  if (!address || !address->is_private() ||
       added.networks != std::vector{Network::host(*address)} ||
       std::ranges::none_of(policy.peers,
                            [&](const PeerPolicy& peer) { return peer.owns(*address); })) {

@@ -28,9 +28,6 @@ private_key_file: {}
 
 # The UDP port that peers connect to. Allow it in the firewall.
 listen_port: {}
-
-# `device` takes a call at the network card, once it is known to lead to the peer.
-capture: {}
 {}
 # With two uplinks, list them, and calls outlast an outage of either.
 # links:
@@ -55,7 +52,7 @@ protect:
 )";
 
 // What the user should know of the address that was guessed for them.
-void explain_guess(const PeerArguments& self, CaptureMode capture) {
+void explain_guess(const PeerArguments& self) {
   if (!self.endpoints.empty() || !self.networks.empty()) return;
   const std::optional<OwnAddress> own = find_own_address();
   const auto note = [](const std::string& text) { fmt::print(stderr, "fectun: note: {}\n", text); };
@@ -67,37 +64,22 @@ void explain_guess(const PeerArguments& self, CaptureMode capture) {
     note(fmt::format("there is no default route, so {} is a guess; pass --endpoint if it is wrong",
                      own->address.text()));
   } else if (own->address.is_private()) {
-    note(fmt::format("{} is a private address. {}", own->address.text(),
-                     capture == CaptureMode::kDevice
-                         ? "That will do if this host can reach the other end. If not, run `fectun "
-                           "peer self --endpoint ADDRESS` with this host's public address or name"
-                         : "Behind NAT, run `fectun peer self --networks endpoint` instead"));
+    note(fmt::format(
+        "{} is a private address. That will do if this host can reach the other end. If not, run "
+        "`fectun peer self --endpoint ADDRESS` with this host's public address or name",
+        own->address.text()));
   }
 }
 
-void point_out_uplinks(CaptureMode capture) {
+void point_out_uplinks() {
   std::vector<std::string> uplinks = find_uplinks();
-  if (uplinks.size() < 2 || capture != CaptureMode::kDevice) return;
+  if (uplinks.size() < 2) return;
   uplinks.resize(std::min(uplinks.size(), kMaxLinks));
   fmt::print(stderr,
              "fectun: note: this host has more than one uplink. For calls to outlast an outage of "
              "either, add this to the policy, with `metered: true` under any that costs by the "
              "byte:\n\nlinks:\n");
   for (const std::string& name : uplinks) fmt::print(stderr, "  - device: {}\n", quote(name));
-}
-
-CaptureMode choose_capture(const std::string& wanted) {
-  if (!wanted.empty()) {
-    return static_cast<CaptureMode>(parse_option(
-        "--capture", wanted, [](auto text) { return parse_choice(text, kCaptureNames); }));
-  }
-  const std::string missing = find_missing_support();
-  if (missing.empty()) return CaptureMode::kDevice;
-  fmt::print(stderr,
-             "fectun: note: the policy has `capture: routed`, which needs care with NAT and "
-             "firewalls, since this kernel cannot do `capture: device` ({})\n",
-             missing);
-  return CaptureMode::kRouted;
 }
 
 // This host as the other end should list it, but for its key.
@@ -195,7 +177,7 @@ int check(const std::string& policy_path, bool strict) {
 }
 
 int init(const std::string& policy_path, const PeerArguments& self,
-         const std::vector<std::string>& ports, const std::string& wanted_capture) {
+         const std::vector<std::string>& ports) {
   std::error_code error;
   if (fs::exists(fs::symlink_status(policy_path, error))) {
     throw UserError(
@@ -209,7 +191,8 @@ int init(const std::string& policy_path, const PeerArguments& self,
   for (const std::string& range : ports)
     ranges.push_back(parse_option("--ports", range, parse_port_range).text());
 
-  const CaptureMode capture = choose_capture(wanted_capture);
+  if (const std::string missing = find_missing_support(); !missing.empty())
+    throw UserError(fmt::format("this kernel will not do: {}; {}", missing, kKernelNeeds));
 
   const fs::path directory = fs::absolute(policy_path).lexically_normal().parent_path();
   const std::string key_path = directory / "private.key";
@@ -226,16 +209,16 @@ int init(const std::string& policy_path, const PeerArguments& self,
   const uint16_t port =
       introduction.endpoints.empty() ? kDefaultPort : introduction.endpoints[0].port;
   const std::string policy =
-      fmt::format(kStarterPolicy, quote(key_path), port, name_of(capture),
-                  remembered(self, introduction, port), fmt::join(ranges, ", "));
+      fmt::format(kStarterPolicy, quote(key_path), port, remembered(self, introduction, port),
+                  fmt::join(ranges, ", "));
   load_policy(policy_path, policy);
   create_file(policy_path, policy, 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
              printable(key_path), printable(policy_path));
   print_introduction(introduction, identity.public_key);
   std::fflush(stdout);
-  explain_guess(self, capture);
-  point_out_uplinks(capture);
+  explain_guess(self);
+  point_out_uplinks();
   return 0;
 }
 

@@ -31,9 +31,8 @@ bool is_recent(const Json& event) {
   return !event.is_null() && number_of(event, "seconds_ago") < kRecentSeconds;
 }
 
-// A daemon from before an upgrade gives no verdicts.
 std::string complaint_about(const Json& refusal) {
-  const std::string verdict = refusal.value("verdict", "accepted");
+  const std::string verdict = refusal.at("verdict");
   const bool by_policy =
       verdict == "accepted" || verdict == "not_in_policy" || verdict == "wrong_source";
   return by_policy ? "policies disagree: " : "";
@@ -118,7 +117,7 @@ std::string bytes(double count) {
 }
 
 std::string link_lines(const Json& peer, bool colour) {
-  const Json links = peer.value("links", Json::array());
+  const Json& links = peer.at("links");
   if (links.empty()) return "";
   const auto row = [](const auto&... cells) {
     return fmt::format("  {:<26} {:<11}{:>9}{:>7}{:>10}{:>7}", cells...);
@@ -127,7 +126,7 @@ std::string link_lines(const Json& peer, bool colour) {
       paint(row("LINK", "STATE", "RTT", "LOSS", "BYTES", "SAVED"), 2, colour) + '\n';
   for (const Json& link : links) {
     std::string state = text_of(link, "state");
-    const bool works = state == "active" || state == "standby" || state == "unused";
+    const bool works = state == "active" || state == "standby";
     std::ranges::replace(state, '_', ' ');
     if (link.at("congested").get<bool>() && works) state = "congested";
     std::string name = name_of_link(link);
@@ -140,9 +139,6 @@ std::string link_lines(const Json& peer, bool colour) {
                    33, colour && !works) +
              '\n';
   }
-  if (peer.value("one_link_at_a_time", false))
-    lines += paint(wrap("one link at a time: the peer's release cannot use several at once", 2), 33,
-                   colour);
   return lines;
 }
 
@@ -165,6 +161,9 @@ std::string peer_lines(const Json& peer, bool colour) {
     facts.emplace_back("congested, so repair is held back");
   lines += wrap(fmt::format("{}", fmt::join(facts, ", ")), 2);
 
+  if (const Json& upgrade = peer.at("needs_upgrade"); !upgrade.is_null())
+    lines += paint(wrap(text_of(upgrade, "reason"), 2), 33, colour);
+
   const Json& counters = peer.at("counters");
   const auto packets = [](double count) {
     return count_of(static_cast<uint64_t>(std::clamp(count, 0.0, 1e18)), "packet");
@@ -186,7 +185,7 @@ std::string peer_lines(const Json& peer, bool colour) {
                   2);
   }
   lines += link_lines(peer, colour);
-  if (const Json duplicate = peer.value("duplicate", Json()); is_recent(duplicate)) {
+  if (const Json& duplicate = peer.at("duplicate"); is_recent(duplicate)) {
     lines += paint(wrap("duplicate: another machine holds this peer's key, at " +
                             text_of(duplicate, "endpoint"),
                         2),
@@ -208,19 +207,15 @@ std::string flow_lines(const Json& flow, bool colour) {
       number_of(code, "burst") > 0
           ? fmt::format("B{:.0f} N{:.0f}", number_of(code, "burst"), number_of(code, "random"))
           : "";
-  // An older daemon has neither this key nor the delay.
-  if (const double span = flow.value("span_parity", 0.0); span > 0)
+  if (const double span = number_of(flow, "span_parity"); span > 0)
     repair = fmt::format("{:.0f}%", 100 * span);
   if (flow.at("resending").get<bool>()) repair += repair.empty() ? "resend" : "+resend";
   if (repair.empty()) repair = "none";
   if (!flow.at("protected").get<bool>()) repair = "unprotected";
-  const std::string delay = flow.contains("delay_ms")
-                                ? fmt::format(", delay {:.0f} ms", number_of(flow, "delay_ms"))
-                                : "";
-  std::string lines =
-      wrap(fmt::format("{:<3} {} > {}{}", text_of(flow, "direction"), text_of(flow, "source"),
-                       text_of(flow, "destination"), delay),
-           2);
+  std::string lines = wrap(fmt::format("{:<3} {} > {}, delay {:.0f} ms", text_of(flow, "direction"),
+                                       text_of(flow, "source"), text_of(flow, "destination"),
+                                       number_of(flow, "delay_ms")),
+                           2);
   lines += fmt::format(
       "      {:<15} {:<14}{:>9.0f}{:>8}{:>8}{:>9.0f}{:>10}\n", fit(text_of(flow, "rule"), 15),
       repair, number_of(flow, "packets"), percent(number_of(flow, "loss_before_repair"), 1),
@@ -255,13 +250,14 @@ std::string flow_table(const Json& peer, size_t most, bool colour) {
 }
 
 std::string direct_lines(const Json& peer, size_t most, bool colour) {
-  const Json flows = peer.value("direct_flows", Json::array());
+  const Json& flows = peer.at("direct_flows");
   std::string lines;
   for (size_t i = 0; i < std::min(flows.size(), most); ++i) {
     const Json& flow = flows.at(i);
     lines += wrap(
         fmt::format("direct {} > {}", text_of(flow, "source"), text_of(flow, "destination")), 2);
-    lines += paint(wrap(text_of(flow, "reason"), 6), 33, colour);
+    const std::string complaint = flow.at("verdict").is_null() ? "" : complaint_about(flow);
+    lines += paint(wrap(complaint + text_of(flow, "reason"), 6), 33, colour);
   }
   if (flows.size() > most)
     lines += fmt::format("  {} more go directly; --all lists them all.\n", flows.size() - most);
@@ -269,6 +265,16 @@ std::string direct_lines(const Json& peer, size_t most, bool colour) {
 }
 
 }  // namespace
+
+Json parse_status(const std::string& json) {
+  Json status = Json::parse(json);
+  const std::string version = text_of(status, "version");
+  if (!std::string_view(FECTUN_VERSION).starts_with(version.substr(0, version.find('.') + 1))) {
+    throw UserError(fmt::format("the daemon is version {}, and this command is {}; restart fectun",
+                                version, FECTUN_VERSION));
+  }
+  return status;
+}
 
 std::string name_of_link(const Json& link) {
   const auto named = [&](const char* key) {
@@ -282,7 +288,7 @@ std::string name_of_link(const Json& link) {
 
 std::string StatusView::render(const std::string& json, const Options& options) {
   try {
-    const Json status = Json::parse(json);
+    const Json status = parse_status(json);
     const std::string heading =
         wrap(fmt::format("fectun {} on UDP port {:.0f}, with {}, running for {}",
                          text_of(status, "version"), number_of(status, "listen_port"),

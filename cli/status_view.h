@@ -8,6 +8,8 @@
 
 namespace fectun::cli {
 
+// Throws UserError for a daemon of another major release, whose keys differ.
+nlohmann::json parse_status(const std::string& json);
 // For an entry of a peer's `links`.
 std::string name_of_link(const nlohmann::json& link);
 

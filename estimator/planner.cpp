@@ -106,7 +106,7 @@ const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Time n
 }
 
 void Planner::plan_parity(const Conditions& conditions, Time now) {
-  const bool by_span = conditions.peer_decodes_spans && (cadence_.is_too_fast() || is_in_frames());
+  const bool by_span = cadence_.is_too_fast() || is_in_frames();
   double scale = too_long_to_ask_ ? kPriceBesideSpare : 1;
   if (settings_.scheme == Scheme::kAdaptive) scale *= kPriceOfParityAlone;
   if (plan_.copies && !by_span) scale *= kPriceBesideCopies;

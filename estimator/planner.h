@@ -20,7 +20,6 @@ struct Conditions {
   bool may_stall = false;         // silence there is more likely a queue than a loss
   bool metered = false;
   bool has_backup = false;
-  bool peer_decodes_spans = false;
 };
 
 // What a peer's flows share, and leave to later calls.

@@ -1,7 +1,6 @@
 # On an Asterisk host, with a SIP trunk to another site and one softphone that travels.
 # Put in your peers' own keys and addresses.
 private_key_file: /etc/fectun/private.key
-capture: device
 
 peers:
   - name: branch-pbx

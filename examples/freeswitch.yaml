@@ -1,7 +1,6 @@
 # On a FreeSWITCH host, with a trunk over a long link.
 # Put in your peer's own key and addresses.
 private_key_file: /etc/fectun/private.key
-capture: device
 metrics: 127.0.0.1:9519
 
 peers:

@@ -1,7 +1,6 @@
 # On the router of a branch whose phones, on 10.20.0.0/24, use the head office's PBX.
 # It may masquerade. If it does not, the head office lists 10.20.0.0/24 as this peer's networks.
 private_key_file: /etc/fectun/private.key
-capture: device
 
 peers:
   - name: head-office

@@ -1,7 +1,6 @@
 # On a laptop that roams between networks, behind any NAT.
 # The PBX lists it with `networks: endpoint`, and no endpoint.
 private_key_file: /etc/fectun/private.key
-capture: device
 
 peers:
   - name: office

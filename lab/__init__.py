@@ -6,7 +6,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("FECTUN_BUILD", ROOT / "build"))
 FECTUN = BUILD / "fectun"
-RELEASE = BUILD / "release"  # of 1.0.0: its `fectun`, and its `source`
+RELEASE = BUILD / "release"  # of 1.2.0: its `fectun`, and its `source`
 OPTIMISED_RELEASE = BUILD / "release-optimised" / "fectun"
 TRACES = Path(os.environ.get("FECTUN_TRACES", ROOT.parent / "shared" / "traces"))
 OUT = ROOT / "out"

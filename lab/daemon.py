@@ -27,9 +27,7 @@ def simulate(*arguments: Argument, program: Path = FECTUN) -> Json:
 
 
 class Daemon:
-    def __init__(
-        self, host: Host, instance: str = "fectun", capture: str = "device", **rule: Any
-    ) -> None:
+    def __init__(self, host: Host, instance: str = "fectun", **rule: Any) -> None:
         """`rule` is added to the policy's one rule. Nothing runs until start()."""
         self.host = host
         self.program = FECTUN
@@ -44,9 +42,6 @@ class Daemon:
             "peers": [],
             "protect": [{"name": "voice", "ports": [RTP_PORTS], **rule}],
         }
-        # Left out, as in the policies of 1.0.0, which does not know the key.
-        if capture != "routed":
-            self.policy["capture"] = capture
 
     def new_key(self) -> str:
         key = fectun("genkey")
@@ -139,11 +134,9 @@ class Daemon:
         return self.log_file.read_text() if self.log_file.exists() else ""
 
 
-def pair(
-    network: Network, outer: int = 4, capture: str = "device", **rule: Any
-) -> tuple[Daemon, Daemon]:
+def pair(network: Network, outer: int = 4, **rule: Any) -> tuple[Daemon, Daemon]:
     """Daemons for `near` and `far`, each the other's peer; `near` dials. Neither has started."""
-    near, far = (Daemon(host, "fectun", capture, **rule) for host in (network.near, network.far))
+    near, far = (Daemon(host, **rule) for host in (network.near, network.far))
     near.add_peer(far, list(FAR.values()), endpoint=FAR[outer])
     far.add_peer(near, list(NEAR.values()))
     return near, far

@@ -44,13 +44,13 @@ class Hub:
             )
         self._text = ""
 
-    def set_up(self, program: Path = FECTUN, *flags: str) -> None:
+    def set_up(self, program: Path = FECTUN) -> None:
         for each in (self.daemon, *self.sites):
             each.program = program
             each.config.unlink(missing_ok=True)
-        line = self.daemon.init("--endpoint", FAR[4], "--networks", FAR[4], *flags)
+        line = self.daemon.init("--endpoint", FAR[4], "--networks", FAR[4])
         for site in self.sites:
-            self.daemon.command(*site.init("--networks", "endpoint", *flags)).check_returncode()
+            self.daemon.command(*site.init("--networks", "endpoint")).check_returncode()
             site.command(*line).check_returncode()
         self._text = self.daemon.config.read_text().replace("# metrics:", "metrics:")
         self.add_to_policy("")

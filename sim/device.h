@@ -1,4 +1,4 @@
-// A simulated host's network device, with what the kernel does there for `capture: device`.
+// A simulated host's network device, with what the kernel does there for fectun.
 #pragma once
 
 #include <functional>

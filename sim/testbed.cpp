@@ -16,7 +16,9 @@ void Testbed::Host::start() {
   device.on_transmit = [this](const UdpPacket& packet, uint32_t index) {
     testbed_->transmit(index_, link_of(index), true, packet);
   };
-  device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
+  device.on_deliver = [this](const UdpPacket& packet) {
+    if (on_receive) on_receive(packet, false);
+  };
   engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device,
                                      std::ref(testbed_->random_), policy, identity, clock());
   announce_links();
@@ -46,14 +48,14 @@ void Testbed::Host::kill() {
 void Testbed::Host::send(const UdpPacket& packet) {
   if (frozen) return;
   const uint32_t exit = uplinks.empty() ? Device::kIndex : uplinks[default_route].device;
-  if (is_running() && (peer().ways() == Ways::kRouted || device.takes(packet.key, exit)))
+  if (is_running() && device.takes(packet.key, exit))
     return engine().handle_packet(packet, {}, clock());
   if (is_running() && !uplinks.empty() &&
       device.has_strayed(device.opposite(packet.key.reversed()).value_or(packet.key), exit)) {
     engine().handle_packet(packet, {}, clock());
     return engine().handle_sighting({packet, {exit}, Sighting::Place::kMoved}, clock());
   }
-  bypass(packet);
+  testbed_->transmit(index_, default_route, true, packet);
   if (is_running() && device.shows(packet.key, policy, clock()))
     engine().handle_sighting({packet, {exit}}, clock());
 }
@@ -95,14 +97,6 @@ void Testbed::Host::send_datagram(const Route& route, uint8_t tos, Bytes datagra
   }
   const Endpoint& source = link < uplinks.size() ? uplinks[link].endpoint : endpoint;
   testbed_->transmit(index_, link, false, {{source, route.remote}, tos, 64, datagram});
-}
-
-void Testbed::Host::deliver(const UdpPacket& packet) {
-  if (on_receive) on_receive(packet, false);
-}
-
-void Testbed::Host::bypass(const UdpPacket& packet) {
-  testbed_->transmit(index_, default_route, true, packet);
 }
 
 void Testbed::Host::log(Severity severity, std::string_view line) {

@@ -80,10 +80,6 @@ class Testbed {
     size_t link_of(uint32_t index) const;
     void receive_directly(const Transit& transit);
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
-    void deliver(const UdpPacket& packet) override;
-    void bypass(const UdpPacket& packet) override;
-    void capture_changed(uint32_t /*peer*/) override {}
-    void reply_changed(const FlowKey& /*reply*/) override {}
     void log(Severity severity, std::string_view line) override;
 
     Testbed* testbed_ = nullptr;

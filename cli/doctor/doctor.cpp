@@ -3,6 +3,7 @@
 
 #include "cli/commands.h"
 #include "cli/doctor/examination.h"
+#include "cli/status_view.h"
 #include "tunnel/daemon/control.h"
 #include "tunnel/linux/device/support.h"
 #include "tunnel/policy/loader.h"
@@ -16,25 +17,14 @@ constexpr double kRecentSeconds = 10;
 constexpr int kMaxRepeats = 3;
 
 // It needs no daemon, since a kernel that lacks something keeps the daemon from starting.
-void check_capture(Examination& exam) {
-  const std::string missing = find_missing_support();
-  const bool routed = exam.policy.capture == CaptureMode::kRouted;
-  if (!missing.empty()) {
-    exam.report(!routed, "kernel", "it cannot do `capture: device`: " + missing,
-                routed ? "none is needed for `capture: routed`; to switch, upgrade the kernel"
-                       : "upgrade the kernel, or set `capture: routed`");
-  } else if (routed) {
-    exam.note("capture", "the policy has `capture: routed`, which NAT and firewalls can upset",
-              "add `capture: device` to it and restart fectun, at both ends. First undo firewall "
-              "rules that admit calls only from " +
-                  exam.policy.interface +
-                  ", and give `direct: false` to peers that have no direct path");
-  }
+void check_kernel(Examination& exam) {
+  if (const std::string missing = find_missing_support(); !missing.empty())
+    exam.problem("kernel", missing, kKernelNeeds);
 }
 
 void gather(Examination& exam) {
-  exam.earlier = Json::parse(request_status(exam.policy.control_socket));
-  for (const Json& device : exam.earlier.value("devices", Json::array()))
+  exam.earlier = parse_status(request_status(exam.policy.control_socket));
+  for (const Json& device : exam.earlier.at("devices"))
     exam.earlier_classes[device] = read_shaper_classes(device);
   fmt::print("Watching traffic for {}; run this during a call.\n", format_duration(kWatchTime));
   std::fflush(stdout);
@@ -50,8 +40,8 @@ void gather(Examination& exam) {
 }  // namespace
 
 std::string text_of(const Json& object, const char* key) {
-  const auto found = object.find(key);
-  return found == object.end() || found->is_null() ? "" : printable(found->get<std::string>());
+  const Json& value = object.at(key);
+  return value.is_null() ? "" : printable(value.get<std::string>());
 }
 
 Endpoint endpoint_of(const Json& object, const char* key) {
@@ -60,9 +50,8 @@ Endpoint endpoint_of(const Json& object, const char* key) {
 }
 
 bool is_recent(const Json& object, const char* event) {
-  const auto found = object.find(event);
-  return found != object.end() && !found->is_null() &&
-         found->at("seconds_ago").get<double>() < kRecentSeconds;
+  const Json& value = object.at(event);
+  return !value.is_null() && value.at("seconds_ago").get<double>() < kRecentSeconds;
 }
 
 std::string remedy_for_forwarding(bool v4) {
@@ -97,7 +86,7 @@ int doctor(const std::string& policy_path) {
   for (const std::string& warning : warnings) fmt::print("{}\n", warning);
   Examination exam;
   exam.policy = std::move(policy);
-  check_capture(exam);
+  check_kernel(exam);
   gather(exam);
   check_host(exam);
   check_peers(exam);

@@ -11,7 +11,7 @@ namespace fectun::cli {
 
 using Json = nlohmann::json;
 
-// These allow for keys that a daemon from before an upgrade does not have.
+// Empty for null.
 std::string text_of(const Json& object, const char* key);
 Endpoint endpoint_of(const Json& object, const char* key);
 bool is_recent(const Json& object, const char* event);

@@ -52,8 +52,7 @@ void check_detour(Examination& exam, const Json& peer, const Json& flow) {
     exam.note("another line", cause, "to protect it, route the tunnel the way that the call goes");
   } else if (kind == "refused" && verdict != "unproven" && verdict != "moved" &&
              verdict != "excluded") {
-    exam.problem(verdict == "undeliverable" ? "dropped there" : "policies disagree", cause,
-                 "run `fectun doctor` at that end, and do as it says");
+    exam.problem("policies disagree", cause, "run `fectun doctor` at that end, and do as it says");
   } else if (kind == "unanswered") {
     exam.note(
         "not at the peer", cause,
@@ -73,8 +72,7 @@ const PeerPolicy* peer_at_either_end(const Examination& exam, const FlowKey& key
     if (peer.at("endpoint").is_null()) continue;
     const Address outer = endpoint_of(peer, "endpoint").address;
     const PeerPolicy* listed = exam.listed(peer);
-    if (listed != nullptr && (listed->behind_nat || !exam.policy.is_routed(*listed)) &&
-        (outer == key.source.address || outer == key.destination.address)) {
+    if (listed != nullptr && (outer == key.source.address || outer == key.destination.address)) {
       return listed;
     }
   }
@@ -126,7 +124,7 @@ void check_unprotected_flows(Examination& exam) {
   // By their far ends, which this host's NAT leaves as they are.
   std::set<Endpoint> known;
   for (const Json& peer : exam.status.at("peers")) {
-    for (const Json& flow : peer.value("direct_flows", Json::array())) {
+    for (const Json& flow : peer.at("direct_flows")) {
       check_detour(exam, peer, flow);
       known.insert(endpoint_of(flow, "destination"));
     }

@@ -62,30 +62,6 @@ void check_keys(Examination& exam) {
   }
 }
 
-void check_delivery(Examination& exam) {
-  if (!is_recent(exam.status, "undeliverable")) return;
-  const Json& dropped = exam.status.at("undeliverable");
-  const std::string& device = exam.policy.interface;
-  const std::string kind = text_of(dropped, "cause");
-  const std::string cause = fmt::format("this host drops what fectun delivers of {} > {} on {}: {}",
-                                        text_of(dropped, "source"), text_of(dropped, "destination"),
-                                        device, text_of(dropped, "reason"));
-  if (kind == "forwarding") {
-    const bool v6 = text_of(dropped, "destination").starts_with('[');
-    exam.problem("forwarding off", cause, remedy_for_forwarding(!v6));
-  } else if (kind == "no_ipv6") {
-    exam.problem("IPv6 off", cause,
-                 fmt::format("run: sysctl -w net.ipv6.conf.{}.disable_ipv6=0", device));
-  } else if (kind == "rp_filter") {
-    exam.problem("rp_filter", cause, "add routes to both ends of the call");
-  } else {
-    exam.problem(
-        "firewall", cause,
-        fmt::format("allow it in the prerouting, input and forward chains: iifname \"{}\" accept",
-                    device));
-  }
-}
-
 }  // namespace
 
 void check_host(Examination& exam) {
@@ -96,9 +72,7 @@ void check_host(Examination& exam) {
               "allow the io_uring system calls in the container's seccomp profile, and set "
               "kernel.io_uring_disabled=0");
   }
-  // A daemon from before an upgrade may write the same policy differently.
-  if (text_of(exam.status, "version") == FECTUN_VERSION &&
-      text_of(exam.status, "policy_digest") != digest_of(exam.policy)) {
+  if (text_of(exam.status, "policy_digest") != digest_of(exam.policy)) {
     exam.problem("policy not applied", "the file differs from the policy that the daemon runs",
                  "run: fectun reload");
   }
@@ -106,8 +80,8 @@ void check_host(Examination& exam) {
     exam.problem("no peers", "the policy lists none",
                  "run the `fectun peer add` line that `fectun init` printed at the other end");
   if (const std::string problem = text_of(exam.status, "capture_problem"); !problem.empty())
-    exam.problem("capture", problem, "restart fectun; if it recurs, set `capture: routed`");
-  for (const Json& device : exam.status.value("devices", Json::array())) {
+    exam.problem("capture", problem, "restart fectun");
+  for (const Json& device : exam.status.at("devices")) {
     if (!redirects_ingress(device)) continue;
     exam.note(
         "ingress redirected",
@@ -119,7 +93,6 @@ void check_host(Examination& exam) {
   }
   check_tunnel_port(exam);
   check_keys(exam);
-  check_delivery(exam);
 }
 
 }  // namespace fectun::cli

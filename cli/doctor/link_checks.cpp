@@ -14,7 +14,7 @@ constexpr size_t kMostCallsTried = 4;
 
 bool works(const Json& link) {
   const std::string state = text_of(link, "state");
-  return state == "active" || state == "standby" || state == "unused";
+  return state == "active" || state == "standby";
 }
 
 bool filters_strictly(const std::string& device) {
@@ -57,7 +57,7 @@ void explain_dead_link(Examination& exam, const Json& link, const std::string& p
 
 void check_reach(Examination& exam, const Json& peer) {
   const std::string name = quote(peer.at("name").get<std::string>());
-  const Json links = peer.value("links", Json::array());
+  const Json& links = peer.at("links");
   // Where both ends have several, a link needs only one of its paths.
   std::set<std::pair<const char*, std::string>> settled;
   const std::array ends{"device", "peer_device"};
@@ -74,12 +74,6 @@ void check_reach(Examination& exam, const Json& peer) {
                 fmt::format("{} does not answer by its {}", name, quote(text_of(link, ends[1]))),
                 "run `fectun doctor` there");
     }
-  }
-  if (peer.value("one_link_at_a_time", false)) {
-    exam.note(
-        "one link at a time",
-        fmt::format("{} cannot use several links at once, so a change of link is heard", name),
-        "upgrade fectun there");
   }
 }
 

@@ -15,7 +15,7 @@ bool is_merely_away(const Examination& exam, const Json& peer) {
   if (listed->endpoints.empty()) return listed->behind_nat;
   // A laptop's `init` gives its address on whichever LAN it was on.
   const std::optional<Address> address = Address::parse(listed->endpoints[0].host);
-  if (exam.policy.is_routed(*listed) || !address || !address->is_private()) return false;
+  if (!address || !address->is_private()) return false;
   const std::optional<OwnAddress> own = find_own_address();
   return text_of(peer, "endpoint") != listed->endpoints[0].text() ||
          (own && !own->address.is_private());
@@ -25,6 +25,10 @@ void check_state(Examination& exam, const Json& peer, const std::string& name) {
   const std::string state = text_of(peer, "state");
   if (state == "up") {
     fmt::print("ok: peer {} is up at {}\n", name, text_of(peer, "endpoint"));
+  } else if (const Json& upgrade = peer.at("needs_upgrade"); !upgrade.is_null()) {
+    exam.problem("other release", fmt::format("{}: {}", name, text_of(upgrade, "reason")),
+                 text_of(upgrade, "end") == "peer" ? "install this host's release there"
+                                                   : "install the peer's release here");
   } else if (is_merely_away(exam, peer)) {
     exam.note("peer away", fmt::format("{} roams, and is not connected", name),
               "if it should be, run `fectun doctor` there");
@@ -53,16 +57,13 @@ void check_refusal(Examination& exam, const Json& peer, const std::string& name)
   const std::string cause =
       fmt::format("{} sends {} > {}, which this end refuses: {}", name, text_of(refusal, "source"),
                   text_of(refusal, "destination"), text_of(refusal, "reason"));
-  const std::string ways = text_of(peer, "ways");
   if (verdict == "over_limit") {
     exam.problem("too many flows", cause, "raise max_flows");
-  } else if (verdict == "wrong_source" && ways == "proven") {
+  } else if (verdict == "wrong_source") {
     exam.problem("policies disagree", cause,
                  "take that source out of the other peer's networks here");
-  } else if (verdict.empty() || verdict == "not_in_policy" ||
-             (verdict == "wrong_source" && ways == "routed")) {
-    exam.problem("policies disagree", cause,
-                 "give both ends the same ports, and list that source in the peer's networks here");
+  } else if (verdict == "not_in_policy") {
+    exam.problem("policies disagree", cause, "give both ends the same ports");
   }
 }
 
@@ -78,11 +79,6 @@ void check_peers(Examination& exam) {
                 fmt::format("the machine at {} holds the key of {} too",
                             text_of(peer.at("duplicate"), "endpoint"), name),
                 "unless it is a standby, give it a key of its own, and add it as a peer");
-    }
-    if (text_of(peer, "ways") == "presumed") {
-      exam.note("old peer",
-                fmt::format("{} answers no probes, so no call through NAT is protected", name),
-                "upgrade fectun there, and give its policy `capture: device`");
     }
     for (const Json& flow : peer.at("flows")) {
       if (flow.at("protected").get<bool>()) ++exam.protected_flows;

@@ -8,16 +8,12 @@ namespace {
 
 constexpr size_t kFramesInPromise = 400ms / 20ms;
 
-// Each case runs under both kinds of capture.
+// A fault may fall at any moment between two probes.
 void for_each_case(const std::function<void(Proving&, Duration phase)>& run) {
-  for (const CaptureMode capture : {CaptureMode::kDevice, CaptureMode::kRouted}) {
-    for (Duration phase = 0ms; phase < 300ms; phase += 20ms) {
-      SCOPED_TRACE(fmt::format("{}, {} ms", name_of(capture), to_milliseconds(phase)));
-      Proving bed(1, 10ms, [&](Proving& hosts) {
-        hosts.host(0).policy.capture = hosts.host(1).policy.capture = capture;
-      });
-      run(bed, phase);
-    }
+  for (Duration phase = 0ms; phase < 300ms; phase += 20ms) {
+    SCOPED_TRACE(fmt::format("{} ms", to_milliseconds(phase)));
+    Proving bed;
+    run(bed, phase);
   }
 }
 

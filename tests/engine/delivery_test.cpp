@@ -36,7 +36,7 @@ TEST(Delivery, EverySizeArrivesWithItsAddressesAndMarks) {
   bed.run_for(100ms);
   bed.filter = [](sim::Transit& transit) {
     EXPECT_LE(transit.wire_size(), 1500U);
-    EXPECT_EQ(transit.tos, 0xb8);
+    EXPECT_EQ(transit.tos & ~kEcnMask, 0xb8);
     return true;
   };
   for (size_t size = 4; size < 1600; size += 7) call.talk(20ms, 20ms, size);
@@ -191,14 +191,14 @@ TEST(Conservative, LearnsThoughMostFeedbackIsLost) {
   EXPECT_EQ(bed.host(0).peer().first_code(), (fec::Code{5, 2, 1}));
 }
 
-TEST(Cost, ACleanTwoWayCallGrowsByUnder40BytesAPacket) {
+TEST(Cost, ACleanTwoWayCallGrowsByUnder43BytesAPacketWithItsProbes) {
   for (const Duration phase : {0ms, 3ms, 10ms, 17ms}) {
     Connected bed;
     Call out(bed, 0);
     Call back(bed, 1);
     const uint64_t before = bed.path_from(0).bytes_entered();
     converse(bed, out, back, phase, 500);
-    EXPECT_LE(bed.path_from(0).bytes_entered() - before, 500U * (200 + 37));
+    EXPECT_LE(bed.path_from(0).bytes_entered() - before, 500U * (200 + 43));
     EXPECT_EQ(out.longest_delay(), 10ms);
   }
 }

@@ -9,10 +9,6 @@ namespace {
 
 constexpr std::array<uint8_t, 10> kShortPayload{};
 
-void at_the_device(Policy& policy) {
-  policy.capture = CaptureMode::kDevice;
-}
-
 void send_proven(RoguePeer& rogue, wire::ProofId proof) {
   wire::OpenFrame open = RoguePeer::open(proof);
   open.proof = proof;
@@ -24,8 +20,8 @@ void race(RoguePeer& rogue, wire::ProofId proof, const FlowKey& key, wire::Token
   rogue.send(wire::TunnelProbeFrame{proof, wire::digest_of(token), {0, 64}});
 }
 
-TEST(RogueProofs, DeliverNothingWithoutBothAProbeAndItsTwin) {
-  RoguePeer rogue(at_the_device);
+TEST(RogueProofs, DeliverNothingWithoutBothAProbeAndItsTunnelProbe) {
+  RoguePeer rogue;
   const FlowKey key = RoguePeer::open(0).key;
   rogue.send(RoguePeer::open(0), wire::DataFrame{0, 0, false, std::nullopt, 0, kShortPayload});
   rogue.send(wire::TunnelProbeFrame{1, wire::digest_of(2), {0, 64}});
@@ -39,7 +35,6 @@ TEST(RogueProofs, DeliverNothingWithoutBothAProbeAndItsTwin) {
 
 TEST(RogueProofs, AnOldProofOrAnotherPeersAddressDeliversNothing) {
   RoguePeer rogue([](Policy& policy) {
-    at_the_device(policy);
     PeerPolicy& other = policy.peers.emplace_back();
     other.name = "other";
     other.public_keys = {PublicKey{9}};
@@ -60,7 +55,7 @@ TEST(RogueProofs, AnOldProofOrAnotherPeersAddressDeliversNothing) {
 
 // It forges a probe from there, which makes our flow to there worth probing.
 TEST(RogueProofs, GetAFlowOnlyByReturningWhatItsProbeCarried) {
-  RoguePeer rogue(at_the_device);
+  RoguePeer rogue;
   const FlowKey inbound = RoguePeer::open(0, "203.0.113.9").key;
   std::vector<wire::Token> tokens;
   rogue.device.on_transmit = [&](const UdpPacket& packet, uint32_t /*device*/) {
@@ -103,10 +98,6 @@ class Cloned : public testing::Test, private Output {
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override {
     bed.inject({0, false, {kCloneAt, route.remote}, tos, {datagram.begin(), datagram.end()}}, 10ms);
   }
-  void deliver(const UdpPacket& /*packet*/) override {}
-  void bypass(const UdpPacket& /*packet*/) override {}
-  void capture_changed(uint32_t /*peer*/) override {}
-  void reply_changed(const FlowKey& /*reply*/) override {}
   void log(Severity /*severity*/, std::string_view /*line*/) override {}
 
   std::vector<sim::Transit> inbox_;

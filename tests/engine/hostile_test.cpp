@@ -20,7 +20,7 @@ TEST(Strangers, GetNothingDeliveredAndNoReplyFromForgedReplayedOrCutDatagrams) {
   sim::Testbed bed({}, {}, {}, 1);
   std::vector<sim::Transit> recorded;
   bed.filter = [&](sim::Transit& transit) {
-    if (transit.from == 0) recorded.push_back(transit);
+    if (transit.from == 0 && !transit.bypassed) recorded.push_back(transit);
     EXPECT_NE(transit.key.destination, kStranger);
     return true;
   };
@@ -28,6 +28,7 @@ TEST(Strangers, GetNothingDeliveredAndNoReplyFromForgedReplayedOrCutDatagrams) {
   int lines = 0;
   bed.host(1).on_log = [&](Severity, std::string_view) { ++lines; };
   Call call(bed);
+  call.prove();
   std::mt19937 random(1);
   for (int round = 0; round < 200; ++round) {
     call.talk(20ms);
@@ -64,6 +65,7 @@ TEST(Strangers, AReplayedInitiationEarnsFewSmallRepliesAndMovesNothing) {
   bed.run_for(5s);
   initiation->key.source = kStranger;
   Call call(bed, 1);
+  call.prove();
   for (int i = 0; i < 2000; ++i) {
     bed.inject(*initiation, 0ms);
     call.talk(1ms, 1ms);
@@ -106,27 +108,28 @@ TEST(Strangers, OneWhoKnowsOurPublicKeyCostsBoundedWork) {
   EXPECT_TRUE(rogue.datagrams.empty());
 }
 
-TEST(RoguePeers, CannotInjectOtherSourcesPortsOrDestinations) {
+TEST(RoguePeers, CannotInjectOtherPortsOrDestinations) {
   RoguePeer rogue;
   wire::FlowId id = 0;
-  for (wire::OpenFrame open : {RoguePeer::open(0, "192.0.3.1"), RoguePeer::open(0, "192.0.2.1", 53),
+  for (wire::OpenFrame open : {RoguePeer::open(0, "127.0.0.1"), RoguePeer::open(0, "192.0.2.1", 53),
                                RoguePeer::open(0, "192.0.2.1", 10000, "127.0.0.1"),
                                RoguePeer::open(0, "192.0.2.1", 10000, "224.0.0.1"),
-                               RoguePeer::open(0, "2001:db8::1", 10000, "2001:db8::2")}) {
+                               RoguePeer::open(0, "2001:db8::1", 10000, "198.51.100.1")}) {
     open.flow = ++id;
-    rogue.send(open, data(id, 0));
+    rogue.send(rogue.proven(open), data(id, 0));
   }
   rogue.send(data(77, 0));
   EXPECT_TRUE(rogue.delivered.empty());
   EXPECT_EQ(rogue.status().counters.flows_refused, 5U);
-  rogue.send(RoguePeer::open(9), data(9, 0), data(9, 0));
+  rogue.send(rogue.proven(RoguePeer::open(9)), data(9, 0), data(9, 0));
   EXPECT_EQ(rogue.delivered.size(), 1U);
 }
 
 TEST(RoguePeers, CannotMakeUsHoldUnboundedMemory) {
   RoguePeer rogue;
   // Each flow holds one large packet behind a gap of a thousand.
-  for (wire::FlowId id = 0; id < 400; ++id) rogue.send(RoguePeer::open(id), data(id, 1000, 1400));
+  for (wire::FlowId id = 0; id < 400; ++id)
+    rogue.send(rogue.proven(RoguePeer::open(id)), data(id, 1000, 1400));
   const PeerStatus status = rogue.status();
   EXPECT_GT(status.counters.over_limit, 0U);
   const auto accepted =
@@ -135,17 +138,40 @@ TEST(RoguePeers, CannotMakeUsHoldUnboundedMemory) {
   EXPECT_LE(rogue.log_lines.size(), 2U);
 }
 
-TEST(RoguePeers, ALaterVersionsGreetingAndFramesAreAccepted) {
+TEST(RoguePeers, UnknownFramesFlagsAndFieldsAreSkipped) {
   RoguePeer rogue;
-  rogue.send(RoguePeer::open(1));
+  rogue.send(rogue.proven(RoguePeer::open(1)));
   rogue.send_frames(std::vector<uint8_t>{0x1e, 2, 0xff, 0xff, 0x80, 1, 1, 0, 0, 42});
   EXPECT_EQ(rogue.delivered.size(), 1U);
-  std::vector<uint8_t> greeting =
-      wire::encode({.version = 9, .features = ~0U, .index = 2, .instance = 1});
+  std::vector<uint8_t> greeting = wire::encode({.flags = ~0U << 8, .index = 2, .instance = 1});
   greeting.resize(greeting.size() + 30);
   rogue.datagrams.clear();
   rogue.send_raw(rogue.make_initiation(greeting));
   EXPECT_EQ(rogue.datagrams.size(), 1U);
+}
+
+TEST(OtherReleases, AreAnsweredButGetNoKeysAndTheEndToUpgradeIsNamed) {
+  for (const int version : {wire::kVersion - 1, wire::kVersion + 1}) {
+    RoguePeer rogue;
+    rogue.send(wire::GoodbyeFrame{});
+    rogue.datagrams.clear();
+    rogue.log_lines.clear();
+    for (int i = 0; i < 3; ++i)
+      rogue.send_raw(rogue.make_initiation(
+          wire::encode({.version = static_cast<uint8_t>(version), .index = 2, .instance = 2})));
+    EXPECT_EQ(rogue.datagrams.size(), 3U);
+    rogue.confirm(rogue.datagrams.back());
+    EXPECT_EQ(rogue.status().state, PeerState::kDown);
+    EXPECT_EQ(rogue.status().other_version, version);
+    ASSERT_EQ(rogue.log_lines.size(), 1U);
+    EXPECT_TRUE(
+        rogue.log_lines[0].ends_with(version < wire::kVersion ? "on the peer" : "on this host"));
+
+    rogue.send_raw(rogue.make_initiation(wire::encode({.index = 3, .instance = 3})));
+    rogue.confirm(rogue.datagrams.back());
+    EXPECT_EQ(rogue.status().state, PeerState::kUp);
+    EXPECT_FALSE(rogue.status().other_version);
+  }
 }
 
 }  // namespace

@@ -10,13 +10,13 @@ using Dials = Star::Dials;
 
 TEST(Hub, AReloadConcernsOnlyThePeersThatChanged) {
   Star star(1000, Dials::kSpokes);
-  star.hub().capture_changes = 0;
+  const uint64_t before = star.hub().engine().policy_updates();
   star.policy.peers[700].keepalive = 9s;
   std::ranges::reverse(star.policy.peers);
   star.reload();
   star.run_for(1ms);
   EXPECT_TRUE(star.hub().engine().has_adopted());
-  EXPECT_EQ(star.hub().capture_changes, 1U);
+  EXPECT_EQ(star.hub().engine().policy_updates() - before, 1U);
 }
 
 TEST(Hub, ANewRuleReachesAFewPeersAtATimeYetHoldsAtOnce) {
@@ -25,21 +25,20 @@ TEST(Hub, ANewRuleReachesAFewPeersAtATimeYetHoldsAtOnce) {
   star.run_for(1s);
   UdpPacket packet = Star::packet_for(999);
   packet.key = packet.key.reversed();
-  spoke.engine().handle_packet(packet, {}, star.now());
-  star.run_for(20ms);
-  spoke.engine().handle_packet(packet, {}, star.now());
+  for (int i = 0; i < 2; ++i, star.run_for(20ms)) spoke.send(packet);
+  spoke.send(packet);
   star.run_for(5ms);
   ASSERT_EQ(star.hub().delivered, 1U);
 
-  star.hub().capture_changes = 0;
+  const uint64_t before = star.hub().engine().policy_updates();
   star.policy.rules[0].exclude = true;
   star.reload();
   star.run_for(1us);
-  EXPECT_LE(star.hub().capture_changes, 33U);
+  EXPECT_LE(star.hub().engine().policy_updates() - before, 33U);
   EXPECT_FALSE(star.hub().engine().has_adopted());
   star.run_for(100ms);
   EXPECT_EQ(star.hub().delivered, 1U);
-  EXPECT_EQ(star.hub().capture_changes, 1000U);
+  EXPECT_EQ(star.hub().engine().policy_updates() - before, 1000U);
 }
 
 TEST(Hub, APeerThatAReloadAddsIsNeverTakenForOneThatItRemoves) {
@@ -60,7 +59,7 @@ size_t sent_since(const Star::Node& node, Time since) {
   return std::ranges::count_if(node.sent, [&](const auto& each) { return each.first >= since; });
 }
 
-TEST(Hub, CallsToDeadPeersAreSpreadOutAndBackedOff) {
+TEST(Hub, HandshakesWithDeadPeersAreSpreadOutAndBackedOff) {
   Star star(1000, Dials::kHub);
   star.run_for(1100ms);
   std::set<Endpoint> called;
@@ -76,7 +75,7 @@ TEST(Hub, CallsToDeadPeersAreSpreadOutAndBackedOff) {
   // A call does not wait for its peer's rest to end.
   for (size_t spoke = 0; spoke < 10; ++spoke) {
     star.start(spoke);
-    star.hub().engine().handle_packet(Star::packet_for(spoke), {}, star.now());
+    star.hub().send(Star::packet_for(spoke));
   }
   star.run_for(450ms);
   EXPECT_EQ(star.hub().engine().peers_up(), 10U);
@@ -85,7 +84,7 @@ TEST(Hub, CallsToDeadPeersAreSpreadOutAndBackedOff) {
   EXPECT_TRUE(star.is_up(500));
 }
 
-TEST(Hub, APeerThatHasGoneIsCalledEverMoreSeldom) {
+TEST(Hub, APeerThatHasGoneIsDialledEverMoreSeldom) {
   Star star(1, Dials::kHub);
   star.start(0);
   star.run_for(1s);

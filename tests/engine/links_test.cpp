@@ -274,8 +274,11 @@ TEST(Links, APeersSecondEndpointStandsInForItsFirst) {
   bed.host(0).policy.peers[0].endpoints.push_back({bed.host(1).uplinks[1].endpoint.address.text()});
   bed.connect();
   Call call(bed);
+  call.prove();
   call.talk(1s);
-  bed.filter = [](const sim::Transit& transit) { return transit.links[1] == 1; };
+  bed.filter = [](const sim::Transit& transit) {
+    return transit.bypassed || transit.links[1] == 1;
+  };
   call.talk(5s);
   bed.run_for(200ms);
   EXPECT_EQ(call.lost() + call.bypassed() + call.duplicates, 0U);
@@ -416,9 +419,10 @@ TEST(AddressCheck, AListenersAckPaysForTheChallengeSoANewMappingLosesNothing) {
 }
 
 TEST(AddressCheck, APeerCannotVouchForAnAddressByAcksAlone) {
-  RoguePeer rogue({}, wire::kHasPaths);
+  RoguePeer rogue;
   const std::vector<uint8_t> speech(900);
   const FlowKey key = RoguePeer::open(0).key.reversed();
+  rogue.accept(key);
   rogue.route.remote.port = 53;
   for (int round = 0; round < 200; ++round) {
     rogue.engine().handle_packet({key, 0, 64, speech}, {}, rogue.now());
@@ -432,7 +436,7 @@ TEST(AddressCheck, APeerCannotVouchForAnAddressByAcksAlone) {
 }
 
 TEST(AddressCheck, HandshakesGoToTheLastValidAddress) {
-  RoguePeer rogue({}, wire::kHasPaths);
+  RoguePeer rogue;
   rogue.wait(4s);
   rogue.route.remote.port = 53;
   rogue.send(wire::PingFrame{});

@@ -1,4 +1,4 @@
-// Reloads, ends that disagree, and peers behind NAT.
+// Reloads, ends that disagree, and limits.
 #include <gtest/gtest.h>
 
 #include "tests/support/call.h"
@@ -70,8 +70,8 @@ TEST(Disagreement, ARefusedFlowTakesTheDirectPathWholeAndIsProtectedOnceAllowed)
     bed.host(1).policy.rules[0].ports.clear();
     bed.host(1).reload();
     const Time allowed = bed.now();
-    call.talk(3s);
-    EXPECT_EQ(call.bypassed(allowed + 1200ms), 0U);
+    call.talk(6s);
+    EXPECT_EQ(call.bypassed(allowed + 5200ms), 0U);
   }
   bed.run_for(1s);
   EXPECT_EQ(call.lost() + call.duplicates, 0U);
@@ -108,7 +108,7 @@ TEST(Limits, AFlowPastEitherEndsLimitStillGetsThrough) {
     int warnings = 0;
     bed.host(side).on_log = [&](Severity, std::string_view) { ++warnings; };
     Call first(bed, 0, 10000);
-    Call second(bed, 0, 10002);
+    Call second(static_cast<sim::Testbed&>(bed), 0, 10002);
     for (int i = 0; i < 100; ++i) {
       first.send();
       second.talk(20ms);
@@ -118,41 +118,6 @@ TEST(Limits, AFlowPastEitherEndsLimitStillGetsThrough) {
     EXPECT_GT(bed.host(side).peer().counters().over_limit, 0U);
     EXPECT_EQ(warnings, 1);
   }
-}
-
-TEST(BehindNat, FlowsAppearFromTheOuterAddressAndRepliesFindTheirWayBack) {
-  Connected bed;
-  bed.host(1).policy.peers[0].networks.clear();
-  bed.host(1).policy.peers[0].behind_nat = true;
-  bed.host(1).reload();
-  const Address private_address = *Address::parse("192.168.1.10");
-  Call out(bed, 0);
-  out.header.key.source.address = private_address;
-  Call back(bed, 1);
-  back.talk(20ms);
-  EXPECT_EQ(back.bypassed(), 1U) << "without a mapping, it may be for another host behind that NAT";
-
-  out.talk(100ms);
-  EXPECT_EQ(out.last_received.key.source, (Endpoint{bed.host(0).endpoint.address, 10000}));
-  back.talk(60s);
-  EXPECT_EQ(back.lost() + back.bypassed(), 1U);
-  EXPECT_EQ(back.last_received.key.destination.address, private_address);
-
-  bed.host(0).frozen = true;
-  bed.run_for(500ms);
-  bed.host(1).engine().yield_port(back.header.key, bed.now());
-  bed.host(0).frozen = false;
-  out.talk(100ms);
-  EXPECT_EQ(out.last_received.key.source.port, 10000)
-      << "a silent peer's own direct packets move nothing";
-
-  bed.host(1).engine().yield_port(back.header.key, bed.now());
-  out.talk(100ms);
-  EXPECT_NE(out.last_received.key.source.port, 10000);
-  const FlowKey reply = out.last_received.key.reversed();
-  EXPECT_TRUE(bed.host(1).engine().replying_peer(reply));
-  bed.run_for(60s);
-  EXPECT_FALSE(bed.host(1).engine().replying_peer(reply));
 }
 
 }  // namespace

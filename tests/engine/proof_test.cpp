@@ -306,20 +306,6 @@ TEST(Proof, AReloadHandsAFlowOverWithoutLoss) {
   }
 }
 
-TEST(Proof, APeerWithNoDirectPathNeedsNoneAtEitherEnd) {
-  Proving bed;
-  bed.host(1).policy.peers[0].when_down = WhenDown::kDrop;
-  bed.host(1).reload();
-  bed.run_for(1s);
-  bed.filter = [](sim::Transit& transit) { return !transit.bypassed; };
-  for (const int from : {0, 1}) {
-    EXPECT_EQ(bed.host(from).peer().ways(), Ways::kRouted);
-    Call call(bed, from);
-    settle(bed, call, 1s);
-    EXPECT_EQ(call.lost(), 0U);
-  }
-}
-
 TEST(Proof, CountsTheFlowsThatGoDirectlyForAsLongAsTheyDo) {
   Proving bed;
   Call call(bed);
@@ -336,48 +322,6 @@ TEST(Proof, CountsTheFlowsThatGoDirectlyForAsLongAsTheyDo) {
   bed.host(1).start();
   call.talk(10s);
   EXPECT_EQ(direct(), 0U);
-}
-
-void make_far_end_old(Proving& bed) {
-  bed.host(1).policy.capture = CaptureMode::kRouted;
-}
-
-TEST(Presumption, CoversOnlyFlowsBetweenTheTunnelsOwnAddresses) {
-  for (const int from : {0, 1}) {
-    Proving bed(1, 10ms, make_far_end_old);
-    Call plain(bed, from);
-    Call other(bed, from, 4000);
-    ++other.header.key.source.address.octets.back();
-    settle(bed, plain, 1s);
-    settle(bed, other, 1s);
-    EXPECT_EQ(moves(plain), 1);
-    EXPECT_EQ(moves(other), 0);
-    EXPECT_EQ(plain.lost() + other.lost() + plain.probes + other.probes, 0U);
-    EXPECT_EQ(bed.host(from).status().direct_flows.at(0).cause,
-              from == 0 ? BypassReason::kCannotProve : BypassReason::kRefused);
-  }
-}
-
-TEST(Presumption, EndsWithoutLossWhenTheHooksAreLost) {
-  Proving bed(1, 10ms, make_far_end_old);
-  Call call(bed, 1);
-  call.talk(1s);
-  bed.host(0).device.tunnel_exit = 0;
-  settle(bed, call, 3s);
-  EXPECT_EQ(moves(call), 2);
-  EXPECT_EQ(call.lost(), 0U);
-}
-
-TEST(Presumption, EndsWhenThePeersOwnFlowShowsANat) {
-  Proving bed(1, 10ms, make_far_end_old);
-  Call call(bed);
-  Call reply(bed, 1);
-  reply.header.key.source.address = *Address::parse("172.17.0.2");
-  for (int i = 0; i < 100; ++i) {
-    call.send();
-    reply.talk(20ms);
-  }
-  EXPECT_EQ(moves(call) + moves(reply), 0);
 }
 
 }  // namespace

@@ -127,7 +127,8 @@ TEST_F(RecordedLinks, OneAloneIsNoWorseForFectun) {
   for (const char* name : {"5g", "drive.atnt", "drive.tmobile", "lte", "starlink", "voip-stress",
                            "walk.cellular", "walk.wifi"}) {
     const Result result = run(kCall, std::array{load(name)});
-    EXPECT_LE(result.loss, result.raw_loss) << name;
+    // In a queue that is draining, a datagram of ours can hold up a packet that was barely in time.
+    EXPECT_LE(result.loss, result.raw_loss + 2e-5) << name;
   }
 }
 

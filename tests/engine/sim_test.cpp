@@ -110,10 +110,10 @@ TEST(Channels, HaveTheLossThatTheyAreGiven) {
 TEST(Metrics, MatchWhatCanBeWorkedOutByHand) {
   Trace trace(2000);
   std::fill_n(&trace[100], 3, 1);
-  std::fill_n(&trace[1200], 110, 1);
+  for (const size_t start : {1200, 1600}) std::fill_n(&trace[start], 55, 1);
   const Result result = play(trace, test::fixed(3, 1));
   EXPECT_DOUBLE_EQ(result.raw_loss, 113.0 / 2000);
-  EXPECT_DOUBLE_EQ(result.floor, 100.0 / 2000);
+  EXPECT_DOUBLE_EQ(result.floor, 90.0 / 2000);
   EXPECT_DOUBLE_EQ(result.loss, 110.0 / 2000);
   EXPECT_DOUBLE_EQ(result.low_fidelity, 0.5);
   EXPECT_NEAR(result.redundancy, 3.0 / 13, 0.002);
@@ -121,7 +121,7 @@ TEST(Metrics, MatchWhatCanBeWorkedOutByHand) {
   EXPECT_EQ(result.copy_overhead, 0);
   const Result copied = play(trace, {});
   EXPECT_DOUBLE_EQ(copied.loss, result.floor);
-  EXPECT_GE(copied.copy_overhead, 13.0 / 2000);
+  EXPECT_GE(copied.copy_overhead, 23.0 / 2000);
 }
 
 TEST(Schemes, SendNothingExtraOnACleanPath) {
@@ -202,7 +202,7 @@ TEST(Schemes, RepairsLeaveEarlyEnoughToOutrunJitter) {
 }
 
 TEST(Schemes, HoldingPacketsUnderJitterMakesFewOfThemLate) {
-  const Trace trace = generate_trace({.name = "gilbert-elliott", .duration = 60s, .loss = 0.05});
+  const Trace trace = generate_trace({.name = "gilbert-elliott", .duration = 600s, .loss = 0.05});
   for (const Delivery delivery : {Delivery::kOrdered, Delivery::kPaced, Delivery::kAuto}) {
     const Result result =
         run({.protection = test::fixed(3, 1, delivery), .path = {.jitter = 30ms}, .interval = 20ms},

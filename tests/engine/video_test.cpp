@@ -211,7 +211,7 @@ TEST(Video, APeersWildSpansHoldBoundedMemoryAndDeliverNothingUnsent) {
   test::RoguePeer rogue;
   const std::vector<uint8_t> symbols(1280, 0xff);
   for (wire::FlowId id = 0; id < 400; ++id) {
-    rogue.send(test::RoguePeer::open(id));
+    rogue.send(rogue.proven(test::RoguePeer::open(id)));
     for (uint16_t key = 0; key < 8; ++key) {
       rogue.send(wire::SpanFrame{
           id, {key * 40, fec::SpanParity::kMaxPackets, 0, 0, key, 160, {}, symbols}});

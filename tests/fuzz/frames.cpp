@@ -11,7 +11,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
         static_cast<Scheme>(setting % 6), static_cast<Delivery>(setting / 6 % 3), 100ms, 1, 3, 2};
   });
   const wire::OpenFrame open = test::RoguePeer::open(0);
-  rogue.send(open);
+  rogue.send(rogue.proven(open));
+  rogue.accept(open.key.reversed());
   const std::vector<uint8_t> payload(2600);
   for (int step = 0; step < 64 && !in.empty(); ++step) {
     const uint8_t action = in.u8();

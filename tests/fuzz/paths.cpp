@@ -6,13 +6,12 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace fectun;
   Reader in({data, size});
   const bool has_links = in.u8() % 2 == 0;
-  test::RoguePeer rogue(
-      [&](Policy& policy) {
-        if (has_links) policy.links = {{"a", false}, {"b", true}};
-      },
-      wire::kHasPaths);
+  test::RoguePeer rogue([&](Policy& policy) {
+    if (has_links) policy.links = {{"a", false}, {"b", true}};
+  });
   const Endpoint first = rogue.route.remote;
-  const wire::OpenFrame open = test::RoguePeer::open(0);
+  const wire::OpenFrame open = rogue.proven(test::RoguePeer::open(0));
+  rogue.accept(open.key.reversed());
   const std::vector<uint8_t> payload(2600);
   for (int step = 0; step < 64 && !in.empty(); ++step) {
     const uint8_t action = in.u8();

@@ -1,6 +1,5 @@
 // Any text gives errors or a policy, and a policy prints as text that gives the same policy.
 #include "tunnel/base/text.h"
-#include "tunnel/linux/routed/ruleset.h"
 #include "tunnel/policy/editor.h"
 #include "tunnel/policy/loader.h"
 #include "tunnel/policy/writer.h"
@@ -12,9 +11,6 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const Policy policy = parse_policy(text, "/etc", diagnostics);
   if (diagnostics.failed()) return 0;
   if (load_policy("/etc/policy", format_policy(policy)).policy != policy) std::abort();
-  nft::Batch batch({NFPROTO_INET, "fuzz"});
-  const Ruleset ruleset(Roster(policy, {}), 2, true, batch);
-  if (batch.empty()) std::abort();
   try {
     PeerPolicy peer;
     peer.public_keys = {PublicKey{}};

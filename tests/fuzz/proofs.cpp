@@ -5,10 +5,7 @@
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace fectun;
-  test::RoguePeer rogue([](Policy& policy) {
-    policy.capture = CaptureMode::kDevice;
-    policy.max_flows = 2;
-  });
+  test::RoguePeer rogue([](Policy& policy) { policy.max_flows = 2; });
   const FlowKey first = test::RoguePeer::open(0).key;
   const std::array<uint8_t, 20> payload{};
   std::set<FlowKey> probed;

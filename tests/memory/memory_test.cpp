@@ -108,7 +108,7 @@ TEST(Memory, ProvenFlowsAllocateNothingForTheirProbes) {
   EXPECT_GT(bed.host(0).peer().counters().probes_sent, probes + 100);
 }
 
-TEST(Memory, CopiesOnASpareAndChangesOfCarrierAllocateNothing) {
+TEST(Memory, CopiesOnABackupAndChangesOfActiveLinkAllocateNothing) {
   TwoLinks bed({.metered = true});
   bed.filter = [&](const sim::Transit& transit) {
     return transit.links[0] == 1 || bed.now().time_since_epoch() % 5s < 3s;
@@ -140,11 +140,9 @@ TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
 // Each episode of a minute has new calls, a new path, and one fault.
 class Soak {
  public:
-  // An odd seed has `capture: device`. Two seeds in four give the first host two or three links.
+  // Two seeds in four give the first host two or three links.
   explicit Soak(uint64_t seed)
       : dice_(seed), bed_(seed, 10ms, [=](Proving& hosts) {
-          for (const int side : {0, 1})
-            hosts.host(side).policy.capture = static_cast<CaptureMode>(seed % 2);
           for (uint64_t link = 0; seed % 4 >= 2 && link < 2 + seed / 4 % 2; ++link)
             hosts.add_link(0, link == 1, one_way(10ms));
         }) {
@@ -174,10 +172,8 @@ class Soak {
       ASSERT_EQ(call.corrupt + call.duplicates, 0U);
       // The budget counts from the path's own delay, which jitter can hide; a repair has 5 ms more.
       ASSERT_LE(call.longest_delay(), 10ms + std::max(jitter, kLatestDuplicate) + 100ms + 5ms);
-      const bool may_go_directly = bed_.host(0).policy.capture == CaptureMode::kDevice;
-      const size_t bypassed = may_go_directly ? 0 : call.bypassed(bed_.now() - 20s);
       const size_t half = call.header.key.source.port == kVideoPort ? 1500 : 500;
-      ASSERT_LT(call.lost(bed_.now() - 20s) + bypassed, half) << "it did not recover";
+      ASSERT_LT(call.lost(bed_.now() - 20s), half) << "it did not recover";
       sent += call.packets.size();
       sent_directly += call.bypassed();
     }

@@ -174,22 +174,14 @@ TEST(Policy, ARuleMatchesOnEitherSideOfThisHostsNat) {
   EXPECT_EQ(rule_for("10.0.1.8", 4000, 50000), "none");
 }
 
-TEST(Policy, APeerIsRoutedUnlessThePolicyCapturesAtDevicesAndItHasADirectPath) {
-  const auto is_routed = [](const std::string& top, const std::string& peer_key) {
-    const Policy policy =
-        parse(top + replaced(clean_policy(), "    endpoint", peer_key + "    endpoint"));
-    EXPECT_EQ(parse(format_policy(policy)), policy);
-    return policy.is_routed(policy.peers.at(0));
-  };
-  EXPECT_TRUE(is_routed("", ""));
-  EXPECT_FALSE(is_routed("capture: device\n", ""));
-  EXPECT_TRUE(is_routed("capture: device\n", "    direct: no\n"));
-  EXPECT_TRUE(is_routed("capture: device\n", "    when_down: drop\n"));
-  expect_message("capture: devise\n", "did you mean \"device\"?");
+TEST(Policy, LoadsTheSameWhateverItsCaptureSays) {
+  for (const std::string top :
+       {"capture: routed\n", "capture: device\n", "Capture: Routed\n", "capture:\n"})
+    EXPECT_EQ(parse(top + clean_policy()), parse(clean_policy())) << top;
 }
 
 TEST(Policy, ListsUpToFourLinksAndEndpoints) {
-  const std::string top = "capture: device\nlinks:\n  - device: eth0.7\n";
+  const std::string top = "links:\n  - device: eth0.7\n";
   const Policy policy =
       parse(top + "  - {device: wwan0, metered: Yes}\n" +
             replaced(clean_policy(), "pbx.example.org:51900", "[a.example, \"[2001:db8::1]:7\"]"));
@@ -198,7 +190,6 @@ TEST(Policy, ListsUpToFourLinksAndEndpoints) {
             (std::vector<HostPort>{{"a.example", kDefaultPort}, {"2001:db8::1", 7}}));
   EXPECT_EQ(parse(format_policy(policy)), policy);
 
-  expect_message("links: [{device: eth0}]", "`links` needs `capture: device`");
   expect_message(top + "  - device: eth0.7", "\"eth0.7\" is listed twice");
   expect_message(top + "  - device: eth 1", "is not a device name");
   expect_message(top + "  - device: fectun0", "leads to no peer");

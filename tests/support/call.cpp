@@ -2,6 +2,12 @@
 
 namespace fectun::test {
 
+namespace {
+
+constexpr std::array<uint8_t, 4> kUnrecorded{0xff, 0xff, 0xff, 0xff};
+
+}  // namespace
+
 Call::Call(sim::Testbed& bed, int from, uint16_t port) : bed_(bed), from_(from) {
   header.key = {{bed.host(from).endpoint.address, port},
                 {bed.host(1 - from).endpoint.address, port}};
@@ -11,6 +17,20 @@ Call::Call(sim::Testbed& bed, int from, uint16_t port) : bed_(bed), from_(from) 
       return receive(packet, bypassed);
     if (others) others(packet, bypassed);
   };
+}
+
+Call::Call(Connected& bed, int from, uint16_t port)
+    : Call(static_cast<sim::Testbed&>(bed), from, port) {
+  prove();
+}
+
+void Call::prove() {
+  header.payload = kUnrecorded;
+  for (const Time limit = bed_.now() + 10s; !bed_.host(from_).device.takes(header.key);
+       bed_.run_for(20ms)) {
+    if (bed_.now() > limit) throw std::runtime_error("the call was never proven");
+    bed_.host(from_).send(header);
+  }
 }
 
 Bytes Call::payload_of(uint32_t number, size_t size) {
@@ -35,6 +55,7 @@ void Call::talk(Duration duration, Duration interval, size_t size) {
 }
 
 void Call::receive(const UdpPacket& packet, bool bypassed) {
+  if (std::ranges::equal(packet.payload, kUnrecorded)) return;
   const uint32_t number = Reader(packet.payload).u32();
   if (wire::decode_probe(packet.payload)) {
     ++probes;

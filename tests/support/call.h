@@ -5,6 +5,8 @@
 
 namespace fectun::test {
 
+struct Connected;
+
 class Call {
  public:
   struct Packet {
@@ -16,9 +18,13 @@ class Call {
 
   // From host `from` to the other, whose on_receive it joins.
   explicit Call(sim::Testbed& bed, int from = 0, uint16_t port = 10000);
+  // The same, and it is proven first.
+  explicit Call(Connected& bed, int from = 0, uint16_t port = 10000);
   Call(const Call&) = delete;
   Call& operator=(const Call&) = delete;
 
+  // Sends packets that are not recorded, until the next one would take the tunnel.
+  void prove();
   // At least 4 bytes.
   void send(size_t size = 172);
   // Sends, then waits an interval, until `duration` has passed.

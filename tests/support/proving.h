@@ -1,4 +1,4 @@
-// Two hosts with `capture: device`, and a path on which a test can tell probes from the rest.
+// Two hosts, and a path on which a test can tell probes from the rest.
 #pragma once
 
 #include <random>
@@ -16,7 +16,6 @@ struct Proving : sim::Testbed {
   explicit Proving(uint64_t seed = 1, Duration delay = 10ms,
                    const std::function<void(Proving&)>& adjust = {})
       : Testbed(one_way(delay), one_way(delay), {}, seed), dice(seed) {
-    for (const int index : {0, 1}) host(index).policy.capture = CaptureMode::kDevice;
     if (adjust) adjust(*this);
     connect();
   }

@@ -2,7 +2,7 @@
 
 namespace fectun::test {
 
-RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust, uint32_t features) {
+RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust) {
   Policy policy;
   PeerPolicy& peer = policy.peers.emplace_back();
   peer.name = "rogue";
@@ -13,18 +13,17 @@ RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust, uint32_t featur
   engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device, seeded_random(8), policy,
                                      victim_, now_);
 
-  device.on_deliver = [this](const UdpPacket& packet) { deliver(packet); };
+  device.on_deliver = [this](const UdpPacket& packet) { delivered.push_back(packet.key); };
 
-  wire::Greeting hello{.features = features, .index = 1, .instance = 1};
-  if (policy.capture == CaptureMode::kDevice) {
-    hello.features |= wire::kProves;
-    hello.responder.emplace();
-  }
-  send_raw(make_initiation(wire::encode(hello)));
-  const Bytes response = *wire::HandshakeMac(own_.public_key).unwrap(datagrams.at(0));
+  send_raw(make_initiation(wire::encode({.index = 1, .instance = 1})));
+  confirm(datagrams.at(0));
+}
+
+void RoguePeer::confirm(Bytes datagram) {
+  const Bytes response = *wire::HandshakeMac(own_.public_key).unwrap(datagram);
   const wire::Greeting answer = *wire::decode_greeting(*handshake_->read_response(response));
   index_ = answer.index;
-  responder_ = answer.responder.value_or(wire::ResponderId{});
+  responder_ = answer.responder;
   keys_ = handshake_->split();
   send(wire::PingFrame{});
 }
@@ -62,6 +61,24 @@ void RoguePeer::probe(const FlowKey& key, wire::Token token) {
   const auto payload = wire::encode(wire::Probe{responder_, token});
   engine_->handle_probe({key, 0, 60, payload}, {sim::Device::kIndex}, now_);
   deadline_ = engine_->poll(now_);
+}
+
+wire::OpenFrame RoguePeer::proven(wire::OpenFrame open) {
+  open.proof = ++proofs_;
+  const wire::Token token = wire::Token{proofs_} * 2;
+  probe(open.key, token);
+  send(wire::TunnelProbeFrame{proofs_, wire::digest_of(token), open.marks});
+  return open;
+}
+
+void RoguePeer::accept(const FlowKey& key) {
+  wire::Token token = 0;
+  const auto usual = std::exchange(device.on_transmit, [&](const UdpPacket& probe, uint32_t) {
+    token = wire::decode_probe(probe.payload).value().token;
+  });
+  engine_->handle_sighting({{key, 0, 64, {}}, {sim::Device::kIndex}}, now_);
+  device.on_transmit = usual;
+  send(wire::AnswerFrame{token});
 }
 
 void RoguePeer::wait(Duration duration) {

@@ -7,15 +7,16 @@
 namespace fectun::test {
 
 // The engine under test lists it as owning 192.0.2.0/24, and protects ports 10000 to 19999.
-// Where its policy has `capture: device`, the peer offers to prove flows.
 class RoguePeer : private Output {
  public:
-  explicit RoguePeer(const std::function<void(Policy&)>& adjust = {}, uint32_t features = 0);
+  explicit RoguePeer(const std::function<void(Policy&)>& adjust = {});
 
   // An initiation with a right MAC around any Noise message.
   std::vector<uint8_t> wrap_initiation(Bytes noise_message) const;
   // A valid initiation with any payload.
   std::vector<uint8_t> make_initiation(Bytes payload);
+  // Takes the keys from the response to the latest initiation, and pings under them.
+  void confirm(Bytes datagram);
   void send_raw(Bytes datagram);
   void send_frames(Bytes frames);
   void wait(Duration duration);
@@ -30,6 +31,11 @@ class RoguePeer : private Output {
 
   // Makes a probe arrive on the direct path.
   void probe(const FlowKey& key, wire::Token token);
+
+  // Sends a probe with the frame's headers and its tunnel probe. Returns the frame with that proof.
+  wire::OpenFrame proven(wire::OpenFrame open);
+  // Answers the engine's probe for a flow towards this peer, which is then taken.
+  void accept(const FlowKey& key);
 
   static wire::OpenFrame open(wire::FlowId flow, const char* source = "192.0.2.1",
                               uint16_t port = 10000, const char* destination = "198.51.100.1");
@@ -51,10 +57,6 @@ class RoguePeer : private Output {
 
  private:
   void send_datagram(const Route& to, uint8_t tos, Bytes datagram) override;
-  void deliver(const UdpPacket& packet) override { delivered.push_back(packet.key); }
-  void bypass(const UdpPacket& /*packet*/) override {}
-  void capture_changed(uint32_t /*peer*/) override {}
-  void reply_changed(const FlowKey& /*reply*/) override {}
   void log(Severity /*severity*/, std::string_view line) override { log_lines.emplace_back(line); }
 
   RandomSource random_ = seeded_random(7);
@@ -68,6 +70,7 @@ class RoguePeer : private Output {
   wire::ResponderId responder_;
   uint32_t index_ = 0;
   uint32_t number_ = 0;
+  wire::ProofId proofs_ = 100;
 };
 
 }  // namespace fectun::test

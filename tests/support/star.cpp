@@ -6,7 +6,18 @@ Star::Node::Node(Star& star, const Policy& its_policy, const KeyPair& identity,
                  const Endpoint& endpoint)
     : star_(star),
       endpoint_(endpoint),
-      engine_(*this, device_, std::ref(star.random_), its_policy, identity, star.now_) {}
+      engine_(*this, device_, std::ref(star.random_), its_policy, identity, star.now_) {
+  device_.on_deliver = [this](const UdpPacket&) { ++delivered; };
+  device_.on_transmit = [this](const UdpPacket& packet, uint32_t /*device*/) {
+    star_.transits_.push_back(
+        {star_.now_ + 5ms, packet.key, {packet.payload.begin(), packet.payload.end()}, true});
+  };
+}
+
+void Star::Node::send(const UdpPacket& packet) {
+  if (device_.takes(packet.key)) return engine_.handle_packet(packet, {}, star_.now_);
+  engine_.handle_sighting({packet, {sim::Device::kIndex}}, star_.now_);
+}
 
 void Star::Node::send_datagram(const Route& route, uint8_t /*tos*/, Bytes datagram) {
   sent.emplace_back(star_.now_, route.remote);
@@ -48,8 +59,14 @@ void Star::run_for(Duration duration) {
   for (const Time end = now_ + duration; now_ < end;) {
     for (; !transits_.empty() && transits_.front().arrival <= now_; transits_.pop_front()) {
       const Transit& transit = transits_.front();
-      if (const auto to = nodes_.find(transit.key.destination); to != nodes_.end())
-        to->second->engine_.handle_datagram(transit.bytes, {transit.key.source, {}}, 0, now_);
+      const auto to = nodes_.find({transit.key.destination.address, kDefaultPort});
+      if (to == nodes_.end()) continue;
+      Engine& engine = to->second->engine_;
+      if (transit.is_probe) {
+        engine.handle_probe({transit.key, 0, 64, transit.bytes}, {sim::Device::kIndex}, now_);
+      } else {
+        engine.handle_datagram(transit.bytes, {transit.key.source, to->first.address}, 0, now_);
+      }
     }
     Time next = end;
     for (const auto& [endpoint, node] : nodes_) {

@@ -14,10 +14,11 @@ class Star {
    public:
     Node(Star& star, const Policy& policy, const KeyPair& identity, const Endpoint& endpoint);
     Engine& engine() { return engine_; }
+    // An application's packet, which is shown to the engine unless its flow is taken.
+    void send(const UdpPacket& packet);
 
     std::vector<std::pair<Time, Endpoint>> sent;  // its datagrams
     size_t delivered = 0;
-    size_t capture_changes = 0;
     // In one poll, with the input before it.
     size_t most_sent = 0;
 
@@ -25,10 +26,6 @@ class Star {
     friend class Star;
 
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
-    void deliver(const UdpPacket& /*packet*/) override { ++delivered; }
-    void bypass(const UdpPacket& /*packet*/) override {}
-    void capture_changed(uint32_t /*peer*/) override { ++capture_changes; }
-    void reply_changed(const FlowKey& /*reply*/) override {}
     void log(Severity /*severity*/, std::string_view /*line*/) override {}
 
     Star& star_;
@@ -61,6 +58,7 @@ class Star {
     Time arrival;
     FlowKey key;
     std::vector<uint8_t> bytes;
+    bool is_probe = false;
   };
 
   static std::string name_of(size_t spoke) { return std::to_string(spoke); }

@@ -44,15 +44,10 @@ def network(make_network):
     return make_network()
 
 
-@pytest.fixture(params=["device", "routed"])
-def capture(request):
-    return request.param
-
-
 @pytest.fixture
-def daemons(network, capture):
+def daemons(network):
     """Both ends, connected."""
-    pair = daemon.pair(network, capture=capture)
+    pair = daemon.pair(network)
     daemon.start(*pair)
     return pair
 
@@ -93,10 +88,9 @@ BACK_ENDS = ("io_uring", "io_uring_compat", "epoll")
 class Site:
     """A network and two daemons that have not started, under one rp_filter and one back end."""
 
-    def __init__(self, network, io, capture):
-        self.routed = capture == "routed"
+    def __init__(self, network, io):
         self.network = network
-        self.near, self.far = daemon.pair(network, capture=capture)
+        self.near, self.far = daemon.pair(network)
         self.io = io
         # `auto` is plain io_uring wherever the kernel has all of it.
         self.near.policy["io"] = self.far.policy["io"] = "auto" if io == "io_uring" else io
@@ -117,16 +111,15 @@ class Site:
         for io in BACK_ENDS
     ]
 )
-def site(request, make_network, capture):
+def site(request, make_network):
     rp_filter, io = request.param
-    return Site(make_network(rp_filter=rp_filter), io, capture)
+    return Site(make_network(rp_filter=rp_filter), io)
 
 
 @pytest.fixture
-def figure(request, record_property):
+def figure(record_property):
     """Keeps a measurement for the summary at the end of the run."""
-    ways = f"{request.getfixturevalue('capture')}: " if "capture" in request.fixturenames else ""
-    return lambda name, value: record_property(ways + name, round(value, 3))
+    return lambda name, value: record_property(name, round(value, 3))
 
 
 def pytest_collection_modifyitems(items):

@@ -17,7 +17,6 @@ from lab.hosts import wait_for
 from lab.load import run_load, status_number
 from lab.network import FAR, NEAR
 from lab.stream import Stream, listen
-from marks import routed_only
 
 WITHOUT_IO_URING = BUILD / "fectun-without-io-uring"
 
@@ -140,19 +139,21 @@ def test_reloads_apply_peers_keys_rules_and_budgets_and_lose_no_packet(site):
 
 def test_names_stay_text_in_logs_status_and_metrics(network):
     name = 'a"b\\c\n<3>forged \x1b[2J Büro'
-    near, far = daemon.pair(network, capture="routed")
+    near, far = daemon.pair(network)
     near.policy["peers"][0]["name"] = near.policy["protect"][0]["name"] = name
     near.policy["metrics"] = "127.0.0.1:9519"
     daemon.start(near, far)
-    with Stream(network.near, network.far, FAR[4], count=5) as stream:
-        stream.finish()
+    with Stream(network.near, network.far, FAR[4]) as stream:
+        stream.wait_until_tunnelled()
+    sent = sum(each.tunnelled for each in stream.packets)
     assert near.peer()["name"] == near.peer()["flows"][0]["rule"] == name
     page = near.command("status").stdout
     assert "\x1b" not in page + near.log() and "\n<3>" not in page + near.log()
 
     metrics = near.scrape()
     subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
-    assert re.search(r'^fectun_peer_packets_sent_total\{peer="a\\"b\\\\c\\n.*"\} 5$', metrics, re.M)
+    counted = re.search(r'^fectun_peer_packets_sent_total\{peer="a\\"b\\\\c\\n.*"\} (.*)', metrics, re.M)
+    assert int(counted[1]) == sent
     assert "10000" not in re.sub(r" \S+$", "", metrics, flags=re.M), "no label for each flow"
     del near.policy["metrics"]
     near.reload()
@@ -172,16 +173,20 @@ def on_a_terminal(arguments, environment, until):
     return output.decode(errors="replace")
 
 
-@routed_only
 def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(network, daemons):
     near = daemons[0]
     network.block_direct_path()
     with listen(network.near, FAR[6], 0) as udp:
-        for port in range(12000, 13000):
-            udp.sendto(b"x", (FAR[6], port))
-    wait_for(lambda: len(near.peer()["flows"]) == 1000, "the flows")
+
+        def count_after_a_round():
+            for port in range(12000, 13000):
+                udp.sendto(b"x", (FAR[6], port))
+            return len(near.peer()["flows"])
+
+        wait_for(lambda: count_after_a_round() == 1000, "the flows", 30)
     readers = [socket.socket(socket.AF_UNIX) for _ in range(20)]
     with Stream(network.near, network.far, FAR[4]) as stream:
+        began = stream.wait_until_tunnelled()
         for number, reader in enumerate(readers):
             reader.connect(near.policy["control_socket"])
             reader.sendall(
@@ -189,7 +194,7 @@ def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(ne
             )
         lines = near.command("status").stdout.splitlines()
         time.sleep(1.5)
-    assert not stream.lost()
+    assert not stream.lost(began)
     assert len(lines) <= 40 and max(map(len, lines)) <= 80 and "--all" in lines[-1]
     assert near.command("status", "--all").stdout.count("  out ") == 1001
 

@@ -8,7 +8,6 @@ from lab import daemon
 from lab.hosts import wait_for
 from lab.network import FAR
 from lab.stream import Stream
-from marks import device_only, routed_only
 
 
 def diagnose(end, stream):
@@ -103,13 +102,6 @@ def test_a_firewall(daemons, call, side, hook, rule, remedy):
     expect(diagnose(daemons[side], call), "firewall", remedy)
 
 
-@routed_only
-def test_a_firewall_that_drops_what_is_delivered(daemons, call):
-    daemons[1].host.filter("wall", "input", 'iifname != { "wan", "lo" } drop')
-    expect(diagnose(daemons[1], call), "firewall", 'iifname "fectun0" accept')
-
-
-@device_only
 def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
     network.near.run(
         "tc",
@@ -140,13 +132,6 @@ def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
         )
 
 
-def test_an_old_policy_is_told_how_to_switch(daemons, capture):
-    result = daemons[0].command("doctor")
-    assert result.returncode == 0 and ("add `capture: device`" in result.stdout) == (
-        capture == "routed"
-    )
-
-
 def test_other_traffic_is_no_problem_beside_a_protected_call(network, daemons, call):
     with call, Stream(network.near, network.far, FAR[4], 5000), Stream(
         network.near, network.router, "10.1.0.1", 12000
@@ -164,8 +149,8 @@ def test_rp_filter_on_an_asymmetric_route(network, daemons, call):
 
 
 @pytest.mark.parametrize("outbound", [False, True])
-def test_forwarding_off(network, capture, outbound):
-    near, far = daemon.pair(network, capture=capture)
+def test_forwarding_off(network, outbound):
+    near, far = daemon.pair(network)
     phone = network.add_phone(network.far, 4)
     near.policy["peers"][0]["networks"] = "10.4.0.0/24"
     network.far.sysctl("net/ipv4/ip_forward", 0)

@@ -10,7 +10,6 @@ from lab import daemon
 from lab.hosts import wait_for
 from lab.network import FAR, NEAR
 from lab.stream import Stream, listen, receive
-from marks import device_only, routed_only
 
 SLACK = 0.5
 
@@ -100,11 +99,11 @@ def test_a_dead_peer_is_bypassed_and_protected_again_when_it_returns(site, figur
 @pytest.mark.parametrize("family", [4, pytest.param(6, marks=pytest.mark.long)])
 @pytest.mark.parametrize("death", ["killed", "frozen", "replaced"])
 def test_a_dead_daemon_is_noticed_long_before_silence_would_tell(
-    make_network, capture, figure, death, family
+    make_network, figure, death, family
 ):
     """Silence takes 0.8 s. The promise is 0.4."""
     network = make_network(delay_ms=10)
-    near, far = daemon.pair(network, family, capture)
+    near, far = daemon.pair(network, family)
     daemon.start(near, far)
     with TwoWayCall(network) as call:
         call.to_far.wait_until_tunnelled()
@@ -121,10 +120,9 @@ def test_a_dead_daemon_is_noticed_long_before_silence_would_tell(
     assert 0 < silence < 0.78
 
 
-@device_only
-def test_without_icmp_the_call_itself_tells_of_a_death(make_network, capture, figure):
+def test_without_icmp_the_call_itself_tells_of_a_death(make_network, figure):
     network = make_network(delay_ms=10)
-    near, far = daemon.pair(network, capture=capture)
+    near, far = daemon.pair(network)
     daemon.start(near, far)
     network.router.filter("quiet", "forward", "meta l4proto icmp drop")
     with listen(network.near, FAR[4], 10000) as here, listen(network.far, FAR[4], 10000) as there:
@@ -141,8 +139,8 @@ def test_without_icmp_the_call_itself_tells_of_a_death(make_network, capture, fi
 
 
 @pytest.mark.parametrize("system_call", ["read", "recvmmsg"])
-def test_a_stall_in_the_middle_of_a_batch_lets_nothing_stale_out(network, capture, system_call):
-    near, far = daemon.pair(network, capture=capture)
+def test_a_stall_in_the_middle_of_a_batch_lets_nothing_stale_out(network, system_call):
+    near, far = daemon.pair(network)
     far.policy["io"] = "epoll"
     daemon.start(near, far)
     with TwoWayCall(network) as call:
@@ -160,26 +158,6 @@ def test_a_peer_that_was_never_there_costs_no_packet(site):
     with TwoWayCall(site.network) as call:
         assert site.near.peer()["bypassed"]
     assert not call.to_far.lost() and not call.to_near.lost()
-
-
-def test_when_down_drop_lets_nothing_out_in_the_clear(site):
-    network = site.network
-    site.near.policy["peers"][0]["when_down"] = "drop"
-    network.router.filter("clear", "forward", "udp dport 10000 counter")
-    site.near.start()
-    with Stream(network.near, network.far, FAR[4]) as stream:
-        time.sleep(0.3)
-        site.far.start()
-        site.near.wait_until_up()
-        network.near.run("ip", "rule", "del", "pref", 100)
-        network.near.nft("flush ruleset")
-        site.near.reload()
-        time.sleep(0.3)
-        site.far.stop()
-        site.near.signal(signal.SIGSTOP)
-        time.sleep(2)
-    assert any(each.tunnelled for each in stream.packets)
-    assert network.router.counters("clear")[0]["packets"] == 0
 
 
 def test_it_waits_for_its_network_and_dns_and_follows_a_name_that_moves(site):
@@ -270,31 +248,6 @@ def test_a_peer_roams_to_a_new_address(site, figure):
     assert site.far.peer()["counters"]["handshakes"] == 1
 
 
-@routed_only
-def test_flushed_rules_routes_and_nftables_are_repaired(site, figure):
-    near = site.network.near
-    site.start()
-    table = near.run("ip", "rule", "show", "pref", 100).stdout.split("lookup ")[1].split()[0]
-    for vandalism in (
-        lambda: near.ip("rule flush", "rule add pref 32766 lookup main"),
-        lambda: near.ip(f"route flush table {table}"),
-        lambda: near.nft("flush ruleset"),
-        lambda: near.ip("address flush dev fectun0", "link set fectun0 down"),
-        lambda: near.sysctl("net/ipv4/conf/fectun0/rp_filter", 1),
-    ):
-        with Stream(near, site.network.far, FAR[4], echo=True) as stream:
-            vandalism()
-            done = time.time()
-            wait_for(
-                lambda: sum(each.tunnelled and each.echoed for each in stream.since(done)) > 15,
-                "the repair",
-                1 + 2 * SLACK,
-            )
-        figure("flush: protected again after, s", stream.last_unprotected_after(done))
-        assert stream.packets[-1].tunnelled and stream.packets[-1].echoed
-
-
-@device_only
 def test_flushed_filters_and_devices_that_were_taken_down_are_repaired(site, figure):
     near = site.network.near
     site.start()
@@ -406,12 +359,13 @@ def test_a_flood_of_junk_and_replays_neither_interrupts_a_call_nor_fills_the_log
 
 
 def test_refused_flows_and_those_past_the_limit_take_the_direct_path_whole(network):
-    near, far = daemon.pair(network, capture="routed")
+    near, far = daemon.pair(network)
     near.policy["max_flows"] = 1
-    far.policy["protect"][0]["ports"] = 5004
+    far.policy["protect"][0]["ports"] = "10002-10004"
     daemon.start(near, far)
-    with Stream(network.near, network.far, FAR[4]) as refused:
-        time.sleep(0.2)
+    first = Stream(network.near, network.far, FAR[4], 10004)
+    with first, Stream(network.near, network.far, FAR[4]) as refused:
+        first.wait_until_tunnelled()
         with Stream(
             network.near,
             network.far,

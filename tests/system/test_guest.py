@@ -1,4 +1,4 @@
-"""With `capture: device`, the host, and the programs on it, see what they saw before."""
+"""The host, and the programs on it, see what they saw before."""
 
 import socket
 import struct
@@ -12,7 +12,6 @@ from lab.deployment import FOREIGN_MARK, translate
 from lab.hosts import wait_for
 from lab.network import FAR, NEAR
 from lab.stream import Stream, listen, receive
-from marks import device_only
 
 
 def test_it_adds_no_address_rule_or_route_and_a_stateless_router_stays_so(network):
@@ -32,7 +31,6 @@ def test_it_adds_no_address_rule_or_route_and_a_stateless_router_stays_so(networ
         assert "table netdev fectun_fectun0" in network.near.run("nft", "list", "ruleset").stdout
 
 
-@device_only
 @pytest.mark.parametrize("family", [4, 6])
 def test_a_packet_arrives_as_it_would_have_and_its_icmp_error_returns(network, daemons, family):
     network.router.nft("delete table inet marked")
@@ -57,7 +55,6 @@ def test_a_packet_arrives_as_it_would_have_and_its_icmp_error_returns(network, d
             phone.recv(200)
 
 
-@device_only
 def test_fragments_arrive_as_they_would_have(network, daemons):
     network.near.ip("link set wan mtu 1400")
     network.far.nft(
@@ -74,7 +71,6 @@ def test_fragments_arrive_as_they_would_have(network, daemons):
     )
 
 
-@device_only
 def test_probes_reach_a_shaper_with_their_flows_mark_and_priority(network, daemons):
     network.near.filter(
         "qos", "output", f"udp dport 10000 meta mark set {FOREIGN_MARK} meta priority set 1:10"
@@ -181,16 +177,16 @@ def add_set_as_nft_1_1_3_does(host):
         assert netlink.recv(200)[16:20] == bytes(4)
 
 
-def test_a_set_that_a_newer_nft_has_made_is_never_read(network, capture):
+def test_a_set_that_a_newer_nft_has_made_is_never_read(network):
     add_set_as_nft_1_1_3_does(network.near)
-    daemon.start(*(ends := daemon.pair(network, capture=capture)))
+    daemon.start(*(ends := daemon.pair(network)))
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         call.wait_until_tunnelled()
         assert ends[0].command("doctor").returncode == 0
 
 
-def test_thousands_of_short_flows_do_not_crowd_out_a_call(network, capture):
-    near, far = daemon.pair(network, capture=capture)
+def test_thousands_of_short_flows_do_not_crowd_out_a_call(network):
+    near, far = daemon.pair(network)
     near.policy["max_flows"] = far.policy["max_flows"] = 1000
     daemon.start(near, far)
     with network.near.socket(FAR[4], socket.SOCK_DGRAM) as chatty:

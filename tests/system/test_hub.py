@@ -14,10 +14,10 @@ from lab.stream import Stream
 SLACK = 0.5
 
 
-def test_calls_go_on_while_a_blocklist_loads_and_peers_are_reloaded(network, capture):
+def test_calls_go_on_while_a_blocklist_loads_and_peers_are_reloaded(network):
     network.block_direct_path()
     hub = Hub(network, 2)
-    hub.set_up(FECTUN, "--capture", capture)
+    hub.set_up(FECTUN)
     absent = [absent_peer(number) for number in range(1003)]
     hub.start()
     first, second = (site.host for site in hub.sites)

@@ -49,21 +49,19 @@ def test_with_no_address_it_says_what_to_pass(network):
     assert "--networks endpoint" in result.stdout and "pass --endpoint" in result.stderr
 
 
-def test_on_an_old_kernel_it_writes_an_old_policy_and_doctor_names_what_is_missing(network):
-    config = network.near.directory / "fectun.yaml"
-    assert "no egress hook" in init(network.near, *OLD_KERNEL).stderr
-    assert "capture: routed" in config.read_text()
-    config.write_text(config.read_text().replace("capture: routed", "capture: device"))
-    found = network.near.run(*OLD_KERNEL, FECTUN, "doctor", "--config", config, check=False).stdout
-    assert "problem: kernel:" in found and "no egress hook" in found
-
-
-@pytest.mark.parametrize("flags, capture", [([], "device"), (["--capture", "routed"], "routed")])
-def test_a_flag_chooses_the_capture(network, flags, capture):
+def test_a_kernel_is_judged_by_what_it_can_do_and_not_by_its_version(network):
     end = daemon.Daemon(network.near)
-    end.init(*flags)
-    end.start()
-    assert end.status()["capture"] == capture
+    init(network.near, *OLD_KERNEL)
+    end.start(OLD_KERNEL)
+    found = network.near.run(*OLD_KERNEL, FECTUN, "doctor", "--config", end.config, check=False)
+    assert "no peers" in found.stdout and "kernel" not in found.stdout
+
+
+@pytest.mark.parametrize("value", ["device", "routed"])
+def test_a_script_may_still_pass_capture(network, value):
+    end = daemon.Daemon(network.near)
+    end.init("--capture", value)
+    assert "capture" not in end.config.read_text() and end.command("check").returncode == 0
 
 
 def test_two_laptops_with_one_private_address_need_no_options(network):

@@ -120,15 +120,7 @@ def test_a_main_case(network, case):
         callee.port,
         size,
     )
-    assert ends[0].status()["capture"] == "device" and ends[0].status()["io"] == "io_uring_compat"
-
-
-@inside_only
-def test_an_old_policy(network):
-    flags = ["--capture", "routed"]
-    assert_same_call_in_the_tunnel(
-        network.near, network.far, FAR[4], lambda: connect(network.near, network.far, flags, flags)
-    )
+    assert ends[0].status()["io"] == "io_uring_compat"
 
 
 def move_addresses(host, old, new, last):

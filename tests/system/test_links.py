@@ -7,9 +7,9 @@ import urllib.request
 
 import pytest
 
-from lab import RELEASE, daemon
+from lab import daemon
 from lab.hosts import wait_for
-from lab.links import FAULTS, TwoLinks, Uplink, silence
+from lab.links import FAULTS, TwoLinks, Uplink
 from lab.network import DIRECT_TTL, FAR, NEAR
 from lab.stream import Stream, listen
 
@@ -250,53 +250,6 @@ def test_status_and_metrics_give_each_link(two_links):
         metrics = urllib.request.urlopen("http://127.0.0.1:9519/metrics").read().decode()
     labels = f'peer="far",device="wan2",peer_device="",path="{second["path"]}"'
     assert f'fectun_link_packets_saved_total{{{labels}}} {second["packets_saved"]}\n' in metrics
-
-
-def test_an_old_peer_gets_one_link_at_a_time(two_links, figure):
-    if not (RELEASE / "fectun").exists():
-        pytest.skip("scripts/build-release has not been run")
-    network = two_links(nat=False)
-    near, far = daemon.pair(network)
-    near.policy["links"] = network.listed(metered=True)
-    far.program = RELEASE / "fectun"
-    del far.policy["capture"]
-    daemon.start(near, far)
-    with Stream(network.near, network.far, FAR[4], echo=True) as call:
-        call.wait_until_tunnelled()
-        assert states(near) == {"wan": "active", "wan2": "unused"}
-        assert "one link at a time" in near.command("status").stdout
-        pulled = time.time()
-        network.uplinks[0].fail("silence")
-        time.sleep(4)
-        assert states(near) == {"wan": "unused", "wan2": "active"}
-        network.uplinks[0].mend("silence")
-        wait_for(lambda: states(near)["wan"] == "active", "the first link to be used again")
-        time.sleep(1)
-    unheard = [each.sent - pulled for each in call.since(pulled) if not each.echoed]
-    figure("seconds to change link, with an old peer", max(unheard))
-    assert max(unheard) < 1.5 and not call.faulty
-    assert far.peer()["counters"]["malformed_frames"] == 0
-
-
-def test_an_old_peer_behind_nat_is_answered_by_the_link_that_it_calls(two_links):
-    if not (RELEASE / "fectun").exists():
-        pytest.skip("scripts/build-release has not been run")
-    network = two_links(nat=False)
-    near, far = daemon.pair(network)
-    near.policy["links"] = network.listed()
-    del near.policy["peers"][0]["endpoint"], far.policy["capture"]
-    far.policy["peers"][0]["endpoint"] = NEAR[4]
-    far.program = RELEASE / "fectun"
-    network.far.filter("as_nat", "input", "ip saddr 10.3.0.2 drop")
-    daemon.start(far, near)
-    with Stream(network.near, network.far, FAR[4], echo=True) as call:
-        call.wait_until_tunnelled()
-        silence(network.router, "far")
-        time.sleep(0.45)
-        network.router.nft("delete table netdev silence")
-        since = time.time() + 0.5
-        time.sleep(2)
-    assert losses(call, since) == (0, 0) and states(near)["wan"] == "active"
 
 
 def test_init_points_out_a_second_uplink(two_links):

@@ -14,25 +14,24 @@ from lab.hosts import wait_for
 from lab.network import FAR, NEAR
 from lab.softphone import Softphone
 from lab.stream import STUN_INDICATION, listen, receive
-from marks import routed_only
 
 MASQUERADE = 'table ip nat { chain out { type nat hook postrouting priority 100; oifname "wan" masquerade; }; }'
 
 
 class Hotel:
-    def __init__(self, network, capture):
+    def __init__(self, network):
         self.network = network
         network.near.forward()
         network.near.nft(MASQUERADE)
         self.guest = network.attach(network.add_host("guest"), network.near, 30)
-        self.pbx = daemon.Daemon(network.far, capture=capture)
+        self.pbx = daemon.Daemon(network.far)
         self.laptops = []
         for number in (1, 2):
             room = network.attach(network.add_host(f"room{number}"), network.near, 30 + number)
             room.forward()
             room.nft(MASQUERADE)
             host = network.attach(network.add_host(f"laptop{number}"), room, 168)
-            laptop = daemon.Daemon(host, capture=capture)
+            laptop = daemon.Daemon(host)
             laptop.add_peer(self.pbx, [FAR[4]], endpoint=FAR[4])
             self.pbx.add_peer(laptop, "endpoint")
             self.laptops.append(laptop)
@@ -40,8 +39,8 @@ class Hotel:
 
 
 @pytest.fixture(params=[0, 1], ids=["rp0", "rp1"])
-def hotel(request, make_network, capture):
-    return Hotel(make_network(rp_filter=request.param), capture)
+def hotel(request, make_network):
+    return Hotel(make_network(rp_filter=request.param))
 
 
 def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(hotel):
@@ -70,35 +69,6 @@ def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(
     assert {address for address, _ in sources.values()} == {NEAR[4]}
     assert len(set(sources.values())) == 3
     assert all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
-
-
-@routed_only
-def test_a_laptops_replies_are_captured_only_while_it_is_up_also_across_a_rename(hotel):
-    far = hotel.network.far
-    server = listen(far, FAR[4], 10000)
-
-    def call(laptop, port):
-        phone = listen(laptop.host, FAR[4], port)
-        phone.sendto(b"hello", (FAR[4], 10000))
-        server.sendto(b"answer", receive(server).source)
-        assert receive(phone).payload == b"answer"
-
-    def captured():
-        replies = far.run("nft", "list", "map", "inet", "fectun_fectun0", "replies4").stdout
-        routes = far.run("ip", "-4", "route", "show", "table", "all", "dev", "fectun0").stdout
-        return replies.count("goto"), NEAR[4] in routes
-
-    hotel.network.block_direct_path()
-    call(hotel.laptops[0], 10002)
-    call(hotel.laptops[1], 10004)
-    hotel.pbx.policy["peers"][0]["name"] = "renamed"
-    hotel.pbx.reload()
-    call(hotel.laptops[0], 10002)
-    call(hotel.laptops[0], 10006)
-    assert captured() == (3, True)
-    for laptop, left in zip(hotel.laptops, [(1, True), (0, False)]):
-        laptop.stop()
-        wait_for(lambda: captured() == left, "its replies to be let go")
 
 
 def test_baresip_calls_work_both_ways(hotel):

@@ -108,10 +108,10 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
 
 
 @pytest.mark.long
-def test_upgrading_from_1_0_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
+def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     network, boot, figure
 ):
-    old_package = next(RELEASE.glob("source/out/fectun_1.0.0_*.deb"), None)
+    old_package = next(RELEASE.glob("source/out/fectun_1.2.0_*.deb"), None)
     if not old_package:
         pytest.skip("scripts/build-release --package has not been run")
     container = boot(network.near, old_package)
@@ -124,7 +124,7 @@ def test_upgrading_from_1_0_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     container.wait_until_up()
     files = "cat /etc/fectun/*; stat -c '%n %a %U' /etc/fectun/*"
     stored = container.run(files).stdout
-    assert container.status()["version"] == "1.0.0"
+    assert container.status()["version"] == "1.2.0"
 
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         call.wait_until_tunnelled()
@@ -134,9 +134,9 @@ def test_upgrading_from_1_0_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     assert container.run(files).stdout == stored
     container.run("systemctl is-enabled fectun; fectun check --strict; fectun doctor")
     unechoed = sum(not each.echoed for each in call.packets)
-    figure("upgrade from 1.0.0: packets lost, both ways", unechoed)
+    figure("upgrade from 1.2.0: packets lost, both ways", unechoed)
     figure(
-        "upgrade from 1.0.0: packets sent directly",
+        "upgrade from 1.2.0: packets sent directly",
         sum(not each.tunnelled for each in call.packets),
     )
     assert unechoed <= 5 and not call.faulty

@@ -37,7 +37,7 @@ def sanitized(request):
 
 @pytest.mark.parametrize("io", ["auto", "io_uring_compat", "epoll"])
 def test_lossy_calls_beside_reloads_and_readers(network, sanitized, io):
-    near, far = daemon.pair(network, capture="device")
+    near, far = daemon.pair(network)
     for end in near, far:
         end.policy.update(io=io, metrics="127.0.0.1:9519")
     near.policy["peers"][0]["endpoint"] = [FAR[4], "localhost:9"]
@@ -67,7 +67,7 @@ def test_lossy_calls_beside_reloads_and_readers(network, sanitized, io):
 
 def test_links_that_fail_in_each_way(make_network, sanitized):
     network = make_network(TwoLinks, rp_filter=2)
-    near, far = daemon.pair(network, capture="device")
+    near, far = daemon.pair(network)
     near.policy["links"] = network.listed()
     sanitized(near, far)
     for port, fault in enumerate(FAULTS, 10000):
@@ -82,7 +82,7 @@ def test_links_that_fail_in_each_way(make_network, sanitized):
 
 def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
     """The tables that are keyed by its address grow several times over."""
-    near, far = daemon.pair(network, capture="device")
+    near, far = daemon.pair(network)
     sanitized(near, far)
     network.router.ip("route add local 10.64.0.0/16 dev lo")
     # The far end answers each new address with a challenge.
@@ -93,12 +93,15 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
         f"ip saddr {NEAR[4]} udp sport 51900 numgen inc mod 2 == 0 "
         f"ip saddr set numgen inc mod 1000 map {{ {addresses} }}",
     )
+    network.router.nft(
+        "table ip seen { set to { type ipv4_addr; flags dynamic; }; chain in { "
+        "type filter hook input priority 0; udp sport 51900 add @to { ip daddr }; }; }"
+    )
+
+    def answered():
+        return network.router.run("nft", "list", "set", "ip", "seen", "to").stdout.count("10.64.")
+
     with Stream(network.near, network.far, FAR[4], interval=0.002) as call:
-        before = far.peer()["counters"]["datagrams_received"]
-        wait_for(
-            lambda: far.peer()["counters"]["datagrams_received"] > before + 2500,
-            "datagrams from every address",
-            PATIENCE,
-        )
+        wait_for(lambda: answered() > 900, "answers to most addresses", PATIENCE)
         network.router.nft("delete table inet scatter")
         call.wait_until_tunnelled(PATIENCE)

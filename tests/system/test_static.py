@@ -76,13 +76,13 @@ def test_the_notices_cover_every_library(static):
     assert "GNU LESSER GENERAL PUBLIC LICENSE" in notices and "RUNTIME LIBRARY EXCEPTION" in notices
 
 
-def test_amd64_carries_a_call_from_an_empty_root(static, network, directory, capture):
+def test_amd64_carries_a_call_from_an_empty_root(static, network, directory):
     root = make_root(directory / "root", static["amd64"])
 
     def run(*arguments):
         return network.near.run("chroot", root, "/fectun", *arguments).stdout
 
-    introduce(network, run, "--capture", capture)
+    introduce(network, run)
     policy = root / "etc/fectun/fectun.yaml"
     policy.write_text(policy.read_text(), "utf-16")
     log = network.near.directory / "log"
@@ -120,7 +120,7 @@ def test_arm64_carries_a_call_from_an_empty_root_as_a_router(static, network, di
         config = root / "fectun.yaml"
         return network.near.run("qemu-aarch64", root / "fectun", *arguments, "-c", config).stdout
 
-    flags = ("--endpoint", NEAR[4], "--networks", arm_router.PHONES, "--capture", "device")
+    flags = ("--endpoint", NEAR[4], "--networks", arm_router.PHONES)
     introduce(network, run, *flags)
     (root / "fectun.yaml").write_text((root / "fectun.yaml").read_text().replace(str(root), ""))
     log = network.near.directory / "console.log"

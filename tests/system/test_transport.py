@@ -102,7 +102,7 @@ def test_each_back_end_wakes_for_a_packet_and_not_for_its_next_timer(site):
 
 
 @pytest.mark.parametrize("io, outer", [("auto", 4), ("io_uring_compat", 6), ("epoll", 4)])
-def test_a_trunks_datagrams_leave_as_trains_and_all_arrive(network, io, outer):
+def test_a_trunks_datagrams_leave_in_gso_batches_and_all_arrive(network, io, outer):
     ends = daemon.pair(network, outer)
     for end in ends:
         end.policy["io"] = io
@@ -112,16 +112,6 @@ def test_a_trunks_datagrams_leave_as_trains_and_all_arrive(network, io, outer):
     assert result["loss"] < 0.01 and result["duplicates"] == 0
     assert network.router.counters("trains")[0]["packets"] > 0
     assert ends[1].status()["datagrams_rejected"] == 0
-
-
-def test_a_peer_network_with_no_direct_route_is_still_reached(network, capture):
-    near, far = daemon.pair(network, capture=capture)
-    if capture == "device":
-        near.policy["peers"][0]["direct"] = False
-    daemon.start(near, far)
-    for host in (network.near, network.far):
-        host.ip("route del ::/0")
-    exchange_all_sizes(network.near, NEAR[6], network.far, FAR[6])
 
 
 def test_other_traffic_keeps_its_path(network, daemons):
@@ -144,11 +134,9 @@ def test_other_traffic_keeps_its_path(network, daemons):
     assert daemons[0].peer()["counters"]["packets_sent"] == 0
 
 
-def test_several_peers_and_rules_by_peer_network_and_dscp(network, capture):
-    near, far = daemon.pair(network, capture=capture)
-    third = daemon.Daemon(
-        network.attach(network.add_host("third"), network.router, 5), capture=capture
-    )
+def test_several_peers_and_rules_by_peer_network_and_dscp(network):
+    near, far = daemon.pair(network)
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
     near.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(near, [NEAR[4]])
     near.policy["protect"] = [
@@ -178,13 +166,11 @@ def test_several_peers_and_rules_by_peer_network_and_dscp(network, capture):
         assert not tunnelled(far.host, address, 10014, 0)
 
 
-def test_two_daemons_share_one_hosts_peers(network, capture):
-    first, far = daemon.pair(network, capture=capture)
-    second = daemon.Daemon(network.near, "second", capture)
+def test_two_daemons_share_one_hosts_peers(network):
+    first, far = daemon.pair(network)
+    second = daemon.Daemon(network.near, "second")
     second.policy.update(interface="fectun1", listen_port=51901)
-    third = daemon.Daemon(
-        network.attach(network.add_host("third"), network.router, 5), capture=capture
-    )
+    third = daemon.Daemon(network.attach(network.add_host("third"), network.router, 5))
     second.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
     third.add_peer(second, [NEAR[4]])
     daemon.start(first, second, far, third)
@@ -199,20 +185,6 @@ def test_two_daemons_share_one_hosts_peers(network, capture):
     first.stop()
     assert not any(protected(far.host, FAR[4]))
     assert all(protected(third.host, "10.5.0.2"))
-
-
-def test_a_gateway_protects_what_it_passes_from_one_peer_to_another(network):
-    hub, far = daemon.pair(network, capture="routed")
-    third = daemon.Daemon(
-        network.attach(network.add_host("third"), network.router, 5), capture="routed"
-    )
-    hub.add_peer(third, ["10.5.0.2"], endpoint="10.5.0.2")
-    third.add_peer(hub, [FAR[4]])
-    far.policy["peers"][0]["networks"] = ["10.5.0.2"]
-    network.near.forward()
-    daemon.start(hub, far, third)
-    network.block_direct_path()
-    exchange_all_sizes(third.host, "10.5.0.2", network.far, FAR[4])
 
 
 def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
@@ -251,9 +223,9 @@ def test_outages_of_60_ms_on_a_long_path_are_repaired(make_network, figure):
 
 
 @pytest.mark.parametrize("two_way", [False, True])
-def test_a_clean_call_grows_by_few_bytes_a_packet(make_network, figure, capture, two_way):
+def test_a_clean_call_grows_by_few_bytes_a_packet(make_network, figure, two_way):
     network = make_network(delay_ms=10)
-    near, _ = pair = daemon.pair(network, capture=capture)
+    near, _ = pair = daemon.pair(network)
     daemon.start(*pair)
     before = network.near.sent()[1], network.far.sent()[1]
     with Stream(network.near, network.far, FAR[4], echo=two_way) as stream:
@@ -268,5 +240,4 @@ def test_a_clean_call_grows_by_few_bytes_a_packet(make_network, figure, capture,
     figure(f"reverse bytes for a packet of a clean {kind} call", reverse)
     assert not stream.lost() and stream.packets[-1].tunnelled
     # A stall of the test machine looks like an outage, and costs copies; those are not the format's.
-    most = {"routed": 40, "device": 48}[capture]
-    assert forward - 200 - 1.5 * near.peer()["counters"]["resent_bytes"] / count <= most
+    assert forward - 200 - 1.5 * near.peer()["counters"]["resent_bytes"] / count <= 48

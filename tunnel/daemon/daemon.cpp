@@ -39,8 +39,7 @@ class Daemon {
         reloader_(std::move(policy_path), {mailbox_, plane_, resolver_, metrics_, logger_}) {
     for (const int fd : {signals_.get(), mailbox_.fd(), plane_.log_fd(), plane_.links_fd()}) {
       epoll_event event{EPOLLIN, {.fd = fd}};
-      if (fd >= 0)
-        checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
+      checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
     }
   }
   Daemon(const Daemon&) = delete;

@@ -1,5 +1,7 @@
 #include "tunnel/daemon/data_plane.h"
 
+#include "tunnel/linux/device/support.h"
+
 namespace fectun {
 namespace {
 
@@ -20,20 +22,17 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
       tun_(policy.interface),
       socket_(open_tunnel_socket(policy.listen_port)),
       io_(open_io(policy.io, events)),
-      routed_(tun_, socket_, *io_, loop),
       engine_(*this, devices_, system_random, policy, identity, now_) {
-  remove_stale_rules();
   raise_device(netlink_, tun_.index, kQueueLength);
   try {
     devices_.start(tun_, engine_, *io_);
   } catch (const InUse&) {
     throw;
   } catch (const UserError& error) {
-    throw UserError(
-        fmt::format("{}; `capture: routed` in the policy does without it", error.what()));
+    throw UserError(fmt::format("{}; {}", error.what(), kKernelNeeds));
   }
   liveness_.emplace(tun_.name, tun_.index, policy.listen_port, devices_.log_group());
-  watcher_.emplace([this] { return routed_.netlink_port(); }, [this] { repair_routing(); });
+  watcher_.emplace([this] { repair_devices(); });
 }
 
 std::unique_ptr<PacketIo> DataPlane::open_io(IoBackend wanted, int events) {
@@ -51,8 +50,6 @@ std::unique_ptr<PacketIo> DataPlane::open_io(IoBackend wanted, int events) {
 }
 
 void DataPlane::prepare(const std::shared_ptr<const Roster>& roster) {
-  // The kernel may refuse this one, so it goes first.
-  routed_.apply_policy(roster);
   devices_.apply_policy(roster->policy());
 }
 
@@ -72,10 +69,9 @@ void DataPlane::start() {
 }
 
 bool DataPlane::step(Time limit) {
-  if (now_ >= routed_.next_deadline()) run_routed_timers();
   const Time engine_due = engine_.poll(now_);
   if (const std::optional<Term> term = heartbeats_.due(now_)) send_heartbeats(*term);
-  const Time deadline = std::min({engine_due, routed_.next_deadline(), heartbeats_.next(), limit});
+  const Time deadline = std::min({engine_due, heartbeats_.next(), limit});
   const Time idle_from = boot_clock();
   pauses_.add(idle_from - now_, idle_from);
   const Duration until_deadline = std::max(deadline - idle_from, Duration{});
@@ -99,18 +95,6 @@ void DataPlane::send_heartbeats(Term term) {
                  [&](Bytes head, Bytes body) { io_->write_device(tun_.fd.get(), head, body); });
 }
 
-void DataPlane::run_routed_timers() {
-  std::set<FlowKey> dropped = routed_.run_timers(now_);
-  if (dropped.empty()) return;
-  engine_.give_up_delivering(std::move(dropped), now_);
-  if (!delivery_warnings_.allow(now_)) return;
-  const Undeliverable& latest = *routed_.undeliverable();
-  log(Severity::kWarning,
-      fmt::format("what is delivered of {} > {} on {} does not reach the application: {}",
-                  latest.example.source.text(), latest.example.destination.text(), tun_.name,
-                  latest.reason()));
-}
-
 bool DataPlane::discard_input() {
   discarding_ = true;
   bool events = io_->dispatch();
@@ -127,8 +111,6 @@ bool DataPlane::discard_input() {
 
 void DataPlane::tick() {
   devices_.tick(now_);
-  routed_.tick(engine_);
-  log_routed_state();
   if (const std::string& problem = devices_.problem();
       std::exchange(hook_problem_logged_, problem) != problem && !problem.empty()) {
     log(Severity::kWarning, fmt::format("{}; calls take the direct path meanwhile", problem));
@@ -147,24 +129,10 @@ void DataPlane::tick() {
   }
 }
 
-void DataPlane::log_routed_state() {
-  if (const std::string& problem = routed_.problem();
-      std::exchange(routed_problem_logged_, problem) != problem && !problem.empty())
-    log(Severity::kError, fmt::format("cannot route calls through {}: {}", tun_.name, problem));
-  if (!routed_.is_in_place() || std::exchange(routing_logged_, true)) return;
-  if (engine_.policy().capture == CaptureMode::kDevice)
-    log(Severity::kNotice,
-        "a peer has no direct path, so its calls are routed through " + tun_.name);
-  if (!routed_.bypass().usable())
-    log(Severity::kWarning,
-        "without CAP_NET_RAW, flows that a peer refuses or that exceed max_flows are dropped");
-}
-
 // On the watcher's thread.
-void DataPlane::repair_routing() {
+void DataPlane::repair_devices() {
   try {
-    const bool raised = raise_device(netlink_, tun_.index, kQueueLength);
-    const bool repaired = routed_.repair() || raised;
+    const bool repaired = raise_device(netlink_, tun_.index, kQueueLength);
     std::set<Address> addresses;
     for (const LocalAddress& each : local_addresses()) addresses.insert(each.address);
     loop_.post([this, repaired, addresses = std::move(addresses)]() mutable {
@@ -179,7 +147,7 @@ void DataPlane::follow_network(bool repaired, std::set<Address> addresses) {
   devices_.repair();
   routing_repairs_ += repaired ? 1 : 0;
   if (repaired && repair_notices_.allow(now_))
-    log(Severity::kNotice, "another program changed the routing; fectun's part is restored");
+    log(Severity::kNotice, "another program changed fectun's device, which is restored");
   engine_.on_network_change(
       [local = std::move(addresses)](const Address& address) { return local.contains(address); },
       now_);
@@ -188,7 +156,6 @@ void DataPlane::follow_network(bool repaired, std::set<Address> addresses) {
 void DataPlane::stop() {
   // What the TUN already holds still goes through the tunnel.
   devices_.release_all();
-  routed_.stop();
   now_ = boot_clock();
   step(now_);
   const Time end = now_ + std::min(engine_.say_goodbye(now_), kLongestFarewell);
@@ -210,10 +177,8 @@ Snapshot DataPlane::snapshot() const {
           parser_.malformed(),
           parser_.evictions(),
           routing_repairs_,
-          engine_.policy().capture,
           devices_.hooked(),
           devices_.problem(),
-          routed_.undeliverable(),
           pauses_.lately(now_),
           {},
           {}};
@@ -228,15 +193,6 @@ void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
       std::ranges::count(link->addresses, false, &Address::is_v4) == 1)
     return io_->send_datagram({route.remote, {}, route.device}, tos, datagram);
   io_->send_datagram(route, tos, datagram);
-}
-
-void DataPlane::deliver(const UdpPacket& packet) {
-  ++batch_packets_;
-  routed_.deliver(packet, engine_, now_);
-}
-
-void DataPlane::bypass(const UdpPacket& packet) {
-  if (routed_.is_in_place()) routed_.bypass().send(packet);
 }
 
 void DataPlane::on_tun_packet(Bytes packet) {
@@ -260,7 +216,6 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
 
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.
 bool DataPlane::before_output() {
-  routed_.submit(engine_);
   devices_.submit();
   return boot_clock() < now_ + kStall;
 }

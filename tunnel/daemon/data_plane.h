@@ -9,7 +9,7 @@
 #include "tunnel/daemon/snapshot.h"
 #include "tunnel/linux/device/device_capture.h"
 #include "tunnel/linux/liveness_rules.h"
-#include "tunnel/linux/routed/capture.h"
+#include "tunnel/linux/mailbox.h"
 
 namespace fectun {
 
@@ -21,7 +21,6 @@ class DataPlane : private Output, private PacketIo::Handler {
             Logger& logger);
 
   // The kernel's part of a new policy. It takes time, so it is not for the loop while that runs.
-  // Throws UserError, and then leaves the old policy in force.
   void prepare(const std::shared_ptr<const Roster>& roster);
   // The engine's part, which follows.
   void adopt(std::shared_ptr<const Roster> roster);
@@ -39,12 +38,12 @@ class DataPlane : private Output, private PacketIo::Handler {
   void stop();
 
   Engine& engine() { return engine_; }
-  // Call show_log() when this is readable. It may be negative.
+  // Call show_log() when this is readable.
   int log_fd() const { return devices_.log_fd(); }
   void show_log() {
     if (devices_.show(engine_, now_)) heartbeats_.on_call_packet(now_);
   }
-  // Call follow_links() when this is readable. It may be negative.
+  // Call follow_links() when this is readable.
   int links_fd() const { return devices_.links_fd(); }
   void follow_links();
   Time now() const { return now_; }
@@ -54,18 +53,11 @@ class DataPlane : private Output, private PacketIo::Handler {
  private:
   std::unique_ptr<PacketIo> open_io(IoBackend wanted, int events);
   bool discard_input();
-  void run_routed_timers();
-  void log_routed_state();
   void send_heartbeats(Term term);
-  void repair_routing();
+  void repair_devices();
   void follow_network(bool repaired, std::set<Address> addresses);
 
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
-  void deliver(const UdpPacket& packet) override;
-  bool may_deliver(const FlowKey& key) override { return routed_.may_deliver(key, now_); }
-  void bypass(const UdpPacket& packet) override;
-  void capture_changed(uint32_t peer) override { routed_.note_change(peer); }
-  void reply_changed(const FlowKey& reply) override { routed_.note_change(reply); }
   void log(Severity severity, std::string_view line) override { logger_.log(severity, line); }
 
   void on_tun_packet(Bytes packet) override;
@@ -77,25 +69,21 @@ class DataPlane : private Output, private PacketIo::Handler {
   Time now_;
   Time started_;
   bool discarding_ = false;
-  bool routing_logged_ = false;
   size_t batch_packets_ = 0;
   uint64_t routing_repairs_ = 0;
   uint64_t evictions_logged_ = 0;
   uint64_t send_errors_seen_ = 0;
   int send_error_logged_ = 0;
   Throttle repair_notices_{10s};
-  Throttle delivery_warnings_{10s};
   Throttle eviction_warnings_{10s};
   std::string io_problem_;
   std::string hook_problem_logged_;
-  std::string routed_problem_logged_;
 
   TunDevice tun_;
   FileDescriptor socket_;
   Netlink netlink_{NETLINK_ROUTE};  // the watcher's
   std::unique_ptr<PacketIo> io_;
   DeviceCapture devices_;
-  RoutedCapture routed_;
   wire::IpParser parser_;
   wire::IpBuilder builder_;
   std::optional<LivenessRules> liveness_;

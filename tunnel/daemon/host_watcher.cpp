@@ -11,9 +11,8 @@ constexpr Duration kBurst = 50ms;
 
 }  // namespace
 
-HostWatcher::HostWatcher(std::function<uint32_t()> own_port, std::function<void()> on_change)
-    : own_port_(std::move(own_port)),
-      on_change_(std::move(on_change)),
+HostWatcher::HostWatcher(std::function<void()> on_change)
+    : on_change_(std::move(on_change)),
       ending_(checked(eventfd(0, EFD_CLOEXEC), "create an eventfd")),
       thread_(&HostWatcher::run, this) {}
 
@@ -25,10 +24,9 @@ HostWatcher::~HostWatcher() {
 void HostWatcher::run() {
   std::array<pollfd, 2> ready{{{ending_.get(), POLLIN, 0}, {monitor_.fd(), POLLIN, 0}}};
   while (poll(ready.data(), ready.size(), -1) < 0 || ready[0].revents == 0) {
-    const uint32_t own_port = own_port_();
-    if (!monitor_.read_changes(own_port)) continue;
+    if (!monitor_.read_changes()) continue;
     std::this_thread::sleep_for(kBurst);
-    monitor_.read_changes(own_port);
+    monitor_.read_changes();
     on_change_();
   }
 }

@@ -12,8 +12,8 @@ namespace fectun {
 
 class HostWatcher {
  public:
-  // Both run on its thread. `own_port` names the netlink socket whose changes are ours.
-  HostWatcher(std::function<uint32_t()> own_port, std::function<void()> on_change);
+  // `on_change` runs on its thread.
+  explicit HostWatcher(std::function<void()> on_change);
   HostWatcher(const HostWatcher&) = delete;
   HostWatcher& operator=(const HostWatcher&) = delete;
   ~HostWatcher();
@@ -21,7 +21,6 @@ class HostWatcher {
  private:
   void run();
 
-  std::function<uint32_t()> own_port_;
   std::function<void()> on_change_;
   NetworkMonitor monitor_;
   FileDescriptor ending_;

@@ -16,7 +16,6 @@ void check_needs_no_restart(const Policy& wanted, const Policy& running) {
   keep(&Policy::interface, "interface");
   keep(&Policy::control_socket, "control_socket");
   keep(&Policy::io, "io");
-  keep(&Policy::capture, "capture");
 }
 
 }  // namespace
@@ -82,12 +81,7 @@ void Reloader::apply(Settings& settings) {
                                                      settings.identity, roster_.get());
   parts_.metrics.move_to(roster->policy().metrics);
   DataPlane& plane = parts_.plane;
-  try {
-    plane.prepare(roster);
-  } catch (const UserError&) {
-    parts_.metrics.move_to(running.metrics);
-    throw;
-  }
+  plane.prepare(roster);
   parts_.loop.call([&] { plane.adopt(roster); });
   while (!parts_.loop.call([&] { return plane.engine().has_adopted(); }))
     std::this_thread::sleep_for(2ms);

@@ -5,7 +5,6 @@
 
 #include "tunnel/engine/status.h"
 #include "tunnel/linux/device/layout.h"
-#include "tunnel/linux/routed/delivery_check.h"
 
 namespace fectun {
 
@@ -21,16 +20,14 @@ struct Snapshot {
   uint64_t malformed_packets = 0;
   uint64_t fragment_evictions = 0;
   uint64_t routing_repairs = 0;
-  CaptureMode capture{};
   Devices hooked;
   std::string capture_problem;
-  std::optional<Undeliverable> undeliverable;
   Duration longest_pause{};
   std::map<std::string, std::string> dns_problems;  // by peer
   std::string policy_digest;
 };
 
-// docs/status.md lists the keys and names. None is ever renamed or removed.
+// docs/status.md lists the keys and names.
 std::string to_json(const Snapshot& snapshot);
 std::string to_prometheus(const Snapshot& snapshot);
 

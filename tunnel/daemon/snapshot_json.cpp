@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "tunnel/daemon/snapshot.h"
+#include "tunnel/wire/messages.h"
 
 namespace fectun {
 namespace {
@@ -81,16 +82,6 @@ Json link_json(const LinkStatus& link) {
   };
 }
 
-Json undeliverable_json(const Snapshot& snapshot) {
-  if (!snapshot.undeliverable) return {};
-  const Undeliverable& latest = *snapshot.undeliverable;
-  return {{"source", latest.example.source.text()},
-          {"destination", latest.example.destination.text()},
-          {"cause", latest.cause_name()},
-          {"reason", latest.reason()},
-          {"seconds_ago", to_seconds(snapshot.engine.now - latest.when)}};
-}
-
 Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
   const bool up = peer.state == PeerState::kUp;
   const auto dns_problem = snapshot.dns_problems.find(peer.name);
@@ -110,6 +101,11 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
     duplicate = {{"endpoint", peer.duplicate->endpoint.text()},
                  {"seconds_ago", to_seconds(snapshot.engine.now - peer.duplicate->when)}};
   }
+  Json upgrade;
+  if (peer.other_version) {
+    upgrade = {{"end", *peer.other_version < wire::kVersion ? "peer" : "this_host"},
+               {"reason", describe_other_version(*peer.other_version)}};
+  }
   Json links = Json::array();
   for (const LinkStatus& link : peer.links) links.push_back(link_json(link));
   Json direct_flows = Json::array();
@@ -127,9 +123,8 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
       {"rtt_ms", peer.round_trip ? Json(to_milliseconds(*peer.round_trip)) : Json()},
       {"path_mtu", peer.path_mtu},
       {"congested", peer.congested},
-      {"ways", name_of(peer.ways)},
       {"links", std::move(links)},
-      {"one_link_at_a_time", peer.one_link_at_a_time},
+      {"needs_upgrade", upgrade},
       {"duplicate", duplicate},
       {"last_refusal", refusal},
       {"counters", counters},
@@ -171,10 +166,8 @@ std::string to_json(const Snapshot& snapshot) {
       {"fragment_evictions", snapshot.fragment_evictions},
       {"routing_repairs", snapshot.routing_repairs},
       {"longest_pause_ms", to_milliseconds(snapshot.longest_pause)},
-      {"capture", name_of(snapshot.capture)},
       {"devices", std::move(devices)},
       {"capture_problem", text_or_null(snapshot.capture_problem)},
-      {"undeliverable", undeliverable_json(snapshot)},
       {"peers", std::move(peers)},
   };
   return status.dump(2, ' ', true, Json::error_handler_t::replace) + '\n';

@@ -116,7 +116,7 @@ std::string to_prometheus(const Snapshot& snapshot) {
              snapshot.malformed_packets);
   for_daemon("fragment_evictions_total", "Incomplete captured packets dropped at the limit",
              snapshot.fragment_evictions);
-  for_daemon("routing_repairs_total", "Times that rules or routes were put back",
+  for_daemon("routing_repairs_total", "Times that fectun's device was put right",
              snapshot.routing_repairs);
   for_daemon("loop_longest_pause_seconds",
              "The longest that packets were left waiting, in the last minute",

@@ -4,7 +4,6 @@
 #include "fec/stream_encoder.h"
 #include "tunnel/base/prefetch_list.h"
 #include "tunnel/engine/local_links.h"
-#include "tunnel/engine/nat_table.h"
 #include "tunnel/engine/output.h"
 #include "tunnel/engine/proof/migrations.h"
 #include "tunnel/engine/proof/watchlist.h"
@@ -13,9 +12,7 @@
 
 namespace fectun {
 
-// Peers share no state but `nat`, `watchlist`, `migrations`, `handshake_limit`, the trails and
-// `peers_up`. A packet of a running flow changes only its own entries, and a prefetch, which is
-// only a hint.
+// Peers share no state but `watchlist`, `migrations`, `handshake_limit` and `peers_up`.
 struct Context {
   Output& output;
   DeviceOutput& devices;
@@ -23,7 +20,6 @@ struct Context {
   std::shared_ptr<const Roster> roster;
   uint64_t hash_seed = random_number(random);
   uint32_t responder_id = static_cast<uint32_t>(random_number(random) >> 40);
-  NatTable nat{output, hash_seed};
   Watchlist watchlist{devices, hash_seed};
 
   LocalLinks links{};
@@ -39,9 +35,8 @@ struct Context {
 
   // Sends a captured packet on from where it was taken.
   void bypass(const UdpPacket& packet) {
-    const Watchlist::Holding* holding = watchlist.find(packet.key);
-    if (holding == nullptr) return output.bypass(packet);
-    devices.transmit(packet, holding->framing);
+    if (const Watchlist::Holding* holding = watchlist.find(packet.key))
+      devices.transmit(packet, holding->framing);
   }
 
   // Its headers before this host's NAT.

@@ -1,4 +1,4 @@
-// What the engine asks of the host's real devices, for `capture: device`.
+// What the engine asks of the host's real devices.
 #pragma once
 
 #include "estimator/time.h"

@@ -30,18 +30,6 @@ void Engine::set_devices(DeviceStates devices, Time now) {
   peers_.on_links_change(now);
 }
 
-void Engine::yield_port(const FlowKey& reply, Time now) {
-  // If the peer is silent, they are its own: its daemon has died, and will want the port back.
-  const NatTable::Mapping* mapping = context_.nat.find_reply(reply);
-  if (mapping == nullptr || !peers_.find(mapping->peer)->heard_lately(now)) return;
-  if (!context_.nat.move_aside(reply)) return;
-  context_.output.log(
-      Severity::kNotice,
-      fmt::format(
-          "a host without fectun is using {}, so a peer's flow from there moved to another port",
-          reply.destination.text()));
-}
-
 void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
   if (!context_.migrations.empty() && send_tethered(packet, framing, now)) return;
   context_.watchlist.forget_released(now);
@@ -52,10 +40,7 @@ void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
     if (holding->released == kNever)
       return peers_.touch(holding->peer, now).prover().send(packet, framing, now);
   }
-  std::optional<uint32_t> id = replying_peer(packet.key);
-  if (!id) id = roster()->owner_of(packet.key.destination.address);
-  if (!id || peers_.inform(*id, now).ways() != Ways::kRouted) return context_.bypass(packet);
-  peers_.touch(*id, now).send(packet, context_.nat.find_reply(packet.key), now);
+  context_.bypass(packet);
 }
 
 bool Engine::send_tethered(const UdpPacket& packet, const Framing& framing, Time now) {
@@ -158,15 +143,6 @@ Duration Engine::say_goodbye(Time now) {
 
 void Engine::end_flows(Time now) {
   peers_.touch_all(now, [&](Peer& peer) { peer.end_flows(now); });
-}
-
-bool Engine::captures(uint32_t peer) const {
-  return peers_.find(peer) != nullptr && peers_.find(peer)->is_captured();
-}
-
-std::optional<uint32_t> Engine::replying_peer(const FlowKey& reply) const {
-  const NatTable::Mapping* mapping = context_.nat.find_reply(reply);
-  return mapping == nullptr ? std::nullopt : std::optional(mapping->peer);
 }
 
 EngineStatus Engine::status(Time now) const {

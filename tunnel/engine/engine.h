@@ -14,6 +14,8 @@ class Engine {
   // and flows. It holds at once, though idle peers learn of it over the next polls.
   void adopt(std::shared_ptr<const Roster> roster, Time now);
   bool has_adopted() const { return peers_.has_adopted(); }
+  // How often a peer has had to apply a new policy.
+  uint64_t policy_updates() const { return peers_.policy_updates(); }
   // Endpoints that are addresses need no such call.
   void set_addresses(std::string_view peer, const HostPort& endpoint,
                      std::vector<Endpoint> addresses, Time now);
@@ -21,12 +23,6 @@ class Engine {
   void set_devices(DeviceStates devices, Time now);
   void on_network_change(PeerTable::AddressTest is_local, Time now) {
     peers_.on_network_change(std::move(is_local), now);
-  }
-  // Packets from the address and port that `reply` goes to keep arriving outside the tunnel.
-  void yield_port(const FlowKey& reply, Time now);
-  // The host drops what Output::deliver() gives it of these, so they had better come directly.
-  void give_up_delivering(std::set<FlowKey> flows, Time now) {
-    peers_.give_up_delivering(std::move(flows), now);
   }
 
   // A captured packet. Its framing does not name the device.
@@ -48,11 +44,6 @@ class Engine {
   Duration say_goodbye(Time now);
   void end_flows(Time now);
 
-  // Whether the kernel should route the traffic of the peer with this id to the engine.
-  bool captures(uint32_t peer) const;
-  // The peer behind NAT that these packets answer, if any.
-  std::optional<uint32_t> replying_peer(const FlowKey& reply) const;
-  bool maps_flows() const { return !context_.nat.empty(); }
   // Without the peers.
   EngineStatus status(Time now) const;
   const std::shared_ptr<const Roster>& roster() const { return context_.roster; }

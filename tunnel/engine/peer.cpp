@@ -20,25 +20,13 @@ Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uin
       paths_(context, policy_, keyring_, counters_, first_number),
       context_{context, id, policy_, paths_, counters_},
       handshaker_(context, policy_, keyring_, paths_),
-      presumption_(context_),
       sender_(context_),
-      prover_(context_, sender_, presumption_, judge_),
+      prover_(context_, sender_, judge_),
       responder_(context_, judge_, prover_),
-      receiver_(context_, responder_, presumption_) {}
-
-void Peer::send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now) {
-  if (ways() != Ways::kRouted) return context_.engine.output.bypass(packet);
-  if (is_up()) return sender_.send(packet, {mapping}, now);
-  if (context_.engine.policy().protecting_rule(
-          policy_.name, NatTable::key_for_rules(packet.key, mapping), packet.tos) != nullptr) {
-    paths_.note_demand(now);
-    return context_.bypass_or_drop(packet);
-  }
-  context_.engine.output.bypass(packet);
-}
+      receiver_(context_, responder_) {}
 
 void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
-  if (ways() == Ways::kProven && !leaving_) responder_.on_probe(token, packet, framing, now);
+  if (!leaving_) responder_.on_probe(token, packet, framing, now);
 }
 
 bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
@@ -48,7 +36,6 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   const uint32_t wire_number = header.u32();
   if (session == nullptr || !header.ok()) return false;
   const bool restarted = !remote_ || session->remote.instance != remote_->instance;
-  if ((session->remote.features & wire::kHasPaths) == 0) preamble.path = 0;
   const PathId id = Paths::id_of(preamble.path);
   if (preamble.path == kOpenedByPeer || (!restarted && paths_.is_replay(id, wire_number)))
     return false;
@@ -88,9 +75,9 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
     if (we_dialled) redial_.on_handshake();
     handshaker_.cancel();
     remote_ = keyring_.current()->remote;
-    choose_ways(now);
     path->go_up(now);
     go_up(now);
+    if (is_up()) prover_.set_responder(remote_->responder, now);
   }
 
   const Urgency urgency = handle_frames(frames, *number, arrival);
@@ -114,7 +101,6 @@ void Peer::follow(Path& path, const Route& route, Paths::Trust trust, Time now) 
   const bool was_at_endpoint = route.remote != path.route().remote && is_at_endpoint();
   if (!paths_.follow(path, route, trust, now)) return;
   if (was_at_endpoint && !is_at_endpoint()) redial_.on_leaving(now);
-  if (path.id() == 0) presumption_.clear();
   update_leads();
 }
 
@@ -159,9 +145,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         path.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
       },
       [&](wire::EcnEchoFrame frame) { path.ecn().on_test_arrived(frame.bits, now); },
-      [&](const wire::TunnelProbeFrame& frame) {
-        if (ways() == Ways::kProven) responder_.on_tunnel_probe(frame, now);
-      },
+      [&](const wire::TunnelProbeFrame& frame) { responder_.on_tunnel_probe(frame, now); },
       [&](const wire::AnswerFrame& frame) { prover_.on_answer(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
       [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame); },
@@ -198,22 +182,6 @@ void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   }
 }
 
-void Peer::choose_ways(Time now) {
-  const uint32_t features = remote_ ? remote_->features : wire::kProves;
-  Ways ways = (features & wire::kProves) != 0 ? Ways::kProven : Ways::kPresumed;
-  context_.has_direct_path = policy_.has_direct_path() && (features & wire::kNoDirectPath) == 0;
-  if (context_.engine.policy().is_routed(policy_) || !context_.has_direct_path)
-    ways = Ways::kRouted;
-  if (ways != context_.ways) {
-    end_flows(now);
-    context_.ways = ways;
-    context_.engine.output.capture_changed(id());
-  }
-  prover_.set_responder(
-      is_up() ? std::optional(remote_->responder.value_or(wire::ResponderId{})) : std::nullopt,
-      now);
-}
-
 void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
   dialer_.set_addresses(endpoint, std::move(addresses));
   list_addresses();
@@ -241,7 +209,6 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   remote_ = greeting;
   prover_.on_restart(now);
   responder_.clear();
-  presumption_.clear();
   judge_ = {};
   for (Path* path : paths_.open()) path->guard().set_ceiling(kUnlimited);
   paths_.on_restart(greeting, now);
@@ -255,13 +222,13 @@ void Peer::go_up(Time now) {
   state_ = PeerState::kUp;
   ++context_.engine.peers_up;
   handshaker_.cancel();
+  handshaker_.forget_other_version();
   dialer_.on_answered();
   backoff_.start_over();
   paths_.review(now);
   sender_.reopen_flows();
   context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
-  choose_ways(now);
-  if (ways() == Ways::kRouted) context_.engine.output.capture_changed(id());
+  prover_.set_responder(remote_->responder, now);
 }
 
 void Peer::go_down(std::string_view reason, Time now) {
@@ -276,7 +243,6 @@ void Peer::go_down(std::string_view reason, Time now) {
                fmt::format("down ({}); its traffic {}", reason,
                            drops ? "is dropped" : "takes the direct path"));
   prover_.set_responder(std::nullopt, now);
-  if (ways() == Ways::kRouted) context_.engine.output.capture_changed(id());
 }
 
 Time Peer::poll(Time now) {
@@ -306,15 +272,11 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
     leaving_ = false;
     keyring_.clear();
   }
-  // Only a handshake tells the peer of our features.
-  const Policy& own = context_.engine.policy();
-  const bool new_greeting =
-      own_key_changed || features_for(own, policy) != features_for(own, policy_);
-  if (new_greeting || policy.public_keys != policy_.public_keys) {
+  if (own_key_changed || policy.public_keys != policy_.public_keys) {
     handshaker_.cancel();
     backoff_.start_over();
   }
-  wants_new_keys_ = wants_new_keys_ || new_greeting;
+  wants_new_keys_ = wants_new_keys_ || own_key_changed;
   policy_ = policy;
   for (const HostPort& endpoint : policy.endpoints) {
     if (const std::optional<Address> address = Address::parse(endpoint.host))
@@ -323,11 +285,9 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
   list_addresses();
   keyring_.drop_revoked(policy_);
   on_links_change(now);
-  choose_ways(now);
   prover_.apply_policy(now);
   sender_.apply_policy(now);
   receiver_.apply_policy(now);
-  context_.engine.output.capture_changed(id());
 }
 
 void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {

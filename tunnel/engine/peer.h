@@ -17,8 +17,6 @@ class Peer {
   // `id` is the engine's handle for it; `index` is the one that datagrams carry.
   Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number);
 
-  // A packet that was routed into the TUN.
-  void send(const UdpPacket& packet, const NatTable::Mapping* mapping, Time now);
   Prover& prover() { return prover_; }
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   // Returns whether the datagram was authentic and fresh.
@@ -41,19 +39,10 @@ class Peer {
   // Tells the peer to use the direct path. What it has already sent is still delivered.
   void say_goodbye(Time now);
   void end_flows(Time now);
-  void give_up_delivering(const std::set<FlowKey>& flows, Time now) {
-    receiver_.give_up(flows, now);
-  }
 
   const PeerPolicy& policy() const { return policy_; }
   uint32_t id() const { return context_.id; }
   bool is_up() const { return state_ == PeerState::kUp; }
-  Ways ways() const { return context_.ways; }
-  // Whether the kernel should route its traffic to us.
-  bool is_captured() const {
-    return ways() == Ways::kRouted && (is_up() || policy_.when_down == WhenDown::kDrop);
-  }
-  bool heard_lately(Time now) const { return paths_.active().liveness().heard_lately(now); }
   bool is_leaving() const { return leaving_; }
   bool has_remote(const Endpoint& remote) const { return paths_.has_remote(remote); }
   const Route& route() const { return paths_.active().route(); }
@@ -74,7 +63,6 @@ class Peer {
   void follow(Path& path, const Route& route, Paths::Trust trust, Time now);
   bool yields_to_newcomer(const Endpoint& from, Time now);
   void on_tally(const wire::TallyFrame& tally, Time now);
-  void choose_ways(Time now);
   void list_addresses();
   void update_leads();
   void on_restart(const wire::Greeting& greeting, Time now);
@@ -97,7 +85,6 @@ class Peer {
   Dialer dialer_;
   Backoff backoff_;
   HarmJudge judge_;
-  Presumption presumption_;
   Sender sender_;
   Prover prover_;
   ProbeResponder responder_;

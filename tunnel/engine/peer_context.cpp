@@ -18,19 +18,6 @@ bool PeerContext::leaves_by(uint32_t device) {
          });
 }
 
-Address PeerContext::outer_address(const Address& claimed) const {
-  for (const Path* path : paths.open()) {
-    if (path->is_validated() && path->route().remote.address == claimed) return claimed;
-  }
-  return paths.active().route().remote.address;
-}
-
-Judgement PeerContext::judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const {
-  const std::optional<uint32_t> owner = engine.roster->owner_of(key.source.address);
-  const bool entitled = mapped ? policy.behind_nat && !owner : owner == id;
-  return entitled ? judge_proven(key, key, tos) : Judgement{wire::Verdict::kWrongSource};
-}
-
 Judgement PeerContext::judge_proven(const FlowKey& key, const FlowKey& inside, uint8_t tos) const {
   const Address& source = key.source.address;
   const Address& destination = key.destination.address;
@@ -40,7 +27,7 @@ Judgement PeerContext::judge_proven(const FlowKey& key, const FlowKey& inside, u
   }
   const Rule* rule = engine.policy().matching_rule(policy.name, key, inside, tos);
   // Behind our NAT, the peer cannot know which flows are meant, so that is no disagreement.
-  if (rule != nullptr && rule->exclude && ways == Ways::kProven) return {wire::Verdict::kExcluded};
+  if (rule != nullptr && rule->exclude) return {wire::Verdict::kExcluded};
   if (rule == nullptr || rule->exclude || !destination.is_remote_unicast() ||
       inside.destination.port == engine.policy().listen_port) {
     return {wire::Verdict::kNotInPolicy};

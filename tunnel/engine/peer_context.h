@@ -24,8 +24,6 @@ struct PeerContext {
   const PeerPolicy& policy;
   Paths& paths;
   PeerCounters& counters;
-  Ways ways = Ways::kRouted;
-  bool has_direct_path = true;  // by both ends' policies
   uint32_t last_exit = 0;
   std::optional<Refusal> last_refusal{};
   Throttle limit_warnings{10s};
@@ -36,13 +34,7 @@ struct PeerContext {
   // Whether the tunnel uses this device, on any of its paths.
   bool leaves_by(uint32_t device);
   Duration round_trip() const { return paths.active().round_trip(); }
-  bool knows_auto_delivery() const { return paths.active().peer_has(wire::kKnowsAutoDelivery); }
-  // The address to show for a peer behind NAT, which calls its own `claimed`.
-  Address outer_address(const Address& claimed) const;
-
-  // Whether the peer may deliver a flow on its own word. `mapped` is for `networks: endpoint`.
-  Judgement judge_claimed(const FlowKey& key, uint8_t tos, bool mapped) const;
-  // The same, for one whose probe has come with these headers.
+  // Whether the peer may deliver a flow whose probe has come with these headers.
   Judgement judge_proven(const FlowKey& key, const FlowKey& inside, uint8_t tos) const;
   void note_refusal(const FlowKey& key, wire::Verdict verdict, Time now);
 
@@ -57,12 +49,8 @@ struct PeerContext {
 
   // For a packet that the policy names, but that the tunnel cannot take.
   void bypass_or_drop(const UdpPacket& packet) {
-    if (policy.when_down == WhenDown::kDrop) {
-      ++counters.packets_dropped;
-    } else {
-      ++counters.packets_bypassed;
-      engine.bypass(packet);
-    }
+    ++counters.packets_bypassed;
+    engine.bypass(packet);
   }
 };
 

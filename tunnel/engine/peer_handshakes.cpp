@@ -66,7 +66,7 @@ bool Peer::follows() const {
 }
 
 bool Peer::yields_to_newcomer(const Endpoint& from, Time now) {
-  if (!is_up() || ways() == Ways::kRouted || paths_.has_remote(from)) return true;
+  if (!is_up() || paths_.has_remote(from)) return true;
   if (redial_.has_left() && !is_at_endpoint() && std::ranges::count(addresses(), from) > 0)
     return true;
   const DuplicateKeyCheck::Outcome outcome =

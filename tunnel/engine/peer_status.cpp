@@ -34,7 +34,7 @@ PeerStatus Peer::status() const {
   status.path_mtu = paths_.active().mtu().size();
   status.congested = paths_.active().guard().holding_back();
   describe_links(paths_, context_.engine.links, status);
-  status.ways = ways();
+  if (!is_up()) status.other_version = handshaker_.other_version();
   status.duplicate = duplicate_;
   status.last_refusal = context_.last_refusal;
   status.counters = counters_;
@@ -47,12 +47,11 @@ PeerStatus Peer::status() const {
 std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& status,
                                              Time now) const {
   const wire::FlowId end = first + kFlowsListedAtOnce;
-  const size_t listed = status.flows.size();
   for (wire::FlowId id = first; id < std::min(end, sender_.flows().id_limit()); ++id) {
     const OutboundFlow* outbound = sender_.flows().find(id);
     if (outbound == nullptr) continue;
     FlowStatus& flow = status.flows.emplace_back(outbound->status());
-    flow.released = ways() != Ways::kRouted && !prover_.has_taken(flow.key);
+    flow.released = !prover_.has_taken(flow.key);
     if (!flow.released && is_up() && outbound->is_refused() &&
         policy_.when_down == WhenDown::kBypass)
       status.direct_flows.push_back({flow.key, flow.rule, BypassReason::kRefused, flow.verdict});
@@ -61,8 +60,6 @@ std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& sta
     if (const InboundFlow* flow = receiver_.flows().find(id))
       status.flows.push_back(flow->status());
   }
-  for (FlowStatus& flow : std::span(status.flows).subspan(listed))
-    flow.peer_knows_auto_delivery = context_.knows_auto_delivery();
   if (end < std::max(sender_.flows().id_limit(), receiver_.flows().id_limit())) return end;
 
   for (DirectFlow& flow : prover_.direct_flows(now)) status.direct_flows.push_back(std::move(flow));

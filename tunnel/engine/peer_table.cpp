@@ -29,13 +29,6 @@ void PeerTable::on_network_change(AddressTest is_local, Time now) {
   tell_some(now);
 }
 
-void PeerTable::give_up_delivering(std::set<FlowKey> flows, Time now) {
-  if (is_settled()) undeliverable_.clear();
-  undeliverable_.merge(flows);
-  undeliverable_news_ = announce();
-  tell_some(now);
-}
-
 uint64_t PeerTable::announce() {
   left_to_tell_ = slots_.size();
   return ++news_;
@@ -70,18 +63,16 @@ bool PeerTable::tell(uint32_t id, Time now) {
   if (!slot.peer && wanted == nullptr) return false;
   const bool is_revised = slot.revision != roster.revision(id);
   slot.revision = roster.revision(id);
-  if (slot.peer && !is_revised &&
-      had >= std::max({links_news_, network_news_, undeliverable_news_}))
-    return false;
+  if (slot.peer && !is_revised && had >= std::max(links_news_, network_news_)) return false;
 
   if (wanted != nullptr && (is_revised || !slot.peer)) {
     if (!slot.peer) add(id, *wanted);
+    ++policy_updates_;
     slot.peer->apply_policy(*wanted, roster.has_new_identity(), now);
   } else if (is_revised || had < links_news_) {
     slot.peer->on_links_change(now);
   }
   if (had < network_news_) slot.peer->on_network_change(is_local_, now);
-  if (had < undeliverable_news_) slot.peer->give_up_delivering(undeliverable_, now);
   mark_touched(id);
   return true;
 }
@@ -104,7 +95,6 @@ void PeerTable::remove(uint32_t id, Time now) {
   by_index_.erase(slot.index);
   slot.peer.reset();
   timers_.set(id, kNever);
-  context_.output.capture_changed(id);
 }
 
 const Peer& PeerTable::inform(uint32_t id, Time now) {

@@ -19,9 +19,9 @@ class PeerTable {
   // Whether all have had the news of it.
   bool has_adopted() const { return left_to_adopt_ == 0; }
   void finish_adopting(Time now);
+  uint64_t policy_updates() const { return policy_updates_; }
   void on_links_change(Time now);
   void on_network_change(AddressTest is_local, Time now);
-  void give_up_delivering(std::set<FlowKey> flows, Time now);
 
   // The peer, up to date.
   const Peer& inform(uint32_t id, Time now);
@@ -70,13 +70,12 @@ class PeerTable {
   uint64_t news_ = 0;
   uint64_t links_news_ = 0;
   uint64_t network_news_ = 0;
-  uint64_t undeliverable_news_ = 0;
   AddressTest is_local_;
-  std::set<FlowKey> undeliverable_;
   // The round of telling goes on from where it is, so that frequent news cannot starve the last.
   size_t left_to_tell_ = 0;
   size_t left_to_adopt_ = 0;
   uint32_t turn_ = 0;
+  uint64_t policy_updates_ = 0;
 };
 
 }  // namespace fectun

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "tunnel/base/text.h"
+#include "tunnel/wire/messages.h"
 
 namespace fectun {
 
@@ -13,19 +14,21 @@ std::string_view name_of(PeerState state) {
 
 std::string_view name_of(LinkState state) {
   constexpr auto kNames = std::to_array<std::string_view>(
-      {"active", "standby", "down", "unused", "absent", "no_carrier", "no_address"});
+      {"active", "standby", "down", "absent", "no_carrier", "no_address"});
   return kNames[static_cast<size_t>(state)];
 }
 
-std::string_view name_of(Ways ways) {
-  constexpr auto kNames = std::to_array<std::string_view>({"routed", "proven", "presumed"});
-  return kNames[static_cast<size_t>(ways)];
+std::string describe_other_version(uint8_t version) {
+  return version < wire::kVersion
+             ? "it runs an older release, which this one cannot talk to: upgrade fectun on the peer"
+             : "it runs a newer release, which this one cannot talk to: upgrade fectun on this "
+               "host";
 }
 
 std::string_view name_of(BypassReason cause) {
   constexpr auto kNames = std::to_array<std::string_view>(
       {"peer_down", "proving", "unanswered", "slower", "lossier", "other_device", "ipsec",
-       "refused", "cannot_prove", "over_limit", "not_routed", "link_down"});
+       "refused", "over_limit", "link_down"});
   return kNames[static_cast<size_t>(cause)];
 }
 
@@ -49,21 +52,16 @@ std::string DirectFlow::reason() const {
       return "IPsec encrypts it before it reaches the device";
     case BypassReason::kRefused:
       return fmt::format("the peer refuses it: {}", describe(verdict));
-    case BypassReason::kCannotProve:
-      return "the peer answers no probes (it runs 1.0.0, or has `capture: routed`), and the flow "
-             "is not between the tunnel's own untranslated addresses";
     case BypassReason::kOverLimit:
       return "this end is at its limit of flows (max_flows)";
-    case BypassReason::kNotRouted:
-      return "it is neither to the peer's networks nor a reply to it, or max_flows is reached";
   }
   return "";
 }
 
 std::string_view name_of(wire::Verdict verdict) {
-  constexpr auto kNames = std::to_array<std::string_view>(
-      {"accepted", "not_in_policy", "wrong_source", "over_limit", "undeliverable", "unproven",
-       "moved", "other_device", "harmful", "excluded"});
+  constexpr auto kNames =
+      std::to_array<std::string_view>({"accepted", "not_in_policy", "wrong_source", "over_limit",
+                                       "unproven", "moved", "other_device", "harmful", "excluded"});
   const auto index = static_cast<size_t>(verdict);
   return index < kNames.size() ? kNames[index] : "unknown";
 }
@@ -78,8 +76,6 @@ std::string_view describe(wire::Verdict verdict) {
       return "its source is outside the sender's networks at the receiving end";
     case wire::Verdict::kOverLimit:
       return "the receiving end is at its limit of flows or memory";
-    case wire::Verdict::kUndeliverable:
-      return "the receiving host drops what fectun delivers there";
     case wire::Verdict::kUnproven:
       return "the receiving end has no proof of how it arrives without fectun";
     case wire::Verdict::kMoved:
@@ -107,8 +103,7 @@ std::string FlowStatus::disagreement() const {
   };
   compare("scheme", name_of(terms.scheme), name_of(peer_terms->scheme));
   compare("budget", budget(terms), budget(*peer_terms));
-  if (terms.as_told(peer_knows_auto_delivery).delivery != peer_terms->delivery)
-    compare("delivery", name_of(terms.delivery), name_of(peer_terms->delivery));
+  compare("delivery", name_of(terms.delivery), name_of(peer_terms->delivery));
   return fmt::format("{}", fmt::join(differences, "; "));
 }
 

@@ -22,14 +22,6 @@ std::string_view name_of(PeerState state);
 std::string_view describe(wire::Verdict verdict);
 std::string_view name_of(wire::Verdict verdict);
 
-// How a peer's flows are chosen and delivered.
-enum class Ways : uint8_t {
-  kRouted,    // through the TUN, as its networks say
-  kProven,    // at the real device, as probes show
-  kPresumed,  // at the real device, though the peer answers no probes
-};
-std::string_view name_of(Ways ways);
-
 // Why a flow that a rule names takes the direct path.
 enum class BypassReason : uint8_t {
   kPeerDown,
@@ -40,9 +32,7 @@ enum class BypassReason : uint8_t {
   kOtherDevice,
   kIpsec,
   kRefused,
-  kCannotProve,
   kOverLimit,
-  kNotRouted,
   kLinkDown,
 };
 std::string_view name_of(BypassReason cause);
@@ -84,8 +74,6 @@ struct FlowStatus {
   double span_parity = 0;  // outbound: the span code's overhead
   bool video = false;      // outbound: by its timing and sizes
   bool released = false;   // it is on the direct path for now
-
-  bool peer_knows_auto_delivery = true;
 
   // How the two ends' policies differ on this flow; empty if they agree.
   std::string disagreement() const;
@@ -134,7 +122,6 @@ enum class LinkState : uint8_t {
   kActive,   // it carries new packets
   kStandby,  // it answers, and takes copies
   kDown,
-  kUnused,  // the peer takes one link at a time
   kAbsent,
   kNoCarrier,
   kNoAddress,  // of the peer's family
@@ -166,17 +153,19 @@ struct Duplicate {
   Time when;
 };
 
+// Which end to upgrade, for a peer that speaks this version of the wire.
+std::string describe_other_version(uint8_t version);
+
 struct PeerStatus {
   std::string name;
   WhenDown when_down{};
   PeerState state{};
-  Ways ways{};
+  std::optional<uint8_t> other_version;  // of the wire, if the peer's is not ours
   std::optional<Duplicate> duplicate;
   std::optional<Endpoint> endpoint;
   std::optional<Duration> round_trip;
   size_t path_mtu = 0;
   bool congested = false;
-  bool one_link_at_a_time = false;
   std::vector<LinkStatus> links;  // none if there is only the route that the kernel picks
   std::optional<Refusal> last_refusal;
   PeerCounters counters;

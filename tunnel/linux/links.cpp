@@ -71,12 +71,9 @@ NetworkMonitor::NetworkMonitor()
                 RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_RULE, RTNLGRP_IPV4_NETCONF,
                 RTNLGRP_IPV6_NETCONF, RTNLGRP_TC}) {}
 
-bool NetworkMonitor::read_changes(uint32_t own_port) {
-  bool foreign = false;
-  const bool complete = netlink_.drain([&](const nlmsghdr& message) {
-    foreign = foreign || own_port == 0 || message.nlmsg_pid != own_port;
-  });
-  return foreign || !complete;
+bool NetworkMonitor::read_changes() {
+  bool changed = false;
+  return !netlink_.drain([&](const nlmsghdr&) { changed = true; }) || changed;
 }
 
 }  // namespace fectun

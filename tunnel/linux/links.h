@@ -29,8 +29,8 @@ class NetworkMonitor {
   NetworkMonitor();
 
   int fd() const { return netlink_.fd(); }
-  // Whether any has been made, other than through the netlink socket `own_port`, if that is not 0.
-  bool read_changes(uint32_t own_port);
+  // Whether any has been made.
+  bool read_changes();
 
  private:
   Netlink netlink_;

@@ -14,6 +14,8 @@ using nft::big_endian;
 using nft::Field;
 using nft::Rule;
 
+constexpr Lease kInetLease(nft::kProtocol);
+constexpr int kBeforeFirewall = -500;
 constexpr Field kTimeToLive{Field::kNetwork, 8, 1};
 // After the firewall, so that nothing is refused that it would have dropped in silence.
 constexpr int kAfterFirewall = 300;
@@ -58,21 +60,17 @@ UdpPacket heartbeat_packet(Term term) {
   return {{nowhere, nowhere}, 0, static_cast<uint8_t>(term), {}};
 }
 
-void define_inet_lease(unsigned tun, int priority, nft::Batch& batch) {
-  kInetLease.define(batch, IPPROTO_UDP);
-  batch.add_chain("renew");
-  kInetLease.add_renewal(batch, "renew", kTimeToLive);
-  batch.add_chain("heartbeat", {{NF_INET_PRE_ROUTING, priority}});
-  batch.add_rule("heartbeat", if_heartbeat(tun).go_to("renew"));
-}
-
 LivenessRules::LivenessRules(const std::string& tun_name, unsigned tun, uint16_t listen_port,
-                             std::optional<uint16_t> log_group)
+                             uint16_t log_group)
     : table_({NFPROTO_INET, "fectun_" + tun_name + "_pulse"}) {
   table_.replace([&](nft::Batch& batch) {
     batch.add_table();
-    define_inet_lease(tun, kHeartbeatPriority, batch);
+    kInetLease.define(batch, IPPROTO_UDP);
+    batch.add_chain("renew");
+    kInetLease.add_renewal(batch, "renew", kTimeToLive);
     batch.add_rule("renew", nft::Rule().drop());
+    batch.add_chain("heartbeat", {{NF_INET_PRE_ROUTING, kBeforeFirewall}});
+    batch.add_rule("heartbeat", if_heartbeat(tun).go_to("renew"));
   });
   const auto try_to = [&](const std::function<void(nft::Batch&)>& define) {
     nft::Batch batch = table_.batch();
@@ -84,7 +82,7 @@ LivenessRules::LivenessRules(const std::string& tun_name, unsigned tun, uint16_t
     }
   };
   try_to([&](nft::Batch& batch) { define_refusing(listen_port, batch); });
-  if (log_group) try_to([&](nft::Batch& batch) { define_showing(listen_port, *log_group, batch); });
+  try_to([&](nft::Batch& batch) { define_showing(listen_port, log_group, batch); });
 }
 
 }  // namespace fectun

@@ -8,19 +8,14 @@
 
 namespace fectun {
 
-// Written to the TUN, this renews the leases in tables of the family inet.
+// Written to the TUN, this renews the table's lease.
 UdpPacket heartbeat_packet(Term term);
-// Defines such a table's lease, and the chain that renews it.
-void define_inet_lease(unsigned tun, int priority, nft::Batch& batch);
-inline constexpr Lease kInetLease(nft::kProtocol);
-// This table sees heartbeats last, and drops them.
-inline constexpr int kHeartbeatPriority = -500;
 
 class LivenessRules {
  public:
   // Throws UserError. What the kernel has no module for is left out.
   LivenessRules(const std::string& tun_name, unsigned tun, uint16_t listen_port,
-                std::optional<uint16_t> log_group);
+                uint16_t log_group);
 
  private:
   nft::Table table_;

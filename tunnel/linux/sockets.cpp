@@ -45,16 +45,6 @@ Value control_value(const cmsghdr* header) {
   return value;
 }
 
-FileDescriptor open_raw_socket(int family, uint32_t mark, uint32_t device) {
-  FileDescriptor raw(socket(family, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, IPPROTO_RAW));
-  // Unmarked, its packets would be captured again, without end.
-  if (!raw.valid() || !set_option(raw, SOL_SOCKET, SO_MARK, static_cast<int>(mark)))
-    return FileDescriptor();
-  if (device != 0) set_option(raw, SOL_SOCKET, SO_BINDTOIFINDEX, static_cast<int>(device));
-  set_option(raw, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer);
-  return raw;
-}
-
 }  // namespace
 
 socklen_t to_socket_address(const Endpoint& endpoint, SocketAddress& out) {
@@ -91,15 +81,11 @@ std::vector<LocalAddress> local_addresses() {
   return addresses;
 }
 
-void set_mark(const FileDescriptor& socket, uint32_t mark) {
-  if (!set_option(socket, SOL_SOCKET, SO_MARK, static_cast<int>(mark)))
-    fail("mark a socket", errno);
-}
-
 FileDescriptor open_frame_socket(uint32_t cookie) {
   FileDescriptor frames(checked(socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
                                 "open a packet socket, which takes CAP_NET_RAW and AF_PACKET"));
-  set_mark(frames, cookie);
+  if (!set_option(frames, SOL_SOCKET, SO_MARK, static_cast<int>(cookie)))
+    fail("mark a socket", errno);
   set_option(frames, SOL_SOCKET, SO_PRIORITY, static_cast<int>(cookie));
   set_option(frames, SOL_SOCKET, SO_SNDBUFFORCE, kSocketBuffer);
   return frames;
@@ -191,28 +177,17 @@ Received read_control(msghdr& message) {
   return {route, tos, segment_size};
 }
 
-BypassSocket::BypassSocket(uint32_t mark, uint32_t device)
-    : v4_(open_raw_socket(AF_INET, mark, device)), v6_(open_raw_socket(AF_INET6, mark, device)) {}
-
-void BypassSocket::send(const UdpPacket& packet) {
-  const bool v4 = packet.key.destination.address.is_v4();
+void send_raw(const UdpPacket& packet, uint32_t device) {
   SocketAddress address{};
-  msghdr message{};
-  message.msg_name = &address;
-  message.msg_namelen = to_socket_address({packet.key.destination.address, 0}, address);
-  bool too_large = false;
-  const auto send_one = [&](Bytes head, Bytes body) {
-    std::array<iovec, 2> parts{{{const_cast<uint8_t*>(head.data()), head.size()},
-                                {const_cast<uint8_t*>(body.data()), body.size()}}};
-    message.msg_iov = parts.data();
-    message.msg_iovlen = parts.size();
-    too_large |= sendmsg((v4 ? v4_ : v6_).get(), &message, 0) < 0 && errno == EMSGSIZE;
-  };
-  // A raw socket does not fragment for us.
-  builder_.build(packet, wire::IpBuilder::kLargest, send_one);
-  if (too_large)
-    builder_.build(packet, v4 ? wire::IpBuilder::kSafeV4Size : wire::IpBuilder::kSafeV6Size,
-                   send_one);
+  const socklen_t length = to_socket_address({packet.key.destination.address, 0}, address);
+  const FileDescriptor raw(checked(
+      socket(address.any.sa_family, SOCK_RAW | SOCK_CLOEXEC, IPPROTO_RAW), "open a raw socket"));
+  set_option(raw, SOL_SOCKET, SO_BINDTOIFINDEX, static_cast<int>(device));
+  wire::IpBuilder().build(packet, wire::IpBuilder::kLargest, [&](Bytes head, Bytes body) {
+    std::vector<uint8_t> bytes(head.begin(), head.end());
+    bytes.insert(bytes.end(), body.begin(), body.end());
+    sendto(raw.get(), bytes.data(), bytes.size(), MSG_DONTWAIT, &address.any, length);
+  });
 }
 
 }  // namespace fectun

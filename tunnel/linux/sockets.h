@@ -1,4 +1,4 @@
-// The tunnel's UDP socket, the socket for bypassed packets, and their addresses.
+// The tunnel's UDP socket, the raw sockets, and their addresses.
 #pragma once
 
 #include <netinet/in.h>
@@ -33,7 +33,6 @@ std::vector<LocalAddress> local_addresses();
 // For both families, where the kernel has both. It never fragments. `setting` is what errors call
 // the port.
 FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting = "listen_port");
-void set_mark(const FileDescriptor& socket, uint32_t mark);
 // Sends frames on any device, with `cookie` as both their mark and their priority.
 FileDescriptor open_frame_socket(uint32_t cookie);
 
@@ -55,20 +54,8 @@ Received read_control(msghdr& message);
 // Lets the kernel join datagrams. Each receive then needs room for 64 KiB.
 void allow_joined_datagrams(int socket);
 
-// Sends captured packets on their way after all, with their own source.
-class BypassSocket {
- public:
-  // With a device, by that one alone.
-  explicit BypassSocket(uint32_t mark, uint32_t device = 0);
-
-  // False without CAP_NET_RAW.
-  bool usable() const { return v4_.valid(); }
-  void send(const UdpPacket& packet);
-
- private:
-  FileDescriptor v4_;
-  FileDescriptor v6_;
-  wire::IpBuilder builder_;
-};
+// Sends a small packet with its own source through this host's routing and firewall, by that
+// device.
+void send_raw(const UdpPacket& packet, uint32_t device);
 
 }  // namespace fectun

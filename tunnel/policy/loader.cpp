@@ -80,9 +80,7 @@ class PolicyReader {
       }
     });
     top.value("interface", [&](auto text, Place) { policy_.interface = parse_interface(text); });
-    top.value("capture", [&](auto text, Place) {
-      policy_.capture = static_cast<CaptureMode>(parse_choice(text, kCaptureNames));
-    });
+    // Stored policies may have `capture`, whose value makes no difference.
     top.value("io", [&](auto text, Place) {
       policy_.io = static_cast<IoBackend>(parse_choice(text, kIoBackendNames));
     });
@@ -92,8 +90,6 @@ class PolicyReader {
     top.value("max_flows",
               [&](auto text, Place) { policy_.max_flows = parse_integer(text, 1, kMaxFlowIds); });
     top.sections("links", kMaxLinks, [&](const YamlNode& node) { read_link(node); });
-    if (!policy_.links.empty() && policy_.capture != CaptureMode::kDevice)
-      diagnostics_.error(top.place("links"), "`links` needs `capture: device` in the policy");
     top.sections("self", 1, [&](const YamlNode& node) { read_self(node); });
     top.sections("peers", kMaxPeers, [&](const YamlNode& node) { read_peer(node); });
     check_overlaps();

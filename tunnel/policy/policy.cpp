@@ -12,7 +12,7 @@ bool empty_or_any(const List& list, Test test) {
 
 }  // namespace
 
-// A newer peer may announce values that have no name here.
+// A peer may send any number.
 std::string_view name_of(Scheme scheme) {
   const auto index = static_cast<size_t>(scheme);
   return index < kSchemeNames.size() ? kSchemeNames[index] : "unknown";
@@ -25,10 +25,6 @@ std::string_view name_of(Delivery delivery) {
 
 std::string_view name_of(WhenDown when_down) {
   return kWhenDownNames[static_cast<size_t>(when_down)];
-}
-
-std::string_view name_of(CaptureMode mode) {
-  return kCaptureNames[static_cast<size_t>(mode)];
 }
 
 std::string_view name_of(IoBackend backend) {

@@ -19,9 +19,6 @@ using estimator::Scheme;
 // The values are part of the wire format.
 enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced, kAuto };
 enum class WhenDown : uint8_t { kBypass, kDrop };
-// Where packets are taken and delivered: by routing them through the TUN, as the policy's networks
-// say, or at the real device, once a probe has shown where they lead.
-enum class CaptureMode : uint8_t { kRouted, kDevice };
 enum class IoBackend : uint8_t { kAuto, kIoUring, kIoUringCompat, kEpoll };
 
 inline constexpr auto kSchemeNames =
@@ -29,14 +26,12 @@ inline constexpr auto kSchemeNames =
 inline constexpr auto kDeliveryNames =
     std::to_array<std::string_view>({"ordered", "immediate", "paced", "auto"});
 inline constexpr auto kWhenDownNames = std::to_array<std::string_view>({"bypass", "drop"});
-inline constexpr auto kCaptureNames = std::to_array<std::string_view>({"routed", "device"});
 inline constexpr auto kIoBackendNames =
     std::to_array<std::string_view>({"auto", "io_uring", "io_uring_compat", "epoll"});
 
 std::string_view name_of(Scheme scheme);
 std::string_view name_of(Delivery delivery);
 std::string_view name_of(WhenDown when_down);
-std::string_view name_of(CaptureMode mode);
 std::string_view name_of(IoBackend backend);
 
 inline constexpr Duration kMinBudget = 1ms;
@@ -134,7 +129,6 @@ struct Policy {
   uint16_t listen_port = kDefaultPort;
   std::string control_socket = kDefaultControlSocket;
   std::string interface = "fectun0";
-  CaptureMode capture = CaptureMode::kRouted;
   IoBackend io = IoBackend::kAuto;
   std::optional<Endpoint> metrics;
   size_t max_flows = 16384;       // for each peer and direction
@@ -153,9 +147,6 @@ struct Policy {
   // That first match, even if it excludes.
   const Rule* matching_rule(std::string_view peer, const FlowKey& key, const FlowKey& inside,
                             uint8_t tos) const;
-  bool is_routed(const PeerPolicy& peer) const {
-    return capture == CaptureMode::kRouted || !peer.has_direct_path();
-  }
   bool operator==(const Policy&) const = default;
 };
 

@@ -90,10 +90,10 @@ Fields rule_fields(const Rule& rule) {
 
 std::string format_policy(const Policy& policy) {
   std::string text = fmt::format(
-      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\ncapture: {}\n"
+      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\n"
       "io: {}\nmetrics: {}\nmax_flows: {}\n",
       scalar(policy.private_key_file), policy.listen_port, scalar(policy.control_socket),
-      scalar(policy.interface), name_of(policy.capture), name_of(policy.io),
+      scalar(policy.interface), name_of(policy.io),
       policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
   if (!policy.links.empty()) text += "links:\n";
   for (const LinkPolicy& link : policy.links)

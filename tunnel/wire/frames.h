@@ -76,11 +76,6 @@ struct Terms {
   static Terms of(const Protection& protection) {
     return {protection.scheme, protection.delivery, protection.budget};
   }
-  // An older peer is told of its own default in place of ours, so that it sees no disagreement.
-  Terms as_told(bool knows_auto_delivery) const {
-    const bool unknown = delivery == Delivery::kAuto && !knows_auto_delivery;
-    return {scheme, unknown ? Delivery::kOrdered : delivery, budget};
-  }
   bool operator==(const Terms&) const = default;
 };
 
@@ -100,7 +95,6 @@ enum class Verdict : uint8_t {
   kNotInPolicy,
   kWrongSource,
   kOverLimit,
-  kUndeliverable,
   kUnproven,
   kMoved,
   kOtherDevice,
@@ -193,7 +187,7 @@ struct SideAckFrame {
 };
 inline constexpr size_t kMaxSideAckSize = 3 + kMaxAckSize;
 
-// Padding, and frames from a later version.
+// Padding, and frames of an unknown type.
 struct SkippedFrame {};
 
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,

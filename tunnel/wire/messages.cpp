@@ -15,22 +15,26 @@ Preamble read_preamble(Reader& in) {
 }
 
 std::vector<uint8_t> encode(const Greeting& greeting) {
-  std::vector<uint8_t> payload(greeting.responder ? 26 : 20);
+  std::vector<uint8_t> payload(26);
   Writer out(payload);
   out.u8(greeting.version);
-  out.u32(greeting.features);
+  out.u32(greeting.flags);
   out.u24(greeting.index);
   out.u64(greeting.instance);
   out.u32(greeting.next_number);
-  if (greeting.responder) write(out, *greeting.responder);
+  write(out, greeting.responder);
   return payload;
 }
 
 std::optional<Greeting> decode_greeting(Bytes payload) {
   Reader in(payload);
-  Greeting greeting{in.u8(), in.u32(), in.u24(), in.u64(), in.u32()};
-  if ((greeting.features & kProves) != 0) greeting.responder = read_responder(in);
-  if (!in.ok() || greeting.version == 0) return std::nullopt;
+  Greeting greeting{in.u8(), in.u32(), in.u24()};
+  if (greeting.version == kVersion) {
+    greeting.instance = in.u64();
+    greeting.next_number = in.u32();
+    greeting.responder = read_responder(in);
+  }
+  if (!in.ok()) return std::nullopt;
   return greeting;
 }
 

@@ -9,7 +9,7 @@
 
 namespace fectun::wire {
 
-inline constexpr uint8_t kVersion = 1;
+inline constexpr uint8_t kVersion = 2;
 inline constexpr std::array<uint8_t, 6> kPrologue{'f', 'e', 'c', 't', 'u', 'n'};
 
 enum class MessageType : uint8_t { kInitiation = 1, kResponse = 2, kCookie = 3, kTransport = 4 };
@@ -40,22 +40,15 @@ inline uint64_t nonce_of(uint8_t path, uint32_t number) {
 void write(Writer& out, Preamble preamble);
 Preamble read_preamble(Reader& in);
 
-// Bits of Greeting::features.
-inline constexpr uint32_t kEchoesEcn = 1;
-inline constexpr uint32_t kProves = 2;        // sends and catches probes
-inline constexpr uint32_t kNoDirectPath = 4;  // takes all flows to our networks, with no proof
-inline constexpr uint32_t kHasPaths = 8;      // uses several paths at once, and echoes challenges
-inline constexpr uint32_t kDecodesSpans = 16;
-inline constexpr uint32_t kKnowsAutoDelivery = 32;
-
-// The payload of both handshake messages.
+// The payload of both handshake messages. Of another version's, only `version` and `index` are
+// read.
 struct Greeting {
-  uint8_t version = kVersion;  // the highest that the sender speaks
-  uint32_t features = 0;
+  uint8_t version = kVersion;
+  uint32_t flags = 0;
   uint32_t index = 0;     // for the other end to put in its preambles
   uint64_t instance = 0;  // changes when the sender has lost its state
   uint32_t next_number = 0;
-  std::optional<ResponderId> responder{};  // for the probes that are sent to it
+  ResponderId responder{};  // for the probes that are sent to it
 };
 std::vector<uint8_t> encode(const Greeting& greeting);
 std::optional<Greeting> decode_greeting(Bytes payload);

@@ -10,14 +10,12 @@ namespace fectun {
 // Anyone who sees a datagram can send it on from another's address (RFC 9000, 9.3).
 class AddressCheck {
  public:
-  // `first` is the number of the path's next datagram.
-  AddressCheck(const std::optional<Route>& fallback, uint32_t token, int64_t first)
-      : fallback_(fallback), token_(token), first_(first) {}
+  AddressCheck(const std::optional<Route>& fallback, uint32_t token)
+      : fallback_(fallback), token_(token) {}
 
   // The last address that was valid, which gets what the new one may not.
   const std::optional<Route>& fallback() const { return fallback_; }
   uint32_t token() const { return token_; }
-  bool covers(int64_t number) const { return number >= first_; }
 
   void on_received(size_t size) { credit_ += size; }
   bool allows(size_t size) const { return size <= credit_; }
@@ -26,7 +24,6 @@ class AddressCheck {
  private:
   std::optional<Route> fallback_;
   uint32_t token_;
-  int64_t first_;
   size_t credit_ = 0;
 };
 

@@ -47,16 +47,15 @@ std::vector<Path*> paths_to_show(const Paths& paths, wire::LinkIndex link) {
 
 void describe_links(const Paths& paths, const LocalLinks& links, PeerStatus& status) {
   if (links.empty() && !paths.are_several() && paths.first().links() == LinkPair{}) return;
-  status.one_link_at_a_time = paths.any_up() && !paths.peer_has_paths();
   for (wire::LinkIndex index = 0; index <= wire::kUnlisted; ++index) {
     const LocalLink* link = links.find(index);
     const size_t before = status.links.size();
     for (const Path* path : paths_to_show(paths, index))
       status.links.push_back(describe(*path, link, path == &paths.active()));
     if (link == nullptr || status.links.size() > before) continue;
-    const LinkState idle = status.one_link_at_a_time ? LinkState::kUnused : LinkState::kDown;
-    status.links.push_back({std::nullopt, link->device, "", link->metered,
-                            hindrance(*link, paths.first().route().remote.address).value_or(idle)});
+    status.links.push_back(
+        {std::nullopt, link->device, "", link->metered,
+         hindrance(*link, paths.first().route().remote.address).value_or(LinkState::kDown)});
   }
 }
 

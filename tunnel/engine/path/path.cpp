@@ -13,7 +13,6 @@ constexpr Duration kLossyTime = 10s;
 constexpr Duration kShortRoundTrip = 30ms;
 
 constexpr size_t kMostPadding = 32;
-constexpr size_t kPingSize = 2;
 constexpr Duration kChallengeSpacing = 50ms;
 // The frames of a ping that may come from a new address: enough to pay for a whole answer.
 constexpr size_t kPaddedPing = 48;
@@ -81,7 +80,6 @@ void Path::run_tests(Time now) {
     // Alone, since the address may have paid for no more. Sealing adds the challenge.
     if (is_open_) seal(now);
     open(capacity(), now);
-    if (!peer_has(wire::kHasPaths)) wire::write(frames_, wire::PingFrame{});
     challenged_ = now;
     seal(now);
   }
@@ -97,23 +95,18 @@ Time Path::next_test() const {
 
 Time Path::next_challenge() const {
   if (!check_ || context_.keyring.current() == nullptr) return kNever;
-  const size_t size = peer_has(wire::kHasPaths) ? wire::kChallengeSize : kPingSize;
   // On a path that is down, the usual ping is due as soon, and brings an ack too.
-  return up_ && check_->allows(wire_size(size)) ? challenged_ + kChallengeSpacing : kNever;
+  return up_ && check_->allows(wire_size(wire::kChallengeSize)) ? challenged_ + kChallengeSpacing
+                                                                : kNever;
 }
 
 void Path::test_ecn(Time now) {
   flush(now);
   ecn_.test_sent(number(), now);
   add_ping(now);
-  if (peer_has(wire::kEchoesEcn)) send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
+  send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
   ecn_capable_ = true;
   seal(now);
-}
-
-bool Path::peer_has(uint32_t feature) const {
-  const SessionKeys* session = context_.keyring.current();
-  return session != nullptr && (session->remote.features & feature) != 0;
 }
 
 void Path::probe_mtu(Time now) {
@@ -132,9 +125,8 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t datagram, Time now) {
   const std::optional<Duration> round_trip = history_.apply(ack, unbroken, now);
   const auto new_marks =
       static_cast<uint16_t>(ack.congestion_marks.value_or(congestion_marks_) - congestion_marks_);
-  history_.settle([&](int64_t number, const SentHistory::Record& record) {
-    on_settled(number, record, new_marks > 0, now);
-  });
+  history_.settle(
+      [&](int64_t number, const SentHistory::Record& record) { on_settled(number, record, now); });
   if (!round_trip) return false;
   congestion_marks_ += new_marks;
   if (ecn_.is_valid()) guard_.on_congestion_marks(new_marks);
@@ -157,7 +149,7 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t datagram, Time now) {
   return true;
 }
 
-void Path::on_settled(int64_t number, const SentHistory::Record& record, bool marked, Time now) {
+void Path::on_settled(int64_t number, const SentHistory::Record& record, Time now) {
   const bool lost = record.fate == SentHistory::Fate::kMissing;
   if (record.size <= mtu_.size()) {
     guard_.on_settled(record.size, lost);
@@ -168,14 +160,7 @@ void Path::on_settled(int64_t number, const SentHistory::Record& record, bool ma
   }
   mtu_.on_settled(number, record.size, lost, now);
   if (record.ecn_capable) ecn_.on_marked_settled(number, lost, now);
-  // Without an echo, a cleared mark cannot be seen; but neither does it do harm.
-  if (ecn_.is_test(number) && !peer_has(wire::kEchoesEcn))
-    ecn_.on_test_arrived(marked ? kEcnCongested : kEcnCapable, now);
-  if (lost) return;
-  if (record.names_link && naming_from_ <= number) naming_from_.reset();
-  // From a peer that echoes no challenge, an ack is the best sign to be had.
-  if (record.challenges && check_ && check_->covers(number) && !peer_has(wire::kHasPaths))
-    validate(now);
+  if (!lost && record.names_link && naming_from_ <= number) naming_from_.reset();
 }
 
 void Path::on_challenge_echo(uint32_t token, Time now) {
@@ -261,7 +246,7 @@ void Path::try_route(const Route& route, Time now) {
   if (is_validated()) fallback = route_;
   set_route(route, now);
   if (fallback && fallback->remote == route.remote) return;
-  check_.emplace(fallback, random_number(context_.engine.random) & wire::kChallengeMask, number());
+  check_.emplace(fallback, random_number(context_.engine.random) & wire::kChallengeMask);
 }
 
 void Path::set_link(const wire::LinkFrame& link) {
@@ -358,18 +343,18 @@ void Path::pad_like_the_last() {
 
 // Adds what the peer must yet learn of this path, or prove of it, where there is room.
 void Path::introduce(SentHistory::Record& record) {
-  const bool understood = peer_has(wire::kHasPaths);
-  if (naming_from_ && understood && frames_.room() >= wire::kMaxLinkSize) {
+  if (naming_from_ && frames_.room() >= wire::kMaxLinkSize) {
     wire::write(frames_, link_);
     record.names_link = true;
   }
   if (check_) {
-    const size_t size = wire_size(frames_.size() + (understood ? wire::kChallengeSize : 0));
+    const size_t size = wire_size(frames_.size() + wire::kChallengeSize);
     record.challenges = frames_.room() >= wire::kChallengeSize && check_->allows(size);
-    if (record.challenges) check_->on_sent(size);
-    if (record.challenges && understood)
+    if (record.challenges) {
+      check_->on_sent(size);
       wire::write(frames_, wire::ChallengeFrame{check_->token()});
-  } else if (understood && urgency_ == Urgency::kAtOnce && frames_.size() < kPaddedPing &&
+    }
+  } else if (urgency_ == Urgency::kAtOnce && frames_.size() < kPaddedPing &&
              (!up_ || liveness_.fell_silent(record.sent))) {
     std::ranges::fill(frames_.reserve(kPaddedPing - frames_.size()), 0);
   }

@@ -140,7 +140,6 @@ class Path {
   Duration round_trip() const { return history_.round_trip().mean(); }
   // The median, which a spike hardly moves.
   Duration usual_round_trip() const { return health_.round_trip(); }
-  bool peer_has(uint32_t feature) const;
   estimator::PathOdds& odds() { return odds_; }
   const estimator::PathOdds& odds() const { return odds_; }
   const SentHistory& history() const { return history_; }
@@ -164,7 +163,7 @@ class Path {
   void probe_mtu(Time now);
   void test_ecn(Time now);
   Time next_challenge() const;
-  void on_settled(int64_t number, const SentHistory::Record& record, bool marked, Time now);
+  void on_settled(int64_t number, const SentHistory::Record& record, Time now);
   void validate(Time now);
   bool may_hold_ack(Time now) const;
   bool can_wait(Time now) const;

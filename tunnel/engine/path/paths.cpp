@@ -135,8 +135,6 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   wire::LinkIndex link = context_.engine.links.with_device(route.device);
   if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
     slot.steered = trust == Trust::kWeDialled && route.device != 0;
-  } else if (!peer_has_paths() && link != path.link().index() && failover_.was_in_vain(path, now)) {
-    slot.steered = false;
   } else if (slot.steered) {
     route.device = before.device;
     link = path.link().index();
@@ -268,21 +266,7 @@ void Paths::go_down(Time now) {
   for (Path* path : open_) path->go_down(now);
 }
 
-bool Paths::peer_has_paths() const {
-  const SessionKeys* session = context_.keyring.current();
-  return session != nullptr && (session->remote.features & wire::kHasPaths) != 0;
-}
-
 void Paths::review(Time now) {
-  const LocalLinks& links = context_.engine.links;
-  if (!links.empty() && context_.keyring.current() != nullptr && !peer_has_paths()) {
-    if (const auto link = failover_.review(first(), context_, now)) {
-      slots_[0].steered = true;
-      put_on_link(first(), *link, {first().route().remote, {}}, now);
-      first().go_up(now);
-      first().ping(now);
-    }
-  }
   for (Path* path : open_) {
     if (now < path->gives_up_at()) continue;
     path->go_down(now);
@@ -311,7 +295,7 @@ void Paths::close_abandoned(Time now) {
 
 void Paths::plan(Time now) {
   wants_plan_ = false;
-  if (!peer_has_paths()) return;
+  if (context_.keyring.current() == nullptr) return;
   // Both ends may have opened the same way. The one with the lower key closes its own.
   const bool yields =
       context_.engine.identity().public_key < context_.keyring.current()->remote_key;

@@ -3,7 +3,6 @@
 
 #include <memory>
 
-#include "tunnel/engine/path/failover.h"
 #include "tunnel/engine/path/path.h"
 #include "tunnel/engine/path/path_plan.h"
 
@@ -109,8 +108,6 @@ class Paths {
   // Sends what has gathered, and with `pings` the pings that are due. Returns when to call again.
   Time flush(bool pings, Time now);
 
-  bool peer_has_paths() const;
-
  private:
   static constexpr size_t kIds = 16;
 
@@ -145,7 +142,6 @@ class Paths {
   bool wants_plan_ = false;
   std::ptrdiff_t theirs_up_ = 0;
   estimator::LinkChoice choice_;
-  Failover failover_;
   Path* active_ = nullptr;
   Path* backup_ = nullptr;
   bool active_answered_ = false;

@@ -42,7 +42,7 @@ Time Paths::send_due(bool pings, Time now) {
     deadline = std::min({deadline, path->ack_deadline(), path->gives_up_at()});
     if (pings) deadline = std::min({deadline, path->timed(next_ping(*path)), path->next_test()});
   }
-  return std::min(deadline, failover_.next_review(now));
+  return deadline;
 }
 
 Time Paths::next_ping(const Path& path) const {

@@ -33,11 +33,9 @@ constexpr int kAnswersToGoDirect = 8;
 
 }  // namespace
 
-Prover::Prover(PeerContext& peer, Sender& sender, const Presumption& presumption,
-               const HarmJudge& judge)
+Prover::Prover(PeerContext& peer, Sender& sender, const HarmJudge& judge)
     : peer_(peer),
       sender_(sender),
-      presumption_(presumption),
       judge_(judge),
       flows_(0, FlowKeyHash{peer.engine.hash_seed}),
       questions_(peer.engine.hash_seed) {}
@@ -113,9 +111,7 @@ void Prover::send(const UdpPacket& packet, const Framing& framing, Time now) {
     check_proof(*flow, now);
   }
   if (flow == nullptr || !flow->taken) return peer_.bypass_or_drop(packet);
-  const bool proven = peer_.ways == Ways::kProven;
-  sender_.send(packet, {nullptr, &flow->inside, proven ? std::optional(flow->proof) : std::nullopt},
-               now);
+  sender_.send(packet, {flow->inside, flow->proof}, now);
   // After the packet, so that a tunnel_probe shares its datagram, and so its fate.
   keep_proven(*flow, now);
 }
@@ -200,7 +196,6 @@ const Rule* Prover::rule_of(const Candidate& flow) const {
 
 std::optional<BypassReason> Prover::obstacle(const Candidate& flow, Time now) const {
   if (!responder_) return BypassReason::kPeerDown;
-  if (peer_.ways == Ways::kRouted) return BypassReason::kNotRouted;
   if (flow.place == Sighting::Place::kIpsec) return BypassReason::kIpsec;
   const bool at_exit =
       flow.tether ? peer_.engine.devices.is_capturing() : peer_.leaves_by(flow.framing.device);
@@ -212,17 +207,12 @@ std::optional<BypassReason> Prover::obstacle(const Candidate& flow, Time now) co
     return BypassReason::kLinkDown;
   if (judge_.holds_direct(now)) return BypassReason::kLossier;
   if (flow.lane->second.is_held(now)) return BypassReason::kSlower;
-  if (peer_.ways == Ways::kPresumed && !flow.tether &&
-      !presumption_.allows(flow.header.key, flow.inside, now - flow.first_seen)) {
-    return BypassReason::kCannotProve;
-  }
   return std::nullopt;
 }
 
 void Prover::pursue(Candidate& flow, Time now) {
   if (const std::optional<BypassReason> cause = obstacle(flow, now))
     return release(flow, *cause, now);
-  if (peer_.ways == Ways::kPresumed) return take(flow, now);
 
   const int slow_ones =
       flow.attempts - (flow.proven != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
@@ -286,7 +276,6 @@ void Prover::check_proof(Candidate& flow, Time now) {
     return release(flow, *cause, now);
   if (flow.tether) flow.follow_link(peer_.engine);
   if (outlives_link(flow, now)) return;
-  if (peer_.ways != Ways::kProven) return;
   ProbeGroup& lane = flow.lane->second;
   const Time too_old = oldest_excusable(now);
   if (lane.asking.unanswered_since <= too_old) lane.lapse(now);
@@ -298,7 +287,6 @@ void Prover::check_proof(Candidate& flow, Time now) {
 }
 
 void Prover::keep_proven(Candidate& flow, Time now) {
-  if (peer_.ways != Ways::kProven) return;
   const SmoothedDelay& round_trip = peer_.paths.active().history().round_trip();
   const Duration patience =
       std::min(round_trip.bound(), round_trip.mean() + kMostJitter) + kAnswerWait + kRetryGap;

@@ -3,7 +3,6 @@
 
 #include "tunnel/engine/proof/harm_judge.h"
 #include "tunnel/engine/proof/homed_flow.h"
-#include "tunnel/engine/proof/presumption.h"
 #include "tunnel/engine/proof/probe_group.h"
 #include "tunnel/engine/proof/recent_tokens.h"
 #include "tunnel/engine/send/sender.h"
@@ -16,7 +15,7 @@ inline constexpr Duration kAnswerWait = 40ms;
 // A flow's own packets drive its probes, so a silent flow costs none.
 class Prover {
  public:
-  Prover(PeerContext& peer, Sender& sender, const Presumption& presumption, const HarmJudge& judge);
+  Prover(PeerContext& peer, Sender& sender, const HarmJudge& judge);
 
   // The peer's id for our probes while it is up, and nothing while it is down.
   void set_responder(std::optional<wire::ResponderId> responder, Time now);
@@ -108,7 +107,6 @@ class Prover {
 
   PeerContext& peer_;
   Sender& sender_;
-  const Presumption& presumption_;
   const HarmJudge& judge_;
   std::optional<wire::ResponderId> responder_;
 

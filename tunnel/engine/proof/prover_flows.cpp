@@ -33,14 +33,12 @@ void Prover::run_timers(Time now) {
     count_as_direct(flow, !stray && rule_if_direct(flow, now) != nullptr);
     if (!flow.taken) continue;
     if (kept) {
-      if (now >= flow.asking.last + kLongestRefresh && peer_.ways == Ways::kProven)
-        probe(flow, now);
+      if (now >= flow.asking.last + kLongestRefresh) probe(flow, now);
     } else if (idle >= kTakenWhileIdle) {
       release(flow, BypassReason::kProving, now);
       flow.proof = next_proof_++;
       sender_.end_flow(flow.header.key);
-    } else if (idle >= kReviewGap && flow.asking.last < flow.last_seen &&
-               peer_.ways == Ways::kProven) {
+    } else if (idle >= kReviewGap && flow.asking.last < flow.last_seen) {
       // NATs on the way then keep the flow for as long as its last packet would have made them.
       probe(flow, now);
     }
@@ -70,9 +68,7 @@ const Rule* Prover::rule_if_direct(const Candidate& flow, Time now) const {
   if (flow.taken || now > flow.last_seen + kShownWhileIdle) return nullptr;
   const Watchlist::Holding* holding = peer_.engine.watchlist.find(flow.header.key);
   const bool is_held = holding != nullptr && holding->released == kNever;
-  const bool is_carried =
-      peer_.ways == Ways::kRouted && responder_.has_value() && sender_.has(flow.header.key);
-  return is_held || is_carried ? nullptr : rule_of(flow);
+  return is_held ? nullptr : rule_of(flow);
 }
 
 void Prover::count_as_direct(Candidate& flow, bool direct) {
@@ -122,7 +118,7 @@ void Prover::erase(Candidate& flow, Time now) {
   leave_lane(flow);
   count_as_direct(flow, false);
   const FlowKey key = flow.header.key;
-  if (peer_.ways != Ways::kRouted) sender_.end_flow(key);
+  sender_.end_flow(key);
   flows_.erase(key);
 }
 

@@ -33,14 +33,13 @@ Time earliest_arrival(const fec::PacketWindow::Packet& packet, Time now) {
 }  // namespace
 
 InboundFlow::InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
-                         Presentation presentation, const Rule& rule, Time now)
+                         std::shared_ptr<const Binding> binding, const Rule& rule, Time now)
     : context_(context),
       first_(open.first + 65536),  // room below for what parity says of earlier packets
       newest_(first_ - 1),
       next_(first_),
       last_active_(now),
-      mapping_(std::move(presentation.mapping)),
-      binding_(std::move(presentation.binding)),
+      binding_(std::move(binding)),
       open_(open),
       seen_(first_),
       pacing_(context.steady, context.peer.paths, first_) {
@@ -144,7 +143,7 @@ void InboundFlow::on_parity(const wire::SpanFrame& frame, Time now) {
 // For the packet after the one that has just arrived.
 void InboundFlow::list_memory(PrefetchList& prefetch) const {
   prefetch.note(*this);
-  if (binding_) prefetch.note(*binding_);
+  prefetch.note(*binding_);
   for (const Bytes cells : decoder_.window().cells(newest_ + 2, newest_ + 2))
     prefetch.note(cells.data(), cells.size());
 }
@@ -295,7 +294,7 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     return;
   }
   wire::Marks marks = unit->marks.value_or(open_.marks);
-  if (binding_) marks = binding_->on_arrival(marks);
+  marks = binding_->on_arrival(marks);
   UdpPacket packet{key(), marks.tos, marks.ttl, unit->payload};
   if ((stored.mark & kCongestionMarked) != 0 && (packet.tos & kEcnMask) != 0)
     packet.tos |= kEcnCongested;  // RFC 6040
@@ -312,9 +311,8 @@ void InboundFlow::deliver(const Packet& stored, Time now) {
     if (!whole || whole->size() > wire::max_payload(packet.key.source.address)) return;
     packet.payload = *whole;
   }
-  if (!binding_) return peer.engine.output.deliver(packet);
-  peer.engine.migrations.deliver(packet, open_.proof ? binding_->framing : Framing{peer.exit()},
-                                 wire::index_of(binding_->links.here), now);
+  peer.engine.migrations.deliver(packet, binding_->framing, wire::index_of(binding_->links.here),
+                                 now);
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.
@@ -334,15 +332,14 @@ wire::ReportFrame InboundFlow::make_report(Time now) {
           open_.serial,
           verdict_,
           static_cast<uint16_t>(newest_ + 1),
-          terms_.as_told(context_.peer.knows_auto_delivery()),
+          terms_,
           static_cast<uint32_t>(counts.lost_before_repair),
           static_cast<uint32_t>(counts.lost_after_repair),
           reported_delay_};
 }
 
 Duration InboundFlow::delay_to_report() const {
-  if (delay() == 0s || terms_.delivery != Delivery::kAuto || !context_.peer.knows_auto_delivery())
-    return {};
+  if (delay() == 0s || terms_.delivery != Delivery::kAuto) return {};
   return std::chrono::round<ReportedDelay>(delay());
 }
 

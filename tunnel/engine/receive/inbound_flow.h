@@ -38,16 +38,10 @@ struct Arrival {
   Path& path;
 };
 
-// How a flow is delivered. With neither, it goes through the TUN as its open frame names it.
-struct Presentation {
-  NatTable::Handle mapping;
-  std::shared_ptr<const Binding> binding;
-};
-
 class InboundFlow {
  public:
-  InboundFlow(ReceiveContext& context, const wire::OpenFrame& open, Presentation presentation,
-              const Rule& rule, Time now);
+  InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
+              std::shared_ptr<const Binding> binding, const Rule& rule, Time now);
 
   void set_rule(const Rule& rule);
   // The sender describes it again.
@@ -71,12 +65,8 @@ class InboundFlow {
   wire::ReportFrame make_report(Time now);
 
   const wire::OpenFrame& opening() const { return open_; }
-  const FlowKey& key() const {
-    if (binding_) return binding_->key;
-    return mapping_ ? mapping_->presented : open_.key;
-  }
-  const Binding* binding() const { return binding_.get(); }
-  bool is_mapped() const { return mapping_ != nullptr; }
+  const FlowKey& key() const { return binding_->key; }
+  const Binding& binding() const { return *binding_; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
   bool was_saved(fec::Sequence sequence) const;
   Duration delay() const { return pacing_.delay(); }
@@ -120,7 +110,6 @@ class InboundFlow {
   uint64_t admitted_ = 0;
   uint64_t payload_bytes_ = 0;
   uint64_t repair_bytes_ = 0;
-  NatTable::Handle mapping_;
   std::shared_ptr<const Binding> binding_;
   wire::OpenFrame open_;
   fec::StreamDecoder decoder_;

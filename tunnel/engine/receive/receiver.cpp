@@ -14,10 +14,9 @@ Time next_attention(const InboundFlow& flow) {
 
 }  // namespace
 
-Receiver::Receiver(PeerContext& peer, const ProbeResponder& responder, Presumption& presumption)
+Receiver::Receiver(PeerContext& peer, const ProbeResponder& responder)
     : context_{peer, &peer.paths.first()},
       responder_(responder),
-      presumption_(presumption),
       flows_(peer, peer.engine.inbound_prefetch, kIdleTimeout) {}
 
 void Receiver::on_open(const wire::OpenFrame& open, Time now) {
@@ -46,21 +45,20 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
     flows_.find(*stray)->release_all(now);
     flows_.erase(*stray);
   }
-  Presentation presentation;
-  auto [verdict, rule] = judge(open, presentation, now);
+  const auto binding = open.proof ? responder_.binding(*open.proof) : nullptr;
+  auto [verdict, rule] = judge(binding.get(), open.marks.tos, now);
   if (rule != nullptr && flows_.is_full()) verdict = wire::Verdict::kOverLimit;
   if (verdict == wire::Verdict::kOverLimit)
     peer.note_over_limit("inbound flows (max_flows); further flows are refused", now);
   if (verdict != wire::Verdict::kAccepted) {
-    if (presentation.binding || !open.proof)
-      peer.note_refusal(open.proof ? presentation.binding->key : open.key, verdict, now);
+    if (binding) peer.note_refusal(binding->key, verdict, now);
     refused_.resize(std::max<size_t>(refused_.size(), open.flow + 1));
     refused_[open.flow] = {open.serial, verdict, now};
     return refuse(open, verdict, now);
   }
-  report(flows_.insert(open.flow,
-                       std::make_unique<InboundFlow>(context_, open, presentation, *rule, now)),
-         now);
+  report(
+      flows_.insert(open.flow, std::make_unique<InboundFlow>(context_, open, binding, *rule, now)),
+      now);
 }
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
@@ -69,41 +67,11 @@ void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time n
       now);
 }
 
-Judgement Receiver::judge(const wire::OpenFrame& open, Presentation& presentation, Time now) {
-  PeerContext& peer = context_.peer;
-  const uint8_t tos = open.marks.tos;
-  if (open.proof.has_value() != (peer.ways == Ways::kProven)) return {wire::Verdict::kUnproven};
-  if (open.proof) {
-    const auto& binding = presentation.binding = responder_.binding(*open.proof);
-    const wire::Verdict standing = binding ? binding->standing(now) : wire::Verdict::kUnproven;
-    if (standing != wire::Verdict::kAccepted) return {standing};
-    return peer.judge_proven(binding->key, binding->inside, tos);
-  }
-  const bool mapped = peer.policy.behind_nat;
-  if (peer.ways == Ways::kPresumed) {
-    if (!presumption_.admits(open.key) || peer.exit() == 0) return {wire::Verdict::kWrongSource};
-    presentation.binding = std::make_shared<Binding>(Binding{open.key, open.key});
-    return peer.judge_claimed(open.key, tos, mapped);
-  }
-  FlowKey key = open.key;
-  if (mapped) key.source.address = peer.outer_address(key.source.address);
-  const Judgement judgement = peer.judge_claimed(key, tos, mapped);
-  if (judgement.rule == nullptr || flows_.is_full()) return judgement;
-  if (peer.has_direct_path && !peer.engine.output.may_deliver(key))
-    return {wire::Verdict::kUndeliverable};
-  if (!mapped) return judgement;
-  presentation.mapping = peer.engine.nat.map(peer.id, open.key, key.source.address);
-  return presentation.mapping ? judgement : Judgement{wire::Verdict::kOverLimit};
-}
-
-Judgement Receiver::judge_again(const InboundFlow& flow) const {
-  const PeerContext& peer = context_.peer;
-  const wire::OpenFrame& open = flow.opening();
-  if (open.proof) return peer.judge_proven(flow.key(), flow.binding()->inside, open.marks.tos);
-  FlowKey key = flow.key();
-  key.source.port = open.key.source.port;
-  return peer.judge_claimed(key, open.marks.tos,
-                            flow.binding() != nullptr ? peer.policy.behind_nat : flow.is_mapped());
+Judgement Receiver::judge(const Binding* binding, uint8_t tos, Time now) const {
+  const wire::Verdict standing =
+      binding != nullptr ? binding->standing(now) : wire::Verdict::kUnproven;
+  if (standing != wire::Verdict::kAccepted) return {standing};
+  return context_.peer.judge_proven(binding->key, binding->inside, tos);
 }
 
 void Receiver::stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict verdict,
@@ -129,10 +97,8 @@ InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
-  } else if (const Binding* binding = flow->binding()) {
-    const bool has_device = flow->opening().proof || context_.peer.exit() != 0;
-    const wire::Verdict verdict = has_device ? binding->standing(now) : wire::Verdict::kOtherDevice;
-    if (verdict == wire::Verdict::kAccepted) return flow;
+  } else if (const wire::Verdict verdict = flow->binding().standing(now);
+             verdict != wire::Verdict::kAccepted) {
     stop_delivering(id, *flow, verdict, now);
     return nullptr;
   }
@@ -173,7 +139,8 @@ void Receiver::run_timers(Time now) {
 void Receiver::apply_policy(Time now) {
   flows_.for_each([&](wire::FlowId id, InboundFlow& flow) {
     if (flow.is_refused()) return;
-    const auto [verdict, rule] = judge_again(flow);
+    const auto [verdict, rule] =
+        context_.peer.judge_proven(flow.key(), flow.binding().inside, flow.opening().marks.tos);
     if (rule == nullptr) {
       context_.peer.note_refusal(flow.key(), verdict, now);
       return stop_delivering(id, flow, verdict, now);
@@ -181,15 +148,6 @@ void Receiver::apply_policy(Time now) {
     flow.set_rule(*rule);
     flow.release(now);
     flows_.update(id, next_attention(flow));
-  });
-}
-
-void Receiver::give_up(const std::set<FlowKey>& flows, Time now) {
-  if (!context_.peer.has_direct_path) return;
-  flows_.for_each([&](wire::FlowId id, InboundFlow& flow) {
-    if (flow.is_refused() || !flows.contains(flow.key())) return;
-    context_.peer.note_refusal(flow.key(), wire::Verdict::kUndeliverable, now);
-    stop_delivering(id, flow, wire::Verdict::kUndeliverable, now);
   });
 }
 

@@ -3,7 +3,6 @@
 
 #include <set>
 
-#include "tunnel/engine/proof/presumption.h"
 #include "tunnel/engine/proof/probe_responder.h"
 #include "tunnel/engine/receive/inbound_flow.h"
 #include "tunnel/engine/stream_table.h"
@@ -12,7 +11,7 @@ namespace fectun {
 
 class Receiver {
  public:
-  Receiver(PeerContext& peer, const ProbeResponder& responder, Presumption& presumption);
+  Receiver(PeerContext& peer, const ProbeResponder& responder);
 
   bool is_usual(const Path& path) const { return &path == context_.usual; }
   void on_open(const wire::OpenFrame& open, Time now);
@@ -32,8 +31,6 @@ class Receiver {
   }
 
   void apply_policy(Time now);
-  // Refuses those of these flows that it has, if they can come directly.
-  void give_up(const std::set<FlowKey>& flows, Time now);
   // Delivers what is held, and forgets the flows.
   void end_flows(Time now);
 
@@ -48,8 +45,7 @@ class Receiver {
   };
 
   void refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now);
-  Judgement judge(const wire::OpenFrame& open, Presentation& presentation, Time now);
-  Judgement judge_again(const InboundFlow& flow) const;
+  Judgement judge(const Binding* binding, uint8_t tos, Time now) const;
   void stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict verdict, Time now);
   void admit(const wire::OpenFrame& open, Time now);
   // Null, with the peer told so, unless the flow is one that we accept.
@@ -59,7 +55,6 @@ class Receiver {
 
   ReceiveContext context_;
   const ProbeResponder& responder_;
-  Presumption& presumption_;
   StreamTable<InboundFlow> flows_;
   std::vector<RefusedOpen> refused_;  // by id
 };

@@ -73,16 +73,9 @@ void FlowRepair::list_memory(PrefetchList& prefetch) const {
 estimator::Conditions FlowRepair::conditions(Time now) const {
   const Paths& paths = context_.peer.paths;
   const Path& path = paths.active();
-  return {path.odds(),
-          path.round_trip(),
-          path.usual_round_trip(),
-          path.jitter_margin(),
-          path.history().last_loss(),
-          path.guard().allowance(),
-          path.may_stall(now),
-          path.is_metered(),
-          paths.backup() != nullptr,
-          path.peer_has(wire::kDecodesSpans)};
+  return {path.odds(),          path.round_trip(),          path.usual_round_trip(),
+          path.jitter_margin(), path.history().last_loss(), path.guard().allowance(),
+          path.may_stall(now),  path.is_metered(),          paths.backup() != nullptr};
 }
 
 void FlowRepair::report_fates(Time now) {
@@ -159,9 +152,7 @@ void FlowRepair::send_span_parity(Time now) {
   auto [parity, count] = spans_.take(now);
   const size_t size = count * parity.symbol_size;
   Path& path = context_.peer.paths.active();
-  // The peer may have been replaced by an older release since the code was chosen.
-  if (size == 0 || !path.peer_has(wire::kDecodesSpans) || !spend(size, path, Purpose::kRepair, now))
-    return;
+  if (size == 0 || !spend(size, path, Purpose::kRepair, now)) return;
   context_.peer.counters.parity_bytes_sent += size;
   fec::encode(parity, encoder_.window(), count, context_.peer.engine.scratch.data());
   writer_.write_parity(parity, path, now);

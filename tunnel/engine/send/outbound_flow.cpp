@@ -16,14 +16,13 @@ OutboundFlow::OutboundFlow(SendContext& context, wire::FlowId id, uint32_t seria
       writer_({id,
                serial,
                0,
-               origin.mapping != nullptr ? origin.mapping->original.reversed() : first.key,
+               first.key,
                {first.tos, first.ttl},
                wire::Terms::of(protection_),
                origin.proof}),
       repair_(context, writer_, counters_, settings(), now),
       key_(first.key),
-      inside_(origin.inside != nullptr ? std::optional(*origin.inside) : std::nullopt),
-      mapping_(origin.mapping != nullptr ? origin.mapping->shared_from_this() : nullptr),
+      inside_(origin.inside),
       rule_(rule.name) {}
 
 void OutboundFlow::set_rule(const Rule* rule, Time now) {

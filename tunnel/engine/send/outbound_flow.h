@@ -8,9 +8,8 @@ namespace fectun {
 
 // What is known of a flow besides its headers.
 struct Origin {
-  const NatTable::Mapping* mapping = nullptr;  // for a reply to a routed peer behind NAT
-  const FlowKey* inside = nullptr;             // for a flow that was taken after NAT
-  std::optional<wire::ProofId> proof{};
+  const FlowKey& inside;
+  wire::ProofId proof;
 };
 
 class OutboundFlow {
@@ -38,8 +37,7 @@ class OutboundFlow {
   Time last_active() const { return last_active_; }
   uint32_t serial() const { return writer_.opening().serial; }
   const FlowKey& key() const { return key_; }
-  FlowKey key_for_rules() const { return NatTable::key_for_rules(key_, mapping_.get()); }
-  FlowKey inside() const { return inside_.value_or(key_for_rules()); }
+  const FlowKey& inside() const { return inside_; }
   std::optional<wire::ProofId> proof() const { return writer_.opening().proof; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
   uint8_t tos() const { return writer_.tos(); }
@@ -65,8 +63,7 @@ class OutboundFlow {
 
   Throttle retries_{1s};
   FlowKey key_;
-  std::optional<FlowKey> inside_;
-  NatTable::Handle mapping_;
+  FlowKey inside_;
   std::string rule_;
 };
 

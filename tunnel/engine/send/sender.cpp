@@ -39,9 +39,8 @@ void Sender::send(const UdpPacket& packet, const Origin& origin, Time now) {
 std::optional<wire::FlowId> Sender::open_flow(const UdpPacket& packet, const Origin& origin,
                                               Time now) {
   PeerContext& peer = context_.peer;
-  const FlowKey key = NatTable::key_for_rules(packet.key, origin.mapping);
-  const Rule* rule = peer.engine.policy().protecting_rule(
-      peer.policy.name, key, origin.inside != nullptr ? *origin.inside : key, packet.tos);
+  const Rule* rule =
+      peer.engine.policy().protecting_rule(peer.policy.name, packet.key, origin.inside, packet.tos);
   if (rule == nullptr) {
     peer.engine.bypass(packet);
     return std::nullopt;
@@ -105,8 +104,8 @@ void Sender::run_timers(Time now) {
 void Sender::apply_policy(Time now) {
   const PeerContext& peer = context_.peer;
   flows_.for_each([&](wire::FlowId id, OutboundFlow& flow) {
-    flow.set_rule(peer.engine.policy().protecting_rule(peer.policy.name, flow.key_for_rules(),
-                                                       flow.inside(), flow.tos()),
+    flow.set_rule(peer.engine.policy().protecting_rule(peer.policy.name, flow.key(), flow.inside(),
+                                                       flow.tos()),
                   now);
     flows_.update(id, flow.repair().parity_deadline());
   });

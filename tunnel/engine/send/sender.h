@@ -33,7 +33,6 @@ class Sender : private Copier {
   void reopen_flows();
   void end_flow(const FlowKey& key);
   void end_flows();
-  bool has(const FlowKey& key) const { return ids_.contains(key); }
   bool is_refused(const FlowKey& key) const;
 
   const StreamTable<OutboundFlow>& flows() const { return flows_; }

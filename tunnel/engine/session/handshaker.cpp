@@ -1,5 +1,9 @@
 #include "tunnel/engine/session/handshaker.h"
 
+#include <fmt/core.h>
+
+#include "tunnel/base/text.h"
+
 namespace fectun {
 namespace {
 
@@ -10,12 +14,6 @@ constexpr Duration kAttemptLifetime = 1900ms;
 constexpr Duration kOldKeysChance = 10ms;
 
 }  // namespace
-
-uint32_t features_for(const Policy& policy, const PeerPolicy& peer) {
-  return wire::kEchoesEcn | wire::kHasPaths | wire::kDecodesSpans | wire::kKnowsAutoDelivery |
-         (policy.is_routed(peer) ? 0 : wire::kProves) |
-         (peer.has_direct_path() ? 0 : wire::kNoDirectPath);
-}
 
 Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Keyring& keyring, Paths& paths)
     : context_(context),
@@ -69,11 +67,14 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
   const std::vector<uint8_t> response =
       wire::HandshakeMac(state.remote_key())
           .wrap({wire::MessageType::kResponse, initiation.greeting.index}, *message);
-  keyring_.offer(
-      {{state.split(), hello.index, state.remote_key(), initiation.greeting, paths_.sealed(), now},
-       initiation.ephemeral,
-       route.remote,
-       response});
+  // Another version gets no keys, but is answered, so that it can say which end to upgrade.
+  if (speaks_our_version(initiation.greeting)) {
+    keyring_.offer({{state.split(), hello.index, state.remote_key(), initiation.greeting,
+                     paths_.sealed(), now},
+                    initiation.ephemeral,
+                    route.remote,
+                    response});
+  }
   context_.output.send_datagram(route, 0, response);
 }
 
@@ -90,6 +91,10 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
   const auto payload = state.read_response(noise_message);
   const auto hello = payload ? wire::decode_greeting(*payload) : std::nullopt;
   if (!hello || !policy_.has_key(state.remote_key())) return false;
+  if (!speaks_our_version(*hello)) {
+    initiated_.reset();
+    return true;
+  }
   keyring_.set_answered(SessionKeys{state.split(), initiated_->index, state.remote_key(), *hello,
                                     initiated_->sealed_before, now});
   initiated_.reset();
@@ -100,13 +105,19 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
 }
 
 wire::Greeting Handshaker::greeting() {
-  const uint32_t features = features_for(context_.policy(), policy_);
-  const wire::ResponderId responder{context_.responder_id, keyring_.peer_index()};
-  return {.features = features,
-          .index = keyring_.fresh_index(initiated_ ? initiated_->index : 0),
+  return {.index = keyring_.fresh_index(initiated_ ? initiated_->index : 0),
           .instance = instance_,
           .next_number = static_cast<uint32_t>(paths_.first().number()),
-          .responder = (features & wire::kProves) != 0 ? std::optional(responder) : std::nullopt};
+          .responder = {context_.responder_id, keyring_.peer_index()}};
+}
+
+bool Handshaker::speaks_our_version(const wire::Greeting& greeting) {
+  if (greeting.version == wire::kVersion) return true;
+  if (std::exchange(other_version_, greeting.version) != greeting.version) {
+    context_.output.log(Severity::kWarning, fmt::format("peer {}: {}", quote(policy_.name),
+                                                        describe_other_version(greeting.version)));
+  }
+  return false;
 }
 
 }  // namespace fectun

@@ -7,9 +7,6 @@
 
 namespace fectun {
 
-// What our greetings to this peer response.
-uint32_t features_for(const Policy& policy, const PeerPolicy& peer);
-
 class Handshaker {
  public:
   Handshaker(Context& context, const PeerPolicy& policy, Keyring& keyring, Paths& paths);
@@ -28,6 +25,9 @@ class Handshaker {
 
   bool awaits_response(uint32_t index) const { return initiated_ && initiated_->index == index; }
   bool on_response(Bytes noise_message, const Route& route, Time now);
+  // The version of the wire in the latest handshake that failed for it.
+  std::optional<uint8_t> other_version() const { return other_version_; }
+  void forget_other_version() { other_version_.reset(); }
 
  private:
   struct Initiated {
@@ -40,6 +40,7 @@ class Handshaker {
 
   void start(Time now);
   wire::Greeting greeting();
+  bool speaks_our_version(const wire::Greeting& greeting);
 
   Context& context_;
   const PeerPolicy& policy_;
@@ -51,6 +52,7 @@ class Handshaker {
   std::optional<Initiated> initiated_;
   Route answered_route_;
   bool confirmation_sent_ = false;
+  std::optional<uint8_t> other_version_;
 };
 
 }  // namespace fectun

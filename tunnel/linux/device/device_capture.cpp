@@ -40,33 +40,26 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
   const Policy& policy = engine.policy();
   io_ = &io;
   Fixtures fixtures{tun.name, tun.index, 0, policy.listen_port, 0, engine.responder_id()};
-  try {
-    if (policy.capture == CaptureMode::kDevice) {
-      fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
-      frames_ = open_frame_socket(fixtures.cookie());
-      keeper_.emplace(tun.index);
-    }
-    fixtures.log_group = log_.emplace().group();
-    changes_.networks = networks_of(policy);
-    repair();
-    worker_.emplace(fixtures, std::exchange(changes_, {}));
-  } catch (const UserError&) {
-    if (policy.capture == CaptureMode::kDevice) throw;
-    log_.reset();
-  }
+  fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
+  frames_ = open_frame_socket(fixtures.cookie());
+  keeper_.emplace(tun.index);
+  fixtures.log_group = log_.emplace().group();
+  changes_.networks = networks_of(policy);
+  repair();
+  worker_.emplace(fixtures, std::exchange(changes_, {}));
 }
 
 void DeviceCapture::apply_policy(const Policy& policy) {
   HookChanges changes;
   changes.networks = networks_of(policy);
-  if (worker_) worker_->submit(changes);
+  worker_->submit(changes);
   std::set<std::string> names;
   for (const LinkPolicy& link : policy.links) names.insert(link.device);
-  if (keeper_) keeper_->watch(std::move(names));
+  keeper_->watch(std::move(names));
 }
 
 std::optional<DeviceStates> DeviceCapture::take_link_states() {
-  std::optional<DeviceStates> states = keeper_ ? keeper_->take_states() : std::nullopt;
+  std::optional<DeviceStates> states = keeper_->take_states();
   if (!states) return states;
   std::set<uint32_t> devices;
   for (const auto& [name, state] : *states) devices.insert(state.index);
@@ -111,7 +104,7 @@ void DeviceCapture::hand_over_probe(Engine& engine, UdpPacket packet, const Fram
 }
 
 void DeviceCapture::discard_log() {
-  for (int batch = 0; log_ && batch < kMostBatchesDiscarded; ++batch) {
+  for (int batch = 0; batch < kMostBatchesDiscarded; ++batch) {
     if (!log_->read([](Logged, const UdpPacket&, const Framing&) {})) return;
   }
 }
@@ -123,10 +116,9 @@ void DeviceCapture::note_exit(const Endpoint& remote, uint32_t device, Time now)
 }
 
 void DeviceCapture::submit() {
-  if (keeper_ && !upkeep_.empty()) keeper_->submit(upkeep_);
+  if (!upkeep_.empty()) keeper_->submit(upkeep_);
   if (changes_.empty()) return;
-  if (worker_) return worker_->submit(changes_);
-  changes_ = {};
+  worker_->submit(changes_);
 }
 
 void DeviceCapture::refresh_state() {
@@ -137,7 +129,7 @@ void DeviceCapture::refresh_state() {
 
 void DeviceCapture::renew_lease(Term term) {
   // Without heartbeats, the kernel lets go of the flows that it could not be told to release.
-  if (tap_ && is_capturing()) io_->write_device(tap_->fd.get(), heartbeat_frame(term), {});
+  if (is_capturing()) io_->write_device(tap_->fd.get(), heartbeat_frame(term), {});
 }
 
 void DeviceCapture::tick(Time now) {
@@ -163,7 +155,7 @@ void DeviceCapture::repair() {
 void DeviceCapture::release_all() {
   stopping_ = changes_.releases_all = true;
   submit();
-  if (worker_) worker_->wait_until_done();
+  worker_->wait_until_done();
 }
 
 const LinkInfo* DeviceCapture::link_of(uint32_t device) const {

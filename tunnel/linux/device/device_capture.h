@@ -15,8 +15,6 @@ namespace fectun {
 // The TAP through which the daemon with this TUN delivers.
 std::string tap_name_for(const std::string& tun_name);
 
-// With `capture: routed` it only watches, so that status can list direct flows, and only if the
-// kernel lets it.
 class DeviceCapture final : public DeviceOutput {
  public:
   // Throws UserError.
@@ -24,11 +22,9 @@ class DeviceCapture final : public DeviceOutput {
   // It waits for the kernel, so it is not for the packet loop while that runs.
   void apply_policy(const Policy& policy);
 
-  // Readable when there is something to show; negative if there never will be.
-  int log_fd() const { return log_ ? log_->fd() : -1; }
-  std::optional<uint16_t> log_group() const {
-    return log_ ? std::optional(log_->group()) : std::nullopt;
-  }
+  // Readable when there is something to show.
+  int log_fd() const { return log_->fd(); }
+  uint16_t log_group() const { return log_->group(); }
   // Returns whether a peer has probed a call.
   bool show(Engine& engine, Time now);
   void discard_log();
@@ -40,8 +36,8 @@ class DeviceCapture final : public DeviceOutput {
   void tick(Time now);
   // What the policy's links are now, if that has changed.
   std::optional<DeviceStates> take_link_states();
-  // Readable when it has; negative if it never will be.
-  int links_fd() const { return keeper_ ? keeper_->fd() : -1; }
+  // Readable when it has.
+  int links_fd() const { return keeper_->fd(); }
   // The host's devices may have changed.
   void repair();
   // Returns once the kernel takes no more packets.

@@ -206,6 +206,8 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
   batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, kFirst, tap_name}});
   kLease.add_renewal(batch, "heartbeat", kHeartbeatTerm);
   batch.add_rule("heartbeat", nft::Rule().drop());
+  // It is empty. A kernel that has no egress hook refuses it now, and not at the first call.
+  batch.add_chain("needs_egress_hook", {{NF_NETDEV_EGRESS, kLast, tap_name}});
 
   define_watched(layout, batch);
   for (const Shape* shape : {&kV4, &kV6}) {

@@ -50,7 +50,7 @@ void Hooks::make(const HookChanges& changes) {
   if (changes.exits) choose_devices(*changes.exits);
   if (stale_) return rebuild();
   try {
-    if (layout_.fixtures.tap != 0) hook_table_.commit(hook);
+    hook_table_.commit(hook);
     watch_table_.commit(watch);
   } catch (const UserError&) {
     rebuild();
@@ -58,7 +58,6 @@ void Hooks::make(const HookChanges& changes) {
 }
 
 void Hooks::choose_devices(const std::set<uint32_t>& exits) {
-  if (layout_.fixtures.tap == 0) return;
   const bool was_stale = std::exchange(stale_, true);
   Devices hooked;
   std::set<uint32_t> indexes;
@@ -93,7 +92,6 @@ void Hooks::rebuild() {
 
 void Hooks::write_tables() {
   watch_table_.replace([&](nft::Batch& batch) { define_watch_table(layout_, batch); });
-  if (layout_.fixtures.tap == 0) return;
   const std::string tap_name = find_link(netlink_, layout_.fixtures.tap).value_or(LinkInfo{}).name;
   hook_table_.replace([&](nft::Batch& batch) { define_hook_table(layout_, tap_name, batch); });
 }

@@ -1,4 +1,4 @@
-// What the two tables of `capture: device` are made from.
+// What the hook table and the watch table are made from.
 #pragma once
 
 #include <map>
@@ -16,7 +16,7 @@ using Devices = std::map<uint32_t, LinkInfo>;
 struct Fixtures {
   std::string name;  // the TUN's
   unsigned tun = 0;
-  unsigned tap = 0;  // 0 with `capture: routed`, where flows are only watched
+  unsigned tap = 0;
   uint16_t listen_port = 0;
   uint16_t log_group = 0;
   uint32_t responder_id = 0;

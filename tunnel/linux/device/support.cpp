@@ -3,11 +3,8 @@
 #include <fcntl.h>
 #include <fmt/core.h>
 #include <sched.h>
-#include <sys/utsname.h>
 #include <sys/wait.h>
 #include <unistd.h>
-
-#include <sstream>
 
 #include "tunnel/base/text.h"
 #include "tunnel/linux/device/hooks.h"
@@ -16,16 +13,6 @@
 
 namespace fectun {
 namespace {
-
-std::string judge_by_version() {
-  utsname system{};
-  uname(&system);
-  std::pair version{0, 0};
-  char dot = 0;
-  std::istringstream(system.release) >> version.first >> dot >> version.second;
-  if (version >= std::pair(5, 16)) return "";
-  return fmt::format("Linux {} has no egress hook, which came with 5.16", system.release);
-}
 
 // In a namespace of its own, where the loopback stands for every device.
 std::string try_everything() {
@@ -46,7 +33,6 @@ std::string try_everything() {
 }  // namespace
 
 std::string find_missing_support() {
-  if (std::string missing = judge_by_version(); !missing.empty()) return missing;
   std::array<int, 2> ends{};
   checked(pipe2(ends.data(), O_CLOEXEC), "make a pipe");
   const FileDescriptor from_child(ends[0]);

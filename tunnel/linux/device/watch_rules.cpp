@@ -18,7 +18,6 @@ void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
   const uint8_t transport = wire::type_bits(wire::MessageType::kTransport);
   const nft::Field type{nft::Field::kTransport, 8, 1};
   batch.add_chain("tunnel");
-  if (fixtures.tap == 0) return;
   // Anyone can make us answer a handshake, by whichever device.
   batch.add_rule(
       "tunnel",
@@ -119,7 +118,7 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
           .is(nft::kInputDevice, native(0))
           .go_to("tunnel"));
   for (const nft::Family& family : nft::kFamilies) {
-    if (layout.has_ipsec && fixtures.tap != 0)
+    if (layout.has_ipsec)
       add(nft::Rule().is(kHasIpsec, {1}).of(family).go_to(family.named("ipsec")));
   }
   for (const auto& [device, link] : layout.hooked) {

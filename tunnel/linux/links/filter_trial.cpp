@@ -62,9 +62,7 @@ Funnel FilterTrial::arrive(const FlowKey& key, uint32_t device) {
 }
 
 std::optional<bool> FilterTrial::may_leave(const FlowKey& key, uint32_t device) {
-  BypassSocket socket(0, device);
-  if (!socket.usable()) fail("open a raw socket", EPERM);
-  socket.send({key, 0, 64, payload_});
+  send_raw({key, 0, 64, payload_}, device);
   std::map<std::string, uint64_t> counts = new_counts();
   return counts["sent"] > 0 ? std::optional(counts["left"] > 0) : std::nullopt;
 }

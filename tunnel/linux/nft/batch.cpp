@@ -19,22 +19,20 @@ void append_byte_order(Value& notes, uint8_t subject, const Field& field) {
 
 }  // namespace
 
-void append_range(std::vector<Element>& elements, const Value& first, Value last,
-                  const std::string& chain) {
-  elements.push_back({first, chain});
+void append_range(std::vector<Element>& elements, const Value& first, Value last) {
+  elements.push_back({first});
   // The end is one past the last. A range that runs to the top has none.
   for (size_t at = last.size(); at-- > 0;) {
-    if (++last[at] != 0) return elements.push_back({last, "", true});
+    if (++last[at] != 0) return elements.push_back({last, true});
   }
 }
 
-void append_range(std::vector<Element>& elements, const Network& network,
-                  const std::string& chain) {
+void append_range(std::vector<Element>& elements, const Network& network) {
   const Value first = value_of(network.address.bytes());
   Value last = first;
   for (int bit = network.prefix; bit < network.address.bits(); ++bit)
     last[bit / 8] |= 0x80 >> bit % 8;
-  append_range(elements, first, last, chain);
+  append_range(elements, first, last);
 }
 
 void Batch::add_table() {
@@ -50,7 +48,7 @@ void Batch::add_chain(const std::string& chain, const std::optional<Hook>& hook)
   append(NFT_MSG_NEWCHAIN, NLM_F_CREATE, "the chain " + chain, [&](Attributes& out) {
     out.text(NFTA_CHAIN_NAME, chain);
     if (!hook) return;
-    out.text(NFTA_CHAIN_TYPE, hook->type);
+    out.text(NFTA_CHAIN_TYPE, "filter");
     out.nest(NFTA_CHAIN_HOOK, [&] {
       out.number(NFTA_HOOK_HOOKNUM, hook->number);
       out.number(NFTA_HOOK_PRIORITY, hook->priority);
@@ -84,10 +82,9 @@ void Batch::add_set(const std::string& set, const Key& key, const SetOptions& op
     out.number(NFTA_SET_KEY_TYPE, type);
     out.number(NFTA_SET_KEY_LEN, size);
     out.number(NFTA_SET_FLAGS, flag(options.ranges, NFT_SET_INTERVAL) |
-                                   flag(options.to_chains || options.value, NFT_SET_MAP) |
+                                   flag(options.value.has_value(), NFT_SET_MAP) |
                                    flag(options.size > 0, NFT_SET_EVAL) |
                                    flag(options.timeout > 0ms, NFT_SET_TIMEOUT));
-    if (options.to_chains) out.number(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT);
     if (options.value) {
       out.number(NFTA_SET_DATA_TYPE, options.value->type);
       out.number(NFTA_SET_DATA_LEN, options.value->size);
@@ -126,7 +123,6 @@ void Batch::change_elements(nf_tables_msg_types type, const std::string& set,
   const auto write_element = [&](Attributes& out, const Element& element) {
     out.value(NFTA_SET_ELEM_KEY, element.key);
     if (element.ends_range) out.number(NFTA_SET_ELEM_FLAGS, NFT_SET_ELEM_INTERVAL_END);
-    if (adds && !element.chain.empty()) out.verdict(NFTA_SET_ELEM_DATA, NFT_GOTO, element.chain);
   };
   while (!elements.empty()) {
     size_t count = std::min(elements.size(), kElementsPerMessage);

@@ -16,12 +16,10 @@ struct Hook {
   uint32_t number;
   int priority;
   std::string device{};  // in the family netdev
-  const char* type = "filter";
 };
 
 struct SetOptions {
   bool ranges = false;
-  bool to_chains = false;        // a map for Rule::go_by()
   std::optional<Field> value{};  // a map for Rule::assign()
   // With a size, rules fill the set. With a timeout too, it forgets.
   uint32_t size = 0;
@@ -30,14 +28,11 @@ struct SetOptions {
 
 struct Element {
   Value key;
-  std::string chain{};
   bool ends_range = false;
 };
 // The elements that stand for all values from `first` to `last`.
-void append_range(std::vector<Element>& elements, const Value& first, Value last,
-                  const std::string& chain = "");
-void append_range(std::vector<Element>& elements, const Network& network,
-                  const std::string& chain = "");
+void append_range(std::vector<Element>& elements, const Value& first, Value last);
+void append_range(std::vector<Element>& elements, const Network& network);
 
 class Batch {
  public:

@@ -73,13 +73,6 @@ Rule& Rule::assign(const Field& field, const Key& key, const std::string& map) {
   return look_up(key, map, 0, kRegister).store(field);
 }
 
-Rule& Rule::add_bits(const Field& field, const Value& bits) {
-  Value others = bits;
-  for (uint8_t& byte : others) byte = ~byte;
-  load(Key{field});
-  return mask(others, bits).store(field);
-}
-
 Rule& Rule::count() {
   return add("counter", [](Attributes&) {});
 }

@@ -35,7 +35,6 @@ class Rule {
 
   Rule& assign(const Field& field, const Value& value);
   Rule& assign(const Field& field, const Key& key, const std::string& map);
-  Rule& add_bits(const Field& field, const Value& bits);
   Rule& count();
   // Sends the packet's first bytes to a PacketLog.
   Rule& log(uint16_t group, const std::string& prefix);
@@ -46,9 +45,6 @@ class Rule {
   Rule& refuse();
   Rule& jump(const std::string& chain) { return verdict(NFT_JUMP, chain); }
   Rule& go_to(const std::string& chain) { return verdict(NFT_GOTO, chain); }
-  Rule& go_by(const Key& key, const std::string& map) {
-    return look_up(key, map, 0, NFT_REG_VERDICT);
-  }
   Rule& forward_to(unsigned device);
 
   void write(Attributes& out) const;

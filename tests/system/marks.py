@@ -1,4 +1,0 @@
-import pytest
-
-routed_only = pytest.mark.parametrize("capture", ["routed"])
-device_only = pytest.mark.parametrize("capture", ["device"])
