@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "sim/experiment.h"
+#include "tunnel/base/text.h"
 #include "tunnel/policy/policy.h"
 
 namespace fectun::cli {

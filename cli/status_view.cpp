@@ -170,7 +170,9 @@ std::string peer_lines(const Json& peer, bool colour) {
   };
   if (const double expected = number_of(counters, "packets_expected"); expected > 0) {
     const double arrived = number_of(counters, "packets_arrived");
-    const double delivered = number_of(counters, "packets_delivered");
+    // Those that wait for their time are not lost.
+    const double delivered =
+        number_of(counters, "packets_delivered") + number_of(peer, "packets_held");
     lines +=
         wrap(fmt::format("received: {} lost on the path, {} after repair; {} saved",
                          percent(expected - arrived, expected),

@@ -5,7 +5,7 @@
 #include <optional>
 #include <span>
 
-#include "estimator/link_health.h"
+#include "estimator/link_quality.h"
 
 namespace fectun::estimator {
 

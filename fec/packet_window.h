@@ -28,6 +28,9 @@ constexpr size_t symbol_size(size_t packet_size, int data_symbols) {
 // A ring of equal cells. It allocates only to hold more packets, or a larger one than before.
 class PacketWindow {
  public:
+  // The most that the engine lets one grow to.
+  static constexpr size_t kMaxCapacity = 1024;
+
   // The head of a cell; the coded form follows it in memory.
   struct Packet {
     Sequence sequence = -1;

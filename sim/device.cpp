@@ -29,6 +29,17 @@ bool Device::has_strayed(const FlowKey& before_nat, uint32_t device) const {
   return matches;
 }
 
+void Device::transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+  if (!fails_writes) on_transmit(packet, framing.device);
+  on_write(owner, !fails_writes);
+}
+
+void Device::deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+  last_delivered_at = framing.device;
+  if (!fails_writes) on_deliver(packet);
+  on_write(owner, !fails_writes);
+}
+
 void Device::set_taken(const FlowKey& flow, uint32_t device, bool taken) {
   set_presence(taken_, {flow, device}, taken);
 }

@@ -5,7 +5,7 @@
 #include <map>
 #include <set>
 
-#include "tunnel/engine/device_output.h"
+#include "tunnel/engine/host/device_output.h"
 #include "tunnel/policy/policy.h"
 
 namespace fectun::sim {
@@ -23,26 +23,26 @@ class Device : public DeviceOutput {
   // Whether the engine is shown this packet: never a flow's first, and later ones only so often.
   bool shows(const FlowKey& flow, const Policy& policy, Time now);
 
-  void transmit(const UdpPacket& packet, const Framing& framing) override {
-    on_transmit(packet, framing.device);
-  }
-  void deliver_at(const UdpPacket& packet, const Framing& framing) override {
-    last_delivered_at = framing.device;
-    on_deliver(packet);
-  }
+  void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
+  void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   void set_migration_rule(const MigrationRule& flow, bool tethered) override;
-  void set_anchored(const FlowKey& /*flow*/, uint32_t /*device*/, bool /*anchored*/) override {}
+  void set_next_hop_kept(const FlowKey& /*flow*/, uint32_t /*device*/, bool /*kept*/) override {}
   void set_held(const Address& address, bool held) override;
   bool is_capturing() override { return true; }
   std::optional<FlowKey> opposite(const FlowKey& key) override;
   std::optional<uint32_t> exit_towards(const Endpoint& /*remote*/) override { return tunnel_exit; }
   // As the death of its daemon does.
-  void clear() { taken_.clear(); }
+  void clear() {
+    taken_.clear();
+    migration_rules_.clear();
+  }
 
   std::function<void(const UdpPacket&, uint32_t device)> on_transmit = [](auto&&...) {};
   std::function<void(const UdpPacket&)> on_deliver = [](const UdpPacket&) {};
+  std::function<void(const WriteOwner&, bool succeeded)> on_write = [](auto&&...) {};
+  bool fails_writes = false;
   uint32_t last_delivered_at = 0;
   uint32_t tunnel_exit = kIndex;
   // The host's NAT: a connection's first headers, and those of its replies.

@@ -19,6 +19,9 @@ void Testbed::Host::start() {
   device.on_deliver = [this](const UdpPacket& packet) {
     if (on_receive) on_receive(packet, false);
   };
+  device.on_write = [this](const WriteOwner& owner, bool succeeded) {
+    engine_->handle_write(owner, succeeded);
+  };
   engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device,
                                      std::ref(testbed_->random_), policy, identity, clock());
   announce_links();

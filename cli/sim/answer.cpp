@@ -4,6 +4,8 @@
 
 #include <cmath>
 
+#include "tunnel/base/text.h"
+
 namespace fectun::cli {
 namespace {
 

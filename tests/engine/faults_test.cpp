@@ -227,7 +227,7 @@ TEST(PathMtu, IsNotShrunkByOutages) {
 }
 
 TEST(PathMtu, IsProbedInTheSamePollWhenAnAckDoesNotFitBesideThePackets) {
-  const FlowKey key = RoguePeer::open(0).key.reversed();
+  const FlowKey key = key_of(RoguePeer::open(0)).reversed();
   const std::vector<uint8_t> speech(700);
   for (size_t size = 400; size <= speech.size(); ++size) {
     RoguePeer rogue;

@@ -15,7 +15,7 @@ void delay_the_tunnel(Proving& bed, const std::function<Duration()>& extra) {
 }
 
 TEST(Harm, ASlowerTunnelIsLeftWithinASecondAndRegainedLater) {
-  for (const Duration extra : {45ms, 60ms, 150ms, 240ms, 600ms, 760ms, 800ms, 1500ms}) {
+  for (const Duration extra : {45ms, 60ms, 150ms, 240ms, 600ms, 740ms, 760ms, 800ms, 1500ms}) {
     for (int phase = 0; phase < 15; ++phase) {
       Proving bed;
       Call call(bed);

@@ -11,7 +11,7 @@ constexpr std::array<uint8_t, 10> kShortPayload{};
 
 void send_proven(RoguePeer& rogue, wire::ProofId proof) {
   wire::OpenFrame open = RoguePeer::open(proof);
-  open.proof = proof;
+  open.name = proof;
   rogue.send(open, wire::DataFrame{proof, 0, false, std::nullopt, 0, kShortPayload});
 }
 
@@ -22,7 +22,7 @@ void race(RoguePeer& rogue, wire::ProofId proof, const FlowKey& key, wire::Token
 
 TEST(RogueProofs, DeliverNothingWithoutBothAProbeAndItsTunnelProbe) {
   RoguePeer rogue;
-  const FlowKey key = RoguePeer::open(0).key;
+  const FlowKey key = key_of(RoguePeer::open(0));
   rogue.send(RoguePeer::open(0), wire::DataFrame{0, 0, false, std::nullopt, 0, kShortPayload});
   rogue.send(wire::TunnelProbeFrame{1, wire::digest_of(2), {0, 64}});
   rogue.probe(key, 4);
@@ -40,11 +40,11 @@ TEST(RogueProofs, AnOldProofOrAnotherPeersAddressDeliversNothing) {
     other.public_keys = {PublicKey{9}};
     other.networks = {Network::host(*Address::parse("203.0.113.9"))};
   });
-  race(rogue, 1, RoguePeer::open(0, "203.0.113.9").key, 2);
+  race(rogue, 1, key_of(RoguePeer::open(0, "203.0.113.9")), 2);
   send_proven(rogue, 1);
-  race(rogue, 2, RoguePeer::open(0, "192.0.2.1", 5060).key, 4);
+  race(rogue, 2, key_of(RoguePeer::open(0, "192.0.2.1", 5060)), 4);
   send_proven(rogue, 2);
-  race(rogue, 3, RoguePeer::open(0).key, 6);
+  race(rogue, 3, key_of(RoguePeer::open(0)), 6);
   for (int second = 0; second < 16; ++second) {
     rogue.wait(1s);
     rogue.send(wire::PingFrame{});
@@ -56,7 +56,7 @@ TEST(RogueProofs, AnOldProofOrAnotherPeersAddressDeliversNothing) {
 // It forges a probe from there, which makes our flow to there worth probing.
 TEST(RogueProofs, GetAFlowOnlyByReturningWhatItsProbeCarried) {
   RoguePeer rogue;
-  const FlowKey inbound = RoguePeer::open(0, "203.0.113.9").key;
+  const FlowKey inbound = key_of(RoguePeer::open(0, "203.0.113.9"));
   std::vector<wire::Token> tokens;
   rogue.device.on_transmit = [&](const UdpPacket& packet, uint32_t /*device*/) {
     tokens.push_back(wire::decode_probe(packet.payload).value().token);

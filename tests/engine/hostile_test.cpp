@@ -134,7 +134,8 @@ TEST(RoguePeers, CannotMakeUsHoldUnboundedMemory) {
   EXPECT_GT(status.counters.over_limit, 0U);
   const auto accepted =
       std::ranges::count(status.flows, wire::Verdict::kAccepted, &FlowStatus::verdict);
-  EXPECT_LE(static_cast<size_t>(accepted) * kMaxWindowPackets * 1400, kMaxBufferedBytes);
+  EXPECT_LE(static_cast<size_t>(accepted) * fec::PacketWindow::kMaxCapacity * 1400,
+            kMaxBufferedBytes);
   EXPECT_LE(rogue.log_lines.size(), 2U);
 }
 

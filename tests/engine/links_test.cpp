@@ -421,7 +421,7 @@ TEST(AddressCheck, AListenersAckPaysForTheChallengeSoANewMappingLosesNothing) {
 TEST(AddressCheck, APeerCannotVouchForAnAddressByAcksAlone) {
   RoguePeer rogue;
   const std::vector<uint8_t> speech(900);
-  const FlowKey key = RoguePeer::open(0).key.reversed();
+  const FlowKey key = key_of(RoguePeer::open(0)).reversed();
   rogue.accept(key);
   rogue.route.remote.port = 53;
   for (int round = 0; round < 200; ++round) {

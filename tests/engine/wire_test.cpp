@@ -104,8 +104,13 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(AckFrame{0x0102, 1ms, 7, 1, {2, 3, 200}}, "31 0102 04 0007 02 03 c801");
   const FlowKey key{{*Address::parse("192.0.2.1"), 5004}, {*Address::parse("198.51.100.7"), 10000}};
   const Terms terms{Scheme::kAuto, Delivery::kOrdered, 100ms};
-  expect_frame(OpenFrame{1, 2, 3, key, {0xb8, 64}, terms},
-               "01 18 01 02 0003 04 c0000201 138c c6336407 2710 b8 40 05 00 0186a0");
+  expect_frame(OpenFrame{1,
+                         2,
+                         3,
+                         ClaimedHeaders{key, {{*Address::parse("10.0.0.9"), 7}, key.destination}},
+                         {0xb8, 64},
+                         terms},
+               "01 1e 01 02 0003 04 c0000201 138c c6336407 2710 0a000009 0007 b8 40 05 00 0186a0");
   expect_frame(ReportFrame{1, 2, Verdict::kOverLimit, 9, terms, 5, 1},
                "02 0c 01 02 03 0009 05 00 0186a0 05 01");
   expect_frame(ReportFrame{1, 2, Verdict::kAccepted, 9, Terms::of({}), 5, 1, 45ms},
@@ -117,7 +122,7 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(GoodbyeFrame{}, "05 00");
   expect_frame(EcnTestFrame{}, "06 00");
   expect_frame(EcnEchoFrame{2}, "07 01 02");
-  expect_frame(OpenFrame{1, 2, 3, {}, {0xb8, 64}, terms, 9},
+  expect_frame(OpenFrame{1, 2, 3, ProofId{9}, {0xb8, 64}, terms},
                "08 0c 01 02 0003 09 b8 40 05 00 0186a0");
   expect_frame(TunnelProbeFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
                "09 0d 09 010203040506 b8 40 05dc 0007");

@@ -13,28 +13,28 @@ LinkView healthy(uint8_t id, Duration round_trip, bool metered = false) {
   return {id, id, 0, true, true, metered, false, round_trip, 0ms, round_trip};
 }
 
-TEST(LinkHealth, ASpikeOfSecondsHardlyMovesWhatIsUsualButANewRouteDoes) {
-  LinkHealth health;
+TEST(LinkQuality, ASpikeOfSecondsHardlyMovesWhatIsUsualButANewRouteDoes) {
+  LinkQuality quality;
   const auto feed = [&](Duration round_trip, Duration duration) {
-    for (Duration time{}; time < duration; time += 20ms) health.on_round_trip(round_trip, 20ms);
+    for (Duration time{}; time < duration; time += 20ms) quality.on_round_trip(round_trip, 20ms);
   };
   feed(40ms, 5s);
   feed(900ms, 5s);
-  EXPECT_TRUE(health.is_failing());
-  EXPECT_LT(health.round_trip(), 45ms);
+  EXPECT_TRUE(quality.is_failing());
+  EXPECT_LT(quality.round_trip(), 45ms);
   feed(90ms, 15s);
-  EXPECT_FALSE(health.is_failing());
-  EXPECT_EQ(health.round_trip(), 90ms);
+  EXPECT_FALSE(quality.is_failing());
+  EXPECT_EQ(quality.round_trip(), 90ms);
 }
 
-TEST(LinkHealth, AnOutageIsNotHeldAgainstALinkButScatteredLossIs) {
-  LinkHealth health;
-  for (int datagram = 0; datagram < 2000; ++datagram) health.on_datagram(datagram >= 1000);
-  EXPECT_LT(health.loss(), 0.01);
-  EXPECT_FALSE(health.is_failing());
-  for (int datagram = 0; datagram < 6000; ++datagram) health.on_datagram(datagram % 2 == 0);
-  EXPECT_GT(health.loss(), 0.4);
-  EXPECT_TRUE(health.is_failing());
+TEST(LinkQuality, AnOutageIsNotHeldAgainstALinkButScatteredLossIs) {
+  LinkQuality quality;
+  for (int datagram = 0; datagram < 2000; ++datagram) quality.on_datagram(datagram >= 1000);
+  EXPECT_LT(quality.loss(), 0.01);
+  EXPECT_FALSE(quality.is_failing());
+  for (int datagram = 0; datagram < 6000; ++datagram) quality.on_datagram(datagram % 2 == 0);
+  EXPECT_GT(quality.loss(), 0.4);
+  EXPECT_TRUE(quality.is_failing());
 }
 
 TEST(LinkChoice, ALinkThatKeepsRelapsingIsTrustedEverLater) {

@@ -12,13 +12,13 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   });
   const wire::OpenFrame open = test::RoguePeer::open(0);
   rogue.send(rogue.proven(open));
-  rogue.accept(open.key.reversed());
+  rogue.accept(test::key_of(open).reversed());
   const std::vector<uint8_t> payload(2600);
   for (int step = 0; step < 64 && !in.empty(); ++step) {
     const uint8_t action = in.u8();
     if (action >= 128)
       rogue.engine().handle_packet(
-          {open.key.reversed(), 0, 64, Bytes(payload).first(size_t{10} * in.u8())}, {},
+          {test::key_of(open).reversed(), 0, 64, Bytes(payload).first(size_t{10} * in.u8())}, {},
           rogue.now());
     rogue.wait(1ms * (action % 32) * (action % 32));
     rogue.send_frames(in.take(in.u8()));

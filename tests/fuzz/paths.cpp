@@ -10,8 +10,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     if (has_links) policy.links = {{"a", false}, {"b", true}};
   });
   const Endpoint first = rogue.route.remote;
+  const FlowKey key = test::key_of(test::RoguePeer::open(0));
   const wire::OpenFrame open = rogue.proven(test::RoguePeer::open(0));
-  rogue.accept(open.key.reversed());
+  rogue.accept(key.reversed());
   const std::vector<uint8_t> payload(2600);
   for (int step = 0; step < 64 && !in.empty(); ++step) {
     const uint8_t action = in.u8();
@@ -22,12 +23,12 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
       rogue.route.device = number / 64;
     } else if (action % 8 == 1) {
       const auto state = [&](uint32_t bits) {
-        return DeviceState{bits % 4, (bits & 4) != 0, {open.key.destination.address}};
+        return DeviceState{bits % 4, (bits & 4) != 0, {key.destination.address}};
       };
       rogue.engine().set_devices({{"a", state(number)}, {"b", state(number / 8)}}, rogue.now());
     } else if (action % 8 == 2) {
       rogue.engine().handle_packet(
-          {open.key.reversed(), 0, 64, Bytes(payload).first(size_t{10} * number)}, {}, rogue.now());
+          {key.reversed(), 0, 64, Bytes(payload).first(size_t{10} * number)}, {}, rogue.now());
     } else if (action % 8 == 3) {
       rogue.wait(1ms * number * (action / 8));
     } else if (action % 8 == 4) {

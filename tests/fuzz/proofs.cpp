@@ -6,7 +6,7 @@
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   using namespace fectun;
   test::RoguePeer rogue([](Policy& policy) { policy.max_flows = 2; });
-  const FlowKey first = test::RoguePeer::open(0).key;
+  const FlowKey first = test::key_of(test::RoguePeer::open(0));
   const std::array<uint8_t, 20> payload{};
   std::set<FlowKey> probed;
   Reader in({data, size});
@@ -16,7 +16,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     FlowKey key = first;
     key.source.port += action / 8 % 4;
     wire::OpenFrame open = test::RoguePeer::open(action / 8 % 4);
-    open.proof = number;
+    open.name = wire::ProofId{number};
     if (action % 8 == 0) {
       probed.insert(key);
       rogue.probe(key, number);

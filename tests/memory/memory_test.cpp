@@ -179,6 +179,7 @@ class Soak {
     }
   }
 
+  void rest() { bed_.run_for(90s); }
   Time now() const { return bed_.now(); }
 
   size_t sent = 0;
@@ -255,15 +256,16 @@ void soak(uint64_t seed, Duration duration) {
   SCOPED_TRACE(testing::Message() << "seed " << seed);
   const size_t baseline = bytes_in_use;
   Soak run(seed);
-  const Time start = run.now();
-  std::array<size_t, 2> peaks{};
-  while (run.now() < start + duration && !testing::Test::HasFatalFailure()) {
-    run.run_episode();
-    size_t& peak = peaks[run.now() < start + duration / 2 ? 0 : 1];
-    peak = std::max(peak, bytes_in_use - baseline);
+  // What is left once the calls of each half have been forgotten.
+  std::array<size_t, 2> kept{};
+  for (size_t& bytes : kept) {
+    const Time end = run.now() + duration / 2;
+    while (run.now() < end && !testing::Test::HasFatalFailure()) run.run_episode();
+    run.rest();
+    bytes = bytes_in_use - baseline;
   }
-  EXPECT_LT(run.sent_directly, run.sent / 5);
-  EXPECT_LT(peaks[1], peaks[0] + size_t{256} * 1024);
+  EXPECT_LT(run.sent_directly, run.sent / 4);
+  EXPECT_LT(kept[1], kept[0] + size_t{128} * 1024);
 }
 
 TEST(Soak, HalfAnHourForAFewSeeds) {

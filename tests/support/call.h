@@ -1,6 +1,8 @@
 // A call across a testbed that checks every packet it receives.
 #pragma once
 
+#include <fmt/format.h>
+
 #include "sim/testbed.h"
 
 namespace fectun::test {

@@ -64,9 +64,9 @@ void RoguePeer::probe(const FlowKey& key, wire::Token token) {
 }
 
 wire::OpenFrame RoguePeer::proven(wire::OpenFrame open) {
-  open.proof = ++proofs_;
-  const wire::Token token = wire::Token{proofs_} * 2;
-  probe(open.key, token);
+  const wire::Token token = wire::Token{++proofs_} * 2;
+  probe(key_of(open), token);
+  open.name = proofs_;
   send(wire::TunnelProbeFrame{proofs_, wire::digest_of(token), open.marks});
   return open;
 }
@@ -95,9 +95,8 @@ void RoguePeer::wait(Duration duration) {
 
 wire::OpenFrame RoguePeer::open(wire::FlowId flow, const char* source, uint16_t port,
                                 const char* destination) {
-  return {flow,    flow,
-          0,       {{*Address::parse(source), port}, {*Address::parse(destination), port}},
-          {0, 64}, wire::Terms::of({})};
+  const FlowKey key{{*Address::parse(source), port}, {*Address::parse(destination), port}};
+  return {flow, flow, 0, wire::ClaimedHeaders{key, key}, {0, 64}, wire::Terms::of({})};
 }
 
 void RoguePeer::send_datagram(const Route& to, uint8_t /*tos*/, Bytes datagram) {

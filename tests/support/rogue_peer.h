@@ -6,6 +6,10 @@
 
 namespace fectun::test {
 
+inline FlowKey key_of(const wire::OpenFrame& open) {
+  return std::get<wire::ClaimedHeaders>(open.name).key;
+}
+
 // The engine under test lists it as owning 192.0.2.0/24, and protects ports 10000 to 19999.
 class RoguePeer : private Output {
  public:

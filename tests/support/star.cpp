@@ -1,5 +1,7 @@
 #include "tests/support/star.h"
 
+#include <fmt/format.h>
+
 namespace fectun::test {
 
 Star::Node::Node(Star& star, const Policy& its_policy, const KeyPair& identity,

@@ -197,10 +197,11 @@ void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
 
 void DataPlane::on_tun_packet(Bytes packet) {
   ++batch_packets_;
-  if (discarding_) return;
+  const std::optional<UdpPacket> udp = parser_.parse(packet, now_);
+  if (!udp) return;
+  if (discarding_) return engine_.drop_packet(*udp, now_);
   gathering_.on_packet();
-  if (const std::optional<UdpPacket> udp = parser_.parse(packet, now_))
-    engine_.handle_packet(*udp, parser_.framing(), now_);
+  engine_.handle_packet(*udp, parser_.framing(), now_);
 }
 
 void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {

@@ -62,6 +62,9 @@ class DataPlane : private Output, private PacketIo::Handler {
 
   void on_tun_packet(Bytes packet) override;
   void on_datagram(Bytes datagram, const Route& route, uint8_t tos) override;
+  void on_write(const WriteOwner& owner, bool succeeded) override {
+    engine_.handle_write(owner, succeeded);
+  }
   bool before_output() override;
 
   Mailbox& loop_;

@@ -6,7 +6,7 @@
 #include <string>
 #include <thread>
 
-#include "tunnel/engine/output.h"
+#include "tunnel/engine/host/output.h"
 
 namespace fectun {
 

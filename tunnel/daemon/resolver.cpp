@@ -47,7 +47,7 @@ void Resolver::start_due(Time now) {
     loop_.call([&] {
       std::erase_if(names, [&](const Name& name) {
         const Peer* peer = engine_.find_peer(name.first, boot_clock());
-        return peer == nullptr || (peer->is_up() && (peer->knows(name.second) ||
+        return peer == nullptr || (peer->is_up() && (peer->session().knows(name.second) ||
                                                      now < lookups_[name].next + kRetryWhileUp));
       });
     });

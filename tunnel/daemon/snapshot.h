@@ -3,7 +3,7 @@
 
 #include <map>
 
-#include "tunnel/engine/status.h"
+#include "tunnel/engine/status/status.h"
 #include "tunnel/linux/device/layout.h"
 
 namespace fectun {

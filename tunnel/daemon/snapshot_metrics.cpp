@@ -20,12 +20,15 @@ constexpr auto kPeerCounters = std::to_array<CounterInfo>({
     {"parity_sent_bytes", &Counters::parity_bytes_sent, "Parity bytes sent"},
     {"resent_bytes", &Counters::resent_bytes, "Application bytes sent again"},
     {"packets_bypassed", &Counters::packets_bypassed, "Captured packets sent on the direct path"},
-    {"packets_dropped", &Counters::packets_dropped, "Packets dropped under when_down: drop"},
+    {"packets_dropped", &Counters::packets_dropped,
+     "Captured packets that could take neither the tunnel nor the direct path"},
     {"packets_expected", &Counters::packets_expected,
      "Packets that the peer is known to have sent"},
     {"packets_arrived", &Counters::packets_arrived, "Packets that arrived at the first attempt"},
     {"packets_delivered", &Counters::packets_delivered,
      "Packets delivered, repaired ones included"},
+    {"packets_discarded", &Counters::packets_discarded,
+     "Packets that arrived or were repaired, but were too old or could not be written"},
     {"repaired_by_parity", &Counters::repaired_by_parity, "Packets rebuilt from parity"},
     {"repaired_by_resending", &Counters::repaired_by_resending, "Packets saved by a copy"},
     {"flows_refused", &Counters::flows_refused, "Refusals of flows from the peer"},
@@ -114,6 +117,8 @@ std::string to_prometheus(const Snapshot& snapshot) {
              snapshot.send_errors);
   for_daemon("malformed_packets_total", "Captured packets with a bad length or checksum",
              snapshot.malformed_packets);
+  for_daemon("orphaned_packets_total", "Captured packets dropped after their flow or peer had gone",
+             snapshot.engine.orphaned_packets);
   for_daemon("fragment_evictions_total", "Incomplete captured packets dropped at the limit",
              snapshot.fragment_evictions);
   for_daemon("routing_repairs_total", "Times that fectun's device was put right",

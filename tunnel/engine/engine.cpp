@@ -4,16 +4,20 @@ namespace fectun {
 
 Engine::Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
                const KeyPair& identity, Time now)
-    : context_{output, devices, std::move(random), {}}, mac_(identity.public_key) {
-  adopt(std::make_shared<Roster>(policy, identity), now);
+    : random_(std::move(random)),
+      roster_(std::make_shared<Roster>(policy, identity)),
+      capture_(devices, random_number(random_),
+               [this](WriteOwner owner) { handle_write(owner, false); }),
+      handshakes_{output, random_, roster_, static_cast<uint32_t>(random_number(random_) >> 40)} {
+  adopt(roster_, now);
   peers_.finish_adopting(now);
 }
 
 void Engine::adopt(std::shared_ptr<const Roster> roster, Time now) {
   peers_.finish_adopting(now);
-  context_.roster = std::move(roster);
-  context_.links.update(policy().links, devices_);
-  mac_ = wire::HandshakeMac(context_.identity().public_key);
+  roster_ = std::move(roster);
+  capture_.links.update(policy().links, device_states_);
+  gate_.on_new_roster();
   peers_.on_new_roster(now);
 }
 
@@ -24,74 +28,90 @@ void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
 }
 
 void Engine::set_devices(DeviceStates devices, Time now) {
-  devices_ = std::move(devices);
-  context_.links.update(policy().links, devices_);
-  context_.migrations.on_links_change(now);
+  device_states_ = std::move(devices);
+  capture_.links.update(policy().links, device_states_);
+  capture_.migrator.on_links_change(now);
   peers_.on_links_change(now);
 }
 
-void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
-  if (!context_.migrations.empty() && send_tethered(packet, framing, now)) return;
-  context_.watchlist.forget_released(now);
-  Watchlist::Holding* holding = context_.watchlist.find(packet.key);
-  if (holding != nullptr) {
-    context_.outbound_prefetch.note(*holding);
-    holding->follow(framing);
-    if (holding->released == kNever)
-      return peers_.touch(holding->peer, now).prover().send(packet, framing, now);
-  }
-  context_.bypass(packet);
+// The one lookup, unless the headers are new and may be those of a flow that has changed its link.
+OutboundFlow* Engine::find_flow(const Migration::Place& seen) {
+  OutboundFlow* flow = capture_.flows.find(seen.key);
+  if ((flow != nullptr && flow->taken) || capture_.migrator.is_idle()) return flow;
+  OutboundFlow* moved = capture_.migrator.identify(seen);
+  return moved != nullptr ? moved : flow;
 }
 
-bool Engine::send_tethered(const UdpPacket& packet, const Framing& framing, Time now) {
-  const FlowKey* proven = context_.migrations.trace({packet.key}, now);
-  if (proven == nullptr) return false;
-  UdpPacket original = packet;
-  original.key = *proven;
-  // Its probes must keep the link header of the link that proved it.
-  Watchlist::Holding& holding = *context_.watchlist.find(original.key);
+void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
+  OutboundFlow* flow = find_flow({packet.key});
+  if (flow == nullptr) {
+    ++orphaned_packets_;
+    return;
+  }
+  if (flow->peer == OutboundFlow::kNoPeer) {
+    flow->note_packet(packet, framing, now);
+    return capture_.devices.transmit(packet, flow->framing,
+                                     {WriteOwner::Kind::kBypass, 1, flow->peer});
+  }
+  OutboundFlows& outbound = peers_.touch(flow->peer, now).outbound();
+  if (!flow->migration && packet.key == flow->key)
+    return outbound.send(*flow, packet, framing, now);
+
+  if (flow->migration) capture_.migrator.note(*flow, {packet.key}, now);
+  // On another link it is still sent, and probed, as it was on its own.
   Framing at_home = framing;
-  if (original.key != packet.key || !holding.framing.has_sender_of(framing))
-    at_home.hardware = holding.framing.hardware;
-  holding.follow(at_home);
-  peers_.touch(holding.peer, now).prover().send(original, at_home, now);
-  return true;
+  if (packet.key != flow->key || !flow->framing.has_sender_of(framing))
+    at_home.hardware = flow->framing.hardware;
+  outbound.send(*flow, {flow->key, packet.tos, packet.ttl, packet.payload}, at_home, now);
+}
+
+void Engine::drop_packet(const UdpPacket& packet, Time now) {
+  OutboundFlow* flow = capture_.flows.find(packet.key);
+  if (flow == nullptr || flow->peer == OutboundFlow::kNoPeer) {
+    ++orphaned_packets_;
+  } else {
+    peers_.touch(flow->peer, now).outbound().drop(*flow);
+  }
 }
 
 void Engine::handle_sighting(const Sighting& sighting, Time now) {
   const FlowKey& key = sighting.packet.key;
+  const Migration::Place seen{key, sighting.framing.device};
   if (wire::decode_probe(sighting.packet.payload)) return;
-  if (context_.links.with_device(sighting.framing.device) != wire::kUnlisted) {
+  if (capture_.links.with_device(seen.device) != wire::kUnlisted) {
     // A link that has just appeared is about to be hooked.
     if (sighting.place == Sighting::Place::kElsewhere) return;
-    const FlowKey* proven = sighting.place == Sighting::Place::kIpsec
-                                ? nullptr
-                                : context_.migrations.trace({key, sighting.framing.device}, now);
-    if (proven != nullptr) {
-      const FlowKey flow = *proven;  // news may end the tether that holds it
-      return peers_.touch(context_.watchlist.find(flow)->peer, now)
-          .prover()
-          .on_moved(flow, sighting.framing, now);
+    OutboundFlow* flow = sighting.place == Sighting::Place::kIpsec ? nullptr : find_flow(seen);
+    // Bringing its peer up to date may release it.
+    if (flow != nullptr && flow->migration) peers_.touch(flow->peer, now);
+    if (flow != nullptr && flow->migration) {
+      capture_.migrator.note(*flow, seen, now);
+      return capture_.migrator.adopt_device(*flow, sighting.framing);
     }
   }
   if (sighting.place == Sighting::Place::kMoved) return;
-  const Watchlist::Holding* holding = context_.watchlist.find(key);
-  const std::optional<uint32_t> id = holding != nullptr && holding->released == kNever
-                                         ? holding->peer
-                                         : context_.roster->owner_of(key.destination.address);
-  for (const uint32_t each : id ? std::vector{*id} : context_.watchlist.likely_peers(key))
-    peers_.touch(each, now).prover().on_sighting(sighting, now);
+  const OutboundFlow* flow = capture_.flows.find(key);
+  const std::optional<uint32_t> id =
+      flow != nullptr && flow->taken ? flow->peer : roster_->owner_of(key.destination.address);
+  for (const uint32_t each : id ? std::vector{*id} : capture_.watchlist.likely_peers(key))
+    peers_.touch(each, now).outbound().on_sighting(sighting, now);
+}
+
+void Engine::handle_write(const WriteOwner& owner, bool succeeded) {
+  if (owner.kind == WriteOwner::Kind::kNobody) return;
+  if (Peer* peer = peers_.find(owner.peer)) return peer->on_write(owner, succeeded);
+  if (!succeeded) orphaned_packets_ += owner.packets;
 }
 
 void Engine::handle_probe(const UdpPacket& packet, const Framing& framing, Time now) {
   const std::optional<wire::Probe> probe = wire::decode_probe(packet.payload);
-  if (!probe || probe->responder.daemon != context_.responder_id) return;
+  if (!probe || probe->responder.daemon != responder_id()) return;
   if (const std::optional<uint32_t> sender = peers_.with_index(probe->responder.peer))
     peers_.touch(*sender, now).on_probe(probe->token, packet, framing, now);
 }
 
 void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now) {
-  if (context_.links.with_device(route.device) == wire::kUnlisted) route.device = 0;
+  if (capture_.links.with_device(route.device) == wire::kUnlisted) route.device = 0;
   Reader in(datagram);
   const wire::Preamble preamble = wire::read_preamble(in);
   const auto [type, index, path] = preamble;
@@ -99,9 +119,9 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
   bool accepted = false;
   if (in.ok() && datagram.size() <= wire::kMaxDatagramSize) {
     if (type == wire::MessageType::kInitiation) {
-      accepted = index == 0 && handle_initiation(datagram, route, now);
+      accepted = index == 0 && gate_.on_initiation(datagram, route, now);
     } else if (type == wire::MessageType::kResponse) {
-      accepted = handle_response(index, datagram, route, now);
+      accepted = gate_.on_response(index, datagram, route, now);
     } else if (receiver && type == wire::MessageType::kTransport) {
       accepted = peers_.touch(*receiver, now).on_transport(preamble, datagram, route, tos, now);
     }
@@ -114,28 +134,28 @@ void Engine::handle_refusal(const Endpoint& remote, Bytes datagram, Time now) {
   const wire::Preamble preamble = wire::read_preamble(in);
   const uint32_t number = in.u32();
   if (!in.ok()) return;
-  for (const uint32_t id : context_.watchlist.peers_at(remote.address)) {
-    if (peers_.find(id)->has_remote(remote))
+  for (const uint32_t id : capture_.watchlist.peers_at(remote.address)) {
+    if (peers_.find(id)->paths().has_remote(remote))
       peers_.touch(id, now).on_refusal(remote, preamble, number, now);
   }
 }
 
 void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
-  const Watchlist::Holding* holding = context_.watchlist.find(flow.reversed());
-  if (holding != nullptr && holding->released == kNever)
-    peers_.touch(holding->peer, now).on_direct_packet(now);
+  const OutboundFlow* reverse = capture_.flows.find(flow.reversed());
+  if (reverse != nullptr && reverse->taken) peers_.touch(reverse->peer, now).on_direct_packet(now);
 }
 
 Time Engine::poll(Time now) {
-  if (!admitted_.empty()) compute_next(now);
+  capture_.flows.erase_retired(now);
+  if (gate_.has_work() && !gate_.compute_next(now)) ++datagrams_rejected_;
   const Time next = peers_.poll(now);
-  return admitted_.empty() ? next : now;
+  return gate_.has_work() ? now : next;
 }
 
 Duration Engine::say_goodbye(Time now) {
   Duration longest{};
   peers_.touch_all(now, [&](Peer& peer) {
-    if (peer.is_up()) longest = std::max(longest, peer.round_trip() + 20ms);
+    if (peer.is_up()) longest = std::max(longest, peer.paths().active().round_trip() + 20ms);
     peer.say_goodbye(now);
   });
   return longest;
@@ -147,10 +167,11 @@ void Engine::end_flows(Time now) {
 
 EngineStatus Engine::status(Time now) const {
   return {now,
-          context_.identity().public_key,
+          roster_->identity().public_key,
           datagrams_rejected_,
-          handshakes_throttled_,
-          key_mismatch_,
+          gate_.throttled(),
+          orphaned_packets_,
+          gate_.key_mismatch(),
           {}};
 }
 

@@ -1,7 +1,7 @@
 // The whole protocol, with no I/O and no clock: packets and the time go in, and Output is called.
 #pragma once
 
-#include "tunnel/engine/peer_table.h"
+#include "tunnel/engine/handshake_gate.h"
 
 namespace fectun {
 
@@ -27,6 +27,8 @@ class Engine {
 
   // A captured packet. Its framing does not name the device.
   void handle_packet(const UdpPacket& packet, const Framing& framing, Time now);
+  // The same, but it has waited too long to be sent.
+  void drop_packet(const UdpPacket& packet, Time now);
   void handle_sighting(const Sighting& sighting, Time now);
   // A packet that has arrived at a device, and starts as the probes for responder_id() do.
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
@@ -35,6 +37,8 @@ class Engine {
   void handle_refusal(const Endpoint& remote, Bytes datagram, Time now);
   // Some of the packets that arrive outside the tunnel, and whose reverse has been taken.
   void handle_direct_packet(const FlowKey& flow, Time now);
+  // The outcome of each of DeviceOutput's writes. It only counts, so it may come at any time.
+  void handle_write(const WriteOwner& owner, bool succeeded);
 
   // Call after each batch of input, which may share datagrams, and again at the time returned.
   // Its work is bounded: with more left to do, it returns `now`.
@@ -46,44 +50,28 @@ class Engine {
 
   // Without the peers.
   EngineStatus status(Time now) const;
-  const std::shared_ptr<const Roster>& roster() const { return context_.roster; }
-  const Policy& policy() const { return context_.policy(); }
-  const LocalLinks& links() const { return context_.links; }
-  uint32_t responder_id() const { return context_.responder_id; }
-  size_t peers_up() const { return context_.peers_up; }
+  const CurrentRoster& roster() const { return roster_; }
+  const Policy& policy() const { return roster_->policy(); }
+  const LocalLinks& links() const { return capture_.links; }
+  uint32_t responder_id() const { return handshakes_.responder_id; }
+  size_t peers_up() const { return handshakes_.peers_up; }
   // Null if there is no such peer.
   const Peer* find_peer(std::string_view name, Time now);
 
  private:
-  // A handshake message that is worth its arithmetic.
-  struct Admitted {
-    std::vector<uint8_t> message;
-    size_t size;     // of its datagram
-    uint32_t index;  // 0 for an initiation
-    Route route;
-  };
+  OutboundFlow* find_flow(const Migration::Place& seen);
 
-  bool send_tethered(const UdpPacket& packet, const Framing& framing, Time now);
-  bool handle_initiation(Bytes datagram, const Route& route, Time now);
-  bool repeat_response(Bytes message, size_t size, const Route& route, Time now);
-  bool handle_response(uint32_t index, Bytes datagram, const Route& route, Time now);
-  Peer* awaiting_response(uint32_t index, Time now);
-  void compute_next(Time now);
-  bool answer_initiation(const Admitted& admitted, Time now);
-  bool may_compute(bool from_known_address, Time now);
-  void note_key_mismatch(const Route& route, const std::optional<PublicKey>& key, Time now);
-
-  Context context_;
-  DeviceStates devices_;
-  wire::HandshakeMac mac_;
-  Gatekeeper gatekeeper_;
-  std::deque<Admitted> admitted_;  // one is computed in each poll
-  PeerTable peers_{context_};
-
+  RandomSource random_;
+  CurrentRoster roster_;
+  DeviceStates device_states_;
+  Capture capture_;
+  HandshakeContext handshakes_;
+  PrefetchList inbound_prefetch_;
+  fec::StreamEncoder::Scratch scratch_{};
+  PeerTable peers_{{handshakes_, capture_, inbound_prefetch_, scratch_}};
+  HandshakeGate gate_{handshakes_, capture_.watchlist, peers_};
   uint64_t datagrams_rejected_ = 0;
-  uint64_t handshakes_throttled_ = 0;
-  std::optional<KeyMismatch> key_mismatch_;
-  Throttle stranger_warnings_{60s};
+  uint64_t orphaned_packets_ = 0;
 };
 
 }  // namespace fectun

@@ -1,9 +1,15 @@
 #include "tunnel/engine/peer.h"
 
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "tunnel/engine/path/link_status.h"
+
 namespace fectun {
 namespace {
 
-constexpr int kGoodbyes = 3;
+constexpr wire::FlowId kFlowsListedAtOnce = 128;
 
 template <typename... Handlers>
 struct Overloaded : Handlers... {
@@ -14,72 +20,70 @@ Overloaded(Handlers...) -> Overloaded<Handlers...>;
 
 }  // namespace
 
-Peer::Peer(Context& context, PeerPolicy policy, uint32_t id, uint32_t index, uint32_t first_number)
-    : policy_(std::move(policy)),
+Peer::Peer(const PeerServices& services, PeerPolicy policy, uint32_t id, uint32_t index,
+           uint32_t first_number)
+    : capture_(services.capture),
+      policy_(std::move(policy)),
+      log_(services.handshakes.output, policy_.name, counters_),
+      rules_(services.handshakes.roster, id, policy_),
       keyring_(index),
-      paths_(context, policy_, keyring_, counters_, first_number),
-      context_{context, id, policy_, paths_, counters_},
-      handshaker_(context, policy_, keyring_, paths_),
-      sender_(context_),
-      prover_(context_, sender_, judge_),
-      responder_(context_, judge_, prover_),
-      receiver_(context_, responder_) {}
-
-void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
-  if (!leaving_) responder_.on_probe(token, packet, framing, now);
-}
+      paths_({services.handshakes.output, services.handshakes.random, keyring_, counters_}, policy_,
+             capture_.links, capture_.holds, first_number),
+      exits_(paths_, capture_.links, capture_.devices),
+      session_(services.handshakes, policy_, capture_.links, keyring_, paths_, log_),
+      prober_(id, capture_, paths_, judge_, counters_, services.handshakes.random),
+      admitter_(rules_, capture_, paths_, exits_, judge_, prober_, counters_, log_),
+      outbound_(rules_, capture_, paths_, admitter_, prober_, counters_, log_, services.scratch),
+      responder_(rules_, capture_, paths_, exits_, judge_, outbound_, counters_, log_),
+      receiver_(id, paths_, counters_, log_, services.inbound_prefetch, *this) {}
 
 bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
                         Time now) {
-  const SessionKeys* session = keyring_.find(preamble.receiver);
+  const SessionKeys* keys = keyring_.find(preamble.receiver);
   Reader header(datagram.subspan(wire::kPreambleSize));
   const uint32_t wire_number = header.u32();
-  if (session == nullptr || !header.ok()) return false;
-  const bool restarted = !remote_ || session->remote.instance != remote_->instance;
+  if (keys == nullptr || !header.ok()) return false;
+  const bool restarted = session_.is_newcomer(*keys);
   const PathId id = Paths::id_of(preamble.path);
   if (preamble.path == kOpenedByPeer || (!restarted && paths_.is_replay(id, wire_number)))
     return false;
+
   std::array<uint8_t, wire::kMaxDatagramSize> buffer;
   const std::optional<Bytes> plaintext =
-      noise::open(session->keys.receive, wire::nonce_of(preamble.path, wire_number),
+      noise::open(keys->keys.receive, wire::nonce_of(preamble.path, wire_number),
                   datagram.first(wire::kTransportHeaderSize), header.rest(), buffer);
   if (!plaintext || plaintext->size() < wire::kStampSize) return false;
 
-  if (restarted && !yields_to_newcomer(route.remote, now)) return true;
-  if (restarted) on_restart(session->remote, now);
+  if (restarted) {
+    if (!session_.accepts_newcomer(route.remote, admitter_.calls_miss_peer(now), now)) return true;
+    on_restart(keys->remote, now);
+  }
   Path* path = paths_.admit(id, wire_number, now);
   if (path == nullptr) return true;
   const std::optional<int64_t> number = path->acks().check(wire_number);
   if (!number) return false;
 
-  const bool we_dialled = session == keyring_.answered();
-  // Only one who receives there can confirm the handshake that we answered.
-  const Response* response = keyring_.response_with(*session);
+  const bool we_dialled = keys == keyring_.answered();
+  // Only someone who receives at that address can confirm a handshake that we answered there.
+  const Response* response = keyring_.response_with(*keys);
   const bool shook_hands = response != nullptr && response->to == route.remote;
-  const bool confirmed = keyring_.on_authentic(*session, follows(), now);
+  const bool confirmed = keyring_.on_authentic(*keys, now);
   if (*number > path->acks().newest()) {
     Paths::Trust trust = confirmed && we_dialled ? Paths::Trust::kWeDialled : Paths::Trust::kNone;
     if (shook_hands) trust = Paths::Trust::kShookHands;
-    follow(*path, route, trust, now);
+    if (session_.follow(*path, route, trust, now)) watch_addresses();
   }
+
   Reader frames(*plaintext);
   const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now, *path};
   path->on_arrival(route, datagram.size(), arrival.stamp, now);
-  if (state_ == PeerState::kDown) {
-    down_since_ = now;  // it is worth calling again
-    backoff_.start_over();
-  }
+  session_.on_heard(now);
   if (confirmed) {
     ++counters_.handshakes;
-    wants_new_keys_ = false;
-    if (we_dialled) redial_.on_handshake();
-    handshaker_.cancel();
-    remote_ = keyring_.current()->remote;
+    session_.on_confirmed(we_dialled);
     path->go_up(now);
     go_up(now);
-    if (is_up()) prover_.set_responder(remote_->responder, now);
   }
-
   const Urgency urgency = handle_frames(frames, *number, arrival);
   const bool shows_hole = *number > path->acks().newest() + 1;
   path->on_received(*number, urgency, tos, now);
@@ -89,33 +93,20 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   return true;
 }
 
-void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now) {
-  const SessionKeys* session = keyring_.current();
-  if (session != nullptr && session->remote.index == preamble.receiver)
-    paths_.on_refusal(remote, preamble.path, number, now);
-}
-
-void Peer::follow(Path& path, const Route& route, Paths::Trust trust, Time now) {
-  if (path.is_up() && route.remote != path.route().remote && move_notices_.allow(now))
-    context_.log(Severity::kInfo, fmt::format("moved to {}", route.remote.text()));
-  const bool was_at_endpoint = route.remote != path.route().remote && is_at_endpoint();
-  if (!paths_.follow(path, route, trust, now)) return;
-  if (was_at_endpoint && !is_at_endpoint()) redial_.on_leaving(now);
-  update_leads();
-}
-
 Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arrival) {
   const Time now = arrival.now;
   Path& path = arrival.path;
-  Urgency urgency = Urgency::kNone;
+  Sender& sender = outbound_.sender();
+  // Only the first of each of these in a datagram counts.
   bool acked = false;
   bool side_acked = false;
   bool challenged = false;
   bool echoed = false;
+  Urgency urgency = Urgency::kNone;
   const auto wants = [&](Urgency wanted) { urgency = std::max(urgency, wanted); };
   const Overloaded handle{
       [&](const wire::DataFrame& frame) {
-        // Nothing more is done for a packet that has been copied to a backup.
+        // A copy on the backup link is the sender's last attempt, so its ack can wait.
         const bool prompt = frame.resendable && (!frame.copy || receiver_.is_usual(path));
         wants(prompt ? Urgency::kPrompt : Urgency::kLazy);
         receiver_.on_data(frame, arrival);
@@ -130,12 +121,12 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       },
       [&](const wire::AckFrame& frame) {
         if (std::exchange(acked, true)) return;
-        sender_.on_acks();
+        sender.on_acks();
         if (path.on_ack(frame, number, now)) go_up(now);
       },
       [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
-      [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
-      [&](const wire::UnknownFlowFrame& frame) { sender_.on_unknown_flow(frame.flow); },
+      [&](const wire::ReportFrame& frame) { sender.on_report(frame, now); },
+      [&](const wire::UnknownFlowFrame& frame) { sender.on_unknown_flow(frame.flow); },
       [&](wire::PingFrame) { wants(Urgency::kAtOnce); },
       [&](wire::GoodbyeFrame) {
         go_down("it said goodbye", now);
@@ -146,7 +137,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       },
       [&](wire::EcnEchoFrame frame) { path.ecn().on_test_arrived(frame.bits, now); },
       [&](const wire::TunnelProbeFrame& frame) { responder_.on_tunnel_probe(frame, now); },
-      [&](const wire::AnswerFrame& frame) { prover_.on_answer(frame, now); },
+      [&](const wire::AnswerFrame& frame) { outbound_.on_answer(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
       [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame); },
       [&](wire::ChallengeFrame frame) {
@@ -158,7 +149,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       },
       [&](const wire::SideAckFrame& frame) {
         if (std::exchange(side_acked, true)) return;
-        sender_.on_acks();
+        sender.on_acks();
         paths_.on_side_ack(frame, now);
       },
       [](wire::SkippedFrame) {},
@@ -171,152 +162,176 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
   return urgency;
 }
 
+std::shared_ptr<Recipient> Peer::find(const wire::FlowName& name) {
+  const wire::ProofId* proof = std::get_if<wire::ProofId>(&name);
+  return proof != nullptr ? responder_.recipient(*proof) : nullptr;
+}
+
 void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   const bool held = judge_.holds_direct(now);
   judge_.on_tally(tally, now);
   for (Path* path : paths_.open()) path->guard().set_ceiling(judge_.ceiling(now));
   if (!held && judge_.holds_direct(now)) {
-    context_.log(
-        Severity::kWarning,
-        "the tunnel loses more than the direct path, so its calls go directly for a while");
+    log_.write(Severity::kWarning,
+               "the tunnel loses more than the direct path, so its calls go directly for a while");
   }
 }
 
-void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
-  dialer_.set_addresses(endpoint, std::move(addresses));
-  list_addresses();
+void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
+  if (!session_.is_leaving()) responder_.on_probe(token, packet, framing, now);
 }
 
-void Peer::list_addresses() {
-  const std::vector<Endpoint> before = addresses();
-  paths_.set_destinations(dialer_.list(policy_.endpoints));
-  if (addresses() != before) backoff_.start_over();
-  update_leads();
+void Peer::on_write(const WriteOwner& owner, bool succeeded) {
+  if (owner.kind == WriteOwner::Kind::kBypass) {
+    (succeeded ? counters_.packets_bypassed : counters_.packets_dropped) += owner.packets;
+    return;
+  }
+  (succeeded ? counters_.packets_delivered : counters_.packets_discarded) += owner.packets;
+  if (!succeeded) receiver_.note_undelivered(owner.flow, owner.packets);
 }
 
-void Peer::update_leads() {
-  std::vector<Watchlist::Lead> leads;
-  const auto add = [&](const Endpoint& endpoint) {
-    if (endpoint.address.is_remote_unicast())
-      leads.push_back(context_.engine.watchlist.add_lead(endpoint.address, id()));
-  };
-  for (const Path* path : paths_.open()) add(path->route().remote);
-  std::ranges::for_each(addresses(), add);
-  leads_ = std::move(leads);
+void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now) {
+  const SessionKeys* keys = keyring_.current();
+  if (keys != nullptr && keys->remote.index == preamble.receiver)
+    paths_.on_refusal(remote, preamble.path, number, now);
 }
 
 void Peer::on_restart(const wire::Greeting& greeting, Time now) {
-  remote_ = greeting;
-  prover_.on_restart(now);
+  session_.on_restart(greeting);
+  outbound_.on_restart(now);
   responder_.clear();
   judge_ = {};
   for (Path* path : paths_.open()) path->guard().set_ceiling(kUnlimited);
   paths_.on_restart(greeting, now);
   receiver_.end_flows(now);
-  sender_.stop_resending();
-  sender_.reopen_flows();
 }
 
 void Peer::go_up(Time now) {
-  if (is_up() || leaving_ || keyring_.current() == nullptr || !paths_.any_up()) return;
-  state_ = PeerState::kUp;
-  ++context_.engine.peers_up;
-  handshaker_.cancel();
-  handshaker_.forget_other_version();
-  dialer_.on_answered();
-  backoff_.start_over();
-  paths_.review(now);
-  sender_.reopen_flows();
-  context_.log(Severity::kNotice, fmt::format("up, at {}", route().remote.text()));
-  prover_.set_responder(remote_->responder, now);
+  session_.go_up(now);
+  if (is_up()) outbound_.set_responder(session_.greeting().responder, now);
 }
 
 void Peer::go_down(std::string_view reason, Time now) {
-  if (!is_up()) return;
-  state_ = PeerState::kDown;
-  --context_.engine.peers_up;
-  paths_.go_down(now);
-  down_since_ = now;
-  sender_.stop_resending();
-  const bool drops = policy_.when_down == WhenDown::kDrop;
-  context_.log(leaving_ ? Severity::kNotice : Severity::kWarning,
-               fmt::format("down ({}); its traffic {}", reason,
-                           drops ? "is dropped" : "takes the direct path"));
-  prover_.set_responder(std::nullopt, now);
+  if (session_.go_down(reason, now)) outbound_.set_responder(std::nullopt, now);
 }
 
 Time Peer::poll(Time now) {
-  keyring_.expire(paths_.sealed(), now);
+  session_.expire(now);
   if (keyring_.current() == nullptr) go_down("no valid keys", now);
   paths_.review(now);
   if (!paths_.any_up())
     go_down(paths_.active().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
-  if (seeks_newcomer_ && now < paths_.suspects_newcomer_at()) {
-    seeks_newcomer_ = false;
-    handshaker_.cancel();
-  }
-  sender_.run_timers(now);
+  outbound_.run_timers(now);
   receiver_.run_timers(now);
-  prover_.run_timers(now);
   responder_.run_timers(now);
-  const Time paths_due = paths_.flush(!leaving_ && keyring_.current() != nullptr, now);
-  if (now >= next_handshake(now)) shake_hands(now);
-  return std::min({paths_due, sender_.next_deadline(), receiver_.next_deadline(),
-                   prover_.next_deadline(), responder_.next_deadline(), next_handshake(now)});
+
+  const Time paths_due = paths_.flush(!session_.is_leaving() && keyring_.current() != nullptr, now);
+  const Time session_due = session_.run_timers(admitter_.calls_miss_peer(now), now);
+  return std::min({paths_due, session_due, outbound_.next_deadline(), receiver_.next_deadline(),
+                   responder_.next_deadline()});
 }
 
 void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
-  const SessionKeys* session = keyring_.current();
-  if (session != nullptr && !policy.has_key(session->remote_key)) {
+  if (const SessionKeys* keys = keyring_.current();
+      keys != nullptr && !policy.has_key(keys->remote_key)) {
     say_goodbye(now);
-    leaving_ = false;
+    session_.stay();
     keyring_.clear();
   }
-  if (own_key_changed || policy.public_keys != policy_.public_keys) {
-    handshaker_.cancel();
-    backoff_.start_over();
-  }
-  wants_new_keys_ = wants_new_keys_ || own_key_changed;
-  policy_ = policy;
-  for (const HostPort& endpoint : policy.endpoints) {
-    if (const std::optional<Address> address = Address::parse(endpoint.host))
-      dialer_.set_addresses(endpoint, {{*address, endpoint.port}});
-  }
-  list_addresses();
-  keyring_.drop_revoked(policy_);
+  const PeerPolicy old = std::exchange(policy_, policy);
+  session_.apply_policy(policy.public_keys != old.public_keys, own_key_changed);
+  watch_addresses();
   on_links_change(now);
-  prover_.apply_policy(now);
-  sender_.apply_policy(now);
-  receiver_.apply_policy(now);
+  outbound_.apply_policy(now);
+  receiver_.apply_policy(rules_.max_flows(), now);
 }
 
-void Peer::on_network_change(const std::function<bool(const Address&)>& is_local, Time now) {
+void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
+  session_.set_addresses(endpoint, std::move(addresses));
+  watch_addresses();
+}
+
+void Peer::watch_addresses() {
+  std::vector<Registration> watches;
+  const auto add = [&](const Endpoint& endpoint) {
+    if (endpoint.address.is_remote_unicast())
+      watches.push_back(capture_.watchlist.watch(endpoint.address, rules_.id()));
+  };
+  for (const Path* path : paths_.open()) add(path->route().remote);
+  std::ranges::for_each(session_.addresses(), add);
+  watches_ = std::move(watches);
+}
+
+void Peer::on_network_change(const AddressTest& is_local, Time now) {
   if (keyring_.current() != nullptr) paths_.on_network_change(is_local, now);
 }
 
 void Peer::on_links_change(Time now) {
   paths_.on_links_change(now);
-  prover_.on_links_change();
+  outbound_.on_links_change();
 }
 
 void Peer::say_goodbye(Time now) {
-  leaving_ = true;
-  handshaker_.cancel();
-  for (Path* path : paths_.open()) {
-    for (int i = 0; i < kGoodbyes && keyring_.current() != nullptr; ++i) {
-      path->flush(now);
-      path->send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
-    }
-    path->flush(now);
-  }
+  session_.say_goodbye(now);
   go_down("we said goodbye", now);
 }
 
 void Peer::end_flows(Time now) {
   receiver_.end_flows(now);
   responder_.clear();
-  prover_.end_flows(now);
-  sender_.end_flows();
+  outbound_.end_flows(now);
+}
+
+fec::Code Peer::first_code() const {
+  const FlowSender* flow = outbound_.sender().flows().find(0);
+  return flow != nullptr ? flow->status().code : fec::Code{};
+}
+
+Duration Peer::first_delay() const {
+  const InboundFlow* flow = receiver_.flows().find(0);
+  return flow != nullptr ? flow->delay() : 0s;
+}
+
+PeerStatus Peer::status() const {
+  PeerStatus status;
+  status.name = policy_.name;
+  status.when_down = policy_.when_down;
+  session_.describe(status);
+  const Path& active = paths_.active();
+  if (active.history().round_trip().known()) status.round_trip = active.round_trip();
+  status.path_mtu = active.mtu().size();
+  status.congested = active.guard().holding_back();
+  describe_links(paths_, capture_.links, status);
+  status.last_refusal = log_.last_refusal();
+  status.counters = counters_;
+  status.packets_held = receiver_.packets_held();
+  status.outbound_flows = outbound_.sender().flows().size();
+  status.inbound_flows = receiver_.flows().size();
+  status.direct_count = outbound_.direct_count();
+  return status;
+}
+
+std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& status,
+                                             Time now) const {
+  const SlotTable<FlowSender>& senders = outbound_.sender().flows();
+  const wire::FlowId end = first + kFlowsListedAtOnce;
+  for (wire::FlowId id = first; id < std::min(end, senders.id_limit()); ++id) {
+    if (const FlowSender* flow = senders.find(id))
+      status.flows.emplace_back(flow->status()).released = !outbound_.is_taken(flow->key());
+  }
+  for (wire::FlowId id = first; id < std::min(end, receiver_.flows().id_limit()); ++id) {
+    if (const InboundFlow* flow = receiver_.flows().find(id))
+      status.flows.push_back(flow->status());
+  }
+  if (end < std::max(senders.id_limit(), receiver_.flows().id_limit())) return end;
+  outbound_.list_direct(status.direct_flows, now);
+  return std::nullopt;
+}
+
+PeerStatus whole_status(const Peer& peer, Time now) {
+  PeerStatus status = peer.status();
+  for (std::optional<wire::FlowId> next = 0; next;) next = peer.list_flows(*next, status, now);
+  return status;
 }
 
 }  // namespace fectun

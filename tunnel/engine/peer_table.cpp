@@ -12,7 +12,7 @@ constexpr int kMostWoken = 16;
 }  // namespace
 
 void PeerTable::on_new_roster(Time now) {
-  slots_.resize(context_.roster->id_limit());
+  slots_.resize(roster().id_limit());
   left_to_adopt_ = slots_.size();
   announce();
   tell_some(now);
@@ -45,7 +45,7 @@ void PeerTable::tell_some(Time now) {
     turn_ = id + 1;
     if (left_to_adopt_ > 0) --left_to_adopt_;
     // Only here, where no caller holds anything of the peer's.
-    if (slots_[id].peer && context_.roster->peer(id) == nullptr) {
+    if (slots_[id].peer && roster().peer(id) == nullptr) {
       remove(id, now);
       ++told;
     } else if (tell(id, now)) {
@@ -57,18 +57,17 @@ void PeerTable::tell_some(Time now) {
 // Returns whether there was anything to tell.
 bool PeerTable::tell(uint32_t id, Time now) {
   Slot& slot = slots_[id];
-  const Roster& roster = *context_.roster;
   const uint64_t had = std::exchange(slot.news, news_);
-  const PeerPolicy* wanted = roster.peer(id);
+  const PeerPolicy* wanted = roster().peer(id);
   if (!slot.peer && wanted == nullptr) return false;
-  const bool is_revised = slot.revision != roster.revision(id);
-  slot.revision = roster.revision(id);
+  const bool is_revised = slot.revision != roster().revision(id);
+  slot.revision = roster().revision(id);
   if (slot.peer && !is_revised && had >= std::max(links_news_, network_news_)) return false;
 
   if (wanted != nullptr && (is_revised || !slot.peer)) {
     if (!slot.peer) add(id, *wanted);
     ++policy_updates_;
-    slot.peer->apply_policy(*wanted, roster.has_new_identity(), now);
+    slot.peer->apply_policy(*wanted, roster().has_new_identity(), now);
   } else if (is_revised || had < links_news_) {
     slot.peer->on_links_change(now);
   }
@@ -80,12 +79,13 @@ bool PeerTable::tell(uint32_t id, Time now) {
 void PeerTable::add(uint32_t id, const PeerPolicy& policy) {
   uint32_t index = 0;
   while (index == 0 || by_index_.contains(index))
-    index = random_number(context_.random) % (1U << kPeerIndexBits);
+    index = random_number(services_.handshakes.random) % (1U << kPeerIndexBits);
   by_index_[index] = id;
   slots_[id].index = index;
   // Starting just short of the wrap puts it in every session's first minutes, not in its 500th day.
-  const auto first_number = static_cast<uint32_t>(-1 - random_number(context_.random) % 4096);
-  slots_[id].peer = std::make_unique<Peer>(context_, policy, id, index, first_number);
+  const auto first_number =
+      static_cast<uint32_t>(-1 - random_number(services_.handshakes.random) % 4096);
+  slots_[id].peer = std::make_unique<Peer>(services_, policy, id, index, first_number);
 }
 
 void PeerTable::remove(uint32_t id, Time now) {

@@ -10,11 +10,11 @@ namespace fectun {
 
 class PeerTable {
  public:
-  using AddressTest = std::function<bool(const Address&)>;
+  using AddressTest = Peer::AddressTest;
 
-  explicit PeerTable(Context& context) : context_(context) {}
+  explicit PeerTable(const PeerServices& services) : services_(services) {}
 
-  // The context has a new roster. Call finish_adopting() before it gets that.
+  // The engine has a new roster. Call finish_adopting() before it gets that.
   void on_new_roster(Time now);
   // Whether all have had the news of it.
   bool has_adopted() const { return left_to_adopt_ == 0; }
@@ -28,7 +28,7 @@ class PeerTable {
   // The same, and the next poll() attends to it.
   Peer& touch(uint32_t id, Time now);
   // As it stands; null if there is none.
-  const Peer* find(uint32_t id) const { return slots_[id].peer.get(); }
+  Peer* find(uint32_t id) const { return id < slots_.size() ? slots_[id].peer.get() : nullptr; }
   // By the index that datagrams and probes carry.
   std::optional<uint32_t> with_index(uint32_t index) const;
 
@@ -52,6 +52,7 @@ class PeerTable {
     uint64_t news = 0;      // the latest that it has had
   };
 
+  const Roster& roster() const { return *services_.handshakes.roster; }
   bool is_settled() const { return left_to_tell_ == 0; }
   uint64_t announce();
   void tell_some(Time now);
@@ -60,7 +61,7 @@ class PeerTable {
   void remove(uint32_t id, Time now);
   void mark_touched(uint32_t id);
 
-  Context& context_;
+  PeerServices services_;
   std::vector<Slot> slots_;
   tsl::robin_map<uint32_t, uint32_t> by_index_;
   std::vector<uint32_t> touched_;

@@ -32,7 +32,7 @@ class EpollIo : public PacketIo {
     ppoll(&ready, 1, &limit, nullptr);
   }
 
-  bool dispatch() override {
+  bool read_input() override {
     std::array<epoll_event, 3> ready{};
     const int count = epoll_wait(epoll_.get(), ready.data(), ready.size(), 0);
     bool events = false;
@@ -60,10 +60,11 @@ class EpollIo : public PacketIo {
       if (queued.segment_size != 0) {
         send_gso_batch(queued);
       } else if (!queued.is_message) {
-        // It fails only while the device is down, and the packet is then lost like any other.
-        std::ignore = write(queued.fd, queued.bytes.iov_base, queued.bytes.iov_len);
-      } else if (sendmsg(queued.fd, &queued.message, 0) < 0 && queued.fd == descriptors_.socket) {
-        note_send_error(errno);
+        if (write(queued.fd, queued.bytes.iov_base, queued.bytes.iov_len) < 0)
+          note_failure(queued.ticket);
+      } else if (sendmsg(queued.fd, &queued.message, 0) < 0) {
+        if (queued.fd == descriptors_.socket) note_send_error(errno);
+        note_failure(queued.ticket);
       }
     }
   }

@@ -8,7 +8,7 @@ namespace {
 constexpr size_t kArenaSize = size_t{256} << 10;
 // Smaller datagrams are pings and lone packets, which must not share one fate.
 constexpr size_t kShortestSegment = 500;
-// A batch may pass a queue or a filter on this host as one packet.
+// A GSO batch may pass a queue or a filter on this host as one packet.
 constexpr size_t kMostSegments = 16;
 
 }  // namespace
@@ -20,12 +20,35 @@ PacketIo::PacketIo(const Descriptors& descriptors, Handler& handler)
       arena_(kArenaSize),
       tun_buffer_(kTunBufferSize) {}
 
-void PacketIo::write_device(int fd, Bytes head, Bytes body) {
-  enqueue(fd, head, body).is_message = false;
+PacketIo::Ticket PacketIo::track(const WriteOwner& owner) {
+  if (owner.kind == WriteOwner::Kind::kNobody) return kUntracked;
+  writes_.push_back({owner});
+  return first_ticket_ + writes_.size() - 1;
 }
 
-void PacketIo::send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body) {
+void PacketIo::note_failure(Ticket ticket) {
+  if (ticket >= first_ticket_) writes_[ticket - first_ticket_].failed = true;
+}
+
+bool PacketIo::dispatch() {
+  // The wait has submitted all of these.
+  size_t submitted = writes_.size();
+  const bool events = read_input();
+  for (; submitted > 0; --submitted, ++first_ticket_, writes_.pop_front())
+    handler_.on_write(writes_.front().owner, !writes_.front().failed);
+  return events;
+}
+
+void PacketIo::write_device(int fd, Bytes head, Bytes body, Ticket ticket) {
+  Queued& queued = enqueue(fd, head, body);
+  queued.is_message = false;
+  queued.ticket = ticket;
+}
+
+void PacketIo::send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body,
+                          Ticket ticket) {
   Queued& queued = enqueue_message(fd, head, body);
+  queued.ticket = ticket;
   queued.address.link = device;
   queued.message.msg_namelen = sizeof device;
 }
@@ -98,13 +121,16 @@ PacketIo::Queued& PacketIo::enqueue(int fd, Bytes head, Bytes body) {
   arena_used_ += out.size();
   Queued& queued = queue_[queued_++];
   queued.fd = fd;
+  queued.ticket = kUntracked;
   queued.segment_size = 0;
   queued.bytes = {out.written().data(), out.size()};
   return queued;
 }
 
 std::span<PacketIo::Queued> PacketIo::take_queue() {
-  if (!handler_.before_output()) queued_ = 0;
+  if (!handler_.before_output()) {
+    for (; queued_ > 0; --queued_) note_failure(queue_[queued_ - 1].ticket);
+  }
   arena_used_ = 0;
   return std::span(queue_).first(std::exchange(queued_, 0));
 }

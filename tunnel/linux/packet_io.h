@@ -3,6 +3,8 @@
 
 #include <memory>
 
+#include "tunnel/base/ring_queue.h"
+#include "tunnel/engine/host/device_output.h"
 #include "tunnel/linux/sockets.h"
 #include "tunnel/policy/policy.h"
 #include "tunnel/wire/messages.h"
@@ -22,6 +24,8 @@ class PacketIo {
     virtual ~Handler() = default;
     virtual void on_tun_packet(Bytes packet) = 0;
     virtual void on_datagram(Bytes datagram, const Route& route, uint8_t tos) = 0;
+    // Once for each track(), when its writes have been made.
+    virtual void on_write(const WriteOwner& owner, bool succeeded) = 0;
     // Called before queued output leaves. Returns whether it is still fresh enough to.
     virtual bool before_output() = 0;
   };
@@ -33,9 +37,15 @@ class PacketIo {
 
   virtual IoBackend backend() const = 0;
 
+  // Names the writes of one packet, which has several if it is fragmented.
+  using Ticket = uint64_t;
+  static constexpr Ticket kUntracked = 0;
+  Ticket track(const WriteOwner& owner);
+  void note_failure(Ticket ticket);
+
   // These three copy their bytes into the queue.
-  void write_device(int fd, Bytes head, Bytes body);
-  void send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body);
+  void write_device(int fd, Bytes head, Bytes body, Ticket ticket = kUntracked);
+  void send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body, Ticket ticket);
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram);
   void flush();
   // Lets the kernel take datagrams of one size and route together. That pays on a trunk, whose
@@ -45,7 +55,7 @@ class PacketIo {
   // Sends what is queued, then waits. With `gather`, it sleeps through arrivals until the timeout.
   virtual void wait(Duration timeout, bool gather) = 0;
   // Hands what has arrived to the handler. Returns whether `events` is readable.
-  virtual bool dispatch() = 0;
+  bool dispatch();
 
   uint64_t send_errors() const { return send_errors_; }
   int last_send_error() const { return last_send_error_; }
@@ -59,14 +69,17 @@ class PacketIo {
   struct Queued {
     int fd = -1;
     bool is_message = false;
+    Ticket ticket = kUntracked;
     iovec bytes{};
     msghdr message{};
     SocketAddress address{};
     ControlData control{};
-    size_t segment_size =
-        0;  // if it is a batch: datagrams of this size, and perhaps a shorter last
+    // Not 0 for a GSO batch: datagrams of this size, and perhaps a shorter last one.
+    size_t segment_size = 0;
   };
 
+  // The part of dispatch() that differs. It also notes the failures of all that was submitted.
+  virtual bool read_input() = 0;
   // Must be done with the queue's memory when it returns.
   virtual void submit(std::span<Queued> queue) = 0;
   // Empties the queue. Its memory stays valid until more is queued.
@@ -86,6 +99,13 @@ class PacketIo {
   Queued& enqueue(int fd, Bytes head, Bytes body);
   Queued& enqueue_message(int fd, Bytes head, Bytes body);
 
+  struct Write {
+    WriteOwner owner;
+    bool failed = false;
+  };
+
+  RingQueue<Write> writes_;
+  Ticket first_ticket_ = kUntracked + 1;  // of those
   std::vector<Queued> queue_;
   size_t queued_ = 0;
   std::vector<uint8_t> arena_;

@@ -21,8 +21,9 @@ constexpr unsigned kSubmissions = 1024;
 constexpr unsigned kCompletions = 4096;
 constexpr unsigned kBuffers = 128;
 
-// The first two also name the groups of buffers.
+// The low byte of a request's user data, below its ticket. The first two also name buffer groups.
 enum Tag : uint8_t { kTun, kSocket, kEvents, kSent, kWritten };
+constexpr int kTicketShift = 8;
 
 // Buffers that the kernel picks from as packets arrive. Only the pages that packets reach use
 // memory.
@@ -144,12 +145,13 @@ class UringIo : public PacketIo {
     check(io_uring_get_events(&ring_));
   }
 
-  bool dispatch() override {
+  bool read_input() override {
     bool events = false;
     for (unsigned left = io_uring_cq_ready(&ring_); left > 0; --left) {
       io_uring_cqe* next = nullptr;
       if (io_uring_peek_cqe(&ring_, &next) != 0) break;
-      const auto tag = static_cast<Tag>(next->user_data);
+      const auto tag = static_cast<Tag>(next->user_data & 0xff);
+      const Ticket ticket = next->user_data >> kTicketShift;
       const int result = next->res;
       const unsigned flags = next->flags;
       io_uring_cqe_seen(&ring_, next);
@@ -158,6 +160,8 @@ class UringIo : public PacketIo {
         consume(tag, flags >> IORING_CQE_BUFFER_SHIFT, std::max(result, 0));
       } else if (tag == kSent) {
         note_send_error(-result);
+      } else if (tag == kWritten) {
+        note_failure(ticket);
       } else if (tag == kTun && result != -ENOBUFS && result != -EINTR && result != -ECANCELED) {
         read_tun_until_empty();  // tells a passing error from a device that is gone
       }
@@ -213,7 +217,8 @@ class UringIo : public PacketIo {
         io_uring_prep_sendmsg(entry, queued.fd, &queued.message, MSG_DONTWAIT);
       }
       entry->flags = IOSQE_CQE_SKIP_SUCCESS;
-      entry->user_data = queued.fd == descriptors_.socket ? kSent : kWritten;
+      entry->user_data =
+          queued.ticket << kTicketShift | (queued.fd == descriptors_.socket ? kSent : kWritten);
     }
   }
 

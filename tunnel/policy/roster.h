@@ -3,6 +3,7 @@
 #pragma once
 
 #include <map>
+#include <memory>
 
 #include "tunnel/policy/owners.h"
 #include "tunnel/policy/policy.h"
@@ -48,5 +49,8 @@ class Roster {
   std::map<PublicKey, uint32_t> by_key_;
   Owners owners_;
 };
+
+// Parts keep a reference to the engine's one, and so always see the policy that is in force.
+using CurrentRoster = std::shared_ptr<const Roster>;
 
 }  // namespace fectun

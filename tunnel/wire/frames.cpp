@@ -19,7 +19,7 @@ constexpr uint8_t kLinkNameSize = 0x0f;
 // Below kAck, a frame gives its length, so that it can be skipped or grow.
 enum Tagged : uint8_t {
   kPadding,
-  kOpen,
+  kClaimedOpen,
   kReport,
   kUnknownFlow,
   kPing,
@@ -115,20 +115,20 @@ void write_terms(Writer& out, const Terms& terms) {
   out.u24(terms.budget.count());
 }
 
-FlowKey read_key(Reader& in) {
-  FlowKey key;
+ClaimedHeaders read_claim(Reader& in) {
   const size_t address_size = in.u8();
-  for (Endpoint* end : {&key.source, &key.destination}) {
-    end->address = Address::from_bytes(in.take(address_size == 4 ? 4 : 16));
-    end->port = in.u16();
-    if (end->address.bytes().size() != address_size) in.fail();
-  }
-  return key;
+  const auto read_end = [&] {
+    const Endpoint end{Address::from_bytes(in.take(address_size == 4 ? 4 : 16)), in.u16()};
+    if (end.address.bytes().size() != address_size) in.fail();
+    return end;
+  };
+  const FlowKey key{read_end(), read_end()};
+  return {key, {read_end(), key.destination}};
 }
 
-void write_key(Writer& out, const FlowKey& key) {
-  out.u8(key.source.address.bytes().size());
-  for (const Endpoint& end : {key.source, key.destination}) {
+void write_claim(Writer& out, const ClaimedHeaders& claim) {
+  out.u8(claim.key.source.address.bytes().size());
+  for (const Endpoint& end : {claim.key.source, claim.key.destination, claim.inside.source}) {
     out.bytes(end.address.bytes());
     out.u16(end.port);
   }
@@ -140,9 +140,9 @@ OpenFrame read_open(Reader& in, bool proven) {
   frame.serial = in.varint();
   frame.first = in.u16();
   if (proven) {
-    frame.proof = in.varint();
+    frame.name = in.varint();
   } else {
-    frame.key = read_key(in);
+    frame.name = read_claim(in);
   }
   frame.marks = {in.u8(), in.u8()};
   frame.terms = read_terms(in);
@@ -201,7 +201,7 @@ SpanFrame read_span(Reader& in) {
 
 Frame read_tagged(Reader& in, uint8_t type) {
   switch (type) {
-    case kOpen:
+    case kClaimedOpen:
     case kProvenOpen:
       return read_open(in, type == kProvenOpen);
     case kReport:
@@ -344,14 +344,15 @@ void write(Writer& out, const AckFrame& frame) {
 }
 
 void write(Writer& out, const OpenFrame& frame) {
-  write_tagged(out, frame.proof ? kProvenOpen : kOpen, [&] {
+  const ProofId* proof = std::get_if<ProofId>(&frame.name);
+  write_tagged(out, proof != nullptr ? kProvenOpen : kClaimedOpen, [&] {
     out.varint(frame.flow);
     out.varint(frame.serial);
     out.u16(frame.first);
-    if (frame.proof) {
-      out.varint(*frame.proof);
+    if (proof != nullptr) {
+      out.varint(*proof);
     } else {
-      write_key(out, frame.key);
+      write_claim(out, std::get<ClaimedHeaders>(frame.name));
     }
     out.u8(frame.marks.tos);
     out.u8(frame.marks.ttl);

@@ -79,16 +79,29 @@ struct Terms {
   bool operator==(const Terms&) const = default;
 };
 
+// A flow's headers on the sender's word alone, for a peer with no direct path.
+struct ClaimedHeaders {
+  FlowKey key;
+  FlowKey inside;  // before the sender's NAT
+
+  bool operator==(const ClaimedHeaders&) const = default;
+};
+
+// Tells the receiver which headers to deliver a flow with.
+using FlowName = std::variant<ProofId, ClaimedHeaders>;
+
 struct OpenFrame {
   FlowId flow = 0;
   uint32_t serial = 0;  // tells apart the flows that have had this id
   uint16_t first = 0;
-  FlowKey key;
+  FlowName name;
   Marks marks;
   Terms terms;
-  std::optional<ProofId> proof{};  // goes in place of `key`
 };
-inline constexpr size_t kMaxOpenSize = 58;
+
+inline size_t max_size(const OpenFrame& frame) {
+  return std::holds_alternative<ProofId>(frame.name) ? 24 : 74;
+}
 
 enum class Verdict : uint8_t {
   kAccepted,

@@ -19,6 +19,7 @@ std::optional<Bytes> Reassembler::add(const Fragment& fragment, Time now) {
   if (pending.total != pending.received || pending.total != pending.bytes.size())
     return std::nullopt;
   pending.started = kLongAgo;
+  pieces_joined_ = pending.ranges.size();
   return pending.bytes;
 }
 

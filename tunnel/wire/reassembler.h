@@ -27,6 +27,8 @@ class Reassembler {
   // The whole datagram, if this completes it. It stays valid until the next call.
   std::optional<Bytes> add(const Fragment& fragment, Time now);
 
+  // How many pieces that datagram had.
+  size_t pieces_joined() const { return pieces_joined_; }
   // Incomplete datagrams that had to make room for others.
   uint64_t evictions() const { return evictions_; }
 
@@ -44,6 +46,7 @@ class Reassembler {
   Pending& find_or_start(const Fragment& fragment, Time now);
 
   std::vector<Pending> pending_;
+  size_t pieces_joined_ = 0;
   uint64_t evictions_ = 0;
 };
 

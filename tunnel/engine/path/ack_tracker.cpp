@@ -7,8 +7,7 @@ namespace {
 constexpr int64_t kBase = int64_t{1} << 32;
 
 constexpr Duration kLeastSpacing = 4ms;
-constexpr Duration kLazyWait = 100ms;
-constexpr Duration kLazyRideSpacing = 50ms;
+constexpr Duration kLazyRideSpacing = wire::kLazyAckWait / 2;
 // After a hole the sender needs a few acks in a row, to tell loss from reordering.
 constexpr Duration kAlertTime = 60ms;
 // Each ack repeats what the last ones said, so that losing them loses nothing.
@@ -52,13 +51,13 @@ void AckTracker::record(int64_t number, Urgency urgency, bool congestion_marked,
   }
 
   if (urgency == Urgency::kLazy && now > last_hole_ + kAlertTime) {
-    deadline_ = std::min(deadline_, now + kLazyWait);
+    deadline_ = std::min(deadline_, now + wire::kLazyAckWait);
     ride_from_ = std::min(ride_from_, last_ack_ + kLazyRideSpacing);
     return;
   }
   const bool waits = may_wait && urgency != Urgency::kAtOnce && last_hole_ != now;
   const Time soonest = last_ack_ + kLeastSpacing;
-  deadline_ = std::min(deadline_, waits ? now + kRideWait : std::max(now, soonest));
+  deadline_ = std::min(deadline_, waits ? now + wire::kPromptAckWait : std::max(now, soonest));
   ride_from_ = std::min(ride_from_, soonest);
 }
 

@@ -4,6 +4,7 @@
 #include "tunnel/base/ring_queue.h"
 #include "tunnel/base/seen_window.h"
 #include "tunnel/wire/frames.h"
+#include "tunnel/wire/timing.h"
 
 namespace fectun {
 
@@ -18,7 +19,7 @@ class AckTracker {
   // The datagram's full number, unless it is a replay.
   std::optional<int64_t> check(uint32_t number) const;
 
-  // `may_wait` lets even a prompt ack wait kRideWait for a ride on our own data.
+  // `may_wait` lets even a prompt ack wait wire::kPromptAckWait for a ride on our own data.
   void record(int64_t number, Urgency urgency, bool congestion_marked, bool may_wait, Time now);
 
   // When an ack has to leave, even alone.
@@ -33,8 +34,6 @@ class AckTracker {
 
   int64_t newest() const { return seen_.newest(); }
   Time last_hole() const { return last_hole_; }
-
-  static constexpr Duration kRideWait = 35ms;
 
  private:
   struct SentAck {

@@ -3,13 +3,11 @@
 namespace fectun {
 namespace {
 
-// Datagram numbers are the nonces, and have 32 bits.
-constexpr int64_t kMaxDatagrams = int64_t{1} << 30;
 constexpr Duration kPreviousLifetime = 30s;
 // Datagrams under the old keys are still on their way for this long after a switch.
 constexpr Duration kSwitchOverlap = 2s;
-// With the other keyring and our own initiation, fewer than there are tags.
-constexpr size_t kMostResponses = 8;
+// Half of the tags, which leaves enough for the other keys and for our own initiation.
+constexpr size_t kMostResponses = (size_t{1} << Keyring::kTagBits) / 2;
 
 }  // namespace
 
@@ -52,11 +50,11 @@ Response* Keyring::response_with(const SessionKeys& session) {
   return found == responses_.end() ? nullptr : &*found;
 }
 
-bool Keyring::on_authentic(const SessionKeys& session, bool follows, Time now) {
+bool Keyring::on_authentic(const SessionKeys& session, Time now) {
   if (&session == current()) return false;
   previous_used_ = now;
   if (&session == get(kPrevious)) {
-    if (current() == nullptr || (follows && now >= switched_ + kSwitchOverlap)) {
+    if (current() == nullptr || (current()->follows && now >= switched_ + kSwitchOverlap)) {
       std::swap(slots_[kCurrent], slots_[kPrevious]);
       switched_ = now;
     }

@@ -16,6 +16,7 @@ struct SessionKeys {
   wire::Greeting remote;
   int64_t sealed_before = 0;  // our datagrams, when the handshake began
   Time created;
+  bool follows = false;  // we have the lower public key, and so give way where the two ends differ
 };
 
 // A response of ours. A datagram under its keys puts them to use.
@@ -31,6 +32,8 @@ class Keyring {
  public:
   // A receiver index is a number for the peer, above a tag for the session.
   static constexpr int kTagBits = 4;
+  // Under one set of keys. Datagram numbers are the nonces, and have 32 bits.
+  static constexpr int64_t kMaxDatagrams = int64_t{1} << 30;
 
   explicit Keyring(uint32_t peer_index) : peer_index_(peer_index) {}
 
@@ -49,10 +52,8 @@ class Keyring {
   Response* response_with(const SessionKeys& session);
   void set_answered(const std::optional<SessionKeys>& session) { slots_[kAnswered] = session; }
 
-  // Notes a fresh, authentic datagram, and returns whether it confirmed a handshake. Where the two
-  // ends disagree on the current session, the one that `follows` gives way.
-  bool on_authentic(const SessionKeys& session, bool follows, Time now);
-
+  // Notes a fresh, authentic datagram, and returns whether it confirmed a handshake.
+  bool on_authentic(const SessionKeys& session, Time now);
   // Drops keyring that are out of use, or near the end of their nonces.
   void expire(int64_t sealed, Time now);
   void drop_revoked(const PeerPolicy& policy);

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "estimator/time.h"
+#include "tunnel/wire/timing.h"
 
 namespace fectun {
 
@@ -37,7 +37,7 @@ class Liveness {
 
   // Long enough to sit out an outage of a second, short enough to be bypassing within 1.5.
   Time gives_up_at(Duration round_trip) const {
-    if (seems_dead()) return waiting_since_ + round_trip + kLongestAckWait;
+    if (seems_dead()) return waiting_since_ + round_trip + wire::kLongestAckDelay;
     return waiting_since_ + std::max<Duration>(1150ms + round_trip / 2, 3 * round_trip);
   }
 
@@ -51,9 +51,8 @@ class Liveness {
     return last_acked_ + keepalive;
   }
 
-  bool heard_lately(Time now) const { return now < last_heard_ + kSilence; }
-  bool fell_silent(Time now) const {
-    return last_heard_ < last_data_ + kWatchAfterData && !heard_lately(now);
+  bool call_has_paused(Time now) const {
+    return last_heard_ < last_data_ + kWatchAfterData && now >= last_heard_ + kSilence;
   }
   // kNever while no ack is awaited.
   Time waiting_since() const { return waiting_since_; }
@@ -63,8 +62,7 @@ class Liveness {
   Time last_acked() const { return last_acked_; }
 
  private:
-  static constexpr Duration kPatience = 200ms;
-  static constexpr Duration kLongestAckWait = 120ms;
+  static constexpr Duration kPatience = 2 * wire::kLazyAckWait;
   static constexpr Duration kPingSpacing = 50ms;
   static constexpr Duration kSilence = 300ms;
   static constexpr Duration kWatchAfterData = 1s;

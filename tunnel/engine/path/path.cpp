@@ -135,10 +135,10 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t datagram, Time now) {
   guard_.on_round_trip(*round_trip, history_.round_trip().deviation(), now);
   jitter_.on_round_trip(history_.round_trip().deviation(), now);
   context_.counters.congestion_backoffs += guard_.backoffs() - backoffs;
-  if (health_.is_measured() &&
-      *round_trip > health_.round_trip() + estimator::LinkHealth::kFailingDelay)
+  if (quality_.is_measured() &&
+      *round_trip > quality_.round_trip() + estimator::LinkQuality::kFailingDelay)
     last_stall_ = now;
-  health_.on_round_trip(*round_trip, now - liveness_.last_acked());
+  quality_.on_round_trip(*round_trip, now - liveness_.last_acked());
   const int64_t largest = history_.largest_acked();
   liveness_.on_acked(largest >= last_wanting_ack_, now);
   if (!history_.is_settled(largest)) {
@@ -153,7 +153,7 @@ void Path::on_settled(int64_t number, const SentHistory::Record& record, Time no
   const bool lost = record.fate == SentHistory::Fate::kMissing;
   if (record.size <= mtu_.size()) {
     guard_.on_settled(record.size, lost);
-    health_.on_datagram(lost);
+    quality_.on_datagram(lost);
     odds_.on_settled(record.sent, record.situation, lost, record.was_overdue, now);
     ++counters_.datagrams_settled;
     counters_.datagrams_lost += lost ? 1 : 0;
@@ -194,15 +194,24 @@ void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
 }
 
 bool Path::may_hold_ack(Time now) const {
-  if (context_.has_backup && health_.round_trip() > kShortRoundTrip) return false;
+  if (context_.has_backup && quality_.round_trip() > kShortRoundTrip) return false;
   const Duration since_hole = now - acks_.last_hole();
   return is_long() ? rides_soon(now) && since_hole > kLossyTime
                    : rides_soon(now) || since_hole > kRestlessTime;
 }
 
+PathHealth Path::health(Time now) const {
+  if (!up_) return PathHealth::kDown;
+  if (now >=
+      liveness_.waiting_since() + quality_.round_trip() + estimator::LinkQuality::kFailingDelay)
+    return PathHealth::kSilent;
+  return quality_.is_failing() ? PathHealth::kDegraded : PathHealth::kGood;
+}
+
 Time Path::timed(Time due) const {
   if (due == kNever || !may_stall(due)) return due;
-  return can_wait(due) || !is_answering(due) ? context_.alignment.at_or_after(due) : due;
+  return can_wait(due) || health(due) != PathHealth::kGood ? context_.alignment.at_or_after(due)
+                                                           : due;
 }
 
 // The next stall comes unannounced, so on a link that has had one, only repair cannot wait.
@@ -212,9 +221,9 @@ bool Path::can_wait(Time now) const {
 }
 
 Duration Path::ack_wait() const {
-  return health_.round_trip() > kLongRoundTrip
+  return quality_.round_trip() > kLongRoundTrip
              ? 0ms
-             : std::min(history_.ack_hold(), AckTracker::kRideWait);
+             : std::min(history_.ack_hold(), wire::kPromptAckWait);
 }
 
 void Path::restart_receiving(uint32_t first) {
@@ -246,13 +255,13 @@ void Path::try_route(const Route& route, Time now) {
   if (is_validated()) fallback = route_;
   set_route(route, now);
   if (fallback && fallback->remote == route.remote) return;
-  check_.emplace(fallback, random_number(context_.engine.random) & wire::kChallengeMask);
+  check_.emplace(fallback, random_number(context_.random) & wire::kChallengeMask);
 }
 
 void Path::set_link(const wire::LinkFrame& link) {
   if (link == link_) return;
   if (link.device != link_.device) {
-    health_ = {};
+    quality_ = {};
     odds_ = {};
     counters_ = {};
     mtu_ = PathMtu();
@@ -272,7 +281,7 @@ void Path::start_over(Time now) {
   go_down(now);
   down_since_ = now;
   set_route({}, now);
-  health_ = {};
+  quality_ = {};
   liveness_ = {};
   naming_from_ = number();
 }
@@ -289,24 +298,24 @@ void Path::go_down(Time now) {
 }
 
 estimator::LinkView Path::view(Time now) const {
-  return {
-      id_,
-      link_.index(),
-      peer_link_.index(),
-      up_,
-      is_answering(now) && health_.is_measured(),
-      is_metered(),
-      guard_.holding_back(),
-      health_.round_trip(),
-      health_.spread(),
-      health_.recent_round_trip(),
-      health_.loss(),
-      !up_ && !blocked_ && is_validated() && health_.is_measured() && now < down_since_ + kHopeTime,
-      health_.is_well_measured()};
+  return {id_,
+          link_.index(),
+          peer_link_.index(),
+          up_,
+          health(now) == PathHealth::kGood && quality_.is_measured(),
+          is_metered(),
+          guard_.holding_back(),
+          quality_.round_trip(),
+          quality_.spread(),
+          quality_.recent_round_trip(),
+          quality_.loss(),
+          !up_ && !blocked_ && is_validated() && quality_.is_measured() &&
+              now < down_since_ + kHopeTime,
+          quality_.is_well_measured()};
 }
 
 bool Path::rides_soon(Time now) const {
-  return now < last_data_sent_ + AckTracker::kRideWait;
+  return now < last_data_sent_ + wire::kPromptAckWait;
 }
 
 bool Path::is_long() const {
@@ -355,7 +364,7 @@ void Path::introduce(SentHistory::Record& record) {
       wire::write(frames_, wire::ChallengeFrame{check_->token()});
     }
   } else if (urgency_ == Urgency::kAtOnce && frames_.size() < kPaddedPing &&
-             (!up_ || liveness_.fell_silent(record.sent))) {
+             (!up_ || liveness_.call_has_paused(record.sent))) {
     std::ranges::fill(frames_.reserve(kPaddedPing - frames_.size()), 0);
   }
 }
@@ -392,8 +401,7 @@ void Path::seal(SessionKeys* session, const Route* route, SentHistory::Record re
   ++context_.counters.datagrams_sent;
   context_.counters.wire_bytes_sent += record.size;
   counters_.bytes_sent += record.size;
-  context_.engine.output.send_datagram(*route, tos_ | (record.ecn_capable ? kEcnCapable : 0),
-                                       datagram);
+  context_.output.send_datagram(*route, tos_ | (record.ecn_capable ? kEcnCapable : 0), datagram);
 }
 
 }  // namespace fectun

@@ -3,11 +3,12 @@
 
 #include "estimator/link_choice.h"
 #include "estimator/path_odds.h"
-#include "tunnel/engine/context.h"
+#include "tunnel/engine/host/output.h"
 #include "tunnel/engine/path/ack_tracker.h"
 #include "tunnel/engine/path/address_check.h"
 #include "tunnel/engine/path/congestion_guard.h"
 #include "tunnel/engine/path/ecn_check.h"
+#include "tunnel/engine/path/health.h"
 #include "tunnel/engine/path/jitter_margin.h"
 #include "tunnel/engine/path/keyring.h"
 #include "tunnel/engine/path/liveness.h"
@@ -15,7 +16,7 @@
 #include "tunnel/engine/path/peer_clock.h"
 #include "tunnel/engine/path/send_alignment.h"
 #include "tunnel/engine/path/sent_history.h"
-#include "tunnel/engine/status.h"
+#include "tunnel/engine/status/status.h"
 
 namespace fectun {
 
@@ -35,7 +36,8 @@ struct LinkPair {
 
 // What the paths to one peer share.
 struct PathContext {
-  Context& engine;
+  Output& output;
+  const RandomSource& random;
   Keyring& keyring;
   PeerCounters& counters;
   int64_t sealed = 0;         // on all of them, which bounds the use of a key on each
@@ -113,6 +115,8 @@ class Path {
   // Forgets all but its numbers, which must never repeat.
   void start_over(Time now);
 
+  PathHealth health(Time now) const;
+  // Whether its health is better than kDown, which takes no clock to tell.
   bool is_up() const { return up_; }
   // Not without keys, nor while no address has been validated.
   void go_up(Time now);
@@ -120,14 +124,7 @@ class Path {
   // Or since it was last heard on, if that is later.
   Time down_since() const { return down_since_; }
   Time gives_up_at() const { return up_ ? timed(liveness_.gives_up_at(round_trip())) : kNever; }
-  // Acks keep coming, however late.
-  bool is_heard(Time now) const {
-    return up_ && now < liveness_.waiting_since() + health_.round_trip() +
-                            estimator::LinkHealth::kFailingDelay;
-  }
-  // In no trouble at this moment.
-  bool is_answering(Time now) const { return is_heard(now) && !health_.is_failing(); }
-  // When to do what is due then.
+  // When to send something that is due then, so that it does not hold up speech.
   Time timed(Time due) const;
   Time ack_deadline() const { return timed(acks_.ack_deadline()); }
   // Whether acks that stop here are more likely held up in a queue than lost.
@@ -139,7 +136,7 @@ class Path {
 
   Duration round_trip() const { return history_.round_trip().mean(); }
   // The median, which a spike hardly moves.
-  Duration usual_round_trip() const { return health_.round_trip(); }
+  Duration usual_round_trip() const { return quality_.round_trip(); }
   estimator::PathOdds& odds() { return odds_; }
   const estimator::PathOdds& odds() const { return odds_; }
   const SentHistory& history() const { return history_; }
@@ -200,7 +197,7 @@ class Path {
   CongestionGuard guard_;
   JitterMargin jitter_;
   Liveness liveness_;
-  estimator::LinkHealth health_;
+  estimator::LinkQuality quality_;
   estimator::PathOdds odds_;
   LinkCounters counters_;
   int64_t last_wanting_ack_ = 0;

@@ -1,6 +1,7 @@
 // Works out which paths this end should open.
 #pragma once
 
+#include "tunnel/engine/host/local_links.h"
 #include "tunnel/engine/path/path.h"
 
 namespace fectun {

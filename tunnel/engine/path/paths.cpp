@@ -14,28 +14,29 @@ constexpr Duration kWorthASideAck = 20ms;
 
 }  // namespace
 
-Paths::Paths(Context& engine, const PeerPolicy& policy, Keyring& keyring, PeerCounters& counters,
-             uint32_t first_number)
-    : context_{engine, keyring, counters}, policy_(policy) {
+Paths::Paths(const PathContext& context, const PeerPolicy& policy, const LocalLinks& links,
+             const AddressHolds& holds, uint32_t first_number)
+    : context_(context), policy_(policy), links_(links), holds_(holds) {
   slots_[0].path = std::make_unique<Path>(context_, 0, first_number);
   active_ = open_.emplace_back(&first());
 }
 
 Path& Paths::control_path(Time now) const {
-  const bool by_backup =
-      backup_ != nullptr && !active_->is_answering(now) &&
-      (active_->is_heard(now) ? backup_->is_answering(now) : backup_->is_heard(now));
-  return by_backup ? *backup_ : *active_;
+  if (backup_ == nullptr) return *active_;
+  return backup_->health(now) > std::max(active_->health(now), PathHealth::kSilent) ? *backup_
+                                                                                    : *active_;
+}
+
+PathHealth Paths::best_health(Time now) const {
+  PathHealth best = PathHealth::kDown;
+  for (const Path* path : open_) best = std::max(best, path->health(now));
+  return best;
 }
 
 bool Paths::has_remote(const Endpoint& remote) const {
   return std::ranges::any_of(open_, [&](const Path* path) {
     return path->is_validated() && path->route().remote == remote;
   });
-}
-
-bool Paths::is_wanted(Time when) const {
-  return when < std::max(context_.last_data, last_demand_) + kCallTime;
 }
 
 size_t Paths::capacity() const {
@@ -53,8 +54,8 @@ void Paths::want_more_capacity(Time now) const {
   }
 }
 
-template <typename Works>
-Path* Paths::find_between(LinkPair links, Works works) const {
+Path* Paths::between(LinkPair links, PathHealth least, Time now) const {
+  const auto works = [=](const Path* path) { return path->health(now) >= least; };
   if (active_->links() == links && works(active_)) return active_;
   Path* from_here = nullptr;
   bool has_pair = false;
@@ -71,20 +72,14 @@ Path* Paths::find_between(LinkPair links, Works works) const {
   return !has_pair && reaches_there ? from_here : nullptr;
 }
 
-Path* Paths::between(LinkPair links, Time now) const {
-  return find_between(links, [=](const Path* path) { return path->is_answering(now); });
+bool Paths::is_better_elsewhere(LinkPair links, Time now) const {
+  if (links == LinkPair{}) return false;
+  const PathHealth best = best_health(now);
+  return best > PathHealth::kSilent && between(links, best, now) == nullptr;
 }
 
-bool Paths::is_cut(LinkPair links, Time now) const {
-  if (links == LinkPair{} || between(links, now) != nullptr) return false;
-  const auto is_heard = [=](const Path* path) { return path->is_heard(now); };
-  return any_answering(now) ||
-         (find_between(links, is_heard) == nullptr && std::ranges::any_of(open_, is_heard));
-}
-
-bool Paths::is_down(LinkPair links) const {
-  return links != LinkPair{} && find_between(links, std::mem_fn(&Path::is_up)) == nullptr &&
-         any_up();
+bool Paths::is_only_elsewhere(LinkPair links, Time now) const {
+  return links != LinkPair{} && any_up() && between(links, PathHealth::kSilent, now) == nullptr;
 }
 
 void Paths::confirm(SessionKeys& session, const Route& route, Time now) const {
@@ -132,7 +127,7 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   Slot& slot = slots_[path.id()];
   const Route before = path.route();
   const bool moved = route.remote != before.remote;
-  wire::LinkIndex link = context_.engine.links.with_device(route.device);
+  wire::LinkIndex link = links_.with_device(route.device);
   if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
     slot.steered = trust == Trust::kWeDialled && route.device != 0;
   } else if (slot.steered) {
@@ -142,8 +137,7 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   // The link's address may change, and with a source given, IPv6 does not keep to the device.
   if (slot.steered) route.local = {};
   // Datagrams can still arrive for an address that is only held for a call.
-  const Context& engine = context_.engine;
-  if (engine.migrations.holds(route.local) && !engine.links.has(route.local)) route.local = {};
+  if (holds_.holds(route.local) && !links_.has(route.local)) route.local = {};
   if (route == before && (trust == Trust::kNone || path.is_validated())) return false;
 
   const auto names = [&](const Destination& each) {
@@ -162,7 +156,7 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
 
 // `route` has the path's own remote end, or else one that needs no validation.
 void Paths::put_on_link(Path& path, wire::LinkIndex link, Route route, Time now) {
-  const LocalLink* local = context_.engine.links.find(link);
+  const LocalLink* local = links_.find(link);
   route.device = local != nullptr ? local->index : 0;
   if (route.remote == path.route().remote) {
     path.try_route(route, now);
@@ -182,7 +176,7 @@ void Paths::on_link(Path& path, const wire::LinkFrame& link) {
 
 void Paths::report_hole(const Path& path, Time now) const {
   Path* other = other_than(path);
-  if (other == nullptr || !other->is_answering(now) ||
+  if (other == nullptr || other->health(now) != PathHealth::kGood ||
       other->view(now).round_trip + 2 * kWorthASideAck > path.view(now).round_trip) {
     return;
   }
@@ -236,14 +230,13 @@ void Paths::set_destinations(std::vector<Destination> destinations) {
 }
 
 void Paths::on_links_change(Time now) {
-  const LocalLinks& links = context_.engine.links;
   for (Path* path : open_) {
     if (path->link().device.empty()) continue;
-    const wire::LinkIndex link = links.named(path->link().device);
+    const wire::LinkIndex link = links_.named(path->link().device);
     Route route = path->route();
-    if (link == wire::kUnlisted || !links.find(link)->has(route.local)) route.local = {};
+    if (link == wire::kUnlisted || !links_.find(link)->has(route.local)) route.local = {};
     // A call's next packet would tell the peer of a new address, but the path may carry none.
-    if (link != wire::kUnlisted && !links.find(link)->has(path->local())) alerted_ = now;
+    if (link != wire::kUnlisted && !links_.find(link)->has(path->local())) pings_.alert(now);
     put_on_link(*path, link, route, now);
   }
   wants_plan_ = true;
@@ -270,7 +263,7 @@ void Paths::review(Time now) {
   for (Path* path : open_) {
     if (now < path->gives_up_at()) continue;
     path->go_down(now);
-    if (path == active_) alerted_ = now;
+    if (path == active_) pings_.alert(now);
   }
   close_abandoned(now);
   const auto theirs_up = std::ranges::count_if(
@@ -297,9 +290,8 @@ void Paths::plan(Time now) {
   wants_plan_ = false;
   if (context_.keyring.current() == nullptr) return;
   // Both ends may have opened the same way. The one with the lower key closes its own.
-  const bool yields =
-      context_.engine.identity().public_key < context_.keyring.current()->remote_key;
-  std::vector<Wish> wishes = wish_paths(context_.engine.links, destinations_, open_);
+  const bool yields = context_.keyring.current()->follows;
+  std::vector<Wish> wishes = wish_paths(links_, destinations_, open_);
   const auto grant = [&](Path& path) {
     const auto wish = std::ranges::find_if(wishes, [&](const Wish& each) {
       return each.link == path.link().index() &&
@@ -337,7 +329,7 @@ void Paths::plan(Time now) {
 
 void Paths::try_next_address(Path& path, Time now) {
   const Destination& destination = slots_[path.id()].destination;
-  const LocalLink* link = context_.engine.links.find(path.link().index());
+  const LocalLink* link = links_.find(path.link().index());
   const size_t current = std::ranges::find(destination, path.route().remote) - destination.begin();
   for (size_t step = 1; step < destination.size(); ++step) {
     const Endpoint& remote = destination[(current + step) % destination.size()];
@@ -358,9 +350,37 @@ void Paths::choose(Time now) {
   if (is_open(choice_.active())) active_ = &(*this)[choice_.active()];
   backup_ = choice_.backup() ? &(*this)[*choice_.backup()] : nullptr;
   context_.has_backup = backup_ != nullptr;
-  const bool answers = active_->is_answering(now);
+  const bool answers = active_->health(now) == PathHealth::kGood;
   if (std::exchange(active_answered_, answers) && !answers && now < context_.last_data + kCallTime)
-    alerted_ = now;
+    pings_.alert(now);
+}
+
+Time Paths::flush(bool pings, Time now) {
+  // What leaves can make more due: data quickens the pings, and a full datagram asks for a probe.
+  const Time deadline = send_due(pings, now);
+  return deadline > now ? deadline : send_due(pings, now);
+}
+
+Time Paths::send_due(bool pings, Time now) {
+  Time deadline = kNever;
+  for (Path* path : open_) {
+    if (pings) path->run_tests(now);
+    if (pings && now >= next_ping(*path)) {
+      if (!path->is_up() && now > path->down_since() + 1s && slots_[path->id()].turns.allow(now))
+        try_next_address(*path, now);
+      path->ping(now);
+    }
+    path->flush(now);
+    deadline = std::min({deadline, path->ack_deadline(), path->gives_up_at()});
+    if (pings) deadline = std::min({deadline, next_ping(*path), path->next_test()});
+  }
+  return deadline;
+}
+
+Time Paths::next_ping(const Path& path) const {
+  return path.timed(
+      pings_.next(path, {&path == active_, path.id() == choice_.normal(), are_several(), any_up(),
+                         !slots_[path.id()].destination.empty()}));
 }
 
 }  // namespace fectun

@@ -1,10 +1,12 @@
-// The ways to one peer: which are open, which carries the calls, and which are pinged when.
+// The paths to one peer: which are open, which is active, and which is its backup.
 #pragma once
 
 #include <memory>
 
+#include "tunnel/engine/host/address_holds.h"
 #include "tunnel/engine/path/path.h"
 #include "tunnel/engine/path/path_plan.h"
+#include "tunnel/engine/path/ping_schedule.h"
 
 namespace fectun {
 
@@ -18,13 +20,8 @@ struct DatagramId {
 
 class Paths {
  public:
-  // A path, or a peer, that is down is called only this long, unless the policy says where it is.
-  static constexpr Duration kRetryTime = 120s;
-  // The gap between calls on a metered link that was last of use this long ago.
-  static Duration metered_gap(Duration down_for);
-
-  Paths(Context& engine, const PeerPolicy& policy, Keyring& keyring, PeerCounters& counters,
-        uint32_t first_number);
+  Paths(const PathContext& context, const PeerPolicy& policy, const LocalLinks& links,
+        const AddressHolds& holds, uint32_t first_number);
   Paths(const Paths&) = delete;
   Paths& operator=(const Paths&) = delete;
 
@@ -38,7 +35,7 @@ class Paths {
   // Null if no other is up, or has been lately.
   Path* backup() const { return backup_; }
   Path* other_than(const Path& path) const { return &path == active_ ? backup_ : active_; }
-  // For control frames: the carrier, unless it is in trouble and the backup is not.
+  // For control frames: the active path, unless the backup is in better health.
   Path& control_path(Time now) const;
   bool are_several() const { return open_.size() > 1; }
   // Whether this one has taken over from a normal link that is out.
@@ -50,28 +47,26 @@ class Paths {
            choice_.doubts(active_->view(now), backup_->view(now), budget, now);
   }
   bool any_up() const { return std::ranges::any_of(open_, &Path::is_up); }
-  bool any_answering(Time now) const {
-    return std::ranges::any_of(open_, [=](const Path* path) { return path->is_answering(now); });
-  }
+  PathHealth best_health(Time now) const;
   bool knows(wire::LinkTag there) const {
     return std::ranges::any_of(open_,
                                [=](const Path* path) { return path->links().there == there; });
   }
   bool has_remote(const Endpoint& remote) const;
-  // A call would use the tunnel, were it to work.
-  void note_demand(Time now) { last_demand_ = now; }
-  bool is_wanted(Time when) const;
+  PingSchedule& pings() { return pings_; }
+  const PingSchedule& pings() const { return pings_; }
   SendAlignment& alignment() { return context_.alignment; }
   int64_t sealed() const { return context_.sealed; }
   // What a datagram holds on each path that is up.
   size_t capacity() const;
   void want_more_capacity(Time now) const;
 
-  // The path that answers between those links; null if none does.
-  Path* between(LinkPair links, Time now) const;
-  // Whether the tunnel works only elsewhere: at this moment, and for longer than a second.
-  bool is_cut(LinkPair links, Time now) const;
-  bool is_down(LinkPair links) const;
+  // The path between those links whose health is at least `least`; null if there is none.
+  Path* between(LinkPair links, PathHealth least, Time now) const;
+  // Whether the tunnel is worse between those links than between some others that are not silent.
+  bool is_better_elsewhere(LinkPair links, Time now) const;
+  // Whether it is down between them, and up between some others.
+  bool is_only_elsewhere(LinkPair links, Time now) const;
 
   // Pings under keys that are not yet in use.
   void confirm(SessionKeys& session, const Route& route, Time now) const;
@@ -119,8 +114,6 @@ class Paths {
     Throttle turns{1s};
   };
 
-  template <typename Works>
-  Path* find_between(LinkPair links, Works works) const;
   Path& open_path(PathId id, uint32_t first_number, Time now);
   void close(PathId id, Time now);
   Time last_heard() const;
@@ -132,10 +125,12 @@ class Paths {
   void choose(Time now);
   Time send_due(bool pings, Time now);
   Time next_ping(const Path& path) const;
-  Time next_retry(const Path& path) const;
 
   PathContext context_;
   const PeerPolicy& policy_;
+  const LocalLinks& links_;
+  const AddressHolds& holds_;
+  PingSchedule pings_{policy_.keepalive, context_.last_data};
   std::array<Slot, kIds> slots_;
   std::vector<Path*> open_;
   std::vector<Destination> destinations_;
@@ -145,9 +140,7 @@ class Paths {
   Path* active_ = nullptr;
   Path* backup_ = nullptr;
   bool active_answered_ = false;
-  Time last_demand_ = kLongAgo;
   Time first_direct_packet_ = kLongAgo;  // since the peer was last heard
-  Time alerted_ = kLongAgo;  // paths that were last pinged before this are pinged at once
 };
 
 }  // namespace fectun

@@ -5,8 +5,6 @@
 namespace fectun {
 namespace {
 
-// The last parity and the last copy leave just at the deadline.
-constexpr Duration kRepairGrace = 5ms;
 // A packet held this far past its deadline was slept on, and would only disturb the call.
 constexpr Duration kStale = 500ms;
 // With less jitter than this, a packet that is overtaken is lost.
@@ -33,16 +31,16 @@ Time earliest_arrival(const fec::PacketWindow::Packet& packet, Time now) {
 }  // namespace
 
 InboundFlow::InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
-                         std::shared_ptr<const Binding> binding, const Rule& rule, Time now)
+                         std::shared_ptr<Recipient> recipient, const Rule& rule, Time now)
     : context_(context),
       first_(open.first + 65536),  // room below for what parity says of earlier packets
       newest_(first_ - 1),
       next_(first_),
       last_active_(now),
-      binding_(std::move(binding)),
+      recipient_(std::move(recipient)),
       open_(open),
       seen_(first_),
-      pacing_(context.steady, context.peer.paths, first_) {
+      pacing_(context.steady, context.paths, first_) {
   set_rule(rule);
   reports_owed_ = 0;
 }
@@ -77,7 +75,7 @@ void InboundFlow::refuse(wire::Verdict verdict, Time now) {
 void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
   const Time now = arrival.now;
   const fec::Sequence sequence = expand(frame.sequence, newest_);
-  PeerCounters& totals = context_.peer.counters;
+  PeerCounters& totals = context_.counters;
   resendable_ = frame.resendable;
   drop_stale(now);
   if (sequence < first_) return;
@@ -103,7 +101,7 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
   prefix.u16(frame.copy.value_or(arrival.stamp));
   // The window must reach back to a late packet, or it could not be delivered.
   while (newest_ - sequence >= static_cast<fec::Sequence>(decoder_.window().capacity())) {
-    if (decoder_.window().capacity() >= kMaxWindowPackets) return;
+    if (decoder_.window().capacity() >= fec::PacketWindow::kMaxCapacity) return;
     decoder_.window().double_capacity();
   }
   Packet* packet = decoder_.add_packet(sequence, prefix_bytes, frame.body);
@@ -111,7 +109,7 @@ void InboundFlow::on_data(const wire::DataFrame& frame, const Arrival& arrival) 
   mark(*packet, arrival.ecn == kEcnCongested, now);
   if (!frame.copy) {
     admit(*packet, now);
-    if (context_.peer.paths.stands_in(arrival.path)) ++arrival.path.counters().packets_saved;
+    if (context_.paths.stands_in(arrival.path)) ++arrival.path.counters().packets_saved;
   } else if (&arrival.path != context_.usual) {
     admit_rescue(*packet, frame, arrival);
   } else if (admit_repair(*packet, now)) {
@@ -143,7 +141,7 @@ void InboundFlow::on_parity(const wire::SpanFrame& frame, Time now) {
 // For the packet after the one that has just arrived.
 void InboundFlow::list_memory(PrefetchList& prefetch) const {
   prefetch.note(*this);
-  prefetch.note(*binding_);
+  recipient_->list_memory(prefetch);
   for (const Bytes cells : decoder_.window().cells(newest_ + 2, newest_ + 2))
     prefetch.note(cells.data(), cells.size());
 }
@@ -171,18 +169,19 @@ void InboundFlow::advance_to(fec::Sequence sequence, Time now) {
     if (silence > 2 * budget_)
       release_before(sequence - 2 * jump * budget_ / silence - fec::kMaxDelay, now);
     const bool waits = terms_.delivery != Delivery::kImmediate;
-    while (waits && sequence - next_ >= capacity() && window.capacity() < kMaxWindowPackets)
+    while (waits && sequence - next_ >= capacity() &&
+           window.capacity() < fec::PacketWindow::kMaxCapacity)
       window.double_capacity();
     release_before(sequence + 1 - capacity(), now);
   }
   newest_ = sequence;
-  context_.peer.counters.packets_expected += jump;
+  context_.counters.packets_expected += jump;
 }
 
 void InboundFlow::recover(Time now) {
   while (Packet* packet = decoder_.recover()) {
     mark(*packet, false, now);
-    if (admit_repair(*packet, now)) ++context_.peer.counters.repaired_by_parity;
+    if (admit_repair(*packet, now)) ++context_.counters.repaired_by_parity;
   }
   release(now);
 }
@@ -191,7 +190,7 @@ void InboundFlow::recover(Time now) {
 bool InboundFlow::admit_repair(Packet& packet, Time now) {
   const bool passed_over = pacing_.keeps_order() && packet.sequence < next_;
   if (passed_over || !seen_.is_new(packet.sequence) ||
-      now > earliest_arrival(packet, now) + budget_ + kRepairGrace) {
+      now > earliest_arrival(packet, now) + budget_ + wire::kRepairGrace) {
     return false;
   }
   reports_owed_ = kReportRepeats;
@@ -207,8 +206,8 @@ void InboundFlow::admit_rescue(Packet& packet, const wire::DataFrame& frame,
   const Time now = arrival.now;
   const Time usual = earliest_arrival(packet, now);
   const Time own = arrival.path.clock().earliest_arrival(*frame.copy, now);
-  if (now > std::max(usual, own) + budget_ + kRepairGrace) return;
-  ++context_.peer.counters.repaired_by_resending;
+  if (now > std::max(usual, own) + budget_ + wire::kRepairGrace) return;
+  ++context_.counters.repaired_by_resending;
   context_.rescues.push_back({open_.flow, packet.sequence, &arrival.path, usual + budget_});
   admit(packet, now);
   pacing_.on_repair(context_.usual->clock(), stamp_of(packet), now);
@@ -223,7 +222,8 @@ void InboundFlow::admit(Packet& packet, Time now) {
   packet.mark -= static_cast<uint32_t>(pacing_.spent(context_.usual->clock()).count()) & ~kFlags;
   seen_.insert(packet.sequence);
   ++admitted_;
-  ++context_.peer.counters.packets_delivered;
+  ++context_.counters.packets_admitted;
+  ++context_.held;
   if (terms_.delivery == Delivery::kImmediate) {
     release_before(packet.sequence, now);
   } else if (packet.sequence > next_ || (packet.sequence == next_ && pacing_.delay() > 0s)) {
@@ -233,8 +233,19 @@ void InboundFlow::admit(Packet& packet, Time now) {
   deliver(packet, now);
 }
 
+void InboundFlow::note_undelivered(size_t packets) {
+  undelivered_ += packets;
+  reports_owed_ = kReportRepeats;
+}
+
 void InboundFlow::drop_stale(Time now) {
   if (now <= next_release_ + kStale) return;
+  while (const Packet* packet = first_held(newest_ + 1)) {
+    next_ = packet->sequence + 1;
+    --context_.held;
+    ++context_.counters.packets_discarded;
+    note_undelivered(1);
+  }
   next_ = newest_ + 1;
   next_release_ = kNever;
 }
@@ -287,32 +298,35 @@ void InboundFlow::release_before(fec::Sequence end, Time now) {
 }
 
 void InboundFlow::deliver(const Packet& stored, Time now) {
-  PeerContext& peer = context_.peer;
+  --context_.held;
   const std::optional<wire::Unit> unit = wire::decode_unit(stored.bytes());
   if (!unit) {
-    ++peer.counters.malformed_frames;
+    ++context_.counters.malformed_frames;
+    ++undelivered_;
     return;
   }
   wire::Marks marks = unit->marks.value_or(open_.marks);
-  marks = binding_->on_arrival(marks);
-  UdpPacket packet{key(), marks.tos, marks.ttl, unit->payload};
-  if ((stored.mark & kCongestionMarked) != 0 && (packet.tos & kEcnMask) != 0)
-    packet.tos |= kEcnCongested;  // RFC 6040
-  payload_bytes_ += packet.payload.size();
-  if (const std::optional<wire::Piece>& piece = unit->piece) {
-    const uint64_t datagram =
-        uint64_t{open_.serial} << 32 | static_cast<uint32_t>(stored.sequence - piece->index);
-    const bool last = piece->offset + packet.payload.size() == piece->total;
-    const uint64_t evictions = context_.pieces.evictions();
-    const auto whole =
-        context_.pieces.add({open_.key, datagram, piece->offset, last, packet.payload}, now);
-    if (context_.pieces.evictions() != evictions)
-      peer.note_over_limit("incomplete large packets", now);
-    if (!whole || whole->size() > wire::max_payload(packet.key.source.address)) return;
-    packet.payload = *whole;
-  }
-  peer.engine.migrations.deliver(packet, binding_->framing, wire::index_of(binding_->links.here),
-                                 now);
+  if ((stored.mark & kCongestionMarked) != 0 && (marks.tos & kEcnMask) != 0)
+    marks.tos |= kEcnCongested;  // RFC 6040
+  payload_bytes_ += unit->payload.size();
+
+  WriteOwner owner{WriteOwner::Kind::kDelivery, 1, context_.peer, open_.flow};
+  if (!unit->piece) return recipient_->deliver(marks, unit->payload, owner, now);
+
+  // A piece counts as lost until its packet is whole.
+  ++undelivered_;
+  const wire::Piece& piece = *unit->piece;
+  const uint64_t datagram =
+      uint64_t{open_.serial} << 32 | static_cast<uint32_t>(stored.sequence - piece.index);
+  const bool last = piece.offset + unit->payload.size() == piece.total;
+  const uint64_t evictions = context_.pieces.evictions();
+  const auto whole = context_.pieces.add({key(), datagram, piece.offset, last, unit->payload}, now);
+  if (context_.pieces.evictions() != evictions)
+    context_.log.note_over_limit("incomplete large packets", now);
+  if (!whole || whole->size() > wire::max_payload(key().source.address)) return;
+  owner.packets = static_cast<uint16_t>(context_.pieces.pieces_joined());
+  undelivered_ -= std::min<uint64_t>(owner.packets, undelivered_);
+  recipient_->deliver(marks, *whole, owner, now);
 }
 
 // The deadline is fixed here, so that no later jump of either clock can prolong a wait.
@@ -345,8 +359,8 @@ Duration InboundFlow::delay_to_report() const {
 
 FlowCounters InboundFlow::counters() const {
   const auto expected = static_cast<uint64_t>(newest_ + 1 - first_);
-  return {expected, expected - std::min(arrived_, expected), expected - admitted_, payload_bytes_,
-          repair_bytes_};
+  return {expected, expected - std::min(arrived_, expected), expected - admitted_ + undelivered_,
+          payload_bytes_, repair_bytes_};
 }
 
 FlowStatus InboundFlow::status() const {

@@ -4,10 +4,10 @@
 #include "fec/stream_decoder.h"
 #include "tunnel/base/seen_window.h"
 #include "tunnel/engine/path/peer_clock.h"
-#include "tunnel/engine/peer_context.h"
-#include "tunnel/engine/proof/binding.h"
 #include "tunnel/engine/receive/pacing.h"
+#include "tunnel/engine/receive/recipient.h"
 #include "tunnel/engine/receive/repair_outlook.h"
+#include "tunnel/engine/status/peer_log.h"
 #include "tunnel/wire/reassembler.h"
 
 namespace fectun {
@@ -23,11 +23,15 @@ struct Rescue {
 
 // What all of a peer's inbound flows use.
 struct ReceiveContext {
-  PeerContext& peer;
+  uint32_t peer;
+  Paths& paths;
+  PeerCounters& counters;
+  PeerLog& log;
   const Path* usual;  // that the latest original came by; deadlines follow its clock
   wire::Reassembler pieces{};
   RingQueue<Rescue> rescues{};
   SteadyDelay steady{};
+  size_t held = 0;  // packets that wait for their time
 };
 
 // A datagram's properties that its frames need.
@@ -41,7 +45,7 @@ struct Arrival {
 class InboundFlow {
  public:
   InboundFlow(ReceiveContext& context, const wire::OpenFrame& open,
-              std::shared_ptr<const Binding> binding, const Rule& rule, Time now);
+              std::shared_ptr<Recipient> recipient, const Rule& rule, Time now);
 
   void set_rule(const Rule& rule);
   // The sender describes it again.
@@ -52,6 +56,9 @@ class InboundFlow {
   void on_data(const wire::DataFrame& frame, const Arrival& arrival);
   void on_parity(const wire::ParityFrame& frame, Time now);
   void on_parity(const wire::SpanFrame& frame, Time now);
+
+  // The kernel did not accept these.
+  void note_undelivered(size_t packets);
 
   void list_memory(PrefetchList& prefetch) const;
 
@@ -65,8 +72,8 @@ class InboundFlow {
   wire::ReportFrame make_report(Time now);
 
   const wire::OpenFrame& opening() const { return open_; }
-  const FlowKey& key() const { return binding_->key; }
-  const Binding& binding() const { return *binding_; }
+  const FlowKey& key() const { return recipient_->key(); }
+  const Recipient& recipient() const { return *recipient_; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
   bool was_saved(fec::Sequence sequence) const;
   Duration delay() const { return pacing_.delay(); }
@@ -108,9 +115,10 @@ class InboundFlow {
   int reports_owed_ = 0;
   uint64_t arrived_ = 0;
   uint64_t admitted_ = 0;
+  uint64_t undelivered_ = 0;  // of those
   uint64_t payload_bytes_ = 0;
   uint64_t repair_bytes_ = 0;
-  std::shared_ptr<const Binding> binding_;
+  std::shared_ptr<Recipient> recipient_;
   wire::OpenFrame open_;
   fec::StreamDecoder decoder_;
   SeenWindow<32> seen_;

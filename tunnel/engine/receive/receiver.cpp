@@ -3,21 +3,17 @@
 namespace fectun {
 namespace {
 
-constexpr Duration kIdleTimeout = 35s;
-// Until the sender asks again. It sends all of a refused flow's packets directly, so accepting
-// the later ones meanwhile would deliver those twice.
-constexpr Duration kRefusalStands = 900ms;
-
 Time next_attention(const InboundFlow& flow) {
   return std::min(flow.next_release(), flow.next_report());
 }
 
 }  // namespace
 
-Receiver::Receiver(PeerContext& peer, const ProbeResponder& responder)
-    : context_{peer, &peer.paths.first()},
-      responder_(responder),
-      flows_(peer, peer.engine.inbound_prefetch, kIdleTimeout) {}
+Receiver::Receiver(uint32_t peer, Paths& paths, PeerCounters& counters, PeerLog& log,
+                   PrefetchList& prefetch, Recipients& recipients)
+    : context_{peer, paths, counters, log, &paths.first()},
+      recipients_(recipients),
+      flows_(prefetch, wire::kReceiverIdleTimeout) {}
 
 void Receiver::on_open(const wire::OpenFrame& open, Time now) {
   InboundFlow* flow = flows_.find(open.flow);
@@ -26,8 +22,7 @@ void Receiver::on_open(const wire::OpenFrame& open, Time now) {
   if (newer_by < 0) return;
   // A refused flow is asked for again once the sender has moved past what it sent in vain.
   if (newer_by > 0 || (flow->is_refused() && open.first != flow->opening().first)) {
-    flow->release_all(now);
-    flows_.erase(open.flow);
+    close(*flow, now);
     return admit(open, now);
   }
   flow->on_open(open, now);
@@ -35,87 +30,86 @@ void Receiver::on_open(const wire::OpenFrame& open, Time now) {
 }
 
 void Receiver::admit(const wire::OpenFrame& open, Time now) {
-  PeerContext& peer = context_.peer;
   if (open.flow < refused_.size()) {
     const RefusedOpen& earlier = refused_[open.flow];
-    if (earlier.serial == open.serial && now < earlier.when + kRefusalStands)
+    if (earlier.serial == open.serial && now < earlier.when + wire::kRefusalStands)
       return refuse(open, earlier.verdict, now);
   }
-  if (const auto stray = flows_.stray_to_evict(now)) {
-    flows_.find(*stray)->release_all(now);
-    flows_.erase(*stray);
-  }
-  const auto binding = open.proof ? responder_.binding(*open.proof) : nullptr;
-  auto [verdict, rule] = judge(binding.get(), open.marks.tos, now);
+  if (const auto stray = flows_.stray_to_evict(now)) close(*flows_.find(*stray), now);
+  const std::shared_ptr<Recipient> recipient = recipients_.find(open.name);
+  const wire::Verdict standing = recipient ? recipient->standing(now) : wire::Verdict::kUnproven;
+  auto [verdict, rule] =
+      standing == wire::Verdict::kAccepted ? recipient->judge(open.marks.tos) : Judgement{standing};
   if (rule != nullptr && flows_.is_full()) verdict = wire::Verdict::kOverLimit;
   if (verdict == wire::Verdict::kOverLimit)
-    peer.note_over_limit("inbound flows (max_flows); further flows are refused", now);
+    context_.log.note_over_limit("inbound flows (max_flows); further flows are refused", now);
   if (verdict != wire::Verdict::kAccepted) {
-    if (binding) peer.note_refusal(binding->key, verdict, now);
+    if (recipient) context_.log.note_refusal(recipient->key(), verdict, now);
     refused_.resize(std::max<size_t>(refused_.size(), open.flow + 1));
     refused_[open.flow] = {open.serial, verdict, now};
     return refuse(open, verdict, now);
   }
-  report(
-      flows_.insert(open.flow, std::make_unique<InboundFlow>(context_, open, binding, *rule, now)),
-      now);
+  report(flows_.insert(open.flow,
+                       std::make_unique<InboundFlow>(context_, open, recipient, *rule, now)),
+         now);
 }
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
-  context_.peer.paths.control_path(now).send_control(
+  context_.paths.control_path(now).send_control(
       wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
       now);
 }
 
-Judgement Receiver::judge(const Binding* binding, uint8_t tos, Time now) const {
-  const wire::Verdict standing =
-      binding != nullptr ? binding->standing(now) : wire::Verdict::kUnproven;
-  if (standing != wire::Verdict::kAccepted) return {standing};
-  return context_.peer.judge_proven(binding->key, binding->inside, tos);
+void Receiver::close(InboundFlow& flow, Time now) {
+  flow.release_all(now);
+  context_.log.write(Severity::kInfo, flow.status().summary());
+  flows_.erase(flow.opening().flow);
 }
 
-void Receiver::stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict verdict,
-                               Time now) {
+void Receiver::stop_delivering(InboundFlow& flow, wire::Verdict verdict, Time now) {
   flow.refuse(verdict, now);
   report(flow, now);
-  flows_.update(id, next_attention(flow));
+  flows_.update(flow.opening().flow, next_attention(flow));
 }
 
 void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
   if (InboundFlow* flow = usable_flow(frame.flow, arrival.now)) {
     flows_.prefetch_next(frame.flow);
     flow->on_data(frame, arrival);
-    after_use(frame.flow, *flow, arrival.now);
+    after_use(*flow, arrival.now);
   }
 }
 
 InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   InboundFlow* flow = flows_.find(id);
   if (flow == nullptr) {
-    context_.peer.paths.control_path(now).send_control(wire::UnknownFlowFrame{id},
-                                                       wire::kMaxSignalSize, now);
+    context_.paths.control_path(now).send_control(wire::UnknownFlowFrame{id}, wire::kMaxSignalSize,
+                                                  now);
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
-  } else if (const wire::Verdict verdict = flow->binding().standing(now);
+  } else if (const wire::Verdict verdict = flow->recipient().standing(now);
              verdict != wire::Verdict::kAccepted) {
-    stop_delivering(id, *flow, verdict, now);
+    stop_delivering(*flow, verdict, now);
     return nullptr;
   }
   return flow;
 }
 
-void Receiver::after_use(wire::FlowId id, InboundFlow& flow, Time now) {
-  flows_.update(id, next_attention(flow));
+void Receiver::after_use(InboundFlow& flow, Time now) {
+  flows_.update(flow.opening().flow, next_attention(flow));
   if (!flows_.is_over_memory()) return;
-  context_.peer.note_over_limit("memory for inbound flows", now);
+  context_.log.note_over_limit("memory for inbound flows", now);
   flow.refuse(wire::Verdict::kOverLimit, now);
-  flows_.update(id, next_attention(flow));
+  flows_.update(flow.opening().flow, next_attention(flow));
 }
 
 void Receiver::report(InboundFlow& flow, Time now) {
-  context_.peer.paths.control_path(now).send_control(flow.make_report(now), wire::kMaxReportSize,
-                                                     now);
+  context_.paths.control_path(now).send_control(flow.make_report(now), wire::kMaxReportSize, now);
+}
+
+void Receiver::note_undelivered(wire::FlowId id, size_t packets) {
+  if (InboundFlow* flow = flows_.find(id)) flow->note_undelivered(packets);
 }
 
 void Receiver::run_timers(Time now) {
@@ -133,29 +127,26 @@ void Receiver::run_timers(Time now) {
         if (now >= flow.next_report()) report(flow, now);
         return next_attention(flow);
       },
-      [&](wire::FlowId id, const InboundFlow&) { flows_.erase(id); });
+      [&](InboundFlow& flow) { close(flow, now); });
 }
 
-void Receiver::apply_policy(Time now) {
-  flows_.for_each([&](wire::FlowId id, InboundFlow& flow) {
+void Receiver::apply_policy(size_t max_flows, Time now) {
+  flows_.set_max_flows(max_flows);
+  flows_.for_each([&](InboundFlow& flow) {
     if (flow.is_refused()) return;
-    const auto [verdict, rule] =
-        context_.peer.judge_proven(flow.key(), flow.binding().inside, flow.opening().marks.tos);
+    const auto [verdict, rule] = flow.recipient().judge(flow.opening().marks.tos);
     if (rule == nullptr) {
-      context_.peer.note_refusal(flow.key(), verdict, now);
-      return stop_delivering(id, flow, verdict, now);
+      context_.log.note_refusal(flow.key(), verdict, now);
+      return stop_delivering(flow, verdict, now);
     }
     flow.set_rule(*rule);
     flow.release(now);
-    flows_.update(id, next_attention(flow));
+    flows_.update(flow.opening().flow, next_attention(flow));
   });
 }
 
 void Receiver::end_flows(Time now) {
-  flows_.for_each([&](wire::FlowId id, InboundFlow& flow) {
-    flow.release_all(now);
-    flows_.erase(id);
-  });
+  flows_.for_each([&](InboundFlow& flow) { close(flow, now); });
   refused_.clear();
   context_.rescues.clear();
   context_.pieces = {};

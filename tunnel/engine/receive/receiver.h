@@ -1,17 +1,17 @@
-// All flows from one peer, and the check of what it may deliver.
+// The flows that come through the tunnel from one peer.
 #pragma once
 
 #include <set>
 
-#include "tunnel/engine/proof/probe_responder.h"
+#include "tunnel/base/slot_table.h"
 #include "tunnel/engine/receive/inbound_flow.h"
-#include "tunnel/engine/stream_table.h"
 
 namespace fectun {
 
 class Receiver {
  public:
-  Receiver(PeerContext& peer, const ProbeResponder& responder);
+  Receiver(uint32_t peer, Paths& paths, PeerCounters& counters, PeerLog& log,
+           PrefetchList& prefetch, Recipients& recipients);
 
   bool is_usual(const Path& path) const { return &path == context_.usual; }
   void on_open(const wire::OpenFrame& open, Time now);
@@ -20,7 +20,7 @@ class Receiver {
   void on_parity(const Frame& frame, Time now) {
     if (InboundFlow* flow = usable_flow(frame.flow, now)) {
       flow->on_parity(frame, now);
-      after_use(frame.flow, *flow, now);
+      after_use(*flow, now);
     }
   }
 
@@ -30,11 +30,15 @@ class Receiver {
                     context_.rescues.empty() ? kNever : context_.rescues.front().deadline);
   }
 
-  void apply_policy(Time now);
+  void apply_policy(size_t max_flows, Time now);
   // Delivers what is held, and forgets the flows.
   void end_flows(Time now);
 
-  const StreamTable<InboundFlow>& flows() const { return flows_; }
+  // The kernel did not accept these packets of that flow.
+  void note_undelivered(wire::FlowId id, size_t packets);
+
+  size_t packets_held() const { return context_.held; }
+  const SlotTable<InboundFlow>& flows() const { return flows_; }
 
  private:
   // An open that was refused, and may be repeated until the sender hears of that.
@@ -45,17 +49,17 @@ class Receiver {
   };
 
   void refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now);
-  Judgement judge(const Binding* binding, uint8_t tos, Time now) const;
-  void stop_delivering(wire::FlowId id, InboundFlow& flow, wire::Verdict verdict, Time now);
+  void close(InboundFlow& flow, Time now);
+  void stop_delivering(InboundFlow& flow, wire::Verdict verdict, Time now);
   void admit(const wire::OpenFrame& open, Time now);
   // Null, with the peer told so, unless the flow is one that we accept.
   InboundFlow* usable_flow(wire::FlowId id, Time now);
-  void after_use(wire::FlowId id, InboundFlow& flow, Time now);
+  void after_use(InboundFlow& flow, Time now);
   void report(InboundFlow& flow, Time now);
 
   ReceiveContext context_;
-  const ProbeResponder& responder_;
-  StreamTable<InboundFlow> flows_;
+  Recipients& recipients_;
+  SlotTable<InboundFlow> flows_;
   std::vector<RefusedOpen> refused_;  // by id
 };
 

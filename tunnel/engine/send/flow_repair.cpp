@@ -5,8 +5,6 @@ namespace {
 
 using Purpose = estimator::Planner::Purpose;
 
-// How long owed parity waits for a packet that is about due. Receivers wait longer still.
-constexpr Duration kRideWait = 3ms;
 constexpr size_t kMaxUnjudged = 4096;
 
 }  // namespace
@@ -20,16 +18,16 @@ FlowRepair::FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& c
       spans_(encoder_.window(), planner_) {}
 
 void FlowRepair::send(const wire::Unit& unit, Time now) {
-  PeerContext& peer = context_.peer;
-  Path& path = peer.paths.active();
+  Path& path = context_.paths.active();
   const size_t size = unit.payload.size();
   path.guard().on_payload(size, planner_.shape().is_video());
   report_fates(now);
   const estimator::Plan& plan = planner_.on_packet(size, conditions(now), now);
-  peer.paths.alignment().on_packet(planner_.cadence().interval(), now);
+  context_.paths.alignment().on_packet(planner_.cadence().interval(), now);
   encoder_.set_code(plan.parity.stream);
-  if (plan.parity.stream.protects()) peer.counters.redundancy_sum += 1 - plan.parity.stream.rate();
-  peer.counters.redundancy_sum += 1 - 1 / (1 + plan.parity.span.overhead());
+  if (plan.parity.stream.protects())
+    context_.counters.redundancy_sum += 1 - plan.parity.stream.rate();
+  context_.counters.redundancy_sum += 1 - 1 / (1 + plan.parity.span.overhead());
   keep_what_is_needed(path, now);
 
   // A packet and its parity go in one datagram where they can, since the code counts on that.
@@ -38,10 +36,10 @@ void FlowRepair::send(const wire::Unit& unit, Time now) {
   wire::write_head(head, unit);
   const size_t expected =
       wire::kMaxDataHeadSize + head.size() + size + std::exchange(last_parity_size_, 0);
-  writer_.make_room(path, std::min(expected, FlowWriter::room(path)), now);
+  writer_.make_room(path, std::min(expected, writer_.room(path)), now);
   if (spans_.may_ride(now)) send_span_parity(now);
   fec::PacketWindow::Packet& packet =
-      encoder_.push(head.written(), unit.payload, peer.engine.scratch,
+      encoder_.push(head.written(), unit.payload, context_.scratch,
                     [&](const fec::Parity& parity) { send_parity(parity, now); });
   packet.mark = static_cast<uint32_t>(now.time_since_epoch().count());
   send_data(packet, path, false, now);
@@ -71,7 +69,7 @@ void FlowRepair::list_memory(PrefetchList& prefetch) const {
 }
 
 estimator::Conditions FlowRepair::conditions(Time now) const {
-  const Paths& paths = context_.peer.paths;
+  const Paths& paths = context_.paths;
   const Path& path = paths.active();
   return {path.odds(),          path.round_trip(),          path.usual_round_trip(),
           path.jitter_margin(), path.history().last_loss(), path.guard().allowance(),
@@ -79,7 +77,7 @@ estimator::Conditions FlowRepair::conditions(Time now) const {
 }
 
 void FlowRepair::report_fates(Time now) {
-  const Paths& paths = context_.peer.paths;
+  const Paths& paths = context_.paths;
   for (; !unjudged_.empty(); unjudged_.pop_front()) {
     const Unjudged& packet = unjudged_.front();
     const Path& path = paths[packet.datagram.path];
@@ -106,7 +104,7 @@ void FlowRepair::keep_what_is_needed(const Path& path, Time now) {
   const estimator::Plan& plan = planner_.plan();
   const bool needs_more =
       plan.copies || plan.backed_up || plan.parity.span.protects() || !writer_.is_answered();
-  if (!needs_more || window.capacity() >= kMaxWindowPackets) return;
+  if (!needs_more || window.capacity() >= fec::PacketWindow::kMaxCapacity) return;
   const auto* oldest = window.find(next_sequence() - static_cast<fec::Sequence>(window.capacity()));
   const Duration kept =
       plan.backed_up ? planner_.settings().budget + path.usual_round_trip() : plan.budget;
@@ -117,7 +115,7 @@ void FlowRepair::send_data(const fec::PacketWindow::Packet& packet, Path& path, 
                            Time now) {
   const bool resendable = planner_.plan().copies || planner_.plan().backed_up;
   writer_.write_data(packet, resendable, copy, path, now);
-  const bool prompt = resendable && &path == &context_.peer.paths.active();
+  const bool prompt = resendable && &path == &context_.paths.active();
   path.ask_for_ack(prompt ? Urgency::kPrompt : Urgency::kLazy);
 }
 
@@ -127,12 +125,12 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
   const size_t size = wire::decode_unit(packet->bytes())->payload.size();
   // A congested backup is asked later, not refused: its copy may be the only one to arrive.
   const bool same_path = path.id() == sent.datagram.path;
-  if (size + kPieceHeadroom > path.capacity() ||
+  if (size > writer_.largest_payload(path.capacity()) ||
       (same_path && !path.guard().may_spend(size + planner_.reserve_for_voice())) ||
       !spend(size, path, same_path ? Purpose::kRepair : Purpose::kBackupCopy, now)) {
     return false;
   }
-  context_.peer.counters.resent_bytes += size;
+  context_.counters.resent_bytes += size;
   send_data(*packet, path, true, now);
   path.allow_ecn(now);
   return true;
@@ -140,9 +138,9 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
 
 void FlowRepair::send_parity(const fec::Parity& parity, Time now) {
   const size_t size = parity.size();
-  Path& path = context_.peer.paths.active();
+  Path& path = context_.paths.active();
   if (size == 0 || !spend(size, path, Purpose::kRepair, now)) return;
-  context_.peer.counters.parity_bytes_sent += size;
+  context_.counters.parity_bytes_sent += size;
   const size_t written = writer_.write_parity(parity, path, now);
   last_parity_size_ += static_cast<uint32_t>(written);
   if (written > 0 && planner_.settings().weighs()) path.allow_ecn(now);
@@ -151,10 +149,10 @@ void FlowRepair::send_parity(const fec::Parity& parity, Time now) {
 void FlowRepair::send_span_parity(Time now) {
   auto [parity, count] = spans_.take(now);
   const size_t size = count * parity.symbol_size;
-  Path& path = context_.peer.paths.active();
+  Path& path = context_.paths.active();
   if (size == 0 || !spend(size, path, Purpose::kRepair, now)) return;
-  context_.peer.counters.parity_bytes_sent += size;
-  fec::encode(parity, encoder_.window(), count, context_.peer.engine.scratch.data());
+  context_.counters.parity_bytes_sent += size;
+  fec::encode(parity, encoder_.window(), count, context_.scratch.data());
   writer_.write_parity(parity, path, now);
   path.allow_ecn(now);
 }
@@ -171,7 +169,7 @@ void FlowRepair::flush_parity(Time now) {
   while (spans_.due() <= now) send_span_parity(now);
   while (stream_deadline() <= now) {
     encoder_.flush(
-        context_.peer.engine.scratch,
+        context_.scratch,
         [&](const fec::Run& run, fec::Sequence position) {
           return parity_due(run, position) <= now;
         },
@@ -199,7 +197,7 @@ Time FlowRepair::parity_due(const fec::Run& run, fec::Sequence position) const {
   const Time due = sent_time(*encoder_.window().find(subject)) + budget -
                    (subject - wanted) * budget / run.code.delay;
   const Time next_packet = planner_.cadence().last_packet() + planner_.cadence().interval();
-  return std::chrono::abs(next_packet - due) <= kRideWait ? due + kRideWait : due;
+  return std::chrono::abs(next_packet - due) <= wire::kRepairSlack ? due + wire::kRepairSlack : due;
 }
 
 }  // namespace fectun

@@ -3,17 +3,21 @@
 #pragma once
 
 #include "fec/stream_encoder.h"
-#include "tunnel/engine/peer_context.h"
+#include "tunnel/base/prefetch_list.h"
 #include "tunnel/engine/send/backup_copier.h"
 #include "tunnel/engine/send/flow_writer.h"
 #include "tunnel/engine/send/resender.h"
 #include "tunnel/engine/send/span_sender.h"
+#include "tunnel/engine/status/peer_log.h"
 
 namespace fectun {
 
 // What all of a peer's outbound flows use.
 struct SendContext {
-  PeerContext& peer;
+  Paths& paths;
+  PeerCounters& counters;
+  PeerLog& log;
+  fec::StreamEncoder::Scratch& scratch;
   Resender resender;
   BackupCopier backup_copier;
   estimator::PathStatistics statistics;
@@ -21,11 +25,6 @@ struct SendContext {
 
 class FlowRepair {
  public:
-  // Room that a piece leaves, so that it, or a parity symbol as long, fits beside an open frame.
-  static constexpr size_t kPieceHeadroom = wire::kMaxOpenSize + wire::kMaxParityHeadSize +
-                                           wire::kMaxSymbolHeadSize + fec::kLengthPrefix +
-                                           wire::kMaxUnitHeadSize;
-
   FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& counters,
              const estimator::FecSettings& settings, Time now);
   FlowRepair(const FlowRepair&) = delete;

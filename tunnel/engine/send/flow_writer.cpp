@@ -5,7 +5,7 @@ namespace fectun {
 Writer& FlowWriter::make_room(Path& path, size_t size, Time now) {
   Writer& out = path.make_room(size, tos_, now);
   if (answered_ || described_in_ == DatagramId{path.id(), path.number()}) return out;
-  wire::write(path.make_room(size + wire::kMaxOpenSize, tos_, now), open_);
+  wire::write(path.make_room(size + wire::max_size(open_), tos_, now), open_);
   described_in_ = {path.id(), path.number()};
   return out;
 }

@@ -11,7 +11,13 @@ class FlowWriter {
 
   // Makes sure that the open datagram has `size` bytes of room, at most room(), and names the flow.
   Writer& make_room(Path& path, size_t size, Time now);
-  static size_t room(const Path& path) { return path.capacity() - wire::kMaxOpenSize; }
+  size_t room(const Path& path) const { return path.capacity() - wire::max_size(open_); }
+  // The most payload that a unit may have, so that it, or a parity symbol as long, fits in a
+  // datagram with this capacity.
+  size_t largest_payload(size_t capacity) const {
+    return capacity - wire::max_size(open_) - wire::kMaxParityHeadSize - wire::kMaxSymbolHeadSize -
+           fec::kLengthPrefix - wire::kMaxUnitHeadSize;
+  }
 
   void write_data(const fec::PacketWindow::Packet& packet, bool resendable, bool copy, Path& path,
                   Time now);

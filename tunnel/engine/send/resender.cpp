@@ -36,12 +36,13 @@ void Resender::find_doubts(Time now) {
   for (; !in_flight_.empty(); in_flight_.pop_front()) {
     const Packet& packet = in_flight_.front();
     const SentHistory::Fate fate = path_of(packet).history().fate(packet.datagram.number);
-    if (fate == SentHistory::Fate::kReceived || now > packet.deadline + kTimerSlack) continue;
+    if (fate == SentHistory::Fate::kReceived || now > packet.deadline + wire::kRepairSlack)
+      continue;
     const Time first = on_grid(packet, packet.sent + packet.step / 2);
     const Time doubt = doubted_from(packet, first, now);
     if (doubt <= now) {
-      doubted_.push_back(
-          {packet, on_grid(packet, std::max(now - kTimerSlack, first)), packet.datagram.number});
+      doubted_.push_back({packet, on_grid(packet, std::max(now - wire::kRepairSlack, first)),
+                          packet.datagram.number});
     } else if (now < packet.deadline) {
       // Past this one's deadline, the doubt is for a later packet.
       if (doubt <= in_flight_[in_flight_.size() - 1].deadline) next_doubt_ = doubt;
@@ -70,9 +71,9 @@ bool Resender::attend(Doubted& doubted, Time now) {
     doubted.next_occasion = kNever;
     flows_.on_copy_arrived(packet, offer.asked);
   }
-  if (now > packet.deadline + kTimerSlack) doubted.next_occasion = kNever;
+  if (now > packet.deadline + wire::kRepairSlack) doubted.next_occasion = kNever;
   if (doubted.arrived ||
-      now > packet.deadline + (doubted.next_occasion == kNever ? 0ms : kTimerSlack)) {
+      now > packet.deadline + (doubted.next_occasion == kNever ? 0ms : wire::kRepairSlack)) {
     if (!history.has_settled_until(packet.deadline)) return now > packet.deadline + kLongestWait;
     review(doubted);
     return true;

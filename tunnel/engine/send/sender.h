@@ -1,20 +1,39 @@
-// All flows towards one peer.
+// The flows that are in the tunnel towards one peer.
 #pragma once
 
-#include <tsl/robin_map.h>
-
 #include <queue>
+#include <vector>
 
-#include "tunnel/engine/send/outbound_flow.h"
-#include "tunnel/engine/stream_table.h"
+#include "tunnel/base/slot_table.h"
+#include "tunnel/engine/send/flow_sender.h"
 
 namespace fectun {
 
 class Sender : private Copier {
  public:
-  explicit Sender(PeerContext& peer);
+  // Whoever opens the flows. Each is named by its FlowSender::key().
+  class Owner {
+   public:
+    virtual ~Owner() = default;
+    // The peer has refused this packet, which was sent earlier.
+    virtual void on_refused_packet(const UdpPacket& packet, Time now) = 0;
+    // The peer has begun, or has ceased, to refuse the flow.
+    virtual void on_verdict(const FlowKey& key, wire::Verdict verdict, Time now) = 0;
+    // Its FlowSender is about to be destroyed.
+    virtual void on_closed(const FlowKey& key) = 0;
+  };
 
-  void send(const UdpPacket& packet, const Origin& origin, Time now);
+  Sender(Paths& paths, PeerCounters& counters, PeerLog& log, fec::StreamEncoder::Scratch& scratch,
+         PrefetchList& prefetch, Owner& owner);
+
+  void set_max_flows(size_t max_flows) { flows_.set_max_flows(max_flows); }
+  // Null at the limit of flows or memory.
+  FlowSender* open(const UdpPacket& first, const wire::FlowName& name, const Rule& rule, Time now);
+  // As FlowSender::send(). It closes a flow that grows past the limit of memory.
+  bool send(FlowSender& flow, const UdpPacket& packet, Time now);
+  void set_rule(FlowSender& flow, const Rule& rule, Time now);
+  void close(const FlowSender& flow);
+
   void on_acks() { has_new_acks_ = true; }
   void on_report(const wire::ReportFrame& report, Time now);
   void on_unknown_flow(wire::FlowId id);
@@ -25,30 +44,25 @@ class Sender : private Copier {
                      context_.backup_copier.next_deadline()});
   }
 
-  void apply_policy(Time now);
   void stop_resending() {
     context_.resender.clear();
     context_.backup_copier.clear();
   }
   void reopen_flows();
-  void end_flow(const FlowKey& key);
-  void end_flows();
-  bool is_refused(const FlowKey& key) const;
 
-  const StreamTable<OutboundFlow>& flows() const { return flows_; }
+  const SlotTable<FlowSender>& flows() const { return flows_; }
 
  private:
-  std::optional<wire::FlowId> open_flow(const UdpPacket& packet, const Origin& origin, Time now);
-  void end_flow(wire::FlowId id, const OutboundFlow& flow);
-  OutboundFlow* flow_of(const SentPacket& packet) const;
+  wire::FlowId next_id(Time now);
+  FlowSender* flow_of(const SentPacket& packet) const;
   bool wants_copy(const SentPacket& packet, const estimator::PathOdds::Worth& worth,
                   Time now) override;
   bool resend(const SentPacket& packet, Path& path, Time now) override;
   void on_copy_arrived(const SentPacket& packet, bool asked) override;
 
   SendContext context_;
-  StreamTable<OutboundFlow> flows_;
-  tsl::robin_map<FlowKey, wire::FlowId, FlowKeyHash> ids_;
+  Owner& owner_;
+  SlotTable<FlowSender> flows_;
   // Lowest first, since those are the shortest on the wire.
   std::priority_queue<wire::FlowId, std::vector<wire::FlowId>, std::greater<>> free_ids_;
   RingQueue<std::pair<Time, wire::FlowId>> resting_ids_;  // with their last use

@@ -4,11 +4,9 @@
 #include "estimator/planner.h"
 #include "fec/packet_window.h"
 #include "tunnel/engine/path/paths.h"
+#include "tunnel/wire/timing.h"
 
 namespace fectun {
-
-// A timer fires a little late, and the receiver allows for that.
-inline constexpr Duration kTimerSlack = 3ms;
 
 struct SentPacket {
   wire::FlowId flow = 0;

@@ -56,7 +56,7 @@ size_t SpanSender::late_symbols(fec::Sequence sequence) const {
 }
 
 void SpanSender::drop_expired(Time now) {
-  while (first_ < end_ && deadline_of(first_) + kTimerSlack < now) ++first_;
+  while (first_ < end_ && deadline_of(first_) + wire::kRepairSlack < now) ++first_;
   uncovered_ = std::max(uncovered_, first_);
 }
 

@@ -1,14 +1,16 @@
 #include "tunnel/engine/session/backoff.h"
 
+#include "tunnel/wire/timing.h"
+
 namespace fectun {
 namespace {
 
-constexpr Duration kShortestRest = 400ms;
+constexpr Duration kShortestRest = wire::kHandshakeRetry;
 constexpr Duration kLongestRest = 2s;
 constexpr int kRestShare = 8;
-// With more peers down than this, rests grow so that all together get 200 calls a second.
+// With more peers down than this, rests grow so that all together get 200 handshakes a second.
 constexpr int64_t kManyPeers = 400;
-// So that sites which lost their hub together do not call it together.
+// So that sites which lost their hub together do not dial it together.
 constexpr int kJitterShare = 4;
 
 }  // namespace
@@ -18,9 +20,9 @@ Time Backoff::next_retry(Time soonest, bool urgent) const {
   return urgent ? soonest : std::max(soonest, rest_ends_);
 }
 
-bool Backoff::take_turn(Context& engine, bool urgent, Time now) {
+bool Backoff::take_turn(HandshakeRateLimit& limit, bool urgent, Time now) {
   if (!turn_ || (urgent && now < *turn_)) {
-    turn_ = engine.handshake_limit.book(urgent, now);
+    turn_ = limit.book(urgent, now);
     turn_is_urgent_ = urgent;
   }
   if (now < *turn_) return false;
@@ -28,13 +30,12 @@ bool Backoff::take_turn(Context& engine, bool urgent, Time now) {
   return true;
 }
 
-void Backoff::on_unanswered_attempt(const Context& engine, Time now) {
+void Backoff::on_unanswered_attempt(size_t peers_down, const RandomSource& random, Time now) {
   first_attempt_ = std::min(first_attempt_, now);
-  const int64_t down = std::ssize(engine.policy().peers) - static_cast<int64_t>(engine.peers_up);
+  const auto down = static_cast<int64_t>(peers_down);
   Duration rest = std::clamp((now - first_attempt_) / kRestShare, kShortestRest, kLongestRest) *
                   std::max(down, kManyPeers) / kManyPeers;
-  if (rest > kShortestRest)
-    rest -= Duration(random_number(engine.random) % (rest / kJitterShare).count());
+  if (rest > kShortestRest) rest -= Duration(random_number(random) % (rest / kJitterShare).count());
   rest_ends_ = now + rest;
 }
 

@@ -1,7 +1,10 @@
-// When to call a peer next: ever more seldom while it stays down and no call needs it.
+// When to retry a handshake: ever more seldom while the peer stays down and no call needs it.
 #pragma once
 
-#include "tunnel/engine/context.h"
+#include <optional>
+
+#include "tunnel/crypto/keys.h"
+#include "tunnel/engine/session/handshake_rate_limit.h"
 
 namespace fectun {
 
@@ -9,10 +12,11 @@ class Backoff {
  public:
   // `soonest` is the handshake's own pace, which holds while the peer is `urgent`.
   Time next_retry(Time soonest, bool urgent) const;
-  // Call it from then on. If it is false, next_retry() has moved to our turn.
-  bool take_turn(Context& engine, bool urgent, Time now);
-  void on_unanswered_attempt(const Context& engine, Time now);
-  // There is reason to hope.
+  // Once that time has come: whether the rate limit allows the handshake now. If not,
+  // next_retry() has moved to when it will.
+  bool take_turn(HandshakeRateLimit& limit, bool urgent, Time now);
+  void on_unanswered_attempt(size_t peers_down, const RandomSource& random, Time now);
+  // Restarts the backoff, because the peer was heard or its address changed.
   void start_over() { *this = {}; }
 
  private:

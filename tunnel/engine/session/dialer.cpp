@@ -37,7 +37,7 @@ std::optional<Route> Dialer::next_route(const LocalLinks& links, const Route& la
   was_metered_ = !metered.empty() && now >= next_metered_ && (!was_metered_ || unmetered.empty());
   if (was_metered_) {
     // A handshake costs twice what a ping and its ack do.
-    next_metered_ = now + 2 * Paths::metered_gap(now - dialling_since_);
+    next_metered_ = now + 2 * PingSchedule::metered_gap(now - dialling_since_);
     return metered[metered_turn_++ % metered.size()];
   }
   return unmetered.empty() ? std::nullopt : std::optional(unmetered[turn_++ % unmetered.size()]);

@@ -1,4 +1,4 @@
-// Where to call a peer that is not up: at each of its addresses in turn, by each of our links.
+// Where to dial a peer that is not up: at each of its addresses in turn, by each of our links.
 #pragma once
 
 #include "tunnel/engine/path/paths.h"

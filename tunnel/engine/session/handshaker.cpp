@@ -1,29 +1,26 @@
 #include "tunnel/engine/session/handshaker.h"
 
-#include <fmt/core.h>
-
-#include "tunnel/base/text.h"
-
 namespace fectun {
 namespace {
 
-constexpr Duration kRetryInterval = 400ms;
 // Repeating the same initiation, not a new one, lets a round trip be longer than the interval.
-constexpr Duration kAttemptLifetime = 1900ms;
+constexpr Duration kAttemptLifetime = 5 * wire::kHandshakeRetry - 100ms;
 // After an outage, an ack under the old keys is about to make the new ones needless.
 constexpr Duration kOldKeysChance = 10ms;
 
 }  // namespace
 
-Handshaker::Handshaker(Context& context, const PeerPolicy& policy, Keyring& keyring, Paths& paths)
+Handshaker::Handshaker(const HandshakeContext& context, const PeerPolicy& policy, Keyring& keyring,
+                       Paths& paths, const PeerLog& log)
     : context_(context),
       policy_(policy),
       keyring_(keyring),
       paths_(paths),
+      log_(log),
       instance_(random_number(context.random)) {}
 
 void Handshaker::attempt(const std::optional<Route>& route, Time now) {
-  next_attempt_ = now + kRetryInterval;
+  next_attempt_ = now + wire::kHandshakeRetry;
   if (SessionKeys* answered = keyring_.answered()) {
     confirmation_sent_ = true;
     if (now < answered->created + kAttemptLifetime)
@@ -49,7 +46,7 @@ void Handshaker::start(Time now) {
     key_turn_ = std::ranges::find(keys, current->remote_key) - keys.begin();
   const PublicKey key = keys[key_turn_++ % keys.size()];
   const wire::Greeting hello = greeting();
-  auto state = noise::Handshake::initiator(wire::kPrologue, context_.identity(), key);
+  auto state = noise::Handshake::initiator(wire::kPrologue, identity(), key);
   const auto message =
       state.write_initiation(generate_key_pair(context_.random), wire::encode(hello));
   initiated_.reset();
@@ -70,7 +67,7 @@ void Handshaker::respond(Initiation& initiation, const Route& route, Time now) {
   // Another version gets no keys, but is answered, so that it can say which end to upgrade.
   if (speaks_our_version(initiation.greeting)) {
     keyring_.offer({{state.split(), hello.index, state.remote_key(), initiation.greeting,
-                     paths_.sealed(), now},
+                     paths_.sealed(), now, identity().public_key < state.remote_key()},
                     initiation.ephemeral,
                     route.remote,
                     response});
@@ -96,7 +93,8 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
     return true;
   }
   keyring_.set_answered(SessionKeys{state.split(), initiated_->index, state.remote_key(), *hello,
-                                    initiated_->sealed_before, now});
+                                    initiated_->sealed_before, now,
+                                    identity().public_key < state.remote_key()});
   initiated_.reset();
   answered_route_ = route;
   confirmation_sent_ = false;
@@ -114,8 +112,7 @@ wire::Greeting Handshaker::greeting() {
 bool Handshaker::speaks_our_version(const wire::Greeting& greeting) {
   if (greeting.version == wire::kVersion) return true;
   if (std::exchange(other_version_, greeting.version) != greeting.version) {
-    context_.output.log(Severity::kWarning, fmt::format("peer {}: {}", quote(policy_.name),
-                                                        describe_other_version(greeting.version)));
+    log_.write(Severity::kWarning, describe_other_version(greeting.version));
   }
   return false;
 }

@@ -1,15 +1,28 @@
 // Runs the handshakes with one peer, and hands their keys to Keyring.
 #pragma once
 
-#include "tunnel/engine/context.h"
 #include "tunnel/engine/path/paths.h"
 #include "tunnel/engine/session/gatekeeper.h"
+#include "tunnel/engine/session/handshake_rate_limit.h"
+#include "tunnel/engine/status/peer_log.h"
+#include "tunnel/policy/roster.h"
 
 namespace fectun {
 
+// What the handshakes with all peers share.
+struct HandshakeContext {
+  Output& output;
+  const RandomSource& random;
+  const CurrentRoster& roster;
+  uint32_t responder_id = 0;  // which probes for this daemon carry
+  HandshakeRateLimit limit{};
+  size_t peers_up = 0;
+};
+
 class Handshaker {
  public:
-  Handshaker(Context& context, const PeerPolicy& policy, Keyring& keyring, Paths& paths);
+  Handshaker(const HandshakeContext& context, const PeerPolicy& policy, Keyring& keyring,
+             Paths& paths, const PeerLog& log);
 
   // Starts or repeats a handshake. Call it again at next_attempt() until it is confirmed.
   void attempt(const std::optional<Route>& route, Time now);
@@ -39,13 +52,15 @@ class Handshaker {
   };
 
   void start(Time now);
+  const KeyPair& identity() const { return context_.roster->identity(); }
   wire::Greeting greeting();
   bool speaks_our_version(const wire::Greeting& greeting);
 
-  Context& context_;
+  const HandshakeContext& context_;
   const PeerPolicy& policy_;
   Keyring& keyring_;
   Paths& paths_;
+  const PeerLog& log_;
   uint64_t instance_;
   size_t key_turn_ = 0;
   Time next_attempt_ = kLongAgo;

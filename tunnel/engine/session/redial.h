@@ -1,5 +1,5 @@
-// A peer that is up may move away from the address that the policy gives it. If it is one of two
-// gateways, the other then has that address, and the calls with it.
+// Dials a peer's configured address again after the peer has moved away from it. If it is one of
+// two gateways, the other now has that address, and the calls with it.
 #pragma once
 
 #include "estimator/time.h"
@@ -10,11 +10,11 @@ class Redial {
  public:
   void on_leaving(Time now) { left_ = now; }
   void on_handshake() { left_ = kNever; }
-  // Whether to call that address. `in_vain` says that calls do not lead to where the peer is now.
-  bool redials(bool in_vain, Time now) const {
-    return left_ != kNever && (in_vain || now < left_ + kEagerTime);
-  }
   bool has_left() const { return left_ != kNever; }
+  // It is dialled for a few seconds, and after that only while calls miss the peer where it is now.
+  bool is_due(bool calls_miss_peer, Time now) const {
+    return has_left() && (calls_miss_peer || now < left_ + kEagerTime);
+  }
 
  private:
   static constexpr Duration kEagerTime = 5s;

@@ -163,27 +163,30 @@ const LinkInfo* DeviceCapture::link_of(uint32_t device) const {
   return found == state_.hooked.end() ? nullptr : &found->second;
 }
 
-void DeviceCapture::transmit(const UdpPacket& packet, const Framing& framing) {
+void DeviceCapture::transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+  const PacketIo::Ticket ticket = io_->track(owner);
   const LinkInfo* link = link_of(framing.device);
-  if (link == nullptr) return;
+  if (link == nullptr) return io_->note_failure(ticket);
   sockaddr_ll device{};
   device.sll_family = AF_PACKET;
   device.sll_protocol = htons(packet.key.source.address.is_v4() ? ETHERTYPE_IP : ETHERTYPE_IPV6);
   device.sll_ifindex = static_cast<int>(framing.device);
   builder_.build(packet, within_mtu(framing, *link), [&](Bytes head, Bytes body) {
-    io_->send_frame(frames_.get(), device, head, body);
+    io_->send_frame(frames_.get(), device, head, body, ticket);
   });
 }
 
-void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing) {
+void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+  const PacketIo::Ticket ticket = io_->track(owner);
   const LinkInfo* link = link_of(framing.device);
-  if (link == nullptr) return;
+  if (link == nullptr) return io_->note_failure(ticket);
   ++delivered_;
   Framing addressed = within_mtu(framing, *link);
   if (!addressed.hardware) addressed.hardware.emplace();
   std::ranges::copy(selector_of(framing.device), addressed.hardware->begin());
-  builder_.build(packet, addressed,
-                 [&](Bytes head, Bytes body) { io_->write_device(tap_->fd.get(), head, body); });
+  builder_.build(packet, addressed, [&](Bytes head, Bytes body) {
+    io_->write_device(tap_->fd.get(), head, body, ticket);
+  });
 }
 
 void DeviceCapture::set_taken(const FlowKey& flow, uint32_t device, bool taken) {

@@ -50,13 +50,13 @@ class DeviceCapture final : public DeviceOutput {
   bool has_taken_more() { return std::exchange(has_taken_more_, false); }
   uint64_t delivered() const { return delivered_; }
 
-  void transmit(const UdpPacket& packet, const Framing& framing) override;
-  void deliver_at(const UdpPacket& packet, const Framing& framing) override;
+  void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
+  void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   void set_migration_rule(const MigrationRule& flow, bool tethered) override;
-  void set_anchored(const FlowKey& flow, uint32_t device, bool anchored) override {
-    upkeep_.anchors[{flow, device}] = anchored;
+  void set_next_hop_kept(const FlowKey& flow, uint32_t device, bool kept) override {
+    upkeep_.next_hops[{flow, device}] = kept;
   }
   void set_held(const Address& address, bool held) override { upkeep_.held[address] = held; }
   bool is_capturing() override;

@@ -4,7 +4,7 @@
 #include <map>
 #include <set>
 
-#include "tunnel/engine/device_output.h"
+#include "tunnel/engine/host/device_output.h"
 #include "tunnel/linux/nft/batch.h"
 
 namespace fectun {

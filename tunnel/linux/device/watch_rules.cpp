@@ -1,6 +1,6 @@
 #include "tunnel/linux/device/watch_rules.h"
 
-#include "tunnel/engine/device_output.h"
+#include "tunnel/engine/host/device_output.h"
 #include "tunnel/wire/messages.h"
 
 namespace fectun {

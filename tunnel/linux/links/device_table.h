@@ -3,7 +3,7 @@
 
 #include <set>
 
-#include "tunnel/engine/local_links.h"
+#include "tunnel/engine/host/local_links.h"
 #include "tunnel/linux/netlink.h"
 
 namespace fectun {

@@ -40,7 +40,7 @@ void LinkKeeper::watch(std::set<std::string> names) {
 void LinkKeeper::submit(Upkeep& changes) {
   {
     const std::lock_guard lock(mutex_);
-    for (const auto& [flow, anchored] : changes.anchors) waiting_.anchors[flow] = anchored;
+    for (const auto& [flow, kept] : changes.next_hops) waiting_.next_hops[flow] = kept;
     for (const auto& [address, held] : changes.held) waiting_.held[address] = held;
   }
   changes = {};
@@ -129,7 +129,7 @@ void LinkKeeper::publish() {
 }
 
 void LinkKeeper::apply(const Upkeep& changes) {
-  for (const auto& [flow, anchored] : changes.anchors) next_hops_.change(flow, anchored);
+  for (const auto& [flow, kept] : changes.next_hops) next_hops_.change(flow, kept);
   for (const auto& [address, held] : changes.held) held_.change(address, held);
 }
 

@@ -12,10 +12,10 @@
 namespace fectun {
 
 struct Upkeep {
-  std::map<Anchor, bool> anchors;
+  std::map<FlowAtDevice, bool> next_hops;
   std::map<Address, bool> held;
 
-  bool empty() const { return anchors.empty() && held.empty(); }
+  bool empty() const { return next_hops.empty() && held.empty(); }
 };
 
 // It has a thread of its own, since the kernel makes all others wait while it removes a device.

@@ -24,19 +24,19 @@ Bytes hardware_in(const nlmsghdr& message) {
 
 }  // namespace
 
-void NextHops::change(const Anchor& flow, bool anchored) {
+void NextHops::change(const FlowAtDevice& flow, bool kept) {
   const auto found = flows_.find(flow);
-  if (anchored && found == flows_.end()) {
+  if (kept && found == flows_.end()) {
     const Neighbour& neighbour = flows_[flow] = find_next_hop(flow);
     Known& known = neighbours_[neighbour];
     if (known.flows++ == 0) look_up(neighbour, known);
-  } else if (!anchored && found != flows_.end()) {
+  } else if (!kept && found != flows_.end()) {
     if (--neighbours_[found->second].flows == 0) neighbours_.erase(found->second);
     flows_.erase(found);
   }
 }
 
-NextHops::Neighbour NextHops::find_next_hop(const Anchor& flow) {
+NextHops::Neighbour NextHops::find_next_hop(const FlowAtDevice& flow) {
   Address hop = flow.key.destination.address;
   const auto ask = [&](bool with_source) {
     rtmsg route{};

@@ -6,18 +6,18 @@
 
 namespace fectun {
 
-struct Anchor {
+struct FlowAtDevice {
   FlowKey key;
   uint32_t device = 0;
 
-  auto operator<=>(const Anchor&) const = default;
+  auto operator<=>(const FlowAtDevice&) const = default;
 };
 
 // Packets that wait for ARP never reach the hook. So when the kernel forgets a gateway, it is given
 // the last hardware address again, as a stale entry: unlike a permanent one, that needs no undoing.
 class NextHops {
  public:
-  void change(const Anchor& flow, bool anchored);
+  void change(const FlowAtDevice& flow, bool kept);
   bool empty() const { return flows_.empty(); }
   void on_notice(const nlmsghdr& message, Time now);
   // Some notices were lost.
@@ -35,13 +35,13 @@ class NextHops {
     bool planted_without_carrier = false;
   };
 
-  Neighbour find_next_hop(const Anchor& flow);
+  Neighbour find_next_hop(const FlowAtDevice& flow);
   nlmsghdr* begin(uint16_t type, uint16_t flags, const Neighbour& neighbour, uint16_t state = 0);
   // Returns whether the kernel has a hardware address for it.
   bool look_up(const Neighbour& neighbour, Known& known);
 
   Netlink netlink_{NETLINK_ROUTE};
-  std::map<Anchor, Neighbour> flows_;
+  std::map<FlowAtDevice, Neighbour> flows_;
   std::map<Neighbour, Known> neighbours_;
 };
 

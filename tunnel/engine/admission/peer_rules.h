@@ -1,0 +1,37 @@
+// What the policy says of one peer's flows.
+#pragma once
+
+#include "tunnel/engine/receive/recipient.h"
+#include "tunnel/policy/roster.h"
+
+namespace fectun {
+
+// `key` is a flow's headers at the device, and `inside` those on the inner side of this host's NAT.
+class PeerRules {
+ public:
+  // `policy` is the peer's entry, and may change while this lives.
+  PeerRules(const CurrentRoster& roster, uint32_t id, const PeerPolicy& policy)
+      : roster_(roster), id_(id), policy_(policy) {}
+
+  uint32_t id() const { return id_; }
+  const PeerPolicy& policy() const { return policy_; }
+  size_t max_flows() const { return roster_->policy().max_flows; }
+  // In each direction. Flows that are never taken must leave room for those that are.
+  size_t max_watched() const { return 2 * max_flows(); }
+
+  // Null unless a rule protects this flow to the peer.
+  const Rule* protecting_rule(const FlowKey& key, const FlowKey& inside, uint8_t tos) const;
+  // Whether the peer may deliver a flow with these headers.
+  Judgement judge_inbound(const FlowKey& key, const FlowKey& inside, uint8_t tos) const;
+
+ private:
+  bool is_another_peers(const Address& address) const {
+    return roster_->owner_of(address).value_or(id_) != id_;
+  }
+
+  const CurrentRoster& roster_;
+  uint32_t id_;
+  const PeerPolicy& policy_;
+};
+
+}  // namespace fectun

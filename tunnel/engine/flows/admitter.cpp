@@ -1,0 +1,141 @@
+#include "tunnel/engine/flows/admitter.h"
+
+#include <utility>
+
+namespace fectun {
+
+const Rule* Admitter::rule_of(const OutboundFlow& flow) const {
+  // The tunnel's own datagrams, to which a NAT may have given a protected port.
+  if (paths_.has_remote(flow.key.destination)) return nullptr;
+  return rules_.protecting_rule(flow.key, flow.inside, flow.marks.tos);
+}
+
+bool Admitter::is_at_exit(const OutboundFlow& flow) {
+  return flow.place == Sighting::Place::kHook &&
+         (flow.migration ? capture_.devices.is_capturing() : exits_.include(flow.framing.device));
+}
+
+// What keeps the flow out of the tunnel, whatever its probes show.
+std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time now) {
+  if (!prober_.has_responder()) return BypassReason::kPeerDown;
+  if (flow.place == Sighting::Place::kIpsec) return BypassReason::kIpsec;
+  if (!is_at_exit(flow)) return BypassReason::kOtherDevice;
+  // The peer's link may have come back as another, which only a probe can tell.
+  const LinkPair any_there{flow.links.here, wire::kUnlisted};
+  if (!flow.taken &&
+      paths_.is_better_elsewhere(paths_.knows(flow.links.there) ? flow.links : any_there, now))
+    return BypassReason::kLinkDown;
+  if (judge_.holds_direct(now)) return BypassReason::kLossier;
+  if (flow.group->is_held(now)) return BypassReason::kSlower;
+  return std::nullopt;
+}
+
+void Admitter::seek(OutboundFlow& flow, Time now) {
+  paths_.pings().note_demand(now);
+  if (const std::optional<BypassReason> cause = obstacle(flow, now)) return release(flow, *cause);
+  if (flow.proof.has_just_begun()) flow.cause = BypassReason::kProving;
+  if (flow.proof.has_failed(paths_.active().round_trip(), now)) {
+    flow.cause = BypassReason::kUnanswered;
+    last_failure_ = now;
+  }
+  prober_.seek_proof(flow, now);
+}
+
+void Admitter::check(OutboundFlow& flow, Time now) {
+  if (const std::optional<BypassReason> cause = obstacle(flow, now)) return release(flow, *cause);
+  if (flow.migration) capture_.migrator.check_home(flow);
+  // While the tunnel is out on the flow's own links, its probes are not expected to arrive either.
+  if (paths_.is_better_elsewhere(flow.links, now)) {
+    flow.proof.timer().unanswered_since = flow.group->timer.unanswered_since = kNever;
+    if (flow.migration) flow.migration->link_out = now;
+    if (flow.sender != nullptr && flow.sender->is_refused()) release(flow, BypassReason::kLinkDown);
+  } else if (prober_.has_lapsed(flow, now)) {
+    ++counters_.proofs_lapsed;
+    flow.proof.lapse();
+    interrupt(flow, flow.group->is_held(now) ? BypassReason::kSlower : BypassReason::kProving, now);
+  }
+}
+
+OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
+  const auto [flow, finding] = prober_.on_answer(answer, now);
+  switch (finding) {
+    case Prober::Finding::kNothing:
+      break;
+    case Prober::Finding::kConfirmed:
+      if (!flow->taken && rule_of(*flow) != nullptr && !obstacle(*flow, now) && take(*flow, now))
+        return flow;
+      break;
+    case Prober::Finding::kSlower:
+      if (!flow->taken) flow->cause = BypassReason::kSlower;
+      break;
+    case Prober::Finding::kMoved:
+      start_over(*flow);
+      break;
+    case Prober::Finding::kRefused:
+      if (flow->taken) release(*flow, BypassReason::kRefused);
+      flow->cause = BypassReason::kRefused;
+      flow->verdict = answer.verdict;
+      flow->proof.on_refusal();
+      break;
+    case Prober::Finding::kLinkDown:
+      release(*flow, BypassReason::kLinkDown);
+  }
+  return nullptr;
+}
+
+bool Admitter::take(OutboundFlow& flow, Time now) {
+  if (taken_ >= rules_.max_flows()) {
+    log_.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
+    flow.cause = BypassReason::kOverLimit;
+    flow.proof.on_refusal();
+    return false;
+  }
+  if (!capture_.flows.put_first(flow)) return false;
+  flow.proof.admit();
+  flow.taken = true;
+  ++taken_;
+  capture_.devices.set_taken(flow.key, flow.framing.device, true);
+  capture_.migrator.update(flow);
+  if (ProbeTimer& timer = flow.group->timer; timer.last == kLongAgo) timer.last = now;
+  return true;
+}
+
+void Admitter::release(OutboundFlow& flow, BypassReason cause) {
+  flow.cause = cause;
+  flow.proof.withdraw();
+  if (!std::exchange(flow.taken, false)) return;
+  --taken_;
+  capture_.migrator.stop(flow);
+  capture_.devices.set_taken(flow.key, flow.framing.device, false);
+}
+
+void Admitter::start_over(OutboundFlow& flow) {
+  release(flow, BypassReason::kProving);
+  flow.proof.rename(prober_.new_proof_id());
+  flow.proof.end_suspension();
+}
+
+void Admitter::interrupt(OutboundFlow& flow, BypassReason cause, Time now) {
+  if (flow.taken && flow.links != LinkPair{} && paths_.best_health(now) != PathHealth::kGood) {
+    flow.proof.suspend(now);
+    suspended_until_ = now + Proof::kLongestSuspension;
+  }
+  release(flow, cause);
+}
+
+bool Admitter::may_resume_any(Time now) {
+  if (now >= suspended_until_ || !prober_.has_responder()) return false;
+  if (paths_.best_health(now) != PathHealth::kGood) return resumptions_.allow(now);
+  suspended_until_ = kLongAgo;
+  return true;
+}
+
+void Admitter::resume(OutboundFlow& flow, Time now) {
+  if (!flow.proof.may_resume(now) || rule_of(flow) == nullptr ||
+      !paths_.is_better_elsewhere(flow.links, now))
+    return;
+  flow.proof.confirm(now);
+  take(flow, now);
+}
+
+}  // namespace fectun

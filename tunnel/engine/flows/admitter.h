@@ -1,0 +1,70 @@
+// Takes one peer's flows from the kernel while they may be in the tunnel, and releases them when
+// not.
+#pragma once
+
+#include <optional>
+
+#include "tunnel/engine/admission/peer_rules.h"
+#include "tunnel/engine/flows/prober.h"
+#include "tunnel/engine/path/tunnel_exits.h"
+
+namespace fectun {
+
+class Admitter {
+ public:
+  Admitter(const PeerRules& rules, Capture& capture, Paths& paths, TunnelExits& exits,
+           const HarmJudge& judge, Prober& prober, PeerCounters& counters, PeerLog& log)
+      : rules_(rules),
+        capture_(capture),
+        paths_(paths),
+        exits_(exits),
+        judge_(judge),
+        prober_(prober),
+        counters_(counters),
+        log_(log) {}
+
+  // Null unless a rule protects it.
+  const Rule* rule_of(const OutboundFlow& flow) const;
+  // Whether it was last seen at a device that the tunnel uses.
+  bool is_at_exit(const OutboundFlow& flow);
+
+  // For each packet of a flow that is not taken, and that a rule protects: probes it if that is
+  // due.
+  void seek(OutboundFlow& flow, Time now);
+  // For each packet of a taken flow: releases it if its proof no longer stands.
+  void check(OutboundFlow& flow, Time now);
+  // Returns the flow, if the answer has had it taken.
+  OutboundFlow* on_answer(const wire::AnswerFrame& answer, Time now);
+  void release(OutboundFlow& flow, BypassReason cause);
+  // The same, and its next proof has a new id.
+  void start_over(OutboundFlow& flow);
+  // The same for a fault of the whole tunnel, after which the flow may resume.
+  void interrupt(OutboundFlow& flow, BypassReason cause, Time now);
+
+  // Whether it is time to try resume() on every flow.
+  bool may_resume_any(Time now);
+  void resume(OutboundFlow& flow, Time now);
+
+  // Whether flows are being probed for the peer, and none reaches it.
+  bool calls_miss_peer(Time now) const { return taken_ == 0 && now < last_failure_ + 1s; }
+
+ private:
+  std::optional<BypassReason> obstacle(const OutboundFlow& flow, Time now);
+  bool take(OutboundFlow& flow, Time now);
+
+  const PeerRules& rules_;
+  Capture& capture_;
+  Paths& paths_;
+  TunnelExits& exits_;
+  const HarmJudge& judge_;
+  Prober& prober_;
+  PeerCounters& counters_;
+  PeerLog& log_;
+
+  size_t taken_ = 0;
+  Time last_failure_ = kLongAgo;
+  Time suspended_until_ = kLongAgo;
+  Throttle resumptions_{100ms};
+};
+
+}  // namespace fectun

@@ -1,0 +1,27 @@
+// The engine's state on this host's devices. It is the only state that the peers' flows share.
+#pragma once
+
+#include <functional>
+
+#include "tunnel/engine/flows/migrator.h"
+#include "tunnel/engine/host/watchlist.h"
+
+namespace fectun {
+
+struct Capture {
+  Capture(DeviceOutput& output, uint64_t seed, std::function<void(WriteOwner)> on_discard)
+      : devices(output),
+        hash_seed(seed),
+        migrator(devices, links, holds, flows, std::move(on_discard)) {}
+
+  DeviceOutput& devices;
+  uint64_t hash_seed;
+  PrefetchList prefetch;  // for outbound flows
+  LocalLinks links;
+  AddressHolds holds{devices};
+  Watchlist watchlist{devices};
+  FlowTable flows{prefetch, hash_seed};
+  Migrator migrator;
+};
+
+}  // namespace fectun

@@ -1,0 +1,54 @@
+// The record of a flow that leaves this host, from its first sighting to its end.
+#pragma once
+
+#include <memory>
+#include <utility>
+
+#include "tunnel/engine/admission/proof.h"
+#include "tunnel/engine/flows/migration.h"
+#include "tunnel/engine/send/flow_sender.h"
+
+namespace fectun {
+
+// The fields that each packet uses come first.
+struct OutboundFlow {
+  // For the flow of a peer that the policy no longer has.
+  static constexpr uint32_t kNoPeer = ~0U;
+
+  FlowKey key;
+  uint32_t peer = 0;
+  wire::Marks marks;   // of its latest packet
+  bool taken = false;  // the kernel diverts its packets to us
+  LinkPair links;      // by which it would go without fectun
+  Sighting::Place place{};
+  Time last_seen;
+  FlowSender* sender = nullptr;  // while it has an id in the tunnel
+  ProbeGroup* group = nullptr;
+  std::unique_ptr<Migration> migration;  // while it is taken on one of the policy's links
+  Framing framing;
+  Proof proof;
+
+  FlowKey inside;  // its headers before this host's NAT
+  HomeLink home;
+  Time first_seen;
+  // Why it is not taken.
+  BypassReason cause = BypassReason::kProving;
+  wire::Verdict verdict{};
+  bool counted_as_direct = false;
+  uint8_t group_dscp = 0;
+  // Where several peers share an address, each probes the flow with a record of its own.
+  std::unique_ptr<OutboundFlow> next;
+
+  void note_packet(const UdpPacket& packet, const Framing& latest, Time now) {
+    marks = {packet.tos, packet.ttl};
+    last_seen = now;
+    framing.hardware = latest.hardware;
+    framing.flow_label = latest.flow_label;
+    framing.dont_fragment = latest.dont_fragment;
+    // The peer must learn at once that its packets are fragmented, and the next probe tells it.
+    if (latest.mtu != 0 && std::exchange(framing.mtu, latest.mtu) == 0)
+      proof.timer().last = kLongAgo;
+  }
+};
+
+}  // namespace fectun

@@ -1,0 +1,269 @@
+#include "tunnel/engine/flows/outbound_flows.h"
+
+#include <utility>
+
+namespace fectun {
+namespace {
+
+// These count from a flow's last packet. A stray is a flow that ended as soon as it began.
+constexpr Duration kStrayLifetime = 2s;
+constexpr Duration kShownWhileIdle = 3s;
+constexpr Duration kTakenWhileIdle = 10s;
+// Long enough that a pause in speech does not start its probes anew.
+constexpr Duration kFlowLifetime = 60s;
+// A flow whose link is out cannot be proven afresh, so it is kept while its call is on hold.
+constexpr Duration kKeptWithoutLink = 10min;
+
+constexpr Duration kReviewGap = 1s;
+constexpr int kMostLookedAt = 16;
+
+// On whole seconds, so that all flows share one wake-up.
+Time review_after(Time now) {
+  return std::chrono::ceil<std::chrono::seconds>(now + kReviewGap / 2);
+}
+
+}  // namespace
+
+OutboundFlows::OutboundFlows(const PeerRules& rules, Capture& capture, Paths& paths,
+                             Admitter& admitter, Prober& prober, PeerCounters& counters,
+                             PeerLog& log, fec::StreamEncoder::Scratch& scratch)
+    : rules_(rules),
+      capture_(capture),
+      paths_(paths),
+      admitter_(admitter),
+      prober_(prober),
+      counters_(counters),
+      log_(log),
+      sender_(paths, counters, log, scratch, capture.prefetch, *this) {}
+
+void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
+  OutboundFlow* flow = find(sighting.packet.key);
+  if (flow == nullptr) flow = add(sighting, now);
+  if (flow == nullptr) return;
+
+  if (sighting.framing.device != flow->framing.device || sighting.place != flow->place) {
+    // Stacked devices each show the same packets. The one that the tunnel uses is the flow's.
+    const bool at_exit = admitter_.is_at_exit(*flow);
+    if (at_exit && now < flow->last_seen + Proof::kLapse) return;
+    admitter_.start_over(*flow);
+    place(*flow, sighting);
+  }
+  flow->note_packet(sighting.packet, sighting.framing, now);
+  if (flow->taken) admitter_.check(*flow, now);
+  if (flow->taken) return prober_.keep_proof(*flow, now);
+  if (admitter_.rule_of(*flow) != nullptr) admitter_.seek(*flow, now);
+}
+
+void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing,
+                         Time now) {
+  capture_.prefetch.note(&flow, offsetof(OutboundFlow, inside));
+  flow.note_packet(packet, framing, now);
+  if (flow.taken) admitter_.check(flow, now);
+  if (!flow.taken) return bypass(flow, packet);
+  if (!tunnel(flow, packet, now)) bypass(flow, packet);
+  // After the packet, so that a tunnel probe shares its datagram, and so its fate.
+  prober_.keep_proof(flow, now);
+}
+
+// Returns whether the packet was sent.
+bool OutboundFlows::tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now) {
+  const wire::FlowName name = flow.proof.id();
+  if (flow.sender != nullptr && flow.sender->opening().name != name) sender_.close(*flow.sender);
+  if (flow.sender == nullptr) {
+    if (const Rule* rule = admitter_.rule_of(flow))
+      flow.sender = sender_.open(packet, name, *rule, now);
+  }
+  return flow.sender != nullptr && sender_.send(*flow.sender, packet, now);
+}
+
+void OutboundFlows::bypass(const OutboundFlow& flow, const UdpPacket& packet) {
+  capture_.devices.transmit(packet, flow.framing, {WriteOwner::Kind::kBypass, 1, rules_.id()});
+}
+
+void OutboundFlows::drop(OutboundFlow& flow) {
+  ++counters_.packets_dropped;
+  if (flow.sender != nullptr) flow.sender->note_dropped();
+}
+
+void OutboundFlows::on_refused_packet(const UdpPacket& packet, Time /*now*/) {
+  bypass(*find(packet.key), packet);
+}
+
+void OutboundFlows::on_verdict(const FlowKey& key, wire::Verdict verdict, Time /*now*/) {
+  // A new proof is quicker than waiting for the sender's next attempt.
+  if (verdict == wire::Verdict::kUnproven || verdict == wire::Verdict::kMoved) {
+    OutboundFlow& flow = *find(key);
+    if (flow.sender->opening().name == wire::FlowName(flow.proof.id())) admitter_.start_over(flow);
+  }
+}
+
+void OutboundFlows::on_answer(const wire::AnswerFrame& answer, Time now) {
+  admitter_.on_answer(answer, now);
+}
+
+void OutboundFlows::on_reverse_proven(const FlowKey& key) {
+  if (OutboundFlow* flow = find(key)) flow->proof.hurry();
+}
+
+void OutboundFlows::on_reverse_doubted(const FlowKey& key, Time now) {
+  if (OutboundFlow* flow = find(key); flow != nullptr && flow->taken) Prober::hasten(*flow, now);
+}
+
+void OutboundFlows::set_responder(std::optional<wire::ResponderId> responder, Time now) {
+  if (!prober_.set_responder(responder)) return;
+  if (responder) {
+    sender_.reopen_flows();
+  } else {
+    sender_.stop_resending();
+  }
+  for_each([&](OutboundFlow& flow) {
+    admitter_.interrupt(flow, responder ? BypassReason::kProving : BypassReason::kPeerDown, now);
+  });
+}
+
+void OutboundFlows::on_restart(Time now) {
+  set_responder(std::nullopt, now);
+  for_each([](OutboundFlow& flow) {
+    flow.proof.end_suspension();
+    flow.links.there = wire::kUnlisted;
+  });
+}
+
+void OutboundFlows::on_links_change() {
+  for_each([&](OutboundFlow& flow) {
+    capture_.migrator.find_home(flow);
+    if (flow.taken) capture_.migrator.update(flow);
+    if (flow.migration) capture_.migrator.check_home(flow);
+  });
+}
+
+void OutboundFlows::apply_policy(Time now) {
+  sender_.set_max_flows(rules_.max_flows());
+  for_each([&](OutboundFlow& flow) {
+    const Rule* rule = admitter_.rule_of(flow);
+    if (rule == nullptr) admitter_.release(flow, BypassReason::kProving);
+    if (rule != nullptr && flow.sender != nullptr) sender_.set_rule(*flow.sender, *rule, now);
+  });
+}
+
+OutboundFlow* OutboundFlows::add(const Sighting& sighting, Time now) {
+  if (reviews_.size() >= rules_.max_watched() && !evict_one(now)) {
+    log_.note_over_limit("watched flows (twice max_flows); further flows are not protected", now);
+    return nullptr;
+  }
+  OutboundFlow& flow = capture_.flows.add(sighting.packet.key, rules_.id());
+  flow.marks = {sighting.packet.tos, sighting.packet.ttl};
+  flow.first_seen = now;
+  flow.proof = Proof(prober_.new_proof_id());
+  place(flow, sighting);
+  prober_.join_group(flow);
+  reviews_.push_back({review_after(now), &flow});
+  return &flow;
+}
+
+void OutboundFlows::place(OutboundFlow& flow, const Sighting& sighting) {
+  flow.framing = sighting.framing;
+  flow.place = sighting.place;
+  const bool is_after_nat = sighting.place == Sighting::Place::kHook;
+  flow.inside =
+      is_after_nat ? capture_.devices.opposite(flow.key.reversed()).value_or(flow.key) : flow.key;
+  flow.home.name.clear();
+  capture_.migrator.find_home(flow);
+}
+
+bool OutboundFlows::evict_one(Time now) {
+  for (int looked = 0; looked < kMostLookedAt; ++looked) {
+    OutboundFlow& flow = *reviews_.front().second;
+    const Time last_review = reviews_[reviews_.size() - 1].first;
+    reviews_.pop_front();
+    if (!flow.taken &&
+        (admitter_.rule_of(flow) == nullptr || now > flow.last_seen + Proof::kLapse)) {
+      end(flow);
+      capture_.flows.erase(flow);
+      return true;
+    }
+    reviews_.push_back({last_review, &flow});
+  }
+  return false;
+}
+
+// Undoes all that the flow holds, in the kernel and in the tunnel.
+void OutboundFlows::end(OutboundFlow& flow) {
+  admitter_.release(flow, BypassReason::kProving);
+  prober_.leave_group(flow);
+  count_as_direct(flow, false);
+  if (flow.sender != nullptr) sender_.close(*flow.sender);
+}
+
+void OutboundFlows::end_flows(Time now) {
+  for (; !reviews_.empty(); reviews_.pop_front()) {
+    end(*reviews_.front().second);
+    capture_.flows.retire(*reviews_.front().second, now);
+  }
+}
+
+void OutboundFlows::run_timers(Time now) {
+  sender_.run_timers(now);
+  if (admitter_.may_resume_any(now))
+    for_each([&](OutboundFlow& flow) { admitter_.resume(flow, now); });
+  while (next_review() <= now) {
+    OutboundFlow& flow = *reviews_.front().second;
+    reviews_.pop_front();
+    review(flow, now);
+  }
+}
+
+void OutboundFlows::review(OutboundFlow& flow, Time now) {
+  const Duration idle = now - flow.last_seen;
+  const bool is_stray = flow.last_seen < flow.first_seen + Proof::kQuickGap * Proof::kQuickProbes;
+  const bool is_kept =
+      flow.taken && idle < kKeptWithoutLink && paths_.is_only_elsewhere(flow.links, now);
+  if (!is_kept && idle >= (is_stray ? kStrayLifetime : kFlowLifetime)) {
+    end(flow);
+    return capture_.flows.erase(flow);
+  }
+  reviews_.push_back({review_after(now), &flow});
+  count_as_direct(flow, !is_stray && rule_if_direct(flow, now) != nullptr);
+  if (!flow.taken) return;
+
+  const Time last_probe = flow.proof.timer().last;
+  if (is_kept) {
+    if (now >= last_probe + wire::kLongestProbeGap) prober_.probe(flow, now);
+  } else if (idle >= kTakenWhileIdle) {
+    admitter_.start_over(flow);
+    if (flow.sender != nullptr) sender_.close(*flow.sender);
+  } else if (idle >= kReviewGap && last_probe < flow.last_seen) {
+    // NATs on the way then keep the flow for as long as its last packet would have made them.
+    prober_.probe(flow, now);
+  }
+}
+
+bool OutboundFlows::is_taken(const FlowKey& key) const {
+  const OutboundFlow* flow = find(key);
+  return flow != nullptr && flow->taken;
+}
+
+void OutboundFlows::list_direct(std::vector<DirectFlow>& list, Time now) const {
+  for_each([&](const OutboundFlow& flow) {
+    if (const Rule* rule = rule_if_direct(flow, now)) {
+      list.push_back({flow.key, rule->name, flow.cause, flow.verdict, flow.framing.device});
+    } else if (flow.taken && flow.sender != nullptr && flow.sender->is_refused()) {
+      list.push_back({flow.key, flow.sender->status().rule, BypassReason::kRefused,
+                      flow.sender->verdict(), flow.framing.device});
+    }
+  });
+}
+
+const Rule* OutboundFlows::rule_if_direct(const OutboundFlow& flow, Time now) const {
+  // Another peer may have taken it.
+  if (flow.taken || now > flow.last_seen + kShownWhileIdle || capture_.flows.find(flow.key)->taken)
+    return nullptr;
+  return admitter_.rule_of(flow);
+}
+
+void OutboundFlows::count_as_direct(OutboundFlow& flow, bool direct) {
+  direct_ -= std::exchange(flow.counted_as_direct, direct) ? 1 : 0;
+  direct_ += direct ? 1 : 0;
+}
+
+}  // namespace fectun

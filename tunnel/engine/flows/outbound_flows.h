@@ -1,0 +1,81 @@
+// The flows that might lead to one peer: their lives, and which way each of their packets goes.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "tunnel/engine/flows/admitter.h"
+#include "tunnel/engine/send/sender.h"
+
+namespace fectun {
+
+class OutboundFlows : private Sender::Owner {
+ public:
+  OutboundFlows(const PeerRules& rules, Capture& capture, Paths& paths, Admitter& admitter,
+                Prober& prober, PeerCounters& counters, PeerLog& log,
+                fec::StreamEncoder::Scratch& scratch);
+
+  void on_sighting(const Sighting& sighting, Time now);
+  // A packet that the kernel has taken for us.
+  void send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing, Time now);
+  // The same, but it is too old to send.
+  void drop(OutboundFlow& flow);
+  void on_answer(const wire::AnswerFrame& answer, Time now);
+  // The reverse of this flow has just been proven, so a NAT may have opened for it.
+  void on_reverse_proven(const FlowKey& key);
+  // The probes of its reverse have stopped coming, so a NAT may have forgotten it.
+  void on_reverse_doubted(const FlowKey& key, Time now);
+
+  // As for Prober.
+  void set_responder(std::optional<wire::ResponderId> responder, Time now);
+  void on_restart(Time now);
+  void on_links_change();
+  void apply_policy(Time now);
+  void end_flows(Time now);
+
+  void run_timers(Time now);
+  Time next_deadline() const { return std::min(next_review(), sender_.next_deadline()); }
+
+  Sender& sender() { return sender_; }
+  const Sender& sender() const { return sender_; }
+  bool is_taken(const FlowKey& key) const;
+  void list_direct(std::vector<DirectFlow>& list, Time now) const;
+  // How many those were at their last review, less the strays.
+  size_t direct_count() const { return direct_; }
+
+ private:
+  OutboundFlow* find(const FlowKey& key) const { return capture_.flows.find(key, rules_.id()); }
+  OutboundFlow* add(const Sighting& sighting, Time now);
+  void place(OutboundFlow& flow, const Sighting& sighting);
+  bool evict_one(Time now);
+  void end(OutboundFlow& flow);
+  Time next_review() const { return reviews_.empty() ? kNever : reviews_.front().first; }
+  void review(OutboundFlow& flow, Time now);
+  const Rule* rule_if_direct(const OutboundFlow& flow, Time now) const;
+  void count_as_direct(OutboundFlow& flow, bool direct);
+
+  bool tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now);
+  void bypass(const OutboundFlow& flow, const UdpPacket& packet);
+
+  void on_refused_packet(const UdpPacket& packet, Time now) override;
+  void on_verdict(const FlowKey& key, wire::Verdict verdict, Time now) override;
+  void on_closed(const FlowKey& key) override { find(key)->sender = nullptr; }
+
+  template <typename Visit>
+  void for_each(Visit visit) const {
+    for (size_t index = 0; index < reviews_.size(); ++index) visit(*reviews_[index].second);
+  }
+
+  const PeerRules& rules_;
+  Capture& capture_;
+  Paths& paths_;
+  Admitter& admitter_;
+  Prober& prober_;
+  PeerCounters& counters_;
+  PeerLog& log_;
+  Sender sender_;
+  RingQueue<std::pair<Time, OutboundFlow*>> reviews_;  // one for each flow, by when it is due
+  size_t direct_ = 0;
+};
+
+}  // namespace fectun

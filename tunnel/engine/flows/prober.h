@@ -1,0 +1,90 @@
+// Sends the probes of one peer's flows, and reads the answers.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <tuple>
+
+#include "tunnel/engine/admission/harm_judge.h"
+#include "tunnel/engine/admission/recent_tokens.h"
+#include "tunnel/engine/flows/capture.h"
+
+namespace fectun {
+
+// A probe goes by the direct path, with the flow's own headers. A tunnel probe goes by the tunnel
+// at the same moment. The peer answers when it has both, and says which came first. A flow's own
+// packets drive its probes, so a silent flow costs none.
+class Prober {
+ public:
+  // What an answer says of a flow.
+  enum class Finding : uint8_t {
+    kNothing,
+    kConfirmed,  // It leads to the peer, and the tunnel is quick enough.
+    kSlower,     // The tunnel is not.
+    kMoved,      // It arrives with other headers than before.
+    kRefused,
+    kLinkDown,  // Its link works, but the tunnel is down there.
+  };
+
+  struct Answered {
+    OutboundFlow* flow = nullptr;
+    Finding finding = Finding::kNothing;
+  };
+
+  Prober(uint32_t peer, Capture& capture, Paths& paths, const HarmJudge& judge,
+         PeerCounters& counters, const RandomSource& random);
+
+  // The peer's id for our probes while it is up, and nothing while it is down. Returns whether
+  // that is a change.
+  bool set_responder(std::optional<wire::ResponderId> responder);
+  bool has_responder() const { return responder_.has_value(); }
+
+  wire::ProofId new_proof_id() { return next_proof_++; }
+  void join_group(OutboundFlow& flow);
+  void leave_group(OutboundFlow& flow);
+
+  // Each sends a probe if one is due: for a flow that is not proven, and for one that is.
+  void seek_proof(OutboundFlow& flow, Time now);
+  void keep_proof(OutboundFlow& flow, Time now);
+  void probe(OutboundFlow& flow, Time now);
+  // Makes a proven flow's next probe due at once.
+  static void hasten(OutboundFlow& flow, Time now);
+  // Whether a proven flow's probes, or its group's, have gone unanswered for too long.
+  bool has_lapsed(OutboundFlow& flow, Time now);
+
+  Answered on_answer(const wire::AnswerFrame& answer, Time now);
+
+ private:
+  using GroupKey = std::tuple<Address, Address, int>;
+
+  struct Question {
+    FlowKey key;
+    wire::ProofId proof = 0;
+    Time asked;
+    bool same_links = true;  // the tunnel probe went by the probe's links
+    bool answered = false;
+  };
+
+  Finding read(const wire::AnswerFrame& answer, const Question& question, OutboundFlow& flow,
+               Time now);
+  Time lapses_if_asked_before(Time now);
+
+  uint32_t peer_;
+  Capture& capture_;
+  Paths& paths_;
+  const HarmJudge& judge_;
+  PeerCounters& counters_;
+  const RandomSource& random_;
+  std::optional<wire::ResponderId> responder_;
+
+  std::map<GroupKey, ProbeGroup> groups_;
+  RecentTokens<Question> questions_;
+  wire::ProofId next_proof_ = 0;
+  uint16_t races_ = 0;
+  Duration round_trip_{};  // at the last confirmation, so that a new queue does not put off a lapse
+  Time last_outage_ = kLongAgo;
+  Time last_race_ = kLongAgo;
+  Time pace_ = kLongAgo;
+};
+
+}  // namespace fectun

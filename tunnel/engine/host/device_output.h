@@ -1,0 +1,86 @@
+// What the engine asks of the host's network devices, and what it is shown of them.
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "estimator/time.h"
+#include "tunnel/base/address.h"
+
+namespace fectun {
+
+// The headers of a packet that the kernel has shown to the daemon on its way out.
+struct Sighting {
+  enum class Place : uint8_t {
+    kHook,       // after NAT, at a device from which its flow could be taken
+    kElsewhere,  // before source NAT, on its way to any other device
+    kIpsec,      // the same, on its way to be encrypted
+    kMoved,      // after NAT, at another link than the one that proved it; the packet is taken
+  };
+
+  // A flow's first packet in this long is not shown, so that lone packets cost the daemon nothing.
+  static constexpr Duration kMemory = 3s;
+  // Of the rest, enough are shown to prove a new flow at once, and then only a few.
+  static constexpr int kBurst = 12;
+  static constexpr int kPerSecond = 4;
+
+  UdpPacket packet;
+  Framing framing;
+  Place place = Place::kHook;
+};
+
+// Lets the kernel recognise a taken flow when the host moves it to another of the policy's links.
+struct MigrationRule {
+  FlowKey before_nat;      // this host's source NAT
+  uint32_t device = 0;     // its own link's; 0 while it may come back there with other headers
+  bool is_own = false;     // its sender is on this host, and may get another source by another link
+  bool is_exempt = false;  // it is another flow, which would be mistaken for one at that device
+
+  auto operator<=>(const MigrationRule&) const = default;
+};
+
+// Whose packet a write is. It comes back to Engine::handle_write() with the outcome.
+struct WriteOwner {
+  enum class Kind : uint8_t { kNobody, kDelivery, kBypass };
+
+  Kind kind = Kind::kNobody;
+  uint16_t packets = 0;  // a packet that crossed the tunnel in pieces counts once for each
+  uint32_t peer = 0;
+  uint32_t flow = 0;  // of a delivery: its id in the tunnel
+};
+
+class DeviceOutput {
+ public:
+  virtual ~DeviceOutput() = default;
+
+  // Puts a packet on its device, below the firewall and NAT.
+  virtual void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) = 0;
+  // Makes a packet arrive at its device.
+  virtual void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) = 0;
+
+  // The setters may take a moment to have their effect.
+
+  // Diverts the flow's packets to the engine as they leave by that device.
+  virtual void set_taken(const FlowKey& flow, uint32_t device, bool taken) = 0;
+  // Shows the engine flows to this address. Those to the peers' networks are shown anyway.
+  virtual void set_watched(const Address& destination, bool watched) = 0;
+  virtual void set_migration_rule(const MigrationRule& rule, bool present) = 0;
+  // Keeps the flow's packets coming to that device's hook, should the gateway there stop answering.
+  virtual void set_next_hop_kept(const FlowKey& flow, uint32_t device, bool kept) = 0;
+  // Lets sockets send from this address, and hear on it, even after its link has lost it.
+  virtual void set_held(const Address& address, bool held) = 0;
+
+  // False while the kernel refuses our changes.
+  virtual bool is_capturing() = 0;
+  // The headers of the replies to a packet that enters this host's network stack with these, if
+  // the host tracks that connection.
+  virtual std::optional<FlowKey> opposite(const FlowKey& key) = 0;
+  // The device by which the tunnel's datagrams leave for there; 0 if it is not hooked, and
+  // nothing until the first of them has been seen.
+  virtual std::optional<uint32_t> exit_towards(const Endpoint& remote) = 0;
+};
+
+// Keeps something in force for as long as it, or a copy of it, exists.
+using Registration = std::shared_ptr<void>;
+
+}  // namespace fectun

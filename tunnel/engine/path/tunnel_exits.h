@@ -1,0 +1,40 @@
+// The devices by which the tunnel to one peer leaves this host.
+#pragma once
+
+#include <algorithm>
+
+#include "tunnel/engine/path/paths.h"
+
+namespace fectun {
+
+class TunnelExits {
+ public:
+  TunnelExits(const Paths& paths, const LocalLinks& links, DeviceOutput& devices)
+      : paths_(paths), links_(links), devices_(devices) {}
+
+  // That of the active path; 0 if it is not hooked.
+  uint32_t active() {
+    const Route& route = paths_.active().route();
+    if (route.device != 0) return devices_.is_capturing() ? route.device : 0;
+    // A peer that has just moved is taken to be behind the same device, until that is known.
+    return last_ = devices_.exit_towards(route.remote).value_or(last_);
+  }
+
+  // Whether any of the paths uses this device.
+  bool include(uint32_t device) {
+    if (active() == device) return true;
+    if (links_.with_device(device) != wire::kUnlisted) return devices_.is_capturing();
+    return paths_.are_several() && std::ranges::any_of(paths_.open(), [&](const Path* path) {
+             return path->link().device.empty() &&
+                    devices_.exit_towards(path->route().remote) == device;
+           });
+  }
+
+ private:
+  const Paths& paths_;
+  const LocalLinks& links_;
+  DeviceOutput& devices_;
+  uint32_t last_ = 0;
+};
+
+}  // namespace fectun

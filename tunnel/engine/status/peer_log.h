@@ -1,0 +1,33 @@
+// What is logged and remembered of one peer's troubles.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "tunnel/engine/host/output.h"
+#include "tunnel/engine/status/status.h"
+
+namespace fectun {
+
+class PeerLog {
+ public:
+  // `name` may change while this lives.
+  PeerLog(Output& output, const std::string& name, PeerCounters& counters)
+      : output_(output), name_(name), counters_(counters) {}
+
+  void write(Severity severity, std::string_view text) const;
+  void note_over_limit(std::string_view what, Time now);
+  // We have refused one of its flows.
+  void note_refusal(const FlowKey& key, wire::Verdict verdict, Time now);
+  const std::optional<Refusal>& last_refusal() const { return last_refusal_; }
+
+ private:
+  Output& output_;
+  const std::string& name_;
+  PeerCounters& counters_;
+  std::optional<Refusal> last_refusal_;
+  Throttle limit_warnings_{10s};
+  Throttle refusal_warnings_{60s};
+};
+
+}  // namespace fectun
