@@ -37,7 +37,7 @@ class Daemon {
         resolver_(plane_.engine(), mailbox_, logger_),
         metrics_(std::bind_front(answer_metrics, std::cref(actions_))),
         reloader_(std::move(policy_path), {mailbox_, plane_, resolver_, metrics_, logger_}) {
-    for (const int fd : {signals_.get(), mailbox_.fd(), plane_.log_fd(), plane_.links_fd()}) {
+    for (const int fd : {signals_.get(), mailbox_.fd(), plane_.log_fd()}) {
       epoll_event event{EPOLLIN, {.fd = fd}};
       checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
     }
@@ -99,13 +99,15 @@ class Daemon {
   void handle_events() {
     std::array<epoll_event, 4> ready{};
     const int count = epoll_wait(events_.get(), ready.data(), ready.size(), 0);
-    for (const epoll_event& event : std::span(ready).first(std::max(count, 0))) {
-      const int fd = event.data.fd;
-      if (fd == plane_.log_fd()) plane_.show_log();
-      if (fd == plane_.links_fd()) plane_.follow_links();
-      if (fd == signals_.get()) read_signals();
-      if (fd == mailbox_.fd()) mailbox_.run_tasks();
-    }
+    const auto is_ready = [&](int fd) {
+      return std::ranges::any_of(std::span(ready).first(std::max(count, 0)),
+                                 [=](const epoll_event& event) { return event.data.fd == fd; });
+    };
+    // Tasks first, since they say which devices are hooked, and the log may already have a probe
+    // from one.
+    if (is_ready(mailbox_.fd())) mailbox_.run_tasks();
+    if (is_ready(plane_.log_fd())) plane_.show_log();
+    if (is_ready(signals_.get())) read_signals();
   }
 
   void read_signals() {

@@ -25,7 +25,8 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
       engine_(*this, devices_, system_random, policy, identity, now_) {
   raise_device(netlink_, tun_.index, kQueueLength);
   try {
-    devices_.start(tun_, engine_, *io_);
+    devices_.start(tun_, engine_, *io_, loop,
+                   [this](const DeviceStates& states) { engine_.set_devices(states, now_); });
   } catch (const InUse&) {
     throw;
   } catch (const UserError& error) {
@@ -49,23 +50,18 @@ std::unique_ptr<PacketIo> DataPlane::open_io(IoBackend wanted, int events) {
   return make_epoll_io(descriptors, *this);
 }
 
-void DataPlane::prepare(const std::shared_ptr<const Roster>& roster) {
-  devices_.apply_policy(roster->policy());
+void DataPlane::prepare(const Roster& roster, const Roster& old) {
+  devices_.prepare(roster.policy(), old.policy());
 }
 
 void DataPlane::adopt(std::shared_ptr<const Roster> roster) {
   engine_.adopt(std::move(roster), now_);
-  follow_links();
-}
-
-void DataPlane::follow_links() {
-  if (std::optional<DeviceStates> states = devices_.take_link_states())
-    engine_.set_devices(std::move(*states), now_);
+  devices_.adopt(engine_.policy());
 }
 
 void DataPlane::start() {
   now_ = boot_clock();
-  follow_links();
+  loop_.run_tasks();
 }
 
 bool DataPlane::step(Time limit) {

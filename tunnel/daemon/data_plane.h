@@ -21,11 +21,11 @@ class DataPlane : private Output, private PacketIo::Handler {
             Logger& logger);
 
   // The kernel's part of a new policy. It takes time, so it is not for the loop while that runs.
-  void prepare(const std::shared_ptr<const Roster>& roster);
+  void prepare(const Roster& roster, const Roster& old);
   // The engine's part, which follows.
   void adopt(std::shared_ptr<const Roster> roster);
 
-  // Just before the first step.
+  // Just before the first step. It runs the loop's waiting tasks.
   void start();
 
   // Runs the timers, waits until `limit` at most, and handles one batch. Returns whether `events`
@@ -43,9 +43,6 @@ class DataPlane : private Output, private PacketIo::Handler {
   void show_log() {
     if (devices_.show(engine_, now_)) heartbeats_.on_call_packet(now_);
   }
-  // Call follow_links() when this is readable.
-  int links_fd() const { return devices_.links_fd(); }
-  void follow_links();
   Time now() const { return now_; }
   // Without the peers.
   Snapshot snapshot() const;

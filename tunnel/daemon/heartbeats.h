@@ -27,7 +27,10 @@ class Heartbeats {
   static constexpr Duration kCallMemory = 10s;
   static constexpr int kEarlyShare = 3;
 
-  Duration gap() const { return term_ == Term::kShort ? 90ms : 600ms; }
+  // Two in a row may be late within a short lease, and one within a long one.
+  Duration gap() const {
+    return term_ == Term::kShort ? Lease::kShortTerm * 3 / 10 : Lease::kLongTerm * 6 / 13;
+  }
 
   Term term_ = Term::kLong;
   Time last_ = kLongAgo;

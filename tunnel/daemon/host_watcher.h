@@ -1,30 +1,35 @@
-// Hears of other programs' changes to the host's network on a thread of its own, since a router
-// may make thousands a second, and looking into them waits for the kernel's locks.
+// Hears of other programs' changes to the host's network on a worker, since a router may make
+// thousands a second, and looking into them waits for the kernel's locks.
 #pragma once
 
 #include <functional>
-#include <thread>
 
 #include "tunnel/linux/links.h"
-#include "tunnel/linux/system.h"
+#include "tunnel/linux/worker.h"
 
 namespace fectun {
 
 class HostWatcher {
  public:
-  // `on_change` runs on its thread.
-  explicit HostWatcher(std::function<void()> on_change);
-  HostWatcher(const HostWatcher&) = delete;
-  HostWatcher& operator=(const HostWatcher&) = delete;
-  ~HostWatcher();
+  // `on_change` runs on the worker.
+  explicit HostWatcher(std::function<void()> on_change) : on_change_(std::move(on_change)) {}
 
  private:
-  void run();
+  // Changes come in bursts, and one repair answers them all.
+  static constexpr Duration kBurst = 50ms;
+
+  Worker::Wait watch() {
+    if (monitor_.read_changes()) {
+      std::this_thread::sleep_for(kBurst);
+      monitor_.read_changes();
+      on_change_();
+    }
+    return {monitor_.fd()};
+  }
 
   std::function<void()> on_change_;
   NetworkMonitor monitor_;
-  FileDescriptor ending_;
-  std::thread thread_;
+  Worker worker_{[this] { return watch(); }};
 };
 
 }  // namespace fectun

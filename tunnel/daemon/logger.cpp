@@ -26,48 +26,24 @@ std::string log_prefix(Severity severity) {
   return severity == Severity::kWarning ? "fectun: warning: " : "fectun: ";
 }
 
-Logger::Logger() {
-  std::thread(write_lines, queue_).detach();
-}
-
-Logger::~Logger() {
-  std::unique_lock lock(queue_->mutex);
-  queue_->closing = true;
-  queue_->changed.notify_all();
-  queue_->changed.wait_for(lock, 1s, [&] { return queue_->closed; });
-}
-
 void Logger::log(Severity severity, std::string_view text) {
-  const std::lock_guard lock(queue_->mutex);
   while (!text.empty()) {
     const std::string_view line = text.substr(0, text.find('\n'));
     text.remove_prefix(std::min(line.size() + 1, text.size()));
-    if (queue_->lines.size() < kMaxQueuedLines) {
-      queue_->lines.push_back(fmt::format("{}{}\n", log_prefix(severity), line));
-    } else {
-      ++queue_->dropped;
+    if (backlog_->lines >= kMaxQueuedLines) {
+      ++backlog_->dropped;
+      continue;
     }
+    ++backlog_->lines;
+    worker_->post(
+        [backlog = backlog_, entry = fmt::format("{}{}\n", log_prefix(severity), line)]() mutable {
+          if (--backlog->lines == 0 && backlog->dropped > 0) {
+            entry += fmt::format("{}{} lines were dropped, as the log was not being read\n",
+                                 log_prefix(Severity::kWarning), backlog->dropped.exchange(0));
+          }
+          std::ignore = write(STDERR_FILENO, entry.data(), entry.size());
+        });
   }
-  queue_->changed.notify_all();
-}
-
-void Logger::write_lines(const std::shared_ptr<Queue>& queue) {
-  std::unique_lock lock(queue->mutex);
-  while (true) {
-    queue->changed.wait(lock, [&] { return queue->closing || !queue->lines.empty(); });
-    if (queue->lines.empty()) break;
-    std::string line = std::move(queue->lines.front());
-    queue->lines.pop_front();
-    if (queue->lines.empty() && queue->dropped > 0) {
-      line += fmt::format("{}{} lines were dropped, as the log was not being read\n",
-                          log_prefix(Severity::kWarning), std::exchange(queue->dropped, 0));
-    }
-    lock.unlock();
-    std::ignore = write(STDERR_FILENO, line.data(), line.size());
-    lock.lock();
-  }
-  queue->closed = true;
-  queue->changed.notify_all();
 }
 
 }  // namespace fectun

@@ -1,12 +1,12 @@
-// Writes the log from a thread of its own, so that a stalled reader never stalls a packet.
+// Writes the log from a worker, so that a stalled reader never stalls a packet.
 #pragma once
 
-#include <condition_variable>
-#include <deque>
+#include <atomic>
+#include <memory>
 #include <string>
-#include <thread>
 
 #include "tunnel/engine/host/output.h"
+#include "tunnel/linux/worker.h"
 
 namespace fectun {
 
@@ -15,28 +15,23 @@ std::string log_prefix(Severity severity);
 
 class Logger {
  public:
-  Logger();
+  Logger() = default;
   Logger(const Logger&) = delete;
   Logger& operator=(const Logger&) = delete;
-  ~Logger();
+  ~Logger() { worker_.abandon_after(1s); }
 
   // Each line of `text` becomes an entry.
   void log(Severity severity, std::string_view text);
 
  private:
-  // Shared, since the thread is left behind if it is stuck in a write at exit.
-  struct Queue {
-    std::mutex mutex;
-    std::condition_variable changed;
-    std::deque<std::string> lines;
-    uint64_t dropped = 0;
-    bool closing = false;
-    bool closed = false;
+  struct Backlog {
+    std::atomic<size_t> lines = 0;
+    std::atomic<size_t> dropped = 0;
   };
 
-  static void write_lines(const std::shared_ptr<Queue>& queue);
-
-  std::shared_ptr<Queue> queue_ = std::make_shared<Queue>();
+  // Shared, since the worker is left behind if it is stuck in a write at exit.
+  std::shared_ptr<Backlog> backlog_ = std::make_shared<Backlog>();
+  Worker worker_;
 };
 
 }  // namespace fectun

@@ -30,7 +30,7 @@ Settings load_settings(const std::string& path) {
 void Reloader::start(const Settings& settings) {
   roster_ = parts_.plane.engine().roster();
   parts_.metrics.move_to(roster_->policy().metrics);
-  parts_.plane.prepare(roster_);
+  parts_.plane.prepare(*roster_, *roster_);
   announce(settings);
   worker_->post(give_way_to_packets);
 }
@@ -81,7 +81,7 @@ void Reloader::apply(Settings& settings) {
                                                      settings.identity, roster_.get());
   parts_.metrics.move_to(roster->policy().metrics);
   DataPlane& plane = parts_.plane;
-  plane.prepare(roster);
+  plane.prepare(*roster, *roster_);
   parts_.loop.call([&] { plane.adopt(roster); });
   while (!parts_.loop.call([&] { return plane.engine().has_adopted(); }))
     std::this_thread::sleep_for(2ms);

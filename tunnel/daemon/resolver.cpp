@@ -71,9 +71,11 @@ void Resolver::start(const Name& name) {
   lookups_[name].running = true;
   ++running_;
   // A lookup cannot be cancelled. If the daemon ends first, the closed mailbox drops its answer.
-  std::thread([this, mailbox = worker_.mailbox(), name] {
+  Worker lookup;
+  lookup->post([this, mailbox = worker_.mailbox(), name] {
     mailbox->post([this, name, answer = resolve(name.second)] { finish(name, answer); });
-  }).detach();
+  });
+  lookup.abandon_after(0s);
 }
 
 std::map<std::string, std::string> Resolver::problems() {

@@ -2,6 +2,7 @@
 // engine.
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <future>
 #include <mutex>
@@ -20,23 +21,29 @@ class Mailbox {
   void run_tasks();
   // Drops the waiting tasks, and all later ones.
   void close();
+  bool is_closed() const { return closed_; }
 
   void post(std::function<void()> task);
 
-  // Waits for the result. Throws what the task threw, or std::future_error once closed.
+  // The result holds what the task threw, or std::future_error once closed.
   template <typename Task>
-  auto call(Task task) {
+  auto ask(Task task) {
     auto packaged = std::make_shared<std::packaged_task<decltype(task())()>>(std::move(task));
     auto result = packaged->get_future();
     post([packaged = std::move(packaged)] { (*packaged)(); });
-    return result.get();
+    return result;
+  }
+  // The same, and it waits for that.
+  template <typename Task>
+  auto call(Task task) {
+    return ask(std::move(task)).get();
   }
 
  private:
   FileDescriptor wake_;
   std::mutex mutex_;
   std::vector<std::function<void()>> tasks_;
-  bool closed_ = false;
+  std::atomic<bool> closed_ = false;
 };
 
 }  // namespace fectun

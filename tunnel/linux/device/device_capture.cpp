@@ -25,6 +25,12 @@ std::vector<Network> networks_of(const Policy& policy) {
   return outermost_networks(std::move(networks));
 }
 
+std::set<std::string> link_names(const Policy& policy) {
+  std::set<std::string> names;
+  for (const LinkPolicy& link : policy.links) names.insert(link.device);
+  return names;
+}
+
 }  // namespace
 
 std::string tap_name_for(const std::string& tun_name) {
@@ -36,39 +42,46 @@ std::string tap_name_for(const std::string& tun_name) {
          "-rx";
 }
 
-void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& io) {
+void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& io, Mailbox& loop,
+                          std::function<void(const DeviceStates&)> on_links) {
   const Policy& policy = engine.policy();
   io_ = &io;
+  on_links_ = std::move(on_links);
   Fixtures fixtures{tun.name, tun.index, 0, policy.listen_port, 0, engine.responder_id()};
   fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
   frames_ = open_frame_socket(fixtures.cookie());
-  keeper_.emplace(tun.index);
+  keeper_.emplace(tun.index, [&](const DeviceStates& states) {
+    loop.post([this, states] { follow_links(states); });
+  });
   fixtures.log_group = log_.emplace().group();
   changes_.networks = networks_of(policy);
   repair();
-  worker_.emplace(fixtures, std::exchange(changes_, {}));
+  worker_.emplace(fixtures, std::exchange(changes_, {}), [&](const HookWorker::Outcome& outcome) {
+    loop.post([this, outcome] { state_ = outcome; });
+  });
 }
 
-void DeviceCapture::apply_policy(const Policy& policy) {
+void DeviceCapture::prepare(const Policy& policy, const Policy& old) {
   HookChanges changes;
   changes.networks = networks_of(policy);
-  worker_->submit(changes);
-  std::set<std::string> names;
-  for (const LinkPolicy& link : policy.links) names.insert(link.device);
-  keeper_->watch(std::move(names));
+  worker_->submit(std::move(changes));
+  std::set<std::string> names = link_names(policy);
+  names.merge(link_names(old));
+  keeper_->watch(std::move(names)).get();
 }
 
-std::optional<DeviceStates> DeviceCapture::take_link_states() {
-  std::optional<DeviceStates> states = keeper_->take_states();
-  if (!states) return states;
+void DeviceCapture::adopt(const Policy& policy) {
+  keeper_->watch(link_names(policy));
+}
+
+void DeviceCapture::follow_links(const DeviceStates& states) {
   std::set<uint32_t> devices;
-  for (const auto& [name, state] : *states) devices.insert(state.index);
+  for (const auto& [name, state] : states) devices.insert(state.index);
   if (std::exchange(link_devices_, devices) != devices) repair();
-  return states;
+  on_links_(states);
 }
 
 bool DeviceCapture::show(Engine& engine, Time now) {
-  refresh_state();
   bool probed = false;
   log_->read([&](Logged why, const UdpPacket& packet, const Framing& framing) {
     switch (why) {
@@ -116,15 +129,8 @@ void DeviceCapture::note_exit(const Endpoint& remote, uint32_t device, Time now)
 }
 
 void DeviceCapture::submit() {
-  if (!upkeep_.empty()) keeper_->submit(upkeep_);
-  if (changes_.empty()) return;
-  worker_->submit(changes_);
-}
-
-void DeviceCapture::refresh_state() {
-  if (!worker_) return;
-  if (std::optional<HookWorker::Outcome> outcome = worker_->take_outcome())
-    state_ = std::move(*outcome);
+  if (!upkeep_.empty()) keeper_->submit(std::exchange(upkeep_, {}));
+  if (!changes_.empty()) worker_->submit(std::exchange(changes_, {}));
 }
 
 void DeviceCapture::renew_lease(Term term) {
@@ -200,11 +206,6 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
 
 void DeviceCapture::set_migration_rule(const MigrationRule& flow, bool tethered) {
   changes_.migrations[flow] = tethered && !stopping_;
-}
-
-bool DeviceCapture::is_capturing() {
-  refresh_state();
-  return state_.problem.empty();
 }
 
 std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {

@@ -17,10 +17,13 @@ std::string tap_name_for(const std::string& tun_name);
 
 class DeviceCapture final : public DeviceOutput {
  public:
-  // Throws UserError.
-  void start(const TunDevice& tun, const Engine& engine, PacketIo& io);
-  // It waits for the kernel, so it is not for the packet loop while that runs.
-  void apply_policy(const Policy& policy);
+  // `on_links` runs as a task in `loop`, when the policy's links change. Throws UserError.
+  void start(const TunDevice& tun, const Engine& engine, PacketIo& io, Mailbox& loop,
+             std::function<void(const DeviceStates&)> on_links);
+  // Before the engine gets a new policy. It waits for the kernel, so it is not for the packet loop.
+  void prepare(const Policy& policy, const Policy& old);
+  // After that.
+  void adopt(const Policy& policy);
 
   // Readable when there is something to show.
   int log_fd() const { return log_->fd(); }
@@ -34,10 +37,6 @@ class DeviceCapture final : public DeviceOutput {
   void renew_lease(Term term);
   // Forgets devices that the tunnel no longer uses.
   void tick(Time now);
-  // What the policy's links are now, if that has changed.
-  std::optional<DeviceStates> take_link_states();
-  // Readable when it has.
-  int links_fd() const { return keeper_->fd(); }
   // The host's devices may have changed.
   void repair();
   // Returns once the kernel takes no more packets.
@@ -59,7 +58,7 @@ class DeviceCapture final : public DeviceOutput {
     upkeep_.next_hops[{flow, device}] = kept;
   }
   void set_held(const Address& address, bool held) override { upkeep_.held[address] = held; }
-  bool is_capturing() override;
+  bool is_capturing() override { return state_.problem.empty(); }
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
   std::optional<uint32_t> exit_towards(const Endpoint& remote) override;
 
@@ -71,11 +70,12 @@ class DeviceCapture final : public DeviceOutput {
 
   void note_exit(const Endpoint& remote, uint32_t device, Time now);
   void hand_over_probe(Engine& engine, UdpPacket packet, const Framing& framing, Time now);
-  void refresh_state();
+  void follow_links(const DeviceStates& states);
   // Null unless it is hooked.
   const LinkInfo* link_of(uint32_t device) const;
 
   PacketIo* io_ = nullptr;
+  std::function<void(const DeviceStates&)> on_links_;
   std::optional<TunDevice> tap_;
   FileDescriptor frames_;
   std::optional<PacketLog> log_;
@@ -87,7 +87,7 @@ class DeviceCapture final : public DeviceOutput {
   Throttle exit_sweeps_{60s};
   std::set<uint32_t> link_devices_;
   HookChanges changes_;
-  Upkeep upkeep_;
+  LinkChanges upkeep_;
   HookWorker::Outcome state_;
   uint64_t delivered_ = 0;
   bool has_taken_more_ = false;

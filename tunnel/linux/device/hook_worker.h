@@ -1,12 +1,12 @@
-// Makes the changes to the hooks on a thread of its own, since nftables can take its time.
+// Makes the changes to the hooks on a worker, since nftables can take its time.
 #pragma once
 
-#include <atomic>
-#include <condition_variable>
-#include <mutex>
-#include <thread>
+#include <functional>
+#include <set>
+#include <string>
 
 #include "tunnel/linux/device/hooks.h"
+#include "tunnel/linux/worker.h"
 
 namespace fectun {
 
@@ -15,33 +15,26 @@ class HookWorker {
   struct Outcome {
     Devices hooked;
     std::set<uint32_t> passed_over;
-    std::string problem;
+    std::string problem;  // why the kernel refused the latest changes; empty if it did not
   };
 
-  // Makes the first changes before it returns, and throws UserError if it cannot.
-  HookWorker(const Fixtures& fixtures, const HookChanges& first);
-  HookWorker(const HookWorker&) = delete;
-  HookWorker& operator=(const HookWorker&) = delete;
-  ~HookWorker();
+  // Makes the first changes before it returns, and throws UserError if it cannot. `on_outcome` is
+  // called on the worker, after each batch of later ones.
+  HookWorker(const Fixtures& fixtures, const HookChanges& first,
+             std::function<void(const Outcome&)> on_outcome);
 
-  // What is still waiting is merged with these, which are then empty.
-  void submit(HookChanges& changes);
+  // Changes that have to wait for the worker are merged.
+  void submit(HookChanges changes);
   void wait_until_done();
-  // Only if there is a new one.
-  std::optional<Outcome> take_outcome();
 
  private:
-  void run();
+  Worker::Wait apply();
 
   Hooks hooks_;
-  std::mutex mutex_;
-  std::condition_variable changed_;
+  std::function<void(const Outcome&)> on_outcome_;
   HookChanges waiting_;
   Outcome outcome_;
-  std::atomic<bool> has_outcome_ = false;
-  bool busy_ = false;
-  bool ending_ = false;
-  std::thread thread_;
+  Worker worker_{[this] { return apply(); }};
 };
 
 }  // namespace fectun

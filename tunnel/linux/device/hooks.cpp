@@ -8,6 +8,16 @@
 
 namespace fectun {
 
+void HookChanges::merge(const HookChanges& later) {
+  for (const auto& [flow, present] : later.taken) taken[flow] = present;
+  for (const auto& [address, present] : later.leads) leads[address] = present;
+  for (const auto& [rule, present] : later.migrations) migrations[rule] = present;
+  if (later.links) links = later.links;
+  if (later.networks) networks = later.networks;
+  if (later.exits) exits = later.exits;
+  releases_all = releases_all || later.releases_all;
+}
+
 Hooks::Hooks(const Fixtures& fixtures)
     : layout_{fixtures},
       injector_(fixtures.tap),

@@ -17,6 +17,8 @@ struct HookChanges {
   std::optional<std::set<uint32_t>> exits;
   bool releases_all = false;
 
+  // Adds later changes, which override these.
+  void merge(const HookChanges& later);
   bool empty() const {
     return taken.empty() && leads.empty() && migrations.empty() && !links && !networks && !exits &&
            !releases_all;

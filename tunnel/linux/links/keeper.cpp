@@ -1,8 +1,6 @@
 #include "tunnel/linux/links/keeper.h"
 
 #include <linux/rtnetlink.h>
-#include <poll.h>
-#include <sys/eventfd.h>
 
 namespace fectun {
 namespace {
@@ -11,61 +9,14 @@ namespace {
 // that device. So during calls it is asked.
 constexpr Duration kLookGap = 20ms;
 
-FileDescriptor make_event() {
-  return FileDescriptor(checked(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC), "create an event"));
-}
-
 }  // namespace
 
-LinkKeeper::LinkKeeper(unsigned tun)
-    : wake_(make_event()), news_(make_event()), held_(tun), thread_(&LinkKeeper::run, this) {}
-
-LinkKeeper::~LinkKeeper() {
-  {
-    const std::lock_guard lock(mutex_);
-    ending_ = true;
-  }
-  eventfd_write(wake_.get(), 1);
-  thread_.join();
-}
-
-void LinkKeeper::watch(std::set<std::string> names) {
-  std::unique_lock lock(mutex_);
-  if (names == names_) return;
-  wanted_names_ = std::move(names);
-  eventfd_write(wake_.get(), 1);
-  published_.wait(lock, [&] { return !wanted_names_; });
-}
-
-void LinkKeeper::submit(Upkeep& changes) {
-  {
-    const std::lock_guard lock(mutex_);
-    for (const auto& [flow, kept] : changes.next_hops) waiting_.next_hops[flow] = kept;
-    for (const auto& [address, held] : changes.held) waiting_.held[address] = held;
-  }
-  changes = {};
-  eventfd_write(wake_.get(), 1);
-}
-
-std::optional<DeviceStates> LinkKeeper::take_states() {
-  eventfd_t count = 0;
-  if (eventfd_read(news_.get(), &count) != 0) return std::nullopt;
-  const std::lock_guard lock(mutex_);
-  return states_;
-}
-
-void LinkKeeper::run() {
-  while (true) {
-    wait_for_work();
-    std::unique_lock lock(mutex_);
-    if (ending_) return;
-    const Upkeep changes = std::exchange(waiting_, {});
-    const bool has_new_names = wanted_names_.has_value();
-    if (has_new_names) names_ = *wanted_names_;
-    lock.unlock();
-
-    if (has_new_names && names_.empty()) notices_.reset();
-    if (!notices_ && !names_.empty()) {
+std::future<void> LinkKeeper::watch(std::set<std::string> names) {
+  return worker_->ask([this, names = std::move(names)] {
+    names_ = names;
+    if (names_.empty()) {
+      notices_.reset();
+    } else if (!notices_) {
       notices_.emplace(NETLINK_ROUTE,
                        std::initializer_list<int>{RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR,
                                                   RTNLGRP_IPV6_IFADDR, RTNLGRP_NEIGH});
@@ -73,32 +24,26 @@ void LinkKeeper::run() {
     }
     read_notices();
     publish();
-    if (has_new_names) {
-      lock.lock();
-      wanted_names_.reset();
-      lock.unlock();
-      published_.notify_all();
-    }
-    apply(changes);
-    if (const Time now = boot_clock(); now >= next_look()) {
-      last_look_ = now;
-      devices_.read_again(netlink_, names_);
-      publish();
-    }
-    next_hops_.mend(devices_, boot_clock());
-    held_.mend(devices_);
-  }
+  });
 }
 
-void LinkKeeper::wait_for_work() {
-  std::array<pollfd, 2> ready{
-      {{wake_.get(), POLLIN, 0}, {notices_ ? notices_->fd() : -1, POLLIN, 0}}};
-  const Duration wait = std::clamp<Duration>(
-      std::min(next_hops_.next_deadline(), next_look()) - boot_clock(), 0s, 1h);
-  poll(ready.data(), ready.size(),
-       static_cast<int>(std::chrono::ceil<std::chrono::milliseconds>(wait).count()));
-  eventfd_t count = 0;
-  eventfd_read(wake_.get(), &count);
+void LinkKeeper::submit(LinkChanges changes) {
+  worker_->post([this, changes = std::move(changes)] {
+    for (const auto& [flow, kept] : changes.next_hops) next_hops_.change(flow, kept);
+    for (const auto& [address, held] : changes.held) held_.change(address, held);
+  });
+}
+
+Worker::Wait LinkKeeper::keep() {
+  read_notices();
+  if (const Time now = boot_clock(); now >= next_look()) {
+    last_look_ = now;
+    devices_.read_again(netlink_, names_);
+  }
+  publish();
+  next_hops_.mend(devices_, boot_clock());
+  held_.mend(devices_);
+  return {notices_ ? notices_->fd() : -1, std::min(next_hops_.next_deadline(), next_look())};
 }
 
 Time LinkKeeper::next_look() const {
@@ -121,16 +66,8 @@ void LinkKeeper::read_notices() {
 }
 
 void LinkKeeper::publish() {
-  DeviceStates states = devices_.states_of(names_);
-  const std::lock_guard lock(mutex_);
-  if (states == states_) return;
-  states_ = std::move(states);
-  eventfd_write(news_.get(), 1);
-}
-
-void LinkKeeper::apply(const Upkeep& changes) {
-  for (const auto& [flow, kept] : changes.next_hops) next_hops_.change(flow, kept);
-  for (const auto& [address, held] : changes.held) held_.change(address, held);
+  const DeviceStates states = devices_.states_of(names_);
+  if (std::exchange(states_, states) != states) on_states_(states);
 }
 
 }  // namespace fectun
