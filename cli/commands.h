@@ -23,6 +23,8 @@ auto parse_option(std::string_view flag, std::string_view text, Parse parse) {
 
 int genkey();
 int pubkey();
+int guard(const std::string& policy_path);
+int cleanup(const std::string& policy_path);
 // With `strict`, a warning fails it.
 int check(const std::string& policy_path, bool strict);
 

@@ -92,14 +92,6 @@ void rewrite_in_place(const std::string& path, std::string_view old_content,
 
 }  // namespace
 
-void write_all(const FileDescriptor& file, std::string_view content, const std::string& path) {
-  while (!content.empty()) {
-    const ssize_t written = write(file.get(), content.data(), content.size());
-    if (written < 0) fail(writing(path), errno);
-    content.remove_prefix(written);
-  }
-}
-
 void create_file(const std::string& path, std::string_view content, mode_t mode) {
   const std::string action = writing(path);
   const FileDescriptor file(

@@ -9,8 +9,6 @@
 
 namespace fectun::cli {
 
-// `path` is for the error.
-void write_all(const FileDescriptor& file, std::string_view content, const std::string& path);
 // Fails if the file exists.
 void create_file(const std::string& path, std::string_view content, mode_t mode);
 // Waits for others that edit the file, and holds them off. Invalid if it cannot be locked.

@@ -297,7 +297,10 @@ int run(int argc, char** argv) {
                      recording);
   add(app, "genkey", "Print a new private key", genkey);
   add(app, "pubkey", "Print the public key of the private key on standard input", pubkey);
-  add(app, "cleanup", "Remove the routing rules that a killed daemon left", [] { return 0; });
+  with_config(add(app, "guard", "Keep calls that may not go directly from doing so, with no daemon",
+                  [&] { return guard(config); }));
+  with_config(add(app, "cleanup", "Lift that guard, until the daemon or the host next starts",
+                  [&] { return cleanup(config); }));
 
   if (argc > 1 && complain_of_unknown_command(app, argv[1])) return kUsageError;
   try {

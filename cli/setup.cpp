@@ -25,7 +25,7 @@ constexpr std::string_view kStarterPolicy =
 # After a change, run `fectun check` and then `fectun reload`.
 
 private_key_file: {}
-
+{}
 # The UDP port that peers connect to. Allow it in the firewall.
 listen_port: {}
 {}
@@ -208,9 +208,14 @@ int init(const std::string& policy_path, const PeerArguments& self,
   const KeyPair identity = load_private_key(key_path);
   const uint16_t port =
       introduction.endpoints.empty() ? kDefaultPort : introduction.endpoints[0].port;
+  // So that two policies on one host never share their state.
+  const std::string state =
+      directory / fs::path(policy_path).filename() == kDefaultPolicyPath
+          ? ""
+          : fmt::format("state_directory: {}\n", quote(std::string(directory / "state")));
   const std::string policy =
-      fmt::format(kStarterPolicy, quote(key_path), port, remembered(self, introduction, port),
-                  fmt::join(ranges, ", "));
+      fmt::format(kStarterPolicy, quote(key_path), state, port,
+                  remembered(self, introduction, port), fmt::join(ranges, ", "));
   load_policy(policy_path, policy);
   create_file(policy_path, policy, 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",

@@ -256,13 +256,15 @@ std::string direct_lines(const Json& peer, size_t most, bool colour) {
   std::string lines;
   for (size_t i = 0; i < std::min(flows.size(), most); ++i) {
     const Json& flow = flows.at(i);
-    lines += wrap(
-        fmt::format("direct {} > {}", text_of(flow, "source"), text_of(flow, "destination")), 2);
+    lines += wrap(fmt::format("{} {} > {}", flow.at("dropped").get<bool>() ? "dropped" : "direct",
+                              text_of(flow, "source"), text_of(flow, "destination")),
+                  2);
     const std::string complaint = flow.at("verdict").is_null() ? "" : complaint_about(flow);
     lines += paint(wrap(complaint + text_of(flow, "reason"), 6), 33, colour);
   }
   if (flows.size() > most)
-    lines += fmt::format("  {} more go directly; --all lists them all.\n", flows.size() - most);
+    lines += fmt::format("  {} more are not in the tunnel; --all lists them all.\n",
+                         flows.size() - most);
   return lines;
 }
 

@@ -39,6 +39,7 @@ class Daemon:
         self.policy: Json = {
             "private_key_file": str(self.key_file),
             "control_socket": str(host.directory / f"{instance}.sock"),
+            "state_directory": str(host.directory / "state"),
             "peers": [],
             "protect": [{"name": "voice", "ports": [RTP_PORTS], **rule}],
         }

@@ -5,7 +5,7 @@
 
 import time
 from pathlib import Path
-from typing import Optional, Self
+from typing import Callable, Optional, Self
 
 from lab import BUILD
 from lab.hosts import Host
@@ -115,6 +115,18 @@ class Network:
         match = f"udp sport != 51900 udp dport {ports}"
         rules = f"{match} udp length == 28 {PROBE} accept\n{match} counter drop"
         self.router.filter("direct", "forward", rules)
+
+    def overhear(self) -> Callable[[], int]:
+        """Returns a count of the UDP packets and fragments, other than the tunnel's and probes."""
+        rules = (
+            "ip frag-off & 0x1fff != 0 counter accept",
+            "frag frag-off != 0 counter accept",
+            "udp sport 51900 accept",
+            "udp dport 51900 accept",
+            f"meta l4proto udp {NOT_A_PROBE} counter",
+        )
+        self.router.filter("overheard", "prerouting", "\n".join(rules), -450)
+        return lambda: sum(each["packets"] for each in self.router.counters("overheard"))
 
     def mark_direct_path(self) -> None:
         """Gives DIRECT_TTL to all UDP but probes, so that a receiver can tell what came by the tunnel."""

@@ -4,12 +4,26 @@
 
 namespace fectun::sim {
 
-bool Device::shows(const FlowKey& flow, const Policy& policy, Time now) {
+bool Device::guards(const UdpPacket& packet) {
+  const auto has_flow = [&](const auto& peer) { return peer.second.flows.contains(packet.key); };
+  return !guard.is_empty() &&
+         (std::ranges::any_of(guard.memory().peers, has_flow) ||
+          guard.covers(packet.key, opposite(packet.key.reversed()).value_or(packet.key),
+                       packet.tos));
+}
+
+uint64_t Device::tell_guard(GuardNews news) {
+  guard.learn(news, {});
+  return ++news_;
+}
+
+bool Device::shows(const FlowKey& flow, bool is_guarded, Time now) {
   const auto owns = [&](const PeerPolicy& peer) { return peer.owns(flow.destination.address); };
-  if (!watched_.contains(flow.destination.address) && std::ranges::none_of(policy.peers, owns))
+  if (!is_guarded && !watched_.contains(flow.destination.address) &&
+      std::ranges::none_of(guard.policy().peers, owns))
     return false;
   Met& met = met_[flow];
-  if (now > std::exchange(met.last, now) + Sighting::kMemory) return false;
+  if (now > std::exchange(met.last, now) + Sighting::kMemory && !is_guarded) return false;
   const Duration cost = Duration(1s) / Sighting::kPerSecond;
   met.credit_from = std::max(met.credit_from, now - Sighting::kBurst * cost);
   if (now < met.credit_from + cost) return false;
@@ -17,7 +31,7 @@ bool Device::shows(const FlowKey& flow, const Policy& policy, Time now) {
   return true;
 }
 
-bool Device::has_strayed(const FlowKey& before_nat, uint32_t device) const {
+bool Device::has_migrated(const FlowKey& before_nat, uint32_t device) const {
   bool matches = false;
   for (const MigrationRule& each : migration_rules_) {
     if (each.before_nat == before_nat && each.device == device) return false;
@@ -48,8 +62,8 @@ void Device::set_watched(const Address& destination, bool watched) {
   set_presence(watched_, destination, watched);
 }
 
-void Device::set_migration_rule(const MigrationRule& flow, bool tethered) {
-  set_presence(migration_rules_, flow, tethered);
+void Device::set_migration_rule(const MigrationRule& flow, bool present) {
+  set_presence(migration_rules_, flow, present);
 }
 
 void Device::set_held(const Address& address, bool held) {

@@ -13,6 +13,7 @@ std::string name_of_link(size_t link) {
 
 void Testbed::Host::start() {
   kill();
+  device.guard.set_policy(policy);
   device.on_transmit = [this](const UdpPacket& packet, uint32_t index) {
     testbed_->transmit(index_, link_of(index), true, packet);
   };
@@ -51,16 +52,25 @@ void Testbed::Host::kill() {
 void Testbed::Host::send(const UdpPacket& packet) {
   if (frozen) return;
   const uint32_t exit = uplinks.empty() ? Device::kIndex : uplinks[default_route].device;
-  if (is_running() && device.takes(packet.key, exit))
-    return engine().handle_packet(packet, {}, clock());
+  if (device.guards(packet)) {
+    if (is_running() && device.shows(packet.key, true, clock()))
+      engine().handle_sighting({packet, {exit}, Sighting::Place::kHook, true}, clock());
+    return hand_to_engine(packet);
+  }
+  if (device.takes(packet.key, exit)) return hand_to_engine(packet);
   if (is_running() && !uplinks.empty() &&
-      device.has_strayed(device.opposite(packet.key.reversed()).value_or(packet.key), exit)) {
-    engine().handle_packet(packet, {}, clock());
+      device.has_migrated(device.opposite(packet.key.reversed()).value_or(packet.key), exit)) {
+    hand_to_engine(packet);
     return engine().handle_sighting({packet, {exit}, Sighting::Place::kMoved}, clock());
   }
   testbed_->transmit(index_, default_route, true, packet);
-  if (is_running() && device.shows(packet.key, policy, clock()))
+  if (is_running() && device.shows(packet.key, false, clock()))
     engine().handle_sighting({packet, {exit}}, clock());
+}
+
+void Testbed::Host::hand_to_engine(const UdpPacket& packet) {
+  if (is_running() && !engine().handle_packet(packet, {}, clock()))
+    engine().drop_packet(packet, clock());
 }
 
 void Testbed::Host::receive_directly(const Transit& transit) {

@@ -44,11 +44,12 @@ class Testbed {
     void start();
     void kill();
     void reload() {
+      device.guard.set_policy(policy);
       engine().adopt(std::make_shared<Roster>(policy, identity, engine().roster().get()), clock());
     }
     // Tells the engine of a change to `uplinks`.
     void announce_links();
-    // Without an engine, the packet takes the direct path.
+    // Without an engine, the packet takes the direct path, unless it is guarded.
     void send(const UdpPacket& packet);
 
     Engine& engine();
@@ -77,6 +78,7 @@ class Testbed {
     friend class Testbed;
 
     void poll();
+    void hand_to_engine(const UdpPacket& packet);
     size_t link_of(uint32_t index) const;
     void receive_directly(const Transit& transit);
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;

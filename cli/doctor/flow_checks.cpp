@@ -32,12 +32,17 @@ std::string remedy_for_slowness(const Examination& exam, const std::string& devi
       port, device, *handle >> 16, *handle & 0xffff);
 }
 
-void check_detour(Examination& exam, const Json& peer, const Json& flow) {
+void check_direct_flow(Examination& exam, const Json& peer, const Json& flow) {
   const std::string kind = text_of(flow, "cause");
   const std::string verdict = text_of(flow, "verdict");
-  const std::string cause = fmt::format(
-      "{} > {} with {} goes directly: {}", text_of(flow, "source"), text_of(flow, "destination"),
-      quote(peer.at("name").get<std::string>()), text_of(flow, "reason"));
+  const bool is_dropped = flow.at("dropped");
+  const Address destination = endpoint_of(flow, "destination").address;
+  const PeerPolicy* listed = exam.listed(peer);
+  const bool is_in_networks = listed != nullptr && listed->owns(destination);
+  const std::string cause =
+      fmt::format("{} > {} with {} {}: {}", text_of(flow, "source"), text_of(flow, "destination"),
+                  quote(peer.at("name").get<std::string>()),
+                  is_dropped ? "is dropped" : "goes directly", text_of(flow, "reason"));
   if (kind == "slower") {
     exam.problem("tunnel slower", cause, remedy_for_slowness(exam, text_of(flow, "device")));
   } else if (kind == "lossier" || verdict == "harmful") {
@@ -50,6 +55,12 @@ void check_detour(Examination& exam, const Json& peer, const Json& flow) {
     exam.problem("too many flows", cause, "raise max_flows");
   } else if (kind == "other_device" || verdict == "other_device") {
     exam.note("another line", cause, "to protect it, route the tunnel the way that the call goes");
+  } else if (verdict == "needs_proof" ||
+             (kind == "unanswered" && is_in_networks && (is_dropped || destination.is_private()))) {
+    exam.report(
+        is_dropped || exam.protected_flows == 0, "no direct path", cause,
+        "if only the tunnel leads to that network, write `direct: false` for the peer at both "
+        "ends. Else let STUN through on the call's ports");
   } else if (kind == "refused" && verdict != "unproven" && verdict != "moved" &&
              verdict != "excluded") {
     exam.problem("policies disagree", cause, "run `fectun doctor` at that end, and do as it says");
@@ -125,7 +136,7 @@ void check_unprotected_flows(Examination& exam) {
   std::set<Endpoint> known;
   for (const Json& peer : exam.status.at("peers")) {
     for (const Json& flow : peer.at("direct_flows")) {
-      check_detour(exam, peer, flow);
+      check_direct_flow(exam, peer, flow);
       known.insert(endpoint_of(flow, "destination"));
     }
     for (const Json& flow : peer.at("flows")) {

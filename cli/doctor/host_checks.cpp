@@ -81,6 +81,8 @@ void check_host(Examination& exam) {
                  "run the `fectun peer add` line that `fectun init` printed at the other end");
   if (const std::string problem = text_of(exam.status, "capture_problem"); !problem.empty())
     exam.problem("capture", problem, "restart fectun");
+  if (const std::string problem = text_of(exam.status, "guard_problem"); !problem.empty())
+    exam.problem("guard", problem, "mend that; fectun keeps trying");
   for (const Json& device : exam.status.at("devices")) {
     if (!redirects_ingress(device)) continue;
     exam.note(

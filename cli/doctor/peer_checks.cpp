@@ -61,7 +61,9 @@ void check_refusal(Examination& exam, const Json& peer, const std::string& name)
     exam.problem("too many flows", cause, "raise max_flows");
   } else if (verdict == "wrong_source") {
     exam.problem("policies disagree", cause,
-                 "take that source out of the other peer's networks here");
+                 "put that source in this peer's networks here, and in no other peer's");
+  } else if (verdict == "needs_proof") {
+    exam.problem("no direct path", cause, "write `direct: false` for that peer here too");
   } else if (verdict == "not_in_policy") {
     exam.problem("policies disagree", cause, "give both ends the same ports");
   }

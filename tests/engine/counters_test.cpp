@@ -66,7 +66,10 @@ TEST(Counters, APacketOfAReleasedFlowIsBypassedOrCountedAsDropped) {
   Call call(bed);
   call.talk(1s);
   sim::Testbed::Host& host = bed.host(0);
-  const auto take = [&] { host.engine().handle_packet(call.header, {}, host.clock()); };
+  const auto take = [&] {
+    if (!host.engine().handle_packet(call.header, {}, host.clock()))
+      host.engine().drop_packet(call.header, host.clock());
+  };
   host.policy.rules[0].exclude = true;
   host.reload();
   take();

@@ -252,7 +252,7 @@ TEST(Migration, NothingIsKeptOnceTheCallHasEnded) {
   const sim::Device& device = bed.host(0).device;
   EXPECT_FALSE(device.holds(proven.source.address));
   EXPECT_FALSE(device.takes(bed.out.header.key, bed.uplink(1).device));
-  EXPECT_FALSE(device.has_strayed(bed.out.header.key, bed.uplink(1).device));
+  EXPECT_FALSE(device.has_migrated(bed.out.header.key, bed.uplink(1).device));
 }
 
 }  // namespace

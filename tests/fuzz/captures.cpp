@@ -24,7 +24,7 @@ void check(const sim::Replay& piece) {
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const FileDescriptor memory(memfd_create("capture", 0));
-  cli::write_all(memory, {reinterpret_cast<const char*>(data), size}, "memory");
+  write_all(memory, {reinterpret_cast<const char*>(data), size}, "memory");
   try {
     cli::CaptureFile file("/proc/self/fd/" + std::to_string(memory.get()));
     const cli::Streams streams = cli::find_streams(file, 100ms);

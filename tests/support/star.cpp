@@ -17,7 +17,7 @@ Star::Node::Node(Star& star, const Policy& its_policy, const KeyPair& identity,
 }
 
 void Star::Node::send(const UdpPacket& packet) {
-  if (device_.takes(packet.key)) return engine_.handle_packet(packet, {}, star_.now_);
+  if (device_.takes(packet.key) && engine_.handle_packet(packet, {}, star_.now_)) return;
   engine_.handle_sighting({packet, {sim::Device::kIndex}}, star_.now_);
 }
 

@@ -230,19 +230,44 @@ def test_an_ipsec_policy(network, starts_at, cause):
     assert_left_direct(Stream(network.near, network.far, FAR[4]), near, cause)
 
 
-@inside_only
-def test_a_router_with_a_flowtable(network):
-    phone = Site(network, network.near, 4, Ingredients("random ports", on_router=True)).application
-    network.near.nft(
+def add_flowtable(router, phone):
+    router.nft(
         f"""table inet fast {{
         flowtable lane {{ hook ingress priority 0; devices = {{ wan, {phone.name} }}; }}
         chain through {{ type filter hook forward priority 0; meta l4proto udp counter flow add @lane; }}
         }}"""
     )
+
+
+@inside_only
+def test_a_router_with_a_flowtable(network):
+    phone = Site(network, network.near, 4, Ingredients("random ports", on_router=True)).application
+    add_flowtable(network.near, phone)
     assert_same_call_in_the_tunnel(
         phone, network.far, FAR[4], lambda: connect(network.near, network.far)
     )
     assert network.near.counters("fast")[0]["packets"] < 50, "the flowtable carried the rest"
+
+
+@inside_only
+def test_a_flowtable_takes_no_dropped_call_past_the_guard(network):
+    phone = Site(network, network.near, 4, Ingredients("keeps ports", on_router=True)).application
+    add_flowtable(network.near, phone)
+    near, far = daemon.pair(network)
+    near.policy["peers"][0]["when_down"] = "drop"
+    for end in (far, near):
+        end.start()
+    wait_for(lambda: "up, at" in near.log(), "the peer", PATIENCE)
+    clear = network.overhear()
+    with Stream(phone, network.far, FAR[4], echo=True) as call:
+        call.wait_until_tunnelled(PATIENCE)
+        time.sleep(3)
+        near.stop(signal.SIGKILL)
+        time.sleep(2)
+        near.start()
+        call.wait_until_tunnelled(PATIENCE)
+    assert clear() == 0
+    assert network.near.counters("fast")[0]["packets"] < len(call.packets) / 2
 
 
 @inside_only

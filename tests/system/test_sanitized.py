@@ -65,6 +65,27 @@ def test_lossy_calls_beside_reloads_and_readers(network, sanitized, io):
     assert not voice.faulty and not video.faulty
 
 
+@pytest.mark.parametrize("key, value", [("when_down", "drop"), ("direct", False)])
+def test_a_guard_that_is_raised_flushed_and_lifted_in_mid_call(network, sanitized, key, value):
+    ends = near, far = daemon.pair(network)
+    sanitized(near, far)
+    with Stream(network.near, network.far, FAR[6], echo=True) as call:
+        for end in ends:
+            end.policy["peers"][0][key] = value
+            end.reload()
+        with Stream(network.far, network.near, NEAR[4], 10002, echo=True) as later:
+            network.near.nft("flush ruleset")
+            later.wait_until_tunnelled(PATIENCE)
+        far.stop()
+        far.start()
+        call.wait_until_tunnelled(PATIENCE)
+        for end in ends:
+            del end.policy["peers"][0][key]
+            end.reload()
+        call.wait_until_tunnelled(PATIENCE)
+    assert not call.faulty and not later.faulty
+
+
 def test_links_that_fail_in_each_way(make_network, sanitized):
     network = make_network(TwoLinks, rp_filter=2)
     near, far = daemon.pair(network)

@@ -26,6 +26,7 @@ struct Address {
   bool is_remote_unicast() const;
   // From a range that the internet does not route, so that a NAT must lie on the way there.
   bool is_private() const;
+  bool is_link_local() const { return octets[0] == 0xfe && (octets[1] & 0xc0) == 0x80; }
   // What IP and UDP add to a payload.
   size_t header_size() const { return is_v4() ? 28 : 48; }
   std::string text() const;

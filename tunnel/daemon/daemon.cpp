@@ -33,7 +33,8 @@ FileDescriptor take_signals() {
 class Daemon {
  public:
   Daemon(std::string policy_path, const Settings& settings)
-      : plane_(settings.loaded.policy, settings.identity, events_.get(), mailbox_, logger_),
+      : plane_(policy_path, settings.loaded.policy, settings.identity, events_.get(), mailbox_,
+               logger_),
         resolver_(plane_.engine(), mailbox_, logger_),
         metrics_(std::bind_front(answer_metrics, std::cref(actions_))),
         reloader_(std::move(policy_path), {mailbox_, plane_, resolver_, metrics_, logger_}) {
@@ -143,6 +144,12 @@ class Daemon {
 };
 
 std::unique_ptr<Daemon> start_daemon(const std::string& policy_path) {
+  try {
+    // First, so that it holds even if the daemon cannot start.
+    raise_guard(policy_path, [](const std::string&) {});
+  } catch (const UserError&) {
+    // The start meets the same fault, and reports it.
+  }
   const Settings settings = load_settings(policy_path);
   const Time limit = boot_clock() + kLongestExit;
   for (Duration pause = 5ms;; pause += pause / 4) {

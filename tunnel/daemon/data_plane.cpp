@@ -13,8 +13,8 @@ constexpr uint32_t kQueueLength = 8192;
 
 }  // namespace
 
-DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, Mailbox& loop,
-                     Logger& logger)
+DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const KeyPair& identity,
+                     int events, Mailbox& loop, Logger& logger)
     : loop_(loop),
       logger_(logger),
       now_(boot_clock()),
@@ -33,6 +33,12 @@ DataPlane::DataPlane(const Policy& policy, const KeyPair& identity, int events, 
     throw UserError(fmt::format("{}; {}", error.what(), kKernelNeeds));
   }
   liveness_.emplace(tun_.name, tun_.index, policy.listen_port, devices_.log_group());
+  guard_.emplace(
+      policy_path, policy, devices_.fixtures(),
+      [this](const std::string& line) { log(Severity::kWarning, line); },
+      [this](const GuardKeeper::Outcome& outcome) {
+        loop_.post([this, outcome] { follow_guard(outcome); });
+      });
   watcher_.emplace([this] { repair_devices(); });
 }
 
@@ -51,7 +57,19 @@ std::unique_ptr<PacketIo> DataPlane::open_io(IoBackend wanted, int events) {
 }
 
 void DataPlane::prepare(const Roster& roster, const Roster& old) {
+  guard_->set_policy(roster.policy());
   devices_.prepare(roster.policy(), old.policy());
+}
+
+void DataPlane::wait_for_guard() {
+  loop_.call([this] { before_output(); });
+  guard_->wait_until_done();
+}
+
+void DataPlane::follow_guard(const GuardKeeper::Outcome& outcome) {
+  devices_.follow_guard(outcome.progress, outcome.devices, outcome.unrouted);
+  if (std::exchange(guard_problem_, outcome.problem) != outcome.problem && !guard_problem_.empty())
+    log(Severity::kWarning, "the guard against the direct path: " + guard_problem_);
 }
 
 void DataPlane::adopt(std::shared_ptr<const Roster> roster) {
@@ -127,6 +145,7 @@ void DataPlane::tick() {
 
 // On the watcher's thread.
 void DataPlane::repair_devices() {
+  guard_->survey_soon();
   try {
     const bool repaired = raise_device(netlink_, tun_.index, kQueueLength);
     std::set<Address> addresses;
@@ -175,6 +194,7 @@ Snapshot DataPlane::snapshot() const {
           routing_repairs_,
           devices_.hooked(),
           devices_.problem(),
+          guard_problem_,
           pauses_.lately(now_),
           {},
           {}};
@@ -197,7 +217,10 @@ void DataPlane::on_tun_packet(Bytes packet) {
   if (!udp) return;
   if (discarding_) return engine_.drop_packet(*udp, now_);
   gathering_.on_packet();
-  engine_.handle_packet(*udp, parser_.framing(), now_);
+  if (engine_.handle_packet(*udp, parser_.framing(), now_)) return;
+  // It may be a guarded flow's first, whose sighting is in the log.
+  show_log();
+  if (!engine_.handle_packet(*udp, parser_.framing(), now_)) engine_.drop_packet(*udp, now_);
 }
 
 void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
@@ -214,6 +237,8 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.
 bool DataPlane::before_output() {
   devices_.submit();
+  if (std::vector<GuardNews> news = devices_.take_guard_news(); !news.empty())
+    guard_->submit(std::move(news));
   return boot_clock() < now_ + kStall;
 }
 

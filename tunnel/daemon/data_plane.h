@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tunnel/daemon/gathering.h"
+#include "tunnel/daemon/guard_keeper.h"
 #include "tunnel/daemon/heartbeats.h"
 #include "tunnel/daemon/host_watcher.h"
 #include "tunnel/daemon/logger.h"
@@ -17,13 +18,16 @@ class DataPlane : private Output, private PacketIo::Handler {
  public:
   // Opens the devices and the socket, but captures nothing yet. `events` ends a step when readable,
   // and `loop` is the mailbox of the thread that steps.
-  DataPlane(const Policy& policy, const KeyPair& identity, int events, Mailbox& loop,
-            Logger& logger);
+  DataPlane(const std::string& policy_path, const Policy& policy, const KeyPair& identity,
+            int events, Mailbox& loop, Logger& logger);
 
   // The kernel's part of a new policy. It takes time, so it is not for the loop while that runs.
   void prepare(const Roster& roster, const Roster& old);
   // The engine's part, which follows.
   void adopt(std::shared_ptr<const Roster> roster);
+
+  // Not for the loop either: waits until the kernel has what the engine has told the guard.
+  void wait_for_guard();
 
   // Just before the first step. It runs the loop's waiting tasks.
   void start();
@@ -51,6 +55,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   std::unique_ptr<PacketIo> open_io(IoBackend wanted, int events);
   bool discard_input();
   void send_heartbeats(Term term);
+  void follow_guard(const GuardKeeper::Outcome& outcome);
   void repair_devices();
   void follow_network(bool repaired, std::set<Address> addresses);
 
@@ -78,6 +83,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   Throttle eviction_warnings_{10s};
   std::string io_problem_;
   std::string hook_problem_logged_;
+  std::string guard_problem_;
 
   TunDevice tun_;
   FileDescriptor socket_;
@@ -91,6 +97,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   Gathering gathering_;
   LongestPause pauses_;
   Engine engine_;
+  std::optional<GuardKeeper> guard_;
   std::optional<HostWatcher> watcher_;
 };
 

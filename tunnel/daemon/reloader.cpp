@@ -15,6 +15,7 @@ void check_needs_no_restart(const Policy& wanted, const Policy& running) {
   keep(&Policy::listen_port, "listen_port");
   keep(&Policy::interface, "interface");
   keep(&Policy::control_socket, "control_socket");
+  keep(&Policy::state_directory, "state_directory");
   keep(&Policy::io, "io");
 }
 
@@ -85,6 +86,7 @@ void Reloader::apply(Settings& settings) {
   parts_.loop.call([&] { plane.adopt(roster); });
   while (!parts_.loop.call([&] { return plane.engine().has_adopted(); }))
     std::this_thread::sleep_for(2ms);
+  plane.wait_for_guard();
   // So the old one is freed here, and not on the loop.
   roster_ = roster;
 }

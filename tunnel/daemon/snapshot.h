@@ -22,6 +22,7 @@ struct Snapshot {
   uint64_t routing_repairs = 0;
   Devices hooked;
   std::string capture_problem;
+  std::string guard_problem;
   Duration longest_pause{};
   std::map<std::string, std::string> dns_problems;  // by peer
   std::string policy_digest;

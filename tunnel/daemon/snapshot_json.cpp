@@ -57,6 +57,7 @@ Json direct_flow_json(const DirectFlow& flow) {
       {"destination", flow.key.destination.text()},
       {"rule", flow.rule},
       {"device", text_or_null(device.data())},
+      {"dropped", flow.is_dropped},
       {"cause", name_of(flow.cause)},
       {"verdict", flow.cause == BypassReason::kRefused ? Json(name_of(flow.verdict)) : Json()},
       {"reason", flow.reason()},
@@ -170,6 +171,7 @@ std::string to_json(const Snapshot& snapshot) {
       {"longest_pause_ms", to_milliseconds(snapshot.longest_pause)},
       {"devices", std::move(devices)},
       {"capture_problem", text_or_null(snapshot.capture_problem)},
+      {"guard_problem", text_or_null(snapshot.guard_problem)},
       {"peers", std::move(peers)},
   };
   return status.dump(2, ' ', true, Json::error_handler_t::replace) + '\n';

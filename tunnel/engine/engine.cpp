@@ -24,7 +24,7 @@ void Engine::adopt(std::shared_ptr<const Roster> roster, Time now) {
 void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
                            std::vector<Endpoint> addresses, Time now) {
   if (const std::optional<uint32_t> id = roster()->named(peer))
-    peers_.touch(*id, now).set_addresses(endpoint, std::move(addresses));
+    peers_.touch(*id, now).set_addresses(endpoint, std::move(addresses), now);
 }
 
 void Engine::set_devices(DeviceStates devices, Time now) {
@@ -42,27 +42,28 @@ OutboundFlow* Engine::find_flow(const Migration::Place& seen) {
   return moved != nullptr ? moved : flow;
 }
 
-void Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
+bool Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
   OutboundFlow* flow = find_flow({packet.key});
-  if (flow == nullptr) {
-    ++orphaned_packets_;
-    return;
-  }
-  if (flow->peer == OutboundFlow::kNoPeer) {
-    flow->note_packet(packet, framing, now);
-    return capture_.devices.transmit(packet, flow->framing,
-                                     {WriteOwner::Kind::kBypass, 1, flow->peer});
-  }
-  OutboundFlows& outbound = peers_.touch(flow->peer, now).outbound();
-  if (!flow->migration && packet.key == flow->key)
-    return outbound.send(*flow, packet, framing, now);
+  if (flow != nullptr) send(*flow, packet, framing, now);
+  return flow != nullptr;
+}
 
-  if (flow->migration) capture_.migrator.note(*flow, {packet.key}, now);
+void Engine::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing, Time now) {
+  if (flow.peer == OutboundFlow::kNoPeer) {
+    flow.note_packet(packet, framing, now);
+    if (flow.is_guarded) return drop_packet(packet, now);
+    return capture_.devices.transmit(packet, flow.framing,
+                                     {WriteOwner::Kind::kBypass, 1, flow.peer});
+  }
+  OutboundFlows& outbound = peers_.touch(flow.peer, now).outbound();
+  if (!flow.migration && packet.key == flow.key) return outbound.send(flow, packet, framing, now);
+
+  if (flow.migration) capture_.migrator.note(flow, {packet.key}, now);
   // On another link it is still sent, and probed, as it was on its own.
   Framing at_home = framing;
-  if (packet.key != flow->key || !flow->framing.has_sender_of(framing))
-    at_home.hardware = flow->framing.hardware;
-  outbound.send(*flow, {flow->key, packet.tos, packet.ttl, packet.payload}, at_home, now);
+  if (packet.key != flow.key || !flow.framing.has_sender_of(framing))
+    at_home.hardware = flow.framing.hardware;
+  outbound.send(flow, {flow.key, packet.tos, packet.ttl, packet.payload}, at_home, now);
 }
 
 void Engine::drop_packet(const UdpPacket& packet, Time now) {
@@ -85,6 +86,7 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
     // Bringing its peer up to date may release it.
     if (flow != nullptr && flow->migration) peers_.touch(flow->peer, now);
     if (flow != nullptr && flow->migration) {
+      flow->is_guarded = flow->is_guarded || sighting.is_guarded;
       capture_.migrator.note(*flow, seen, now);
       return capture_.migrator.adopt_device(*flow, sighting.framing);
     }

@@ -25,9 +25,10 @@ class Engine {
     peers_.on_network_change(std::move(is_local), now);
   }
 
-  // A captured packet. Its framing does not name the device.
-  void handle_packet(const UdpPacket& packet, const Framing& framing, Time now);
-  // The same, but it has waited too long to be sent.
+  // A captured packet. Its framing does not name the device. False, with nothing done, if its flow
+  // is unknown: try again after the sightings that are waiting, and then drop it.
+  bool handle_packet(const UdpPacket& packet, const Framing& framing, Time now);
+  // The same, but it cannot be sent, or has waited too long.
   void drop_packet(const UdpPacket& packet, Time now);
   void handle_sighting(const Sighting& sighting, Time now);
   // A packet that has arrived at a device, and starts as the probes for responder_id() do.
@@ -60,6 +61,7 @@ class Engine {
 
  private:
   OutboundFlow* find_flow(const Migration::Place& seen);
+  void send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing, Time now);
 
   RandomSource random_;
   CurrentRoster roster_;

@@ -4,6 +4,7 @@
 #include <array>
 #include <utility>
 
+#include "tunnel/engine/flows/claimed_recipient.h"
 #include "tunnel/engine/path/link_status.h"
 
 namespace fectun {
@@ -31,10 +32,11 @@ Peer::Peer(const PeerServices& services, PeerPolicy policy, uint32_t id, uint32_
              capture_.links, capture_.holds, first_number),
       exits_(paths_, capture_.links, capture_.devices),
       session_(services.handshakes, policy_, capture_.links, keyring_, paths_, log_),
+      guard_(rules_, capture_.devices),
       prober_(id, capture_, paths_, judge_, counters_, services.handshakes.random),
-      admitter_(rules_, capture_, paths_, exits_, judge_, prober_, counters_, log_),
+      admitter_(rules_, capture_, paths_, exits_, judge_, prober_, guard_, counters_, log_),
       outbound_(rules_, capture_, paths_, admitter_, prober_, counters_, log_, services.scratch),
-      responder_(rules_, capture_, paths_, exits_, judge_, outbound_, counters_, log_),
+      responder_(rules_, capture_, paths_, exits_, judge_, outbound_, guard_, counters_, log_),
       receiver_(id, paths_, counters_, log_, services.inbound_prefetch, *this) {}
 
 bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
@@ -71,7 +73,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   if (*number > path->acks().newest()) {
     Paths::Trust trust = confirmed && we_dialled ? Paths::Trust::kWeDialled : Paths::Trust::kNone;
     if (shook_hands) trust = Paths::Trust::kShookHands;
-    if (session_.follow(*path, route, trust, now)) watch_addresses();
+    if (session_.follow(*path, route, trust, now)) watch_addresses(now);
   }
 
   Reader frames(*plaintext);
@@ -83,6 +85,10 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
     session_.on_confirmed(we_dialled);
     path->go_up(now);
     go_up(now);
+    const bool asks = (session_.greeting().flags & wire::Greeting::kAsksDrop) != 0;
+    rules_.set_asks_drop(asks);
+    if (std::exchange(asks_drop_, asks) != asks) outbound_.apply_policy(now);
+    report_to_guard(now);
   }
   const Urgency urgency = handle_frames(frames, *number, arrival);
   const bool shows_hole = *number > path->acks().newest() + 1;
@@ -145,7 +151,9 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         path.send_control(wire::ChallengeEchoFrame{frame.token}, wire::kChallengeSize, now);
       },
       [&](wire::ChallengeEchoFrame frame) {
-        if (!std::exchange(echoed, true)) path.on_challenge_echo(frame.token, now);
+        if (std::exchange(echoed, true)) return;
+        path.on_challenge_echo(frame.token, now);
+        report_to_guard(now);
       },
       [&](const wire::SideAckFrame& frame) {
         if (std::exchange(side_acked, true)) return;
@@ -163,15 +171,16 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
 }
 
 std::shared_ptr<Recipient> Peer::find(const wire::FlowName& name) {
-  const wire::ProofId* proof = std::get_if<wire::ProofId>(&name);
-  return proof != nullptr ? responder_.recipient(*proof) : nullptr;
+  if (const auto* proof = std::get_if<wire::ProofId>(&name)) return responder_.recipient(*proof);
+  return std::make_shared<ClaimedRecipient>(rules_, capture_, exits_,
+                                            std::get<wire::ClaimedHeaders>(name));
 }
 
 void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   const bool held = judge_.holds_direct(now);
   judge_.on_tally(tally, now);
   for (Path* path : paths_.open()) path->guard().set_ceiling(judge_.ceiling(now));
-  if (!held && judge_.holds_direct(now)) {
+  if (!held && judge_.holds_direct(now) && !rules_.drops()) {
     log_.write(Severity::kWarning,
                "the tunnel loses more than the direct path, so its calls go directly for a while");
   }
@@ -239,19 +248,20 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
     keyring_.clear();
   }
   const PeerPolicy old = std::exchange(policy_, policy);
-  session_.apply_policy(policy.public_keys != old.public_keys, own_key_changed);
-  watch_addresses();
+  session_.apply_policy(policy.public_keys != old.public_keys,
+                        own_key_changed || policy.when_down != old.when_down);
+  watch_addresses(now);
   on_links_change(now);
   outbound_.apply_policy(now);
   receiver_.apply_policy(rules_.max_flows(), now);
 }
 
-void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
+void Peer::set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses, Time now) {
   session_.set_addresses(endpoint, std::move(addresses));
-  watch_addresses();
+  watch_addresses(now);
 }
 
-void Peer::watch_addresses() {
+void Peer::watch_addresses(Time now) {
   std::vector<Registration> watches;
   const auto add = [&](const Endpoint& endpoint) {
     if (endpoint.address.is_remote_unicast())
@@ -260,6 +270,16 @@ void Peer::watch_addresses() {
   for (const Path* path : paths_.open()) add(path->route().remote);
   std::ranges::for_each(session_.addresses(), add);
   watches_ = std::move(watches);
+  report_to_guard(now);
+}
+
+void Peer::report_to_guard(Time now) {
+  std::set<Address> addresses;
+  for (const Endpoint& endpoint : session_.addresses()) addresses.insert(endpoint.address);
+  // Not an address that a datagram has merely come from, which anyone could forge.
+  for (const Path* path : paths_.open()) addresses.insert(path->valid_route().remote.address);
+  std::erase_if(addresses, [](const Address& address) { return !address.is_remote_unicast(); });
+  guard_.report_peer(asks_drop_, std::move(addresses), is_up(), now);
 }
 
 void Peer::on_network_change(const AddressTest& is_local, Time now) {
@@ -295,7 +315,7 @@ Duration Peer::first_delay() const {
 PeerStatus Peer::status() const {
   PeerStatus status;
   status.name = policy_.name;
-  status.when_down = policy_.when_down;
+  status.when_down = rules_.drops() ? WhenDown::kDrop : WhenDown::kBypass;
   session_.describe(status);
   const Path& active = paths_.active();
   if (active.history().round_trip().known()) status.round_trip = active.round_trip();
@@ -317,7 +337,7 @@ std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& sta
   const wire::FlowId end = first + kFlowsListedAtOnce;
   for (wire::FlowId id = first; id < std::min(end, senders.id_limit()); ++id) {
     if (const FlowSender* flow = senders.find(id))
-      status.flows.emplace_back(flow->status()).released = !outbound_.is_taken(flow->key());
+      status.flows.emplace_back(flow->status()).released = !outbound_.is_in_tunnel(flow->key());
   }
   for (wire::FlowId id = first; id < std::min(end, receiver_.flows().id_limit()); ++id) {
     if (const InboundFlow* flow = receiver_.flows().find(id))

@@ -46,7 +46,7 @@ class Peer : private Recipients {
   Time poll(Time now);
 
   void apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now);
-  void set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses);
+  void set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses, Time now);
   void on_links_change(Time now);
   // Our addresses or routes have changed. `is_local` says whether an address is still ours.
   void on_network_change(const AddressTest& is_local, Time now);
@@ -69,7 +69,8 @@ class Peer : private Recipients {
   Urgency handle_frames(Reader& frames, int64_t number, const Arrival& arrival);
   std::shared_ptr<Recipient> find(const wire::FlowName& name) override;
   void on_tally(const wire::TallyFrame& tally, Time now);
-  void watch_addresses();
+  void watch_addresses(Time now);
+  void report_to_guard(Time now);
   void on_restart(const wire::Greeting& greeting, Time now);
   void go_up(Time now);
   void go_down(std::string_view reason, Time now);
@@ -84,11 +85,13 @@ class Peer : private Recipients {
   TunnelExits exits_;
   Session session_;
   HarmJudge judge_;
+  GuardReporter guard_;
   Prober prober_;
   Admitter admitter_;
   OutboundFlows outbound_;
   ProbeResponder responder_;
   Receiver receiver_;
+  std::optional<bool> asks_drop_;      // by its latest greeting
   std::vector<Registration> watches_;  // of its outer addresses
 };
 

@@ -9,46 +9,24 @@
 #include <set>
 
 #include "tunnel/linux/links.h"
+#include "tunnel/linux/routes.h"
 
 namespace fectun {
 namespace {
-
-struct DefaultRoute {
-  bool v6;
-  uint32_t metric;
-  uint32_t device;
-  std::optional<Address> source;
-  std::optional<Address> gateway;
-
-  auto operator<=>(const DefaultRoute&) const = default;
-};
 
 struct Assigned {
   Network network;  // with its host bits
   uint32_t device;
 };
 
-// The best first.
-std::set<DefaultRoute> default_routes(Netlink& netlink) {
-  std::set<DefaultRoute> routes;
-  netlink.begin(RTM_GETROUTE, NLM_F_DUMP, rtmsg{});
-  netlink.call([&](const nlmsghdr& message) {
-    const auto& route = header_of<rtmsg>(message);
-    if (route.rtm_dst_len != 0 || route.rtm_table != RT_TABLE_MAIN || route.rtm_type != RTN_UNICAST)
-      return;
-    const auto attribute = [&](uint16_t type) {
-      return find_attribute(message, sizeof route, type);
-    };
-    rtnexthop first{.rtnh_len = 0,
-                    .rtnh_flags = 0,
-                    .rtnh_hops = 0,
-                    .rtnh_ifindex = static_cast<int>(u32_or_zero(message, sizeof route, RTA_OIF))};
-    if (const Bytes hops = bytes_of(attribute(RTA_MULTIPATH)); hops.size() >= sizeof first)
-      std::memcpy(&first, hops.data(), sizeof first);
-    routes.insert({route.rtm_family == AF_INET6, u32_or_zero(message, sizeof route, RTA_PRIORITY),
-                   static_cast<uint32_t>(first.rtnh_ifindex), address_in(attribute(RTA_PREFSRC)),
-                   address_in(attribute(RTA_GATEWAY))});
-  });
+// IPv4's first, and then the best first.
+std::vector<HostRoute> default_routes(Netlink& netlink) {
+  std::vector<HostRoute> routes;
+  std::ranges::copy_if(
+      list_routes(netlink), std::back_inserter(routes),
+      [](const HostRoute& route) { return route.is_main && route.destination.prefix == 0; });
+  std::ranges::stable_partition(
+      routes, [](const HostRoute& route) { return route.destination.address.is_v4(); });
   return routes;
 }
 
@@ -79,15 +57,15 @@ std::vector<Assigned> usable_addresses(Netlink& netlink) {
 std::optional<OwnAddress> find_own_address() {
   Netlink netlink(NETLINK_ROUTE);
   const std::vector<Assigned> addresses = usable_addresses(netlink);
-  for (const DefaultRoute& route : default_routes(netlink)) {
+  for (const HostRoute& route : default_routes(netlink)) {
     if (std::ranges::count(addresses, route.device, &Assigned::device) == 0) continue;
     if (route.source) return {{*route.source, true}};
     // As the kernel would choose: on the gateway's network, and else a public one.
     const auto merit = [&](const Assigned& each) {
       const Address& address = each.network.address;
-      return std::tuple(each.device == route.device && address.is_v4() != route.v6,
-                        route.gateway && each.network.masked().contains(*route.gateway),
-                        !address.is_private());
+      return std::tuple(
+          each.device == route.device && address.is_v4() == route.destination.address.is_v4(),
+          route.gateway && each.network.masked().contains(*route.gateway), !address.is_private());
     };
     const Assigned& best = *std::ranges::max_element(addresses, {}, merit);
     if (std::get<0>(merit(best))) return {{best.network.address, true}};
@@ -100,7 +78,7 @@ std::vector<std::string> find_uplinks() {
   Netlink netlink(NETLINK_ROUTE);
   const std::vector<Assigned> addresses = usable_addresses(netlink);
   std::vector<std::string> names;
-  for (const DefaultRoute& route : default_routes(netlink)) {
+  for (const HostRoute& route : default_routes(netlink)) {
     const std::optional<LinkInfo> link = find_link(netlink, route.device);
     if (link && link->kind != "wireguard" && std::ranges::count(names, link->name) == 0 &&
         std::ranges::count(addresses, route.device, &Assigned::device) > 0) {

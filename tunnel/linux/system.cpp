@@ -1,5 +1,6 @@
 #include "tunnel/linux/system.h"
 
+#include <fcntl.h>
 #include <fmt/core.h>
 #include <link.h>
 #include <malloc.h>
@@ -27,6 +28,27 @@ void fail(std::string_view action, int error) {
 int checked(int result, std::string_view action) {
   if (result < 0) fail(action, errno);
   return result;
+}
+
+void write_all(const FileDescriptor& file, std::string_view content, const std::string& path) {
+  while (!content.empty()) {
+    const ssize_t written = write(file.get(), content.data(), content.size());
+    if (written < 0) fail("write " + printable(path), errno);
+    content.remove_prefix(written);
+  }
+}
+
+void save_file(const std::string& path, std::string_view content) {
+  const std::string action = "write " + printable(path);
+  const std::string temporary = path + ".new";
+  const FileDescriptor file(
+      checked(open(temporary.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0600),
+              action));
+  write_all(file, content, path);
+  checked(fsync(file.get()), action);
+  checked(rename(temporary.c_str(), path.c_str()), action);
+  const std::string folder = path.substr(0, path.rfind('/') + 1);
+  fsync(FileDescriptor(open(folder.c_str(), O_RDONLY | O_CLOEXEC)).get());
 }
 
 Time boot_clock() {

@@ -42,6 +42,11 @@ class InUse : public UserError {
 // Passes on a system call's result, or fails with errno.
 int checked(int result, std::string_view action);
 
+// `path` is for the error.
+void write_all(const FileDescriptor& file, std::string_view content, const std::string& path);
+// Makes or replaces a file that only its owner may read, all at once. It is on the disk on return.
+void save_file(const std::string& path, std::string_view content);
+
 // Counts time asleep too, and is never set.
 Time boot_clock();
 

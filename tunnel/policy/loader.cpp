@@ -64,10 +64,11 @@ class PolicyReader {
       : directory_(std::move(directory)), diagnostics_(diagnostics) {}
 
   Policy read(const YamlNode& root) {
-    Section top(root, "the policy",
-                {"private_key_file", "listen_port", "control_socket", "interface", "capture", "io",
-                 "metrics", "max_flows", "links", "self", "peers", "protect"},
-                diagnostics_);
+    Section top(
+        root, "the policy",
+        {"private_key_file", "listen_port", "control_socket", "state_directory", "interface",
+         "capture", "io", "metrics", "max_flows", "links", "self", "peers", "protect"},
+        diagnostics_);
     top.value("private_key_file",
               [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
     top.value("listen_port", [&](auto text, Place) {
@@ -79,6 +80,8 @@ class PolicyReader {
         throw UserError(fmt::format("a socket's path may have at most {} bytes", kMaxSocketPath));
       }
     });
+    top.value("state_directory",
+              [&](auto text, Place) { policy_.state_directory = parse_path(text); });
     top.value("interface", [&](auto text, Place) { policy_.interface = parse_interface(text); });
     // Stored policies may have `capture`, whose value makes no difference.
     top.value("io", [&](auto text, Place) {

@@ -44,6 +44,7 @@ inline constexpr size_t kMaxDeviceName = 15;
 inline constexpr size_t kMaxRules = 1024;
 inline constexpr size_t kMaxFlowIds = 65536;
 inline constexpr const char* kDefaultPolicyPath = "/etc/fectun/fectun.yaml";
+inline constexpr const char* kDefaultStateDirectory = "/var/lib/fectun";
 inline constexpr const char* kDefaultControlSocket = "/run/fectun/control.sock";
 
 struct Protection {
@@ -100,8 +101,6 @@ struct PeerPolicy {
   bool direct = true;
   Duration keepalive = 2s;
 
-  // Whether its calls can, and may, go outside the tunnel.
-  bool has_direct_path() const { return direct && when_down == WhenDown::kBypass; }
   bool owns(const Address& address) const;
   bool has_key(const PublicKey& key) const;
   bool operator==(const PeerPolicy&) const = default;
@@ -128,6 +127,7 @@ struct Policy {
   std::string private_key_file = "/etc/fectun/private.key";
   uint16_t listen_port = kDefaultPort;
   std::string control_socket = kDefaultControlSocket;
+  std::string state_directory = kDefaultStateDirectory;
   std::string interface = "fectun0";
   IoBackend io = IoBackend::kAuto;
   std::optional<Endpoint> metrics;

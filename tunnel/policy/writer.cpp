@@ -90,10 +90,10 @@ Fields rule_fields(const Rule& rule) {
 
 std::string format_policy(const Policy& policy) {
   std::string text = fmt::format(
-      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\ninterface: {}\n"
-      "io: {}\nmetrics: {}\nmax_flows: {}\n",
+      "private_key_file: {}\nlisten_port: {}\ncontrol_socket: {}\nstate_directory: {}\n"
+      "interface: {}\nio: {}\nmetrics: {}\nmax_flows: {}\n",
       scalar(policy.private_key_file), policy.listen_port, scalar(policy.control_socket),
-      scalar(policy.interface), name_of(policy.io),
+      scalar(policy.state_directory), scalar(policy.interface), name_of(policy.io),
       policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
   if (!policy.links.empty()) text += "links:\n";
   for (const LinkPolicy& link : policy.links)
@@ -122,7 +122,7 @@ std::string format_self(const Introduction& self, uint16_t listen_port) {
 }
 
 std::string digest_of(Policy policy) {
-  policy.private_key_file = policy.control_socket = "";
+  policy.private_key_file = policy.control_socket = policy.state_directory = "";
   policy.self = {};
   const std::string text = format_policy(policy);
   std::array<uint8_t, 16> digest{};

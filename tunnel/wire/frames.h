@@ -113,6 +113,7 @@ enum class Verdict : uint8_t {
   kOtherDevice,
   kHarmful,
   kExcluded,
+  kNeedsProof,
 };
 
 struct ReportFrame {

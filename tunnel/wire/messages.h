@@ -43,6 +43,9 @@ Preamble read_preamble(Reader& in);
 // The payload of both handshake messages. Of another version's, only `version` and `index` are
 // read.
 struct Greeting {
+  // A flag: the sender's policy says `when_down: drop` for the receiver.
+  static constexpr uint32_t kAsksDrop = 2;
+
   uint8_t version = kVersion;
   uint32_t flags = 0;
   uint32_t index = 0;     // for the other end to put in its preambles

@@ -19,6 +19,15 @@ class PeerRules {
   // In each direction. Flows that are never taken must leave room for those that are.
   size_t max_watched() const { return 2 * max_flows(); }
 
+  // Whether either end says `when_down: drop`.
+  bool drops() const { return policy_.when_down == WhenDown::kDrop || asks_drop_; }
+  // What the peer's greeting says.
+  void set_asks_drop(bool asks) { asks_drop_ = asks; }
+  // Whether this host's own policy lets flows to, or from, that address do without a proof.
+  bool allows_claim(const Address& remote) const {
+    return !policy_.direct && roster_->owner_of(remote) == id_;
+  }
+
   // Null unless a rule protects this flow to the peer.
   const Rule* protecting_rule(const FlowKey& key, const FlowKey& inside, uint8_t tos) const;
   // Whether the peer may deliver a flow with these headers.
@@ -32,6 +41,7 @@ class PeerRules {
   const CurrentRoster& roster_;
   uint32_t id_;
   const PeerPolicy& policy_;
+  bool asks_drop_ = false;
 };
 
 }  // namespace fectun

@@ -11,6 +11,7 @@ const Rule* Admitter::rule_of(const OutboundFlow& flow) const {
 }
 
 bool Admitter::is_at_exit(const OutboundFlow& flow) {
+  if (flow.is_guarded) return true;
   return flow.place == Sighting::Place::kHook &&
          (flow.migration ? capture_.devices.is_capturing() : exits_.include(flow.framing.device));
 }
@@ -20,6 +21,7 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   if (!prober_.has_responder()) return BypassReason::kPeerDown;
   if (flow.place == Sighting::Place::kIpsec) return BypassReason::kIpsec;
   if (!is_at_exit(flow)) return BypassReason::kOtherDevice;
+  if (is_tunnel_only(flow)) return std::nullopt;
   // The peer's link may have come back as another, which only a probe can tell.
   const LinkPair any_there{flow.links.here, wire::kUnlisted};
   if (!flow.taken &&
@@ -33,6 +35,12 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
 void Admitter::seek(OutboundFlow& flow, Time now) {
   paths_.pings().note_demand(now);
   if (const std::optional<BypassReason> cause = obstacle(flow, now)) return release(flow, *cause);
+  if (flow.is_guarded && rules_.allows_claim(flow.key.destination.address)) {
+    flow.claim.make();
+  } else {
+    flow.claim.withdraw();
+  }
+  if (flow.claim.state() == Claim::State::kMade) return;
   if (flow.proof.has_just_begun()) flow.cause = BypassReason::kProving;
   if (flow.proof.has_failed(paths_.active().round_trip(), now)) {
     flow.cause = BypassReason::kUnanswered;
@@ -49,7 +57,7 @@ void Admitter::check(OutboundFlow& flow, Time now) {
     flow.proof.timer().unanswered_since = flow.group->timer.unanswered_since = kNever;
     if (flow.migration) flow.migration->link_out = now;
     if (flow.sender != nullptr && flow.sender->is_refused()) release(flow, BypassReason::kLinkDown);
-  } else if (prober_.has_lapsed(flow, now)) {
+  } else if (!is_tunnel_only(flow) && prober_.has_lapsed(flow, now)) {
     ++counters_.proofs_lapsed;
     flow.proof.lapse();
     interrupt(flow, flow.group->is_held(now) ? BypassReason::kSlower : BypassReason::kProving, now);
@@ -57,14 +65,15 @@ void Admitter::check(OutboundFlow& flow, Time now) {
 }
 
 OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
-  const auto [flow, finding] = prober_.on_answer(answer, now);
+  const auto [flow, finding] = prober_.on_answer(answer, rules_.drops(), now);
   switch (finding) {
     case Prober::Finding::kNothing:
       break;
     case Prober::Finding::kConfirmed:
-      if (!flow->taken && rule_of(*flow) != nullptr && !obstacle(*flow, now) && take(*flow, now))
-        return flow;
-      break;
+      if (!flow->taken && (rule_of(*flow) == nullptr || obstacle(*flow, now) || !take(*flow, now)))
+        break;
+      guard_.report_flow(flow->key, flow->told_guard, now);
+      return flow;
     case Prober::Finding::kSlower:
       if (!flow->taken) flow->cause = BypassReason::kSlower;
       break;
@@ -92,6 +101,7 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
   }
   if (!capture_.flows.put_first(flow)) return false;
   flow.proof.admit();
+  flow.claim.withdraw();
   flow.taken = true;
   ++taken_;
   capture_.devices.set_taken(flow.key, flow.framing.device, true);
@@ -103,6 +113,7 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
 void Admitter::release(OutboundFlow& flow, BypassReason cause) {
   flow.cause = cause;
   flow.proof.withdraw();
+  flow.claim.withdraw();
   if (!std::exchange(flow.taken, false)) return;
   --taken_;
   capture_.migrator.stop(flow);

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "tunnel/engine/admission/peer_rules.h"
+#include "tunnel/engine/flows/guard_reporter.h"
 #include "tunnel/engine/flows/prober.h"
 #include "tunnel/engine/path/tunnel_exits.h"
 
@@ -13,13 +14,15 @@ namespace fectun {
 class Admitter {
  public:
   Admitter(const PeerRules& rules, Capture& capture, Paths& paths, TunnelExits& exits,
-           const HarmJudge& judge, Prober& prober, PeerCounters& counters, PeerLog& log)
+           const HarmJudge& judge, Prober& prober, GuardReporter& guard, PeerCounters& counters,
+           PeerLog& log)
       : rules_(rules),
         capture_(capture),
         paths_(paths),
         exits_(exits),
         judge_(judge),
         prober_(prober),
+        guard_(guard),
         counters_(counters),
         log_(log) {}
 
@@ -27,13 +30,15 @@ class Admitter {
   const Rule* rule_of(const OutboundFlow& flow) const;
   // Whether it was last seen at a device that the tunnel uses.
   bool is_at_exit(const OutboundFlow& flow);
+  // Whether its packets must never go directly, however badly the tunnel serves them.
+  bool is_tunnel_only(const OutboundFlow& flow) const { return flow.is_guarded || rules_.drops(); }
 
-  // For each packet of a flow that is not taken, and that a rule protects: probes it if that is
-  // due.
+  // For each packet of a flow that is not taken, and that a rule protects: claims it if the policy
+  // allows, and otherwise probes it if that is due.
   void seek(OutboundFlow& flow, Time now);
   // For each packet of a taken flow: releases it if its proof no longer stands.
   void check(OutboundFlow& flow, Time now);
-  // Returns the flow, if the answer has had it taken.
+  // Returns the flow, if the answer confirms it and it is now taken.
   OutboundFlow* on_answer(const wire::AnswerFrame& answer, Time now);
   void release(OutboundFlow& flow, BypassReason cause);
   // The same, and its next proof has a new id.
@@ -58,6 +63,7 @@ class Admitter {
   TunnelExits& exits_;
   const HarmJudge& judge_;
   Prober& prober_;
+  GuardReporter& guard_;
   PeerCounters& counters_;
   PeerLog& log_;
 

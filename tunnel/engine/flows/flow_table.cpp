@@ -32,6 +32,7 @@ bool FlowTable::put_first(OutboundFlow& flow) {
   if (entry.first.get() == &flow) return true;
   if (entry.first->taken) return false;
   std::unique_ptr<OutboundFlow> record = unlink(entry, flow);
+  std::swap(record->held, entry.first->held);
   record->next = std::move(entry.first);
   entry.first = std::move(record);
   return true;

@@ -3,12 +3,21 @@
 
 #include <memory>
 #include <utility>
+#include <vector>
 
+#include "tunnel/engine/admission/claim.h"
 #include "tunnel/engine/admission/proof.h"
 #include "tunnel/engine/flows/migration.h"
 #include "tunnel/engine/send/flow_sender.h"
 
 namespace fectun {
+
+// A packet that may not go directly, and waits for its flow's proof.
+struct HeldPacket {
+  wire::Marks marks;
+  std::vector<uint8_t> payload;
+  Time since;
+};
 
 // The fields that each packet uses come first.
 struct OutboundFlow {
@@ -17,9 +26,11 @@ struct OutboundFlow {
 
   FlowKey key;
   uint32_t peer = 0;
-  wire::Marks marks;   // of its latest packet
-  bool taken = false;  // the kernel diverts its packets to us
-  LinkPair links;      // by which it would go without fectun
+  wire::Marks marks;        // of its latest packet
+  bool taken = false;       // the kernel diverts its packets to us
+  bool is_guarded = false;  // so does the guard, taken or not
+  Claim claim;
+  LinkPair links;  // by which it would go without fectun
   Sighting::Place place{};
   Time last_seen;
   FlowSender* sender = nullptr;  // while it has an id in the tunnel
@@ -36,6 +47,8 @@ struct OutboundFlow {
   wire::Verdict verdict{};
   bool counted_as_direct = false;
   uint8_t group_dscp = 0;
+  std::vector<HeldPacket> held;
+  Time told_guard = kLongAgo;
   // Where several peers share an address, each probes the flow with a record of its own.
   std::unique_ptr<OutboundFlow> next;
 

@@ -34,7 +34,8 @@ OutboundFlows::OutboundFlows(const PeerRules& rules, Capture& capture, Paths& pa
       prober_(prober),
       counters_(counters),
       log_(log),
-      sender_(paths, counters, log, scratch, capture.prefetch, *this) {}
+      sender_(paths, counters, log, scratch, capture.prefetch, *this),
+      held_(rules.id(), capture.flows, counters) {}
 
 void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   OutboundFlow* flow = find(sighting.packet.key);
@@ -44,10 +45,13 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   if (sighting.framing.device != flow->framing.device || sighting.place != flow->place) {
     // Stacked devices each show the same packets. The one that the tunnel uses is the flow's.
     const bool at_exit = admitter_.is_at_exit(*flow);
-    if (at_exit && now < flow->last_seen + Proof::kLapse) return;
+    if (at_exit && !sighting.is_guarded && now < flow->last_seen + Proof::kLapse) return;
     admitter_.start_over(*flow);
     place(*flow, sighting);
   }
+  flow->is_guarded = sighting.is_guarded;
+  // The packet itself comes too.
+  if (flow->is_guarded && flow->taken) return;
   flow->note_packet(sighting.packet, sighting.framing, now);
   if (flow->taken) admitter_.check(*flow, now);
   if (flow->taken) return prober_.keep_proof(*flow, now);
@@ -59,25 +63,35 @@ void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Fram
   capture_.prefetch.note(&flow, offsetof(OutboundFlow, inside));
   flow.note_packet(packet, framing, now);
   if (flow.taken) admitter_.check(flow, now);
-  if (!flow.taken) return bypass(flow, packet);
-  if (!tunnel(flow, packet, now)) bypass(flow, packet);
+  if (!flow.taken && flow.is_guarded && admitter_.rule_of(flow) != nullptr)
+    admitter_.seek(flow, now);
+  if (!tunnel(flow, packet, now)) bypass_or_hold(flow, packet, now);
   // After the packet, so that a tunnel probe shares its datagram, and so its fate.
-  prober_.keep_proof(flow, now);
+  if (flow.taken) prober_.keep_proof(flow, now);
 }
 
 // Returns whether the packet was sent.
 bool OutboundFlows::tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now) {
-  const wire::FlowName name = flow.proof.id();
+  if (!flow.taken && flow.claim.state() == Claim::State::kNone) return false;
+  const wire::FlowName name =
+      flow.taken ? wire::FlowName(flow.proof.id()) : wire::ClaimedHeaders{flow.key, flow.inside};
   if (flow.sender != nullptr && flow.sender->opening().name != name) sender_.close(*flow.sender);
   if (flow.sender == nullptr) {
     if (const Rule* rule = admitter_.rule_of(flow))
       flow.sender = sender_.open(packet, name, *rule, now);
   }
-  return flow.sender != nullptr && sender_.send(*flow.sender, packet, now);
+  if (flow.sender == nullptr) return false;
+  if (!flow.taken) flow.claim.on_verdict(flow.sender->verdict());
+  return sender_.send(*flow.sender, packet, now);
 }
 
-void OutboundFlows::bypass(const OutboundFlow& flow, const UdpPacket& packet) {
-  capture_.devices.transmit(packet, flow.framing, {WriteOwner::Kind::kBypass, 1, rules_.id()});
+void OutboundFlows::bypass_or_hold(OutboundFlow& flow, const UdpPacket& packet, Time now) {
+  if (!admitter_.is_tunnel_only(flow))
+    return capture_.devices.transmit(packet, flow.framing,
+                                     {WriteOwner::Kind::kBypass, 1, rules_.id()});
+  if (!prober_.has_responder() || flow.proof.has_failed(paths_.active().round_trip(), now))
+    return drop(flow);
+  held_.hold(flow, packet, now);
 }
 
 void OutboundFlows::drop(OutboundFlow& flow) {
@@ -85,8 +99,8 @@ void OutboundFlows::drop(OutboundFlow& flow) {
   if (flow.sender != nullptr) flow.sender->note_dropped();
 }
 
-void OutboundFlows::on_refused_packet(const UdpPacket& packet, Time /*now*/) {
-  bypass(*find(packet.key), packet);
+void OutboundFlows::on_refused_packet(const UdpPacket& packet, Time now) {
+  bypass_or_hold(*find(packet.key), packet, now);
 }
 
 void OutboundFlows::on_verdict(const FlowKey& key, wire::Verdict verdict, Time /*now*/) {
@@ -98,7 +112,11 @@ void OutboundFlows::on_verdict(const FlowKey& key, wire::Verdict verdict, Time /
 }
 
 void OutboundFlows::on_answer(const wire::AnswerFrame& answer, Time now) {
-  admitter_.on_answer(answer, now);
+  OutboundFlow* flow = admitter_.on_answer(answer, now);
+  if (flow == nullptr) return;
+  for (const auto& [marks, payload, since] : std::exchange(flow->held, {})) {
+    if (!tunnel(*flow, {flow->key, marks.tos, marks.ttl, payload}, now)) drop(*flow);
+  }
 }
 
 void OutboundFlows::on_reverse_proven(const FlowKey& key) {
@@ -140,6 +158,8 @@ void OutboundFlows::on_links_change() {
 void OutboundFlows::apply_policy(Time now) {
   sender_.set_max_flows(rules_.max_flows());
   for_each([&](OutboundFlow& flow) {
+    // A taken flow is shown only while it is guarded, so its next sighting sets this again.
+    if (flow.taken) flow.is_guarded = false;
     const Rule* rule = admitter_.rule_of(flow);
     if (rule == nullptr) admitter_.release(flow, BypassReason::kProving);
     if (rule != nullptr && flow.sender != nullptr) sender_.set_rule(*flow.sender, *rule, now);
@@ -192,6 +212,7 @@ void OutboundFlows::end(OutboundFlow& flow) {
   admitter_.release(flow, BypassReason::kProving);
   prober_.leave_group(flow);
   count_as_direct(flow, false);
+  counters_.packets_dropped += std::exchange(flow.held, {}).size();
   if (flow.sender != nullptr) sender_.close(*flow.sender);
 }
 
@@ -204,6 +225,9 @@ void OutboundFlows::end_flows(Time now) {
 
 void OutboundFlows::run_timers(Time now) {
   sender_.run_timers(now);
+  held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow) {
+    if (!flow.taken && admitter_.rule_of(flow) != nullptr) admitter_.seek(flow, now);
+  });
   if (admitter_.may_resume_any(now))
     for_each([&](OutboundFlow& flow) { admitter_.resume(flow, now); });
   while (next_review() <= now) {
@@ -238,25 +262,31 @@ void OutboundFlows::review(OutboundFlow& flow, Time now) {
   }
 }
 
-bool OutboundFlows::is_taken(const FlowKey& key) const {
+bool OutboundFlows::is_in_tunnel(const FlowKey& key) const {
   const OutboundFlow* flow = find(key);
-  return flow != nullptr && flow->taken;
+  return flow != nullptr && (flow->taken || flow->claim.state() == Claim::State::kMade);
 }
 
 void OutboundFlows::list_direct(std::vector<DirectFlow>& list, Time now) const {
   for_each([&](const OutboundFlow& flow) {
-    if (const Rule* rule = rule_if_direct(flow, now)) {
-      list.push_back({flow.key, rule->name, flow.cause, flow.verdict, flow.framing.device});
-    } else if (flow.taken && flow.sender != nullptr && flow.sender->is_refused()) {
+    const Rule* rule = rule_if_direct(flow, now);
+    const bool is_refused =
+        flow.sender != nullptr && flow.sender->is_refused() &&
+        (flow.taken || (rule != nullptr && flow.claim.state() == Claim::State::kRefused));
+    if (is_refused) {
       list.push_back({flow.key, flow.sender->status().rule, BypassReason::kRefused,
-                      flow.sender->verdict(), flow.framing.device});
+                      flow.sender->verdict(), flow.framing.device, flow.is_guarded});
+    } else if (rule != nullptr) {
+      list.push_back(
+          {flow.key, rule->name, flow.cause, flow.verdict, flow.framing.device, flow.is_guarded});
     }
   });
 }
 
 const Rule* OutboundFlows::rule_if_direct(const OutboundFlow& flow, Time now) const {
   // Another peer may have taken it.
-  if (flow.taken || now > flow.last_seen + kShownWhileIdle || capture_.flows.find(flow.key)->taken)
+  if (is_in_tunnel(flow.key) || now > flow.last_seen + kShownWhileIdle ||
+      capture_.flows.find(flow.key)->taken)
     return nullptr;
   return admitter_.rule_of(flow);
 }

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "tunnel/engine/flows/admitter.h"
+#include "tunnel/engine/flows/held_packets.h"
 #include "tunnel/engine/send/sender.h"
 
 namespace fectun {
@@ -30,15 +31,18 @@ class OutboundFlows : private Sender::Owner {
   void set_responder(std::optional<wire::ResponderId> responder, Time now);
   void on_restart(Time now);
   void on_links_change();
+  // After a change to the policy, or to what the peer asks.
   void apply_policy(Time now);
   void end_flows(Time now);
 
   void run_timers(Time now);
-  Time next_deadline() const { return std::min(next_review(), sender_.next_deadline()); }
+  Time next_deadline() const {
+    return std::min({next_review(), sender_.next_deadline(), held_.next_deadline()});
+  }
 
   Sender& sender() { return sender_; }
   const Sender& sender() const { return sender_; }
-  bool is_taken(const FlowKey& key) const;
+  bool is_in_tunnel(const FlowKey& key) const;
   void list_direct(std::vector<DirectFlow>& list, Time now) const;
   // How many those were at their last review, less the strays.
   size_t direct_count() const { return direct_; }
@@ -55,7 +59,7 @@ class OutboundFlows : private Sender::Owner {
   void count_as_direct(OutboundFlow& flow, bool direct);
 
   bool tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now);
-  void bypass(const OutboundFlow& flow, const UdpPacket& packet);
+  void bypass_or_hold(OutboundFlow& flow, const UdpPacket& packet, Time now);
 
   void on_refused_packet(const UdpPacket& packet, Time now) override;
   void on_verdict(const FlowKey& key, wire::Verdict verdict, Time now) override;
@@ -74,6 +78,7 @@ class OutboundFlows : private Sender::Owner {
   PeerCounters& counters_;
   PeerLog& log_;
   Sender sender_;
+  HeldPackets held_;
   RingQueue<std::pair<Time, OutboundFlow*>> reviews_;  // one for each flow, by when it is due
   size_t direct_ = 0;
 };

@@ -7,6 +7,7 @@ constexpr Duration kRecipientReviewGap = 5s;
 // A recipient outlives the idle flow that may use it.
 constexpr Duration kRecipientLifetime =
     wire::kProofTerm + wire::kReceiverIdleTimeout + kRecipientReviewGap;
+constexpr Duration kGuardPollGap = 2ms;
 constexpr int kMostNatLookups = 8;
 // One tunnel probe may merely be ahead of its probe. Two in a row cast doubt on the flow.
 constexpr int kLoneProbesToDoubt = 2;
@@ -17,13 +18,14 @@ constexpr int kLoneProbesToLetGo = 6;
 
 ProbeResponder::ProbeResponder(const PeerRules& rules, Capture& capture, Paths& paths,
                                TunnelExits& exits, const HarmJudge& judge, OutboundFlows& outbound,
-                               PeerCounters& counters, PeerLog& log)
+                               GuardReporter& guard, PeerCounters& counters, PeerLog& log)
     : rules_(rules),
       capture_(capture),
       paths_(paths),
       exits_(exits),
       judge_(judge),
       outbound_(outbound),
+      guard_(guard),
       counters_(counters),
       log_(log),
       races_(capture.hash_seed) {}
@@ -78,8 +80,9 @@ void ProbeResponder::finish(const Caught& probe, const wire::TunnelProbeFrame& f
   const wire::Verdict verdict = bind(probe, frame, now);
   const bool tallied = (probe.token & wire::kTallied) != 0;
   if (tallied) ++tally_.pairs;
-  answers_.push_back({probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag),
-                      links.tag_of(links.with_device(probe.framing.device))});
+  answers_.push_back({{probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag),
+                       links.tag_of(links.with_device(probe.framing.device))},
+                      guard_.latest()});
   const bool routine = tallied && verdict == wire::Verdict::kAccepted && lag <= wire::kMostProbeLag;
   answers_due_ = std::min(answers_due_, routine ? now + wire::kAnswerWait : now);
 }
@@ -109,11 +112,12 @@ wire::Verdict ProbeResponder::bind(const Caught& probe, const wire::TunnelProbeF
     return verdict;
   }
   // The call has a line of its own, which the tunnel would take it off.
-  if (!exits_.include(probe.framing.device)) return wire::Verdict::kOtherDevice;
+  if (!rules_.drops() && !exits_.include(probe.framing.device)) return wire::Verdict::kOtherDevice;
   // Our own flows have left the tunnel for the harm that it does, and acks of these would add to
   // it.
-  if (judge_.holds_direct(now)) return wire::Verdict::kHarmful;
+  if (!rules_.drops() && judge_.holds_direct(now)) return wire::Verdict::kHarmful;
 
+  guard_.report_flow(probe.key.reversed(), recipient->told_guard, now);
   recipient->framing = probe.framing;
   recipient->framing.mtu = frame.mtu;
   recipient->sent = frame.marks;
@@ -165,11 +169,15 @@ void ProbeResponder::run_timers(Time now) {
 
 void ProbeResponder::send_answers(Time now) {
   bool tallied = false;
-  for (; !answers_.empty(); answers_.pop_front()) {
-    tallied = tallied || (answers_.front().token & wire::kTallied) != 0;
-    paths_.control_path(now).send_control(answers_.front(), wire::kAnswerSize, now);
+  // An answer brings the flow's first packets, and the application may reply at once. So it waits
+  // until the guard has the reverse flow.
+  for (; !answers_.empty() && guard_.is_in_force(answers_.front().second); answers_.pop_front()) {
+    const wire::AnswerFrame& answer = answers_.front().first;
+    tallied = tallied || (answer.token & wire::kTallied) != 0;
+    paths_.control_path(now).send_control(answer, wire::kAnswerSize, now);
   }
-  answers_due_ = kNever;
+  while (answers_.size() > rules_.max_watched()) answers_.pop_front();
+  answers_due_ = answers_.empty() ? kNever : now + kGuardPollGap;
   if (!tallied || !tallies_.allow(now)) return;
   tally_.packets = static_cast<uint32_t>(counters_.packets_expected);
   tally_.arrived = static_cast<uint32_t>(counters_.packets_arrived);

@@ -14,8 +14,8 @@ class ProbeResponder {
  public:
   // `outbound` is told what a flow's probes say of its reverse.
   ProbeResponder(const PeerRules& rules, Capture& capture, Paths& paths, TunnelExits& exits,
-                 const HarmJudge& judge, OutboundFlows& outbound, PeerCounters& counters,
-                 PeerLog& log);
+                 const HarmJudge& judge, OutboundFlows& outbound, GuardReporter& guard,
+                 PeerCounters& counters, PeerLog& log);
 
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   void on_tunnel_probe(const wire::TunnelProbeFrame& frame, Time now);
@@ -55,13 +55,14 @@ class ProbeResponder {
   TunnelExits& exits_;
   const HarmJudge& judge_;
   OutboundFlows& outbound_;
+  GuardReporter& guard_;
   PeerCounters& counters_;
   PeerLog& log_;
 
   RecentTokens<Race> races_;  // by the token's digest
   std::map<wire::ProofId, std::shared_ptr<ProvenRecipient>> recipients_;
-  RingQueue<std::pair<Time, wire::ProofId>> reviews_;  // one for each recipient
-  RingQueue<wire::AnswerFrame> answers_;
+  RingQueue<std::pair<Time, wire::ProofId>> reviews_;          // one for each recipient
+  RingQueue<std::pair<wire::AnswerFrame, uint64_t>> answers_;  // each with GuardReporter::latest()
   Time answers_due_ = kNever;
   wire::TallyFrame tally_;
   Throttle tallies_{500ms};

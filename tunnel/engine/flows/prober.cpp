@@ -130,25 +130,25 @@ Time Prober::lapses_if_asked_before(Time now) {
   return last_outage_ > usual ? now - kLongestExcuse : usual;
 }
 
-Prober::Answered Prober::on_answer(const wire::AnswerFrame& answer, Time now) {
+Prober::Answered Prober::on_answer(const wire::AnswerFrame& answer, bool drops, Time now) {
   Question* question = questions_.find(answer.token, now);
   if (question == nullptr || std::exchange(question->answered, true)) return {};
   OutboundFlow* flow = capture_.flows.find(question->key, peer_);
   if (flow == nullptr || flow->proof.id() != question->proof) return {};
   ++counters_.probes_answered;
   flow->proof.on_answer(now);
-  return {flow, read(answer, *question, *flow, now)};
+  return {flow, read(answer, *question, *flow, !drops && !flow->is_guarded, now)};
 }
 
 Prober::Finding Prober::read(const wire::AnswerFrame& answer, const Question& question,
-                             OutboundFlow& flow, Time now) {
+                             OutboundFlow& flow, bool compares, Time now) {
   if (answer.verdict == wire::Verdict::kMoved) return Finding::kMoved;
   if (answer.verdict != wire::Verdict::kAccepted) return Finding::kRefused;
   Proof& proof = flow.proof;
   const bool is_new_link =
       std::exchange(flow.links.there, answer.link) != answer.link && paths_.are_several();
   // Two probes that went by different links cannot be compared.
-  if (is_new_link || !question.same_links) {
+  if (compares && (is_new_link || !question.same_links)) {
     if (proof.stands())
       proof.timer().unanswered_since = flow.group->timer.unanswered_since = kNever;
     return paths_.is_only_elsewhere(flow.links, now) && proof.on_answer_without_tunnel()
@@ -157,7 +157,8 @@ Prober::Finding Prober::read(const wire::AnswerFrame& answer, const Question& qu
   }
   // A later probe has already been answered.
   if (question.asked < proof.last_confirmed() - round_trip_ - kGroupGap) return Finding::kNothing;
-  if (!flow.group->on_race(answer.lag, proof.stands(), now)) return Finding::kSlower;
+  if (!flow.group->on_race(compares ? answer.lag : 0ms, proof.stands(), now))
+    return Finding::kSlower;
   proof.confirm(now);
   round_trip_ = std::min(now - question.asked, paths_.active().round_trip());
   return Finding::kConfirmed;

@@ -52,7 +52,8 @@ class Prober {
   // Whether a proven flow's probes, or its group's, have gone unanswered for too long.
   bool has_lapsed(OutboundFlow& flow, Time now);
 
-  Answered on_answer(const wire::AnswerFrame& answer, Time now);
+  // With `drops`, or for a guarded flow, there is no direct path to compare the tunnel with.
+  Answered on_answer(const wire::AnswerFrame& answer, bool drops, Time now);
 
  private:
   using GroupKey = std::tuple<Address, Address, int>;
@@ -66,7 +67,7 @@ class Prober {
   };
 
   Finding read(const wire::AnswerFrame& answer, const Question& question, OutboundFlow& flow,
-               Time now);
+               bool compares, Time now);
   Time lapses_if_asked_before(Time now);
 
   uint32_t peer_;

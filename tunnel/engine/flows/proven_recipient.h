@@ -42,6 +42,7 @@ struct ProvenRecipient final : Recipient {
   bool moved = false;    // a probe has come with other headers, which ends this proof
   bool to_link = false;  // the destination was one of our links' addresses
   Time renewed = kNever;
+  Time told_guard = kLongAgo;  // of its reverse
   int lone_tunnel_probes = 0;  // since one last came with its probe
   int nat_lookups = 0;         // for `inside`, which is known only once a real packet has come
   Registration reverse_watch;

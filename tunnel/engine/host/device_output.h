@@ -5,7 +5,7 @@
 #include <optional>
 
 #include "estimator/time.h"
-#include "tunnel/base/address.h"
+#include "tunnel/policy/guard.h"
 
 namespace fectun {
 
@@ -27,6 +27,8 @@ struct Sighting {
   UdpPacket packet;
   Framing framing;
   Place place = Place::kHook;
+  // The guard has diverted it to the daemon. Of such a flow, the first packet is shown too.
+  bool is_guarded = false;
 };
 
 // Lets the kernel recognise a taken flow when the host moves it to another of the policy's links.
@@ -69,6 +71,10 @@ class DeviceOutput {
   virtual void set_next_hop_kept(const FlowKey& flow, uint32_t device, bool kept) = 0;
   // Lets sockets send from this address, and hear on it, even after its link has lost it.
   virtual void set_held(const Address& address, bool held) = 0;
+
+  // Returns the number of this news. It is in force once guard_progress() has reached that.
+  virtual uint64_t tell_guard(GuardNews news) = 0;
+  virtual uint64_t guard_progress() = 0;
 
   // False while the kernel refuses our changes.
   virtual bool is_capturing() = 0;

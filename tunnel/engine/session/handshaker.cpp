@@ -103,7 +103,8 @@ bool Handshaker::on_response(Bytes noise_message, const Route& route, Time now) 
 }
 
 wire::Greeting Handshaker::greeting() {
-  return {.index = keyring_.fresh_index(initiated_ ? initiated_->index : 0),
+  return {.flags = policy_.when_down == WhenDown::kDrop ? wire::Greeting::kAsksDrop : 0,
+          .index = keyring_.fresh_index(initiated_ ? initiated_->index : 0),
           .instance = instance_,
           .next_number = static_cast<uint32_t>(paths_.first().number()),
           .responder = {context_.responder_id, keyring_.peer_index()}};

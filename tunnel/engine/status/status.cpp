@@ -59,9 +59,9 @@ std::string DirectFlow::reason() const {
 }
 
 std::string_view name_of(wire::Verdict verdict) {
-  constexpr auto kNames =
-      std::to_array<std::string_view>({"accepted", "not_in_policy", "wrong_source", "over_limit",
-                                       "unproven", "moved", "other_device", "harmful", "excluded"});
+  constexpr auto kNames = std::to_array<std::string_view>(
+      {"accepted", "not_in_policy", "wrong_source", "over_limit", "unproven", "moved",
+       "other_device", "harmful", "excluded", "needs_proof"});
   const auto index = static_cast<size_t>(verdict);
   return index < kNames.size() ? kNames[index] : "unknown";
 }
@@ -86,6 +86,8 @@ std::string_view describe(wire::Verdict verdict) {
       return "the tunnel lost more than the direct path, in the other direction";
     case wire::Verdict::kExcluded:
       return "a rule at the receiving end excludes it";
+    case wire::Verdict::kNeedsProof:
+      return "only the sending end's policy says `direct: false`, and both must";
   }
   return "for a reason that this version does not know";
 }

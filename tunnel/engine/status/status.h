@@ -43,6 +43,7 @@ struct DirectFlow {
   BypassReason cause{};
   wire::Verdict verdict{};  // for BypassReason::kRefused
   uint32_t device = 0;
+  bool is_dropped = false;  // the guard keeps it off the direct path too
 
   std::string reason() const;
 };
@@ -160,7 +161,7 @@ std::string describe_other_version(uint8_t version);
 
 struct PeerStatus {
   std::string name;
-  WhenDown when_down{};
+  WhenDown when_down{};  // in force, whichever end asks for it
   PeerState state{};
   std::optional<uint8_t> other_version;  // of the wire, if the peer's is not ours
   std::optional<Duplicate> duplicate;

@@ -47,16 +47,17 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
   const Policy& policy = engine.policy();
   io_ = &io;
   on_links_ = std::move(on_links);
-  Fixtures fixtures{tun.name, tun.index, 0, policy.listen_port, 0, engine.responder_id()};
-  fixtures.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
-  frames_ = open_frame_socket(fixtures.cookie());
+  tun_ = tun.fd.get();
+  fixtures_ = {tun.name, tun.index, 0, policy.listen_port, 0, engine.responder_id()};
+  fixtures_.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
+  frames_ = open_frame_socket(fixtures_.cookie());
   keeper_.emplace(tun.index, [&](const DeviceStates& states) {
     loop.post([this, states] { follow_links(states); });
   });
-  fixtures.log_group = log_.emplace().group();
+  fixtures_.log_group = log_.emplace().group();
   changes_.networks = networks_of(policy);
   repair();
-  worker_.emplace(fixtures, std::exchange(changes_, {}), [&](const HookWorker::Outcome& outcome) {
+  worker_.emplace(fixtures_, std::exchange(changes_, {}), [&](const HookWorker::Outcome& outcome) {
     loop.post([this, outcome] { state_ = outcome; });
   });
 }
@@ -81,12 +82,30 @@ void DeviceCapture::follow_links(const DeviceStates& states) {
   on_links_(states);
 }
 
+void DeviceCapture::follow_guard(uint64_t progress, std::set<uint32_t> devices,
+                                 const std::set<Network>& unrouted) {
+  guard_progress_ = progress;
+  std::vector<Owners::Entry> entries;
+  entries.reserve(unrouted.size());
+  for (const Network& network : unrouted) entries.emplace_back(network, 0);
+  unrouted_ = Owners(std::move(entries));
+  guard_devices_.swap(devices);
+  if (guard_devices_ != devices) repair();
+}
+
+uint64_t DeviceCapture::tell_guard(GuardNews news) {
+  guard_news_.push_back(std::move(news));
+  return ++guard_news_count_;
+}
+
 bool DeviceCapture::show(Engine& engine, Time now) {
   bool probed = false;
   log_->read([&](Logged why, const UdpPacket& packet, const Framing& framing) {
     switch (why) {
       case Logged::kAtHook:
         return engine.handle_sighting({packet, framing, Sighting::Place::kHook}, now);
+      case Logged::kGuarded:
+        return engine.handle_sighting({packet, framing, Sighting::Place::kHook, true}, now);
       case Logged::kElsewhere:
         return engine.handle_sighting({packet, framing, Sighting::Place::kElsewhere}, now);
       case Logged::kIpsec:
@@ -97,7 +116,7 @@ bool DeviceCapture::show(Engine& engine, Time now) {
         return note_exit(packet.key.destination, framing.device, now);
       case Logged::kProbe:
         probed = true;
-        return hand_over_probe(engine, packet, framing, now);
+        return engine.handle_probe(packet, framing, now);
       case Logged::kDirect:
         return engine.handle_direct_packet(packet.key, now);
       case Logged::kRefusal:
@@ -105,15 +124,6 @@ bool DeviceCapture::show(Engine& engine, Time now) {
     }
   });
   return probed;
-}
-
-void DeviceCapture::hand_over_probe(Engine& engine, UdpPacket packet, const Framing& framing,
-                                    Time now) {
-  // With br_netfilter, a bridge has already translated what arrives at it, but will not see what
-  // is delivered there. That must have the headers from before.
-  if (const LinkInfo* link = link_of(framing.device); link != nullptr && link->kind == "bridge")
-    packet.key = opposite(packet.key.reversed()).value_or(packet.key);
-  engine.handle_probe(packet, framing, now);
 }
 
 void DeviceCapture::discard_log() {
@@ -156,6 +166,7 @@ void DeviceCapture::repair() {
   changes_.links = link_devices_;
   changes_.exits = exit_devices_;
   changes_.exits->insert(link_devices_.begin(), link_devices_.end());
+  changes_.exits->insert(guard_devices_.begin(), guard_devices_.end());
 }
 
 void DeviceCapture::release_all() {
@@ -184,9 +195,17 @@ void DeviceCapture::transmit(const UdpPacket& packet, const Framing& framing, Wr
 
 void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
   const PacketIo::Ticket ticket = io_->track(owner);
+  ++delivered_;
+  // A reverse-path filter expects it at the device to which its source is routed.
+  if (unrouted_.find(packet.key.source.address)) {
+    // A router cannot cut IPv6 to fit the next link.
+    const bool v4 = packet.key.source.address.is_v4();
+    return builder_.build(
+        packet, v4 ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size,
+        [&](Bytes head, Bytes body) { io_->write_device(tun_, head, body, ticket); });
+  }
   const LinkInfo* link = link_of(framing.device);
   if (link == nullptr) return io_->note_failure(ticket);
-  ++delivered_;
   Framing addressed = within_mtu(framing, *link);
   if (!addressed.hardware) addressed.hardware.emplace();
   std::ranges::copy(selector_of(framing.device), addressed.hardware->begin());
@@ -201,11 +220,11 @@ void DeviceCapture::set_taken(const FlowKey& flow, uint32_t device, bool taken) 
 }
 
 void DeviceCapture::set_watched(const Address& destination, bool watched) {
-  changes_.leads[destination] = watched;
+  changes_.addresses[destination] = watched;
 }
 
-void DeviceCapture::set_migration_rule(const MigrationRule& flow, bool tethered) {
-  changes_.migrations[flow] = tethered && !stopping_;
+void DeviceCapture::set_migration_rule(const MigrationRule& flow, bool present) {
+  changes_.migrations[flow] = present && !stopping_;
 }
 
 std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {

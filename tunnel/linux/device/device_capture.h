@@ -25,6 +25,13 @@ class DeviceCapture final : public DeviceOutput {
   // After that.
   void adopt(const Policy& policy);
 
+  const Fixtures& fixtures() const { return fixtures_; }
+  // What the guard is to be told, since this was last asked.
+  std::vector<GuardNews> take_guard_news() { return std::exchange(guard_news_, {}); }
+  // Calls may leave by any of the guard's `devices`. The host routes `unrouted` to the TUN.
+  void follow_guard(uint64_t progress, std::set<uint32_t> devices,
+                    const std::set<Network>& unrouted);
+
   // Readable when there is something to show.
   int log_fd() const { return log_->fd(); }
   uint16_t log_group() const { return log_->group(); }
@@ -53,11 +60,13 @@ class DeviceCapture final : public DeviceOutput {
   void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
-  void set_migration_rule(const MigrationRule& flow, bool tethered) override;
+  void set_migration_rule(const MigrationRule& flow, bool present) override;
   void set_next_hop_kept(const FlowKey& flow, uint32_t device, bool kept) override {
     upkeep_.next_hops[{flow, device}] = kept;
   }
   void set_held(const Address& address, bool held) override { upkeep_.held[address] = held; }
+  uint64_t tell_guard(GuardNews news) override;
+  uint64_t guard_progress() override { return guard_progress_; }
   bool is_capturing() override { return state_.problem.empty(); }
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
   std::optional<uint32_t> exit_towards(const Endpoint& remote) override;
@@ -69,12 +78,13 @@ class DeviceCapture final : public DeviceOutput {
   };
 
   void note_exit(const Endpoint& remote, uint32_t device, Time now);
-  void hand_over_probe(Engine& engine, UdpPacket packet, const Framing& framing, Time now);
   void follow_links(const DeviceStates& states);
   // Null unless it is hooked.
   const LinkInfo* link_of(uint32_t device) const;
 
   PacketIo* io_ = nullptr;
+  int tun_ = -1;
+  Fixtures fixtures_;
   std::function<void(const DeviceStates&)> on_links_;
   std::optional<TunDevice> tap_;
   FileDescriptor frames_;
@@ -86,6 +96,11 @@ class DeviceCapture final : public DeviceOutput {
   std::set<uint32_t> exit_devices_;
   Throttle exit_sweeps_{60s};
   std::set<uint32_t> link_devices_;
+  std::set<uint32_t> guard_devices_;
+  Owners unrouted_;
+  std::vector<GuardNews> guard_news_;
+  uint64_t guard_news_count_ = 0;
+  uint64_t guard_progress_ = 0;
   HookChanges changes_;
   LinkChanges upkeep_;
   HookWorker::Outcome state_;

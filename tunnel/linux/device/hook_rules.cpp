@@ -6,15 +6,22 @@
 #include "tunnel/linux/device/injector.h"
 #include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/linux/device/watch_rules.h"
-#include "tunnel/wire/probe.h"
+#include "tunnel/linux/nft/packet_shape.h"
 
 namespace fectun {
 namespace {
 
 using nft::big_endian;
 using nft::Field;
+using nft::in_ip;
+using nft::kLinkDestination;
+using nft::kLinkType;
+using nft::kV4;
+using nft::kV6;
+using nft::kV6Fragment;
 using nft::native;
 using nft::Rule;
+using nft::Shape;
 
 constexpr Lease kLease(nft::kFamily);
 // The first on the way in and the last on the way out, so that others' chains see what they saw.
@@ -25,54 +32,8 @@ constexpr int kLast = std::numeric_limits<int>::max() - 100;
 constexpr SampledLog kDirect{
     .name = "direct", .why = Logged::kDirect, .per_second = 10, .burst = 6};
 
-constexpr Field kEtherType{Field::kMeta, NFT_META_PROTOCOL, 2};
 constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
-constexpr Field kWasIpsec{Field::kMeta, NFT_META_SECPATH, 1};
-constexpr Field kLinkDestination{Field::kLink, 0, 6};
 constexpr Field kHeartbeatTerm{Field::kLink, 11, 1};
-constexpr Field kLinkType{Field::kLink, 12, 2};
-
-constexpr Field in_ip(uint32_t at, uint32_t size, nft::Type type = nft::kInteger) {
-  return {Field::kNetwork, at, size, type};
-}
-
-// Where a packet's fields are. At a device, the kernel cannot be relied on to find its ports.
-struct Shape {
-  const nft::Family& family;
-  const char* name;
-  uint32_t udp;
-
-  nft::Key flow() const {
-    return {family.source, in_ip(udp, 2, nft::kPort), family.destination,
-            in_ip(udp + 2, 2, nft::kPort)};
-  }
-  nft::Key flow_at_device() const {
-    nft::Key key = flow();
-    key.push_back(nft::kOutputDevice);
-    return key;
-  }
-  // What flow_at_device() is for the answers to a packet that arrives.
-  nft::Key reverse_at_device() const {
-    const nft::Key key = flow();
-    return {key[2], key[3], key[0], key[1], nft::kInputDevice};
-  }
-  std::string chain(const char* stem) const { return fmt::format("{}_{}", stem, name); }
-};
-constexpr Shape kV4{nft::kFamilies[0], "4", 20};
-constexpr Shape kV6{nft::kFamilies[1], "6", 40};
-constexpr Shape kV6Fragment{nft::kFamilies[1], "6_fragment", 48};
-
-nft::Value ether_type(const nft::Family& family) {
-  return big_endian(family.v4 ? ETH_P_IP : ETH_P_IPV6, 2);
-}
-
-// Packets with IP options or other extension headers are left alone.
-Rule if_udp(const Shape& shape) {
-  Rule rule = Rule().is(kEtherType, ether_type(shape.family));
-  if (&shape == &kV4) return rule.is(in_ip(9, 1), {IPPROTO_UDP}).is(in_ip(0, 1), {0x45});
-  if (&shape == &kV6) return rule.is(in_ip(6, 1), {IPPROTO_UDP});
-  return rule.is(in_ip(6, 1), {IPPROTO_FRAGMENT}).is(in_ip(40, 1), {IPPROTO_UDP});
-}
 
 // A shaper may know a flow by its mark or its priority, and must then know its probes too.
 constexpr std::array<std::pair<const char*, Field>, 2> kClassifiers{
@@ -141,18 +102,18 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
 
   const std::string chain = shape.chain("leaving");
   batch.add_chain(chain);
-  batch.add_rule("leaving", if_udp(shape).go_to(chain));
+  batch.add_rule("leaving", shape.if_udp().go_to(chain));
   const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
   // Either will do, should another program's chain have overwritten the other.
   for (const auto& [map, field] : kClassifiers)
     add(Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
   if (!layout.links.empty()) {
-    const Rule if_strayed = kLease.if_held().is(nft::kPriority, native(fixtures.strayed()));
+    const Rule if_migrated = kLease.if_held().is(nft::kPriority, native(fixtures.migrated()));
     // The daemon learns where it went from the first packets, and then has it taken there.
-    add(Rule(if_strayed)
+    add(Rule(if_migrated)
             .not_in(shape.flow_at_device(), shape.family.named("taken"))
             .log(fixtures.log_group, prefix_of(Logged::kMoved)));
-    add(Rule(if_strayed).forward_to(fixtures.tun));
+    add(Rule(if_migrated).forward_to(fixtures.tun));
   }
   if (&shape == &kV6Fragment) return add(Rule().go_to("fragment6"));
   if (&shape == &kV4) add(Rule().has_any(in_ip(6, 2), big_endian(0x3fff, 2)).go_to("fragment4"));
@@ -177,22 +138,14 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
   if (link.ethernet) delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
   batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
 
-  const auto probe = wire::encode(wire::Probe{{layout.fixtures.responder_id, 0}});
   for (const Shape* shape : {&kV4, &kV6}) {
     // The tunnel's own datagrams are spared the rest.
     batch.add_rule(chain,
-                   if_udp(*shape)
+                   shape->if_udp()
                        .is(in_ip(shape->udp + 2, 2), big_endian(layout.fixtures.listen_port, 2))
                        .accept());
-    Rule rule = if_udp(*shape)
-                    .is(in_ip(shape->udp + 8, wire::kProbePrefixSize),
-                        nft::value_of(Bytes(probe).first(wire::kProbePrefixSize)))
-                    .is(kPacketType, {PACKET_HOST});
-    // Neither a VLAN's tag nor IPsec could be put back on what is delivered.
-    if (link.ethernet) rule.is(kLinkType, ether_type(shape->family));
-    if (layout.has_ipsec) rule.is(kWasIpsec, {0});
-    batch.add_rule(chain, rule.log(layout.fixtures.log_group, prefix_of(Logged::kProbe)).drop());
-    batch.add_rule(chain, if_udp(*shape)
+    batch.add_rule(chain, catch_probe(*shape, link, kPacketType, {PACKET_HOST}, layout));
+    batch.add_rule(chain, shape->if_udp()
                               .in(shape->reverse_at_device(), shape->family.named("taken"))
                               .go_to(kDirect.chain(shape->family)));
   }

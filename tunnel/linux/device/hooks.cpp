@@ -10,7 +10,7 @@ namespace fectun {
 
 void HookChanges::merge(const HookChanges& later) {
   for (const auto& [flow, present] : later.taken) taken[flow] = present;
-  for (const auto& [address, present] : later.leads) leads[address] = present;
+  for (const auto& [address, present] : later.addresses) addresses[address] = present;
   for (const auto& [rule, present] : later.migrations) migrations[rule] = present;
   if (later.links) links = later.links;
   if (later.networks) networks = later.networks;
@@ -38,15 +38,15 @@ void Hooks::apply(const HookChanges& changes) {
 void Hooks::make(const HookChanges& changes) {
   nft::Batch watch = watch_table_.batch();
   nft::Batch hook = hook_table_.batch();
-  for (const auto& [address, watched] : changes.leads) {
-    if (!set_presence(layout_.leads, address, watched)) continue;
-    for (nft::Batch* batch : {&watch, &hook}) change_lead(address, watched, *batch);
+  for (const auto& [address, watched] : changes.addresses) {
+    if (!set_presence(layout_.addresses, address, watched)) continue;
+    for (nft::Batch* batch : {&watch, &hook}) change_address(address, watched, *batch);
   }
   for (const auto& [flow, taken] : changes.taken) {
     if (set_presence(layout_.taken, flow, taken)) change_taken(flow, taken, hook);
   }
-  for (const auto& [flow, tethered] : changes.migrations)
-    layout_.migrations.change(flow, tethered, watch);
+  for (const auto& [flow, present] : changes.migrations)
+    layout_.migrations.change(flow, present, watch);
   if (changes.links && std::exchange(layout_.links, *changes.links) != layout_.links) stale_ = true;
   if (changes.releases_all) {
     layout_.migrations.clear(watch);

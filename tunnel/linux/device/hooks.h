@@ -9,7 +9,7 @@ namespace fectun {
 
 struct HookChanges {
   std::map<TakenFlow, bool> taken;
-  std::map<Address, bool> leads;
+  std::map<Address, bool> addresses;
   std::map<MigrationRule, bool> migrations;
   std::optional<std::set<uint32_t>> links;  // the devices that the policy lists
   std::optional<std::vector<Network>> networks;
@@ -20,8 +20,8 @@ struct HookChanges {
   // Adds later changes, which override these.
   void merge(const HookChanges& later);
   bool empty() const {
-    return taken.empty() && leads.empty() && migrations.empty() && !links && !networks && !exits &&
-           !releases_all;
+    return taken.empty() && addresses.empty() && migrations.empty() && !links && !networks &&
+           !exits && !releases_all;
   }
 };
 

@@ -23,8 +23,8 @@ struct Fixtures {
 
   // The mark and the priority of the frames that the daemon itself puts on a device.
   uint32_t cookie() const { return 0xfec0'0000 | tun; }
-  // The priority of a tethered flow's packets, as they leave by another link than their own.
-  uint32_t strayed() const { return 0xfec1'0000 | tun; }
+  // The priority of a taken flow's packets, as they leave by another link than their own.
+  uint32_t migrated() const { return 0xfec1'0000 | tun; }
 };
 
 struct TakenFlow {
@@ -39,7 +39,7 @@ struct Layout {
   bool has_ipsec = true;  // rules that ask about it need a kernel that has it
   Devices hooked{};
   std::vector<Network> networks{};  // disjoint
-  std::set<Address> leads{};
+  std::set<Address> addresses{};
   std::set<TakenFlow> taken{};
   std::set<uint32_t> links{};
   MigrationSets migrations{};

@@ -12,10 +12,10 @@ void MigrationSets::define(const std::string& chain, uint32_t priority, nft::Bat
     at_home.push_back(nft::kOutputDevice);
     const nft::Key from_any_address{nft::kSourcePort, family.destination, nft::kDestinationPort};
     batch.add_set(family.named("at_home"), at_home);
-    batch.add_set(family.named("tethered"), family.flow());
+    batch.add_set(family.named("present"), family.flow());
     batch.add_set(family.named("own"), from_any_address);
     batch.add_rule(chain, Rule().of(family).in(at_home, family.named("at_home")).accept());
-    for (Rule rule : {Rule().of(family).in(family.flow(), family.named("tethered")),
+    for (Rule rule : {Rule().of(family).in(family.flow(), family.named("present")),
                       Rule()
                           .of(family)
                           .is(nft::kInputDevice, nft::native(0))
@@ -25,19 +25,19 @@ void MigrationSets::define(const std::string& chain, uint32_t priority, nft::Bat
   for (const auto& [element, users] : elements_) batch.add_element(element.first, element.second);
 }
 
-void MigrationSets::change(const MigrationRule& flow, bool tethered, nft::Batch& batch) {
-  if (!set_presence(flows_, flow, tethered)) return;
+void MigrationSets::change(const MigrationRule& flow, bool present, nft::Batch& batch) {
+  if (!set_presence(flows_, flow, present)) return;
   const auto& [source, destination] = flow.before_nat;
   const auto count = [&](const char* stem, const nft::Value& key) {
     const auto entry =
         elements_.try_emplace({nft::family_of(source.address).named(stem), key}).first;
-    if (tethered ? ++entry->second > 1 : --entry->second > 0) return;
-    batch.change_element(entry->first.first, key, tethered);
-    if (!tethered) elements_.erase(entry);
+    if (present ? ++entry->second > 1 : --entry->second > 0) return;
+    batch.change_element(entry->first.first, key, present);
+    if (!present) elements_.erase(entry);
   };
   count("at_home", nft::joined({nft::value_of(flow.before_nat), nft::native(flow.device)}));
   if (flow.is_exempt) return;
-  count("tethered", nft::value_of(flow.before_nat));
+  count("present", nft::value_of(flow.before_nat));
   if (!flow.is_own) return;
   count("own",
         nft::joined({nft::big_endian(source.port, 2), nft::value_of(destination.address.bytes()),

@@ -1,4 +1,4 @@
-// Recognises a tethered flow on another link, before NAT hides which flow it is.
+// Recognises a present flow on another link, before NAT hides which flow it is.
 #pragma once
 
 #include <map>
@@ -14,7 +14,7 @@ class MigrationSets {
  public:
   // A chain of that name, for what leaves by a listed link.
   void define(const std::string& chain, uint32_t priority, nft::Batch& batch) const;
-  void change(const MigrationRule& flow, bool tethered, nft::Batch& batch);
+  void change(const MigrationRule& flow, bool present, nft::Batch& batch);
   void clear(nft::Batch& batch);
 
  private:

@@ -3,14 +3,9 @@
 #include <linux/rtnetlink.h>
 
 #include "tunnel/base/presence.h"
+#include "tunnel/linux/routes.h"
 
 namespace fectun {
-namespace {
-
-// Behind the kernel's own route for the address, for as long as that stands.
-constexpr uint32_t kHeldMetric = 51900;
-
-}  // namespace
 
 void HeldAddresses::change(const Address& address, bool held) {
   if (set_presence(held_, address, held)) route_locally(address, held);
@@ -42,19 +37,7 @@ void HeldAddresses::mend(const DeviceTable& devices) {
 
 // It is in place before the link fails: adding it then would wait for the device's removal.
 void HeldAddresses::route_locally(const Address& address, bool held) {
-  rtmsg route{};
-  route.rtm_family = address.is_v4() ? AF_INET : AF_INET6;
-  route.rtm_dst_len = static_cast<uint8_t>(address.bits());
-  route.rtm_table = RT_TABLE_LOCAL;
-  route.rtm_protocol = RTPROT_STATIC;
-  route.rtm_scope = RT_SCOPE_HOST;
-  route.rtm_type = RTN_LOCAL;
-  nlmsghdr* message =
-      netlink_.begin(held ? RTM_NEWROUTE : RTM_DELROUTE, held ? NLM_F_CREATE : 0, route);
-  mnl_attr_put(message, RTA_DST, address.bytes().size(), address.bytes().data());
-  mnl_attr_put_u32(message, RTA_OIF, tun_);
-  mnl_attr_put_u32(message, RTA_PRIORITY, kHeldMetric);
-  netlink_.call();
+  set_route(netlink_, Network::host(address), tun_, true, held);
 }
 
 // The kernel would have, had our route not kept the address local.

@@ -35,9 +35,9 @@ void append_range(std::vector<Element>& elements, const Network& network) {
   append_range(elements, first, last);
 }
 
-void Batch::add_table() {
+void Batch::add_table(bool is_owned) {
   append(NFT_MSG_NEWTABLE, NLM_F_CREATE | NLM_F_EXCL, "the table " + table_.name,
-         [](Attributes& out) { out.number(NFTA_TABLE_FLAGS, NFT_TABLE_F_OWNER); });
+         [=](Attributes& out) { out.number(NFTA_TABLE_FLAGS, is_owned ? NFT_TABLE_F_OWNER : 0); });
 }
 
 void Batch::delete_table() {
@@ -106,6 +106,16 @@ void Batch::delete_elements(const std::string& set, std::span<const Element> ele
 
 void Batch::add_element(const std::string& set, const Value& key) {
   add_elements(set, std::array{Element{key}});
+}
+
+void Batch::add_networks(const std::string& set, const Family& family,
+                         std::span<const Network> networks) {
+  std::vector<Element> ranges;
+  for (const Network& network : networks) {
+    if (network.address.is_v4() == family.v4) append_range(ranges, network);
+  }
+  add_set(set, {family.destination}, {.ranges = true});
+  add_elements(set, ranges);
 }
 
 void Batch::change_element(const std::string& set, const Value& key, bool present) {

@@ -1,4 +1,4 @@
-// Changes to one nftables table, which the kernel makes all together or not at all.
+// Changes to nftables tables, which the kernel makes all together or not at all.
 #pragma once
 
 #include <span>
@@ -10,6 +10,8 @@ namespace fectun::nft {
 struct TableName {
   uint8_t family;  // NFPROTO_INET or NFPROTO_NETDEV
   std::string name;
+
+  auto operator<=>(const TableName&) const = default;
 };
 
 struct Hook {
@@ -38,9 +40,12 @@ class Batch {
  public:
   explicit Batch(TableName table) : table_(std::move(table)) {}
 
-  // It belongs to the socket that commits it: other programs cannot change or flush it, and the
-  // kernel removes it when that socket closes.
-  void add_table();
+  // The changes that follow are to this table.
+  void turn_to(TableName table) { table_ = std::move(table); }
+
+  // An owned table belongs to the socket that commits it: other programs cannot change or flush it,
+  // and the kernel removes it when that socket closes.
+  void add_table(bool is_owned = true);
   void delete_table();
   void add_chain(const std::string& chain, const std::optional<Hook>& hook = std::nullopt);
   void add_rule(const std::string& chain, const Rule& rule);
@@ -48,6 +53,9 @@ class Batch {
   void add_elements(const std::string& set, std::span<const Element> elements);
   void delete_elements(const std::string& set, std::span<const Element> elements);
   void add_element(const std::string& set, const Value& key);
+  // A set of the networks of that family, which must be disjoint.
+  void add_networks(const std::string& set, const Family& family,
+                    std::span<const Network> networks);
   void change_element(const std::string& set, const Value& key, bool present);
 
   bool empty() const { return subjects_.empty(); }

@@ -32,6 +32,7 @@ struct Field {
   uint32_t at;  // an offset in a header, or else the kernel's name for the field
   uint32_t size;
   Type type = kInteger;
+  std::optional<uint8_t> direction{};  // of a connection, for one of its addresses or ports
 };
 // Several fields side by side, each padded to four bytes.
 using Key = std::vector<Field>;
@@ -44,6 +45,9 @@ inline constexpr Field kInputDevice{Field::kMeta, NFT_META_IIF, 4, kDeviceIndex}
 inline constexpr Field kOutputDevice{Field::kMeta, NFT_META_OIF, 4, kDeviceIndex};
 inline constexpr Field kSourcePort{Field::kTransport, 0, 2, kPort};
 inline constexpr Field kDestinationPort{Field::kTransport, 2, 2, kPort};
+inline constexpr Field kLinkDestination{Field::kLink, 0, 6};
+inline constexpr Field kLinkType{Field::kLink, 12, 2};
+inline constexpr Field kHasIpsec{Field::kRoute, NFT_RT_XFRM, 1};
 inline constexpr unsigned kLoopback = 1;
 
 using Value = std::vector<uint8_t>;

@@ -113,6 +113,7 @@ uint32_t Rule::load(const Key& key, uint32_t first) {
       add(name, [=](Attributes& out) {
         out.number(key_type, field.at);
         out.number(register_type, first);
+        if (field.direction) out.bytes(NFTA_CT_DIRECTION, Value{*field.direction});
       });
     };
     if (field.source == Field::kMeta) {

@@ -45,6 +45,7 @@ class Rule {
   Rule& refuse();
   Rule& jump(const std::string& chain) { return verdict(NFT_JUMP, chain); }
   Rule& go_to(const std::string& chain) { return verdict(NFT_GOTO, chain); }
+  Rule& go_back() { return verdict(NFT_RETURN); }
   Rule& forward_to(unsigned device);
 
   void write(Attributes& out) const;

@@ -76,6 +76,20 @@ std::map<FlowKey, uint64_t> Table::flows_in(const std::string& set) {
   return flows;
 }
 
+std::map<TableName, uint64_t> Table::list_all() {
+  std::map<TableName, uint64_t> tables;
+  netlink_.begin(NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETTABLE, NLM_F_DUMP, nfgenmsg{});
+  netlink_.call([&](const nlmsghdr& message) {
+    const auto attribute = [&](uint16_t type) {
+      return find_attribute(message, sizeof(nfgenmsg), type);
+    };
+    tables[{header_of<nfgenmsg>(message).nfgen_family,
+            mnl_attr_get_str(attribute(NFTA_TABLE_NAME))}] =
+        Reader(bytes_of(attribute(NFTA_TABLE_HANDLE))).u64();
+  });
+  return tables;
+}
+
 std::map<std::string, uint64_t> Table::counts() {
   std::map<std::string, uint64_t> counts;
   begin_dump(NFT_MSG_GETRULE);

@@ -1,4 +1,4 @@
-// One nftables table of our own, spoken to in netlink. No other table is ever read.
+// One nftables table of our own, spoken to in netlink.
 #pragma once
 
 #include <map>
@@ -23,6 +23,9 @@ class Table {
   std::map<FlowKey, uint64_t> flows_in(const std::string& set);
   // What Rule::count() has counted, by chain.
   std::map<std::string, uint64_t> counts();
+
+  // All of the host's tables, each with a number that changes when it is made anew.
+  std::map<TableName, uint64_t> list_all();
 
  private:
   nlmsghdr* begin_dump(nf_tables_msg_types type);
