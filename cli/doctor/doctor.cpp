@@ -87,6 +87,7 @@ int doctor(const std::string& policy_path) {
   Examination exam;
   exam.policy = std::move(policy);
   check_kernel(exam);
+  check_firewall_rules(exam);
   gather(exam);
   check_host(exam);
   check_peers(exam);

@@ -46,6 +46,8 @@ struct Examination {
   std::map<std::string, int> reports;  // by topic
 };
 
+// It needs no daemon.
+void check_firewall_rules(Examination& exam);
 void check_host(Examination& exam);
 void check_peers(Examination& exam);
 void check_links(Examination& exam);

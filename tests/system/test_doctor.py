@@ -40,6 +40,25 @@ def test_a_policy_that_was_edited_but_not_reloaded(daemons):
     assert near.command("doctor").returncode == 0
 
 
+@pytest.mark.parametrize(
+    "rule, words",
+    [
+        ('oifname != "fectun0" udp dport 10000-20000 drop', "drops every call"),
+        ('oifname { "lo", "fectun0" } accept', "name the uplink's device"),
+        ('oifname "fectun*" accept', "name the uplink's device"),
+    ],
+)
+def test_a_firewall_rule_that_names_the_device_even_with_no_daemon(network, rule, words):
+    near, far = daemon.pair(network)
+    near.save()
+    network.near.filter("voice_only_in_fectun", "postrouting", rule)
+    expect(near.command("doctor"), "firewall", words)
+    daemon.start(near, far)
+    report = near.command("doctor")
+    expect(report, "firewall", "table inet voice_only_in_fectun")
+    assert report.stdout.count("problem:") == 1
+
+
 def test_a_roaming_peer_that_is_away_is_only_a_note(network, daemons):
     daemons[1].add_peer(daemon.Daemon(network.router), "endpoint")
     daemons[1].reload()
