@@ -10,14 +10,21 @@ add_custom_target(man_pages ALL DEPENDS fectun.8 fectun.yaml.5)
 install(CODE "
   set(BINDIR \"${CMAKE_INSTALL_BINDIR}\")
   cmake_path(ABSOLUTE_PATH BINDIR BASE_DIRECTORY \"\${CMAKE_INSTALL_PREFIX}\")
-  configure_file(\"${PROJECT_SOURCE_DIR}/systemd/fectun.service\" \"${PROJECT_BINARY_DIR}/fectun.service\" COPYONLY)
-  file(READ \"${PROJECT_BINARY_DIR}/fectun.service\" unit)
-  string(REPLACE /usr/bin/fectun \"\${BINDIR}/fectun\" unit \"\${unit}\")
-  file(WRITE \"${PROJECT_BINARY_DIR}/fectun.service\" \"\${unit}\")")
+  foreach(name fectun.service fectun-guard.service)
+    file(READ \"${PROJECT_SOURCE_DIR}/systemd/\${name}\" unit)
+    string(REPLACE /usr/bin/fectun \"\${BINDIR}/fectun\" unit \"\${unit}\")
+    file(WRITE \"${PROJECT_BINARY_DIR}/\${name}\" \"\${unit}\")
+  endforeach()")
 
-set(FECTUN_UNIT_DIR lib/systemd/system CACHE STRING "Where the systemd unit goes")
+set(FECTUN_UNIT_DIR lib/systemd/system CACHE STRING "Where the systemd units go")
 install(TARGETS fectun)
-install(FILES ${PROJECT_BINARY_DIR}/fectun.service DESTINATION ${FECTUN_UNIT_DIR})
+install(FILES ${PROJECT_BINARY_DIR}/fectun.service ${PROJECT_BINARY_DIR}/fectun-guard.service
+  DESTINATION ${FECTUN_UNIT_DIR})
+# The guard runs at every boot, even if the daemon is disabled. Without a policy it does nothing.
+file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/wants)
+file(CREATE_LINK ../fectun-guard.service ${PROJECT_BINARY_DIR}/wants/fectun-guard.service SYMBOLIC)
+install(FILES ${PROJECT_BINARY_DIR}/wants/fectun-guard.service
+  DESTINATION ${FECTUN_UNIT_DIR}/sysinit.target.wants)
 install(FILES systemd/fectun.sysusers DESTINATION lib/sysusers.d RENAME fectun.conf)
 install(FILES ${PROJECT_BINARY_DIR}/fectun.8 DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)
 install(FILES ${PROJECT_BINARY_DIR}/fectun.yaml.5 DESTINATION ${CMAKE_INSTALL_MANDIR}/man5)

@@ -20,3 +20,7 @@ services:
     tmpfs: [/run]
     volumes:
       - ./fectun:/etc/fectun:z
+      - fectun-state:/var/lib/fectun
+
+volumes:
+  fectun-state:

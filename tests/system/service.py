@@ -46,10 +46,21 @@ class Container:
             Path(next(each[1] for each in mounts if each[2] == "cgroup2"))
             / f"fectun-test-{host.pid}"
         )
+        self.host = host
+        self.power_on()
+
+    def power_on(self):
         self.cgroup.mkdir()
-        self.process = host.spawn(
-            "sh", "-ec", BOOT, "sh", self.cgroup, self.tree, log=host.directory / "boot.log"
+        self.host.spawn(
+            "sh", "-ec", BOOT, "sh", self.cgroup, self.tree, log=self.host.directory / "boot.log"
         )
+
+    def reboot(self, meanwhile):
+        """The network namespace stays, so `meanwhile` must clear what a real host would lose."""
+        self.close()
+        meanwhile()
+        self.power_on()
+        self.wait_for_boot()
 
     def wait_for_boot(self):
         self.init = wait_for(
@@ -102,7 +113,7 @@ class Container:
 
     def close(self):
         if hasattr(self, "init"):
-            print(self.run("journalctl -u fectun --no-pager", check=False).stdout)
+            print(self.run("journalctl -u 'fectun*' --no-pager", check=False).stdout)
         (self.cgroup / "cgroup.kill").write_text("1")
         wait_for(
             lambda: "populated 0" in (self.cgroup / "cgroup.events").read_text(),

@@ -107,6 +107,45 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
     assert container.run("cat /etc/fectun/*").stdout == stored
 
 
+def test_under_the_real_units_only_the_policy_cleanup_or_removal_lifts_the_guard(network, boot):
+    container = boot(network.near)
+    far = daemon.Daemon(network.far)
+    printed = container.run("dpkg -i out/fectun_*.deb; fectun init").stdout
+    container.run(shlex.join(["fectun", *far.init(), "--when-down", "drop"]))
+    far.command(*shlex.split(peer_line(printed))[1:]).check_returncode()
+    far.start()
+    container.run("systemctl enable --now fectun")
+    container.wait_until_up()
+    clear = network.overhear()
+
+    def is_guarded():
+        before = clear()
+        with Stream(network.near, network.far, FAR[4], 10002, count=5) as call:
+            return len(call.finish().lost()) == 5 and clear() == before
+
+    with Stream(network.near, network.far, FAR[4], echo=True, interval=0.005) as call:
+        for command in "systemctl restart", "systemctl kill -s KILL", "systemctl kill -s STOP":
+            pid = container.main_pid()
+            container.run(f"{command} fectun")
+            wait_for(lambda: container.main_pid() not in (pid, "0"), "a new daemon")
+            call.wait_until_tunnelled()
+        container.run("dpkg -i out/fectun_*.deb")
+        call.wait_until_tunnelled()
+        container.run("systemctl disable --now fectun")
+    assert clear() == 0 and is_guarded()
+
+    container.run("echo 'peers: [' >> /etc/fectun/fectun.yaml")
+    container.reboot(lambda: network.near.nft("flush ruleset"))
+    assert container.main_pid() == "0" and is_guarded()
+    assert "network-pre.target" in container.run("systemctl show -P Before fectun-guard").stdout
+    container.run("sed -i '$d' /etc/fectun/fectun.yaml; fectun cleanup")
+    assert not is_guarded()
+    container.run("systemctl start fectun; systemctl stop fectun")
+    assert is_guarded()
+    container.run("dpkg --remove fectun")
+    assert not is_guarded() and "fectun" not in network.near.run("nft", "list", "tables").stdout
+
+
 @pytest.mark.long
 def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     network, boot, figure
@@ -129,6 +168,11 @@ def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     with Stream(network.near, network.far, FAR[4], echo=True) as call:
         call.wait_until_tunnelled()
         container.run("apt install -y ./out/fectun_*.deb")
+        wait_for(lambda: container.status()["peers"][0].get("needs_upgrade"), "the old peer's word")
+        time.sleep(1)
+        far.stop()
+        far.program = FECTUN
+        far.start()
         call.wait_until_tunnelled()
     assert container.status()["version"] == daemon.fectun("--version").split()[1]
     assert container.run(files).stdout == stored
