@@ -84,6 +84,9 @@ void expect_frame(const Kind& frame, std::string expected) {
   Writer out(buffer);
   write(out, frame);
   EXPECT_EQ(hex(out.written()), expected);
+  if constexpr (requires { max_size(frame); }) {
+    EXPECT_LE(out.size(), max_size(frame));
+  }
   const Buffer bytes = unhex(expected);
   Reader in(bytes);
   Writer again(buffer);
@@ -123,7 +126,7 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(EcnTestFrame{}, "06 00");
   expect_frame(EcnEchoFrame{2}, "07 01 02");
   expect_frame(OpenFrame{1, 2, 3, ProofId{9}, {0xb8, 64}, terms},
-               "08 0c 01 02 0003 09 b8 40 05 00 0186a0");
+               "01 0d 01 02 0003 00 09 b8 40 05 00 0186a0");
   expect_frame(TunnelProbeFrame{9, 0x010203040506, {0xb8, 64}, 1500, 7},
                "09 0d 09 010203040506 b8 40 05dc 0007");
   expect_frame(AnswerFrame{9, Verdict::kMoved, -2ms}, "0a 09 000000000009 05 fffe");
@@ -132,8 +135,8 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(TunnelProbeFrame{9, 1, {0, 64}, 0, 7, 2},
                "09 0e 09 000000000001 00 40 0000 0007 02");
   expect_frame(AnswerFrame{9, Verdict::kAccepted, 1ms, 0}, "0a 0a 000000000009 00 0001 00");
-  expect_frame(LinkFrame{1, true, "wwan0"}, "0c 07 01 15 7777616e30");
-  expect_frame(LinkFrame{}, "0c 02 04 00");
+  expect_frame(LinkFrame{1, true, "wwan0"}, "0c 08 01 01 05 7777616e30");
+  expect_frame(LinkFrame{}, "0c 03 04 00 00");
   expect_frame(ChallengeFrame{0x010203}, "0d 03 010203");
   expect_frame(ChallengeEchoFrame{0x010203}, "0e 03 010203");
   expect_frame(SideAckFrame{9, {0x0102, 0ms, {}, 1, {1, 2, 3}}}, "0f 08 09 21 0102 00 01 02 03");

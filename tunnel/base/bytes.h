@@ -28,11 +28,16 @@ class Reader {
   }
   void copy_to(MutableBytes out) { std::ranges::copy(take(out.size()), out.begin()); }
 
-  uint8_t u8() { return static_cast<uint8_t>(number<1>()); }
-  uint16_t u16() { return static_cast<uint16_t>(number<2>()); }
-  uint32_t u24() { return static_cast<uint32_t>(number<3>()); }
-  uint32_t u32() { return static_cast<uint32_t>(number<4>()); }
-  uint64_t u64() { return number<8>(); }
+  uint64_t number(size_t size) {
+    uint64_t value = 0;
+    for (const uint8_t byte : take(size)) value = value << 8 | byte;
+    return value;
+  }
+  uint8_t u8() { return static_cast<uint8_t>(number(1)); }
+  uint16_t u16() { return static_cast<uint16_t>(number(2)); }
+  uint32_t u24() { return static_cast<uint32_t>(number(3)); }
+  uint32_t u32() { return static_cast<uint32_t>(number(4)); }
+  uint64_t u64() { return number(8); }
 
   // Seven bits a byte, lowest first; five bytes at most.
   uint32_t varint() {
@@ -55,13 +60,6 @@ class Reader {
   Bytes rest() const { return rest_; }
 
  private:
-  template <size_t Size>
-  uint64_t number() {
-    uint64_t value = 0;
-    for (const uint8_t byte : take(Size)) value = value << 8 | byte;
-    return value;
-  }
-
   Bytes rest_;
   bool ok_ = true;
 };
@@ -79,11 +77,15 @@ class Writer {
   }
   void bytes(Bytes bytes) { std::copy(bytes.begin(), bytes.end(), reserve(bytes.size()).begin()); }
 
-  void u8(uint64_t value) { number<1>(value); }
-  void u16(uint64_t value) { number<2>(value); }
-  void u24(uint64_t value) { number<3>(value); }
-  void u32(uint64_t value) { number<4>(value); }
-  void u64(uint64_t value) { number<8>(value); }
+  void number(size_t size, uint64_t value) {
+    uint8_t* out = reserve(size).data();
+    for (size_t i = size; i-- > 0; value >>= 8) out[i] = static_cast<uint8_t>(value);
+  }
+  void u8(uint64_t value) { number(1, value); }
+  void u16(uint64_t value) { number(2, value); }
+  void u24(uint64_t value) { number(3, value); }
+  void u32(uint64_t value) { number(4, value); }
+  void u64(uint64_t value) { number(8, value); }
 
   void varint(uint32_t value) {
     for (; value >= 0x80; value >>= 7) u8(value | 0x80);
@@ -95,12 +97,6 @@ class Writer {
   MutableBytes written() const { return buffer_.first(size_); }
 
  private:
-  template <size_t Size>
-  void number(uint64_t value) {
-    uint8_t* out = reserve(Size).data();
-    for (size_t i = Size; i-- > 0; value >>= 8) out[i] = static_cast<uint8_t>(value);
-  }
-
   MutableBytes buffer_;
   size_t size_ = 0;
 };

@@ -138,9 +138,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         go_down("it said goodbye", now);
         keyring_.clear();
       },
-      [&](wire::EcnTestFrame) {
-        path.send_control(wire::EcnEchoFrame{arrival.ecn}, wire::kMaxSignalSize, now);
-      },
+      [&](wire::EcnTestFrame) { path.send_control(wire::EcnEchoFrame{arrival.ecn}, now); },
       [&](wire::EcnEchoFrame frame) { path.ecn().on_test_arrived(frame.bits, now); },
       [&](const wire::TunnelProbeFrame& frame) { responder_.on_tunnel_probe(frame, now); },
       [&](const wire::AnswerFrame& frame) { outbound_.on_answer(frame, now); },
@@ -148,7 +146,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame); },
       [&](wire::ChallengeFrame frame) {
         if (std::exchange(challenged, true)) return;
-        path.send_control(wire::ChallengeEchoFrame{frame.token}, wire::kChallengeSize, now);
+        path.send_control(wire::ChallengeEchoFrame{frame.token}, now);
       },
       [&](wire::ChallengeEchoFrame frame) {
         if (std::exchange(echoed, true)) return;

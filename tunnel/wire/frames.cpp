@@ -13,29 +13,10 @@ constexpr uint8_t kParityBounded = 0x10;
 constexpr uint8_t kAck = 0x20;
 constexpr uint8_t kAckHasMarks = 0x10;
 
-constexpr uint8_t kLinkMetered = 0x10;
-constexpr uint8_t kLinkNameSize = 0x0f;
-
-// Below kAck, a frame gives its length, so that it can be skipped or grow.
-enum Tagged : uint8_t {
-  kPadding,
-  kClaimedOpen,
-  kReport,
-  kUnknownFlow,
-  kPing,
-  kGoodbye,
-  kEcnTest,
-  kEcnEcho,
-  kProvenOpen,
-  kTunnelProbe,
-  kAnswer,
-  kTally,
-  kLink,
-  kChallenge,
-  kChallengeEcho,
-  kSideAck,
-  kSpan,
-};
+// Below kAck, a frame gives its length. These are the types that no control frame may have.
+constexpr uint8_t kPadding = 0;
+constexpr uint8_t kSideAck = 15;
+constexpr uint8_t kSpan = 16;
 
 // A run that began this far back is, to any codeword, one that has no beginning.
 constexpr fec::Sequence kFarBack = 255;
@@ -56,8 +37,8 @@ void for_each_run(const fec::SpanParity& parity, Visit visit) {
 }
 
 FlowId read_flow(Reader& in) {
-  const FlowId flow = in.varint();
-  if (flow >= kMaxFlowIds) in.fail();
+  FlowId flow = 0;
+  FieldReader(in).flow(flow);
   return flow;
 }
 
@@ -105,68 +86,6 @@ void read_ack(Reader& in, uint8_t type, AckFrame& frame) {
   if (frame.runs[0] == 0) in.fail();
 }
 
-Terms read_terms(Reader& in) {
-  return {static_cast<Scheme>(in.u8()), static_cast<Delivery>(in.u8()), Duration(in.u24())};
-}
-
-void write_terms(Writer& out, const Terms& terms) {
-  out.u8(static_cast<uint8_t>(terms.scheme));
-  out.u8(static_cast<uint8_t>(terms.delivery));
-  out.u24(terms.budget.count());
-}
-
-ClaimedHeaders read_claim(Reader& in) {
-  const size_t address_size = in.u8();
-  const auto read_end = [&] {
-    const Endpoint end{Address::from_bytes(in.take(address_size == 4 ? 4 : 16)), in.u16()};
-    if (end.address.bytes().size() != address_size) in.fail();
-    return end;
-  };
-  const FlowKey key{read_end(), read_end()};
-  return {key, {read_end(), key.destination}};
-}
-
-void write_claim(Writer& out, const ClaimedHeaders& claim) {
-  out.u8(claim.key.source.address.bytes().size());
-  for (const Endpoint& end : {claim.key.source, claim.key.destination, claim.inside.source}) {
-    out.bytes(end.address.bytes());
-    out.u16(end.port);
-  }
-}
-
-OpenFrame read_open(Reader& in, bool proven) {
-  OpenFrame frame;
-  frame.flow = read_flow(in);
-  frame.serial = in.varint();
-  frame.first = in.u16();
-  if (proven) {
-    frame.name = in.varint();
-  } else {
-    frame.name = read_claim(in);
-  }
-  frame.marks = {in.u8(), in.u8()};
-  frame.terms = read_terms(in);
-  return frame;
-}
-
-// A last field, which is left out for an unlisted link.
-LinkTag read_link_tag(Reader& in) {
-  return in.empty() ? kUnlisted : in.u8();
-}
-
-void write_link_tag(Writer& out, LinkTag link) {
-  if (link != kUnlisted) out.u8(link);
-}
-
-LinkFrame read_link(Reader& in) {
-  LinkFrame frame{in.u8()};
-  const uint8_t flags = in.u8();
-  const Bytes name = in.take(flags & kLinkNameSize);
-  frame.metered = (flags & kLinkMetered) != 0;
-  frame.device.assign(name.begin(), name.end());
-  return frame;
-}
-
 SideAckFrame read_side_ack(Reader& in) {
   SideAckFrame frame{in.u8(), {}};
   read_ack(in, in.u8(), frame.ack);
@@ -199,56 +118,15 @@ SpanFrame read_span(Reader& in) {
   return frame;
 }
 
-Frame read_tagged(Reader& in, uint8_t type) {
-  switch (type) {
-    case kClaimedOpen:
-    case kProvenOpen:
-      return read_open(in, type == kProvenOpen);
-    case kReport:
-      return ReportFrame{
-          read_flow(in), in.varint(), static_cast<Verdict>(in.u8()),       in.u16(), read_terms(in),
-          in.varint(),   in.varint(), in.empty() ? 0ms : 1ms * in.varint()};
-    case kUnknownFlow:
-      return UnknownFlowFrame{read_flow(in)};
-    case kPing:
-      return PingFrame{};
-    case kGoodbye:
-      return GoodbyeFrame{};
-    case kEcnTest:
-      return EcnTestFrame{};
-    case kEcnEcho:
-      return EcnEchoFrame{in.u8()};
-    case kTunnelProbe:
-      return TunnelProbeFrame{in.varint(), read_token(in), {in.u8(), in.u8()},
-                              in.u16(),    in.u16(),       read_link_tag(in)};
-    case kAnswer:
-      return AnswerFrame{read_token(in), static_cast<Verdict>(in.u8()),
-                         1ms * static_cast<int16_t>(in.u16()), read_link_tag(in)};
-    case kTally:
-      return TallyFrame{in.u16(), in.u16(), in.u16(), in.u32(), in.u32(), in.u32(), in.u16()};
-    case kLink:
-      return read_link(in);
-    case kChallenge:
-      return ChallengeFrame{in.u24()};
-    case kChallengeEcho:
-      return ChallengeEchoFrame{in.u24()};
-    case kSideAck:
-      return read_side_ack(in);
-    case kSpan:
-      return read_span(in);
-    default:
-      return SkippedFrame{};
+// Tries each of the frames from that one on.
+template <size_t Index = 0>
+void read_control(Reader& in, uint8_t type, Frame& frame) {
+  using Each = std::variant_alternative_t<Index, Frame>;
+  if constexpr (ControlFrame<Each>) {
+    FieldReader reader(in);
+    if (type == Each::kType) return Each::fields(reader, frame.emplace<Index>());
   }
-}
-
-// For a body that is short enough for a length of one byte.
-template <typename WriteBody>
-void write_tagged(Writer& out, Tagged type, WriteBody write_body) {
-  out.u8(type);
-  uint8_t& length = out.reserve(1)[0];
-  const size_t start = out.size();
-  write_body();
-  length = static_cast<uint8_t>(out.size() - start);
+  if constexpr (Index + 1 < std::variant_size_v<Frame>) read_control<Index + 1>(in, type, frame);
 }
 
 }  // namespace
@@ -273,7 +151,9 @@ Frame read_frame(Reader& in) {
     in.take(in.rest().size());
   } else {
     Reader body(in.take(in.varint()));
-    frame = read_tagged(body, type);
+    if (type == kSideAck) frame = read_side_ack(body);
+    if (type == kSpan) frame = read_span(body);
+    read_control(body, type, frame);
     if (!body.ok()) in.fail();
   }
   return frame;
@@ -343,106 +223,13 @@ void write(Writer& out, const AckFrame& frame) {
   for (size_t i = 0; i <= 2 * frame.holes; ++i) out.varint(frame.runs[i]);
 }
 
-void write(Writer& out, const OpenFrame& frame) {
-  const ProofId* proof = std::get_if<ProofId>(&frame.name);
-  write_tagged(out, proof != nullptr ? kProvenOpen : kClaimedOpen, [&] {
-    out.varint(frame.flow);
-    out.varint(frame.serial);
-    out.u16(frame.first);
-    if (proof != nullptr) {
-      out.varint(*proof);
-    } else {
-      write_claim(out, std::get<ClaimedHeaders>(frame.name));
-    }
-    out.u8(frame.marks.tos);
-    out.u8(frame.marks.ttl);
-    write_terms(out, frame.terms);
-  });
-}
-
-void write(Writer& out, const ReportFrame& frame) {
-  write_tagged(out, kReport, [&] {
-    out.varint(frame.flow);
-    out.varint(frame.serial);
-    out.u8(static_cast<uint8_t>(frame.verdict));
-    out.u16(frame.refused_from);
-    write_terms(out, frame.terms);
-    out.varint(frame.lost_before_repair);
-    out.varint(frame.lost_after_repair);
-    if (frame.delay > 0s) out.varint(static_cast<uint32_t>(frame.delay / 1ms));
-  });
-}
-
-void write(Writer& out, const UnknownFlowFrame& frame) {
-  write_tagged(out, kUnknownFlow, [&] { out.varint(frame.flow); });
-}
-
-void write(Writer& out, PingFrame /*frame*/) {
-  write_tagged(out, kPing, [] {});
-}
-
-void write(Writer& out, GoodbyeFrame /*frame*/) {
-  write_tagged(out, kGoodbye, [] {});
-}
-
-void write(Writer& out, EcnTestFrame /*frame*/) {
-  write_tagged(out, kEcnTest, [] {});
-}
-
-void write(Writer& out, EcnEchoFrame frame) {
-  write_tagged(out, kEcnEcho, [&] { out.u8(frame.bits); });
-}
-
-void write(Writer& out, const TunnelProbeFrame& frame) {
-  write_tagged(out, kTunnelProbe, [&] {
-    out.varint(frame.proof);
-    write_token(out, frame.digest);
-    out.u8(frame.marks.tos);
-    out.u8(frame.marks.ttl);
-    out.u16(frame.mtu);
-    out.u16(frame.races);
-    write_link_tag(out, frame.link);
-  });
-}
-
-void write(Writer& out, const AnswerFrame& frame) {
-  write_tagged(out, kAnswer, [&] {
-    write_token(out, frame.token);
-    out.u8(static_cast<uint8_t>(frame.verdict));
-    out.u16(frame.lag.count());
-    write_link_tag(out, frame.link);
-  });
-}
-
-void write(Writer& out, const TallyFrame& frame) {
-  write_tagged(out, kTally, [&] {
-    for (const uint16_t count : {frame.races, frame.probes, frame.tunnel_probes}) out.u16(count);
-    for (const uint32_t count : {frame.packets, frame.arrived, frame.delivered}) out.u32(count);
-    out.u16(frame.pairs);
-  });
-}
-
-void write(Writer& out, const LinkFrame& frame) {
-  write_tagged(out, kLink, [&] {
-    out.u8(frame.tag);
-    out.u8((frame.metered ? kLinkMetered : 0) | frame.device.size());
-    std::ranges::copy(frame.device, out.reserve(frame.device.size()).begin());
-  });
-}
-
-void write(Writer& out, ChallengeFrame frame) {
-  write_tagged(out, kChallenge, [&] { out.u24(frame.token); });
-}
-
-void write(Writer& out, ChallengeEchoFrame frame) {
-  write_tagged(out, kChallengeEcho, [&] { out.u24(frame.token); });
-}
-
 void write(Writer& out, const SideAckFrame& frame) {
-  write_tagged(out, kSideAck, [&] {
-    out.u8(frame.path);
-    write(out, frame.ack);
-  });
+  out.u8(kSideAck);
+  uint8_t& length = out.reserve(1)[0];
+  const size_t start = out.size();
+  out.u8(frame.path);
+  write(out, frame.ack);
+  length = static_cast<uint8_t>(out.size() - start);
 }
 
 }  // namespace fectun::wire

@@ -19,24 +19,14 @@ ResponderId read_responder(Reader& in) {
   return {in.u24(), in.u24()};
 }
 
-void write_token(Writer& out, Token token) {
-  out.u16(token >> 32);
-  out.u32(token);
-}
-
-Token read_token(Reader& in) {
-  const Token high = in.u16();
-  return high << 32 | in.u32();
-}
-
 Token digest_of(Token token) {
-  std::array<uint8_t, 6> bytes;
+  std::array<uint8_t, kTokenSize> bytes;
   Writer out(bytes);
-  write_token(out, token);
+  out.number(kTokenSize, token);
   std::array<uint8_t, 16> hash;
   crypto_generichash(hash.data(), hash.size(), bytes.data(), bytes.size(), nullptr, 0);
   Reader in(hash);
-  return (read_token(in) & ~kTallied) | (token & kTallied);
+  return (in.number(kTokenSize) & ~kTallied) | (token & kTallied);
 }
 
 std::array<uint8_t, kProbeSize> encode(const Probe& probe) {
@@ -44,14 +34,14 @@ std::array<uint8_t, kProbeSize> encode(const Probe& probe) {
   Writer out(bytes);
   out.u64(kBindingIndication);
   write(out, probe.responder);
-  write_token(out, probe.token);
+  out.number(kTokenSize, probe.token);
   return bytes;
 }
 
 std::optional<Probe> decode_probe(Bytes payload) {
   Reader in(payload);
   if (payload.size() != kProbeSize || in.u64() != kBindingIndication) return std::nullopt;
-  return Probe{read_responder(in), read_token(in)};
+  return Probe{read_responder(in), in.number(kTokenSize)};
 }
 
 }  // namespace fectun::wire

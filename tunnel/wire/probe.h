@@ -21,9 +21,8 @@ ResponderId read_responder(Reader& in);
 // 48 random bits, but for the lowest, which says that the probe counts in the tally.
 using Token = uint64_t;
 inline constexpr Token kTallied = 1;
-inline constexpr Token kTokenMask = (Token{1} << 48) - 1;
-void write_token(Writer& out, Token token);
-Token read_token(Reader& in);
+inline constexpr size_t kTokenSize = 6;
+inline constexpr Token kTokenMask = (Token{1} << 8 * kTokenSize) - 1;
 // Names a token in the tunnel without giving it away, so that only its responder can return it.
 Token digest_of(Token token);
 

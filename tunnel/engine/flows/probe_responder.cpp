@@ -174,7 +174,7 @@ void ProbeResponder::send_answers(Time now) {
   for (; !answers_.empty() && guard_.is_in_force(answers_.front().second); answers_.pop_front()) {
     const wire::AnswerFrame& answer = answers_.front().first;
     tallied = tallied || (answer.token & wire::kTallied) != 0;
-    paths_.control_path(now).send_control(answer, wire::kAnswerSize, now);
+    paths_.control_path(now).send_control(answer, now);
   }
   while (answers_.size() > rules_.max_watched()) answers_.pop_front();
   answers_due_ = answers_.empty() ? kNever : now + kGuardPollGap;
@@ -182,7 +182,7 @@ void ProbeResponder::send_answers(Time now) {
   tally_.packets = static_cast<uint32_t>(counters_.packets_expected);
   tally_.arrived = static_cast<uint32_t>(counters_.packets_arrived);
   tally_.delivered = static_cast<uint32_t>(counters_.packets_admitted);
-  paths_.control_path(now).send_control(tally_, wire::kTallySize, now);
+  paths_.control_path(now).send_control(tally_, now);
 }
 
 Time ProbeResponder::next_deadline() const {

@@ -102,9 +102,12 @@ void Prober::probe(OutboundFlow& flow, Time now) {
   if (!capture_.migrator.has_lost_address(flow))
     capture_.devices.transmit({flow.key, flow.marks.tos, flow.marks.ttl, payload}, flow.framing,
                               {});
-  wire::write(path.make_room(wire::kMaxTunnelProbeSize + wire::kMaxSignalSize, flow.marks.tos, now),
-              wire::TunnelProbeFrame{flow.proof.id(), wire::digest_of(token), flow.marks,
-                                     flow.framing.mtu, races_, flow.links.here});
+  const wire::TunnelProbeFrame frame{flow.proof.id(), wire::digest_of(token),
+                                     flow.marks,      flow.framing.mtu,
+                                     races_,          flow.links.here};
+  wire::write(path.make_room(wire::max_size(frame) + wire::max_size(wire::PingFrame{}),
+                             flow.marks.tos, now),
+              frame);
   // If both are lost, the missing ack shows that their link is out.
   if (&path != &paths_.active()) path.add_ping(now);
 }
@@ -157,7 +160,7 @@ Prober::Finding Prober::read(const wire::AnswerFrame& answer, const Question& qu
   }
   // A later probe has already been answered.
   if (question.asked < proof.last_confirmed() - round_trip_ - kGroupGap) return Finding::kNothing;
-  if (!flow.group->on_race(compares ? answer.lag : 0ms, proof.stands(), now))
+  if (!flow.group->on_race(compares ? Duration(answer.lag) : 0us, proof.stands(), now))
     return Finding::kSlower;
   proof.confirm(now);
   round_trip_ = std::min(now - question.asked, paths_.active().round_trip());

@@ -48,7 +48,7 @@ void Path::ping(Time now) {
 }
 
 void Path::add_ping(Time now) {
-  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  send_control(wire::PingFrame{}, now);
   ask_for_ack(Urgency::kAtOnce);
 }
 
@@ -59,7 +59,7 @@ void Path::ping_soon(Time now) {
 
 int64_t Path::ping_by(const Route& route, SessionKeys* session, Time now) {
   if (is_open_) seal(now);
-  send_control(wire::PingFrame{}, wire::kMaxSignalSize, now);
+  send_control(wire::PingFrame{}, now);
   seal(session, &route, {now});
   return number() - 1;
 }
@@ -67,8 +67,7 @@ int64_t Path::ping_by(const Route& route, SessionKeys* session, Time now) {
 void Path::flush(Time now) {
   const bool rides = is_open_ && acks_.wants_ride(now);
   if (rides || now >= ack_deadline()) {
-    const wire::AckFrame ack = acks_.make_ack(rides_soon(now) && !is_long(), now);
-    send_control(ack, wire::kMaxAckSize - 4 * (wire::AckFrame::kMaxHoles - ack.holes), now);
+    send_control(acks_.make_ack(rides_soon(now) && !is_long(), now), now);
     if (is_metered()) acks_.drop_reminder();
   }
   if (is_open_) seal(now);
@@ -96,15 +95,16 @@ Time Path::next_test() const {
 Time Path::next_challenge() const {
   if (!check_ || context_.keyring.current() == nullptr) return kNever;
   // On a path that is down, the usual ping is due as soon, and brings an ack too.
-  return up_ && check_->allows(wire_size(wire::kChallengeSize)) ? challenged_ + kChallengeSpacing
-                                                                : kNever;
+  return up_ && check_->allows(wire_size(wire::max_size(wire::ChallengeFrame{})))
+             ? challenged_ + kChallengeSpacing
+             : kNever;
 }
 
 void Path::test_ecn(Time now) {
   flush(now);
   ecn_.test_sent(number(), now);
   add_ping(now);
-  send_control(wire::EcnTestFrame{}, wire::kMaxSignalSize, now);
+  send_control(wire::EcnTestFrame{}, now);
   ecn_capable_ = true;
   seal(now);
 }
@@ -352,13 +352,14 @@ void Path::pad_like_the_last() {
 
 // Adds what the peer must yet learn of this path, or prove of it, where there is room.
 void Path::introduce(SentHistory::Record& record) {
-  if (naming_from_ && frames_.room() >= wire::kMaxLinkSize) {
+  if (naming_from_ && frames_.room() >= wire::max_size(link_)) {
     wire::write(frames_, link_);
     record.names_link = true;
   }
   if (check_) {
-    const size_t size = wire_size(frames_.size() + wire::kChallengeSize);
-    record.challenges = frames_.room() >= wire::kChallengeSize && check_->allows(size);
+    const size_t size = wire_size(frames_.size() + wire::max_size(wire::ChallengeFrame{}));
+    record.challenges =
+        frames_.room() >= wire::max_size(wire::ChallengeFrame{}) && check_->allows(size);
     if (record.challenges) {
       check_->on_sent(size);
       wire::write(frames_, wire::ChallengeFrame{check_->token()});

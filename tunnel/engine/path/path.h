@@ -64,8 +64,8 @@ class Path {
   void allow_ecn(Time now) { ecn_capable_ = ecn_.may_mark(now); }
 
   template <typename Frame>
-  void send_control(const Frame& frame, size_t max_size, Time now) {
-    wire::write(make_room(max_size, tos_, now), frame);
+  void send_control(const Frame& frame, Time now) {
+    wire::write(make_room(wire::max_size(frame), tos_, now), frame);
   }
   void ping(Time now);
   // To the open datagram.

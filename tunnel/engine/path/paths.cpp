@@ -180,8 +180,7 @@ void Paths::report_hole(const Path& path, Time now) const {
       other->view(now).round_trip + 2 * kWorthASideAck > path.view(now).round_trip) {
     return;
   }
-  other->send_control(wire::SideAckFrame{path.id(), path.acks().describe(now)},
-                      wire::kMaxSideAckSize, now);
+  other->send_control(wire::SideAckFrame{path.id(), path.acks().describe(now)}, now);
 }
 
 void Paths::on_side_ack(const wire::SideAckFrame& frame, Time now) const {

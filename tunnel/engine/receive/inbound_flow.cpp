@@ -349,7 +349,7 @@ wire::ReportFrame InboundFlow::make_report(Time now) {
           terms_,
           static_cast<uint32_t>(counts.lost_before_repair),
           static_cast<uint32_t>(counts.lost_after_repair),
-          reported_delay_};
+          std::chrono::round<std::chrono::milliseconds>(reported_delay_)};
 }
 
 Duration InboundFlow::delay_to_report() const {

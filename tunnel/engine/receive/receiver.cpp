@@ -56,8 +56,7 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
 
 void Receiver::refuse(const wire::OpenFrame& open, wire::Verdict verdict, Time now) {
   context_.paths.control_path(now).send_control(
-      wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, wire::kMaxReportSize,
-      now);
+      wire::ReportFrame{open.flow, open.serial, verdict, open.first, {}}, now);
 }
 
 void Receiver::close(InboundFlow& flow, Time now) {
@@ -83,8 +82,7 @@ void Receiver::on_data(const wire::DataFrame& frame, const Arrival& arrival) {
 InboundFlow* Receiver::usable_flow(wire::FlowId id, Time now) {
   InboundFlow* flow = flows_.find(id);
   if (flow == nullptr) {
-    context_.paths.control_path(now).send_control(wire::UnknownFlowFrame{id}, wire::kMaxSignalSize,
-                                                  now);
+    context_.paths.control_path(now).send_control(wire::UnknownFlowFrame{id}, now);
   } else if (flow->is_refused()) {
     report(*flow, now);
     return nullptr;
@@ -105,7 +103,7 @@ void Receiver::after_use(InboundFlow& flow, Time now) {
 }
 
 void Receiver::report(InboundFlow& flow, Time now) {
-  context_.paths.control_path(now).send_control(flow.make_report(now), wire::kMaxReportSize, now);
+  context_.paths.control_path(now).send_control(flow.make_report(now), now);
 }
 
 void Receiver::note_undelivered(wire::FlowId id, size_t packets) {

@@ -54,7 +54,7 @@ void Session::say_goodbye(Time now) {
   for (Path* path : paths_.open()) {
     for (int i = 0; i < kGoodbyes && keyring_.current() != nullptr; ++i) {
       path->flush(now);
-      path->send_control(wire::GoodbyeFrame{}, wire::kMaxSignalSize, now);
+      path->send_control(wire::GoodbyeFrame{}, now);
     }
     path->flush(now);
   }
