@@ -46,6 +46,7 @@ find_package(Threads REQUIRED)
 # come first in each list, lest it link the system's copy.
 pkg_check_modules(BASE REQUIRED IMPORTED_TARGET fmt libsodium)
 find_path(ROBIN_MAP_INCLUDE tsl/robin_map.h REQUIRED)
+find_path(UTFCPP_INCLUDE utf8cpp/utf8.h REQUIRED)
 
 # Most of each file's compile time is these headers. scripts/lint --long does without them, which
 # catches a missing include.

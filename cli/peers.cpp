@@ -134,7 +134,7 @@ void print_table(const Policy& policy) {
 PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   PeerPolicy peer;
   peer.name = trim(arguments.name);
-  if (peer.name.empty() || find_invalid_utf8(peer.name))
+  if (peer.name.empty() || !is_utf8(peer.name))
     throw UserError("the peer's name must be UTF-8 text, and not empty");
   for (const std::string& key : arguments.public_keys)
     peer.public_keys.push_back(parse_option("--public-key", key, parse_public_key));

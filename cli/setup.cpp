@@ -145,7 +145,7 @@ int genkey() {
 int pubkey() {
   std::string input(4096, '\0');
   input.resize(std::cin.read(input.data(), std::ssize(input)).gcount());
-  const std::optional<Secret> secret = decode_key(decode_text(input));
+  const std::optional<Secret> secret = decode_key(input);
   if (!secret)
     throw UserError(
         "standard input does not hold a key: that is 44 characters of Base64, as `fectun genkey` "

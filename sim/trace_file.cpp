@@ -33,7 +33,11 @@ std::string_view bare_value(std::string_view line) {
 
 // Calls visit(line number, value) for each line that is neither blank nor a comment.
 template <typename Visit>
-void for_each_value(std::string_view text, Visit visit) {
+void for_each_value(std::string_view content, Visit visit) {
+  if (content.find('\0') != std::string_view::npos)
+    throw UserError("it has zero bytes, as UTF-16 has; save it as UTF-8");
+  const std::string lines = with_unix_lines(content);
+  std::string_view text = lines;
   for (size_t number = 1; !text.empty(); ++number) {
     const size_t end = std::min(text.find('\n'), text.size());
     const std::string_view value = bare_value(text.substr(0, end));
@@ -42,21 +46,18 @@ void for_each_value(std::string_view text, Visit visit) {
   }
 }
 
+UserError fault_in(size_t line, std::string_view value, std::string_view cause) {
+  return UserError{fmt::format("line {} is {}, but {}", line, quote(value.substr(0, 40)), cause)};
+}
+
 Trace parse_lines(std::string_view text) {
   Trace trace;
   for_each_value(text, [&](size_t number, std::string_view value) {
-    if (value != "0" && value != "1") {
-      throw UserError(fmt::format(
-          "line {} is {}, but each line must be 0 or 1 (or a comment that starts with #)", number,
-          quote(value.substr(0, 40))));
-    }
+    if (value != "0" && value != "1")
+      throw fault_in(number, value, "each line must be 0 or 1 (or a comment that starts with #)");
     trace.push_back(value == "1" ? 1 : 0);
   });
   return trace;
-}
-
-UserError fault_in(size_t line, std::string_view value, std::string_view cause) {
-  return UserError{fmt::format("line {} is {}, but {}", line, quote(value.substr(0, 40)), cause)};
 }
 
 std::optional<double> parse_decimal(std::string_view value) {
@@ -112,14 +113,14 @@ auto read_as(const std::string& path, std::string_view kind, Parse parse) {
 
 Trace parse_trace(std::string_view content) {
   const size_t stray = std::ranges::find_if_not(content, is_slot) - content.begin();
-  // Text in UTF-16 or UTF-32 has a character that is neither byte within its first four.
+  // Text, in any encoding, has a character that is neither byte within its first four.
   if (stray < content.size() &&
       (stray >= 4 || content.substr(0, 4).find('\1') != std::string_view::npos)) {
     throw UserError(fmt::format("the byte at offset {} is {}, but each must be 0 or 1", stray,
                                 static_cast<unsigned char>(content[stray])));
   }
-  Trace trace = stray == content.size() ? Trace(content.begin(), content.end())
-                                        : parse_lines(decode_text(content));
+  Trace trace =
+      stray == content.size() ? Trace(content.begin(), content.end()) : parse_lines(content);
   if (trace.empty()) throw UserError("it is empty: it has no slots");
   return trace;
 }
@@ -143,7 +144,7 @@ Recording parse_recording(std::string_view content) {
   if (!content.empty() && std::ranges::all_of(content, is_slot))
     throw UserError("it has a byte for each slot, and no delays; give it to --trace");
   Recording recording;
-  for_each_value(decode_text(content), [&](size_t number, std::string_view value) {
+  for_each_value(content, [&](size_t number, std::string_view value) {
     const bool lost = value == "x" || value == "X";
     recording.delays.push_back(lost ? Duration{} : parse_delay(number, value));
     recording.lost.push_back(lost ? 1 : 0);
@@ -158,7 +159,7 @@ Recording read_recording(const std::string& path) {
 
 std::vector<MediaFrame> parse_video(std::string_view content) {
   std::vector<MediaFrame> video;
-  for_each_value(decode_text(content), [&](size_t number, std::string_view value) {
+  for_each_value(content, [&](size_t number, std::string_view value) {
     const MediaFrame frame = parse_frame(number, value);
     if (!video.empty() && frame.time < video.back().time)
       throw fault_in(number, value, "its time is before that of the frame above");

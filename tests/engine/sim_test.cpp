@@ -32,21 +32,15 @@ std::string complaint(const std::string& content, Parse parse = parse_trace) {
 
 TEST(Traces, ReadTheSameHoweverTheyWereSaved) {
   for (const std::string& content : {"\0\1\1"s, "0\n1\n1\n"s, "0\r\n1\r\n1"s, "0\r1\r1\r"s,
-                                     "\xef\xbb\xbf# lost\n 0 \n\n1,\n\"1.0\"\n"s,
-                                     "\xff\xfe"
-                                     "0\0\n\0"
-                                     "1\0\n\0"
-                                     "1\0"s,
-                                     "\0"
-                                     "0\0\n\0"
-                                     "1\0\n\0"
-                                     "1"s}) {
+                                     "\xef\xbb\xbf# lost\n 0 \n\n1,\n\"1.0\"\n"s}) {
     EXPECT_EQ(parse_trace(content), (Trace{0, 1, 1})) << printable(content);
   }
 }
 
 TEST(Traces, HaveTheirFaultsNamed) {
   EXPECT_TRUE(complaint("").starts_with("it is empty"));
+  for (const std::string& wide : {"\xff\xfe#\0\n\0"s, "\0#\0\n"s})
+    EXPECT_TRUE(complaint(wide).ends_with("save it as UTF-8")) << printable(wide);
   EXPECT_TRUE(complaint("\n\n").starts_with("it is empty"));
   EXPECT_TRUE(complaint("0\n1\n2\n").starts_with("line 3 is \"2\""));
   EXPECT_TRUE(complaint("\0\0\1\0\0\7"s).starts_with("the byte at offset 5 is 7"));

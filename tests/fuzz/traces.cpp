@@ -11,7 +11,7 @@ void try_as(std::string_view content, Parse parse, IsSound is_sound) {
   try {
     if (!is_sound(parse(content))) std::abort();
   } catch (const fectun::UserError& error) {
-    if (fectun::find_invalid_utf8(error.what())) std::abort();
+    if (!fectun::is_utf8(error.what())) std::abort();
   }
 }
 

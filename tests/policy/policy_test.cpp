@@ -85,6 +85,7 @@ TEST(Policy, ReadsTheSameAsPeopleReallySaveIt) {
   }
   EXPECT_EQ(parse(little), parse(clean));
   EXPECT_EQ(parse(big), parse(clean));
+  EXPECT_THROW(with_peer_removed(little, 0), UserError);
 }
 
 TEST(Policy, NamesTheCauseAndPlaceOfEachFault) {
@@ -213,16 +214,13 @@ TEST(PolicyWriter, PrintsWhatLoadsBackTheSameWhateverTheNames) {
   }
 }
 
-TEST(PolicyText, WideEncodingsKeepEveryCharacterOrAreRefused) {
-  using namespace std::string_view_literals;
-  for (const std::string_view bytes :
-       {"\xff\xfe/\0/\0\xfc\0\x3d\xd8\xde\xdc"sv, "\0/\0/\0\xfc\xd8\x3d\xdc\xde"sv,
-        "\xff\xfe\0\0/\0\0\0/\0\0\0\xfc\0\0\0\xde\xf4\1\0"sv,
-        "\0\0\xfe\xff\0\0\0/\0\0\0/\0\0\0\xfc\0\1\xf4\xde"sv}) {
-    EXPECT_EQ(decode_text(bytes), "//ü\U0001f4de");
-    for (const size_t cut : {1, 2})
-      EXPECT_THROW(decode_text(bytes.substr(0, bytes.size() - cut)), UserError);
-  }
+TEST(KeyFiles, ReadTheSameHoweverTheyWereSaved) {
+  const std::string key = encode_key(PublicKey{1, 2, 3});
+  std::string wide = "\xff\xfe";
+  for (const char byte : key + "\r\n") wide += {byte, 0};
+  for (const std::string& text : {key + "\r\n", "\xef\xbb\xbf " + key, wide})
+    EXPECT_EQ(encode_key(decode_key(text).value_or(Secret{})), key);
+  EXPECT_FALSE(decode_key(key + key) || decode_key(key.substr(1)));
 }
 
 TEST(PolicyWriter, AddsAPeerToAnyLayoutAndKeepsTheComments) {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstdint>
-#include <optional>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -18,11 +17,9 @@ class UserError : public std::runtime_error {
 // The whole file. `what` names it in errors, such as "the policy".
 std::string read_file(const std::string& path, size_t max_size, std::string_view what);
 
-// UTF-8 with \n line ends, from UTF-8, -16 or -32 with any line ends and any byte-order mark.
-std::string decode_text(std::string_view bytes);
-
-// The offset of the first byte that is not part of valid UTF-8.
-std::optional<size_t> find_invalid_utf8(std::string_view text);
+// With \n for every kind of line end, and without UTF-8's byte-order mark.
+std::string with_unix_lines(std::string_view text);
+bool is_utf8(std::string_view text);
 
 // Without blanks, no-break spaces included, at either end.
 std::string_view trim(std::string_view text);

@@ -4,8 +4,6 @@
 
 #include <random>
 
-#include "tunnel/base/text.h"
-
 namespace fectun {
 namespace {
 
@@ -61,8 +59,11 @@ std::string encode_key(const std::array<uint8_t, 32>& key) {
                            sodium_base64_VARIANT_ORIGINAL);
 }
 
-std::optional<Secret> decode_key(std::string_view text) {
-  text = trim(text);
+std::optional<Secret> decode_key(std::string_view saved) {
+  // Base64 is ASCII, so this reads it in any encoding, and with any blanks or byte-order mark.
+  std::string text;
+  std::ranges::copy_if(saved, std::back_inserter(text),
+                       [](uint8_t byte) { return byte > ' ' && byte < 0x80; });
   Secret key;
   size_t size = 0;
   if (text.empty() ||

@@ -38,6 +38,6 @@ KeyPair generate_key_pair(const RandomSource& random);
 
 std::string encode_key(const std::array<uint8_t, 32>& key);
 // Base64 of exactly 32 bytes, with any blanks around it.
-std::optional<Secret> decode_key(std::string_view text);
+std::optional<Secret> decode_key(std::string_view saved);
 
 }  // namespace fectun

@@ -24,6 +24,12 @@ size_t find_peers(const YamlNode& root) {
   return at;
 }
 
+std::string lines_to_edit(std::string_view content) {
+  if (content.find('\0') != kNone)
+    throw UserError("fectun edits only UTF-8; save the policy as that, or edit it by hand");
+  return with_unix_lines(content);
+}
+
 std::string encode_like(std::string_view original, std::string_view text) {
   std::string encoded(original.starts_with(kByteOrderMark) ? kByteOrderMark : "");
   const bool crlf = original.find('\r') != kNone;
@@ -180,7 +186,7 @@ class PeerEraser {
 }  // namespace
 
 std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
-  const std::string text = decode_text(content);
+  const std::string text = lines_to_edit(content);
   Diagnostics diagnostics;
   const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
   if (!root || root->kind != YamlNode::Kind::kMap || root->inline_style) {
@@ -206,7 +212,7 @@ std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
 }
 
 std::string with_peer_removed(std::string_view content, size_t index) {
-  const std::string text = decode_text(content);
+  const std::string text = lines_to_edit(content);
   Diagnostics diagnostics;
   const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
   if (!root || root->kind != YamlNode::Kind::kMap || find_peers(*root) == root->children.size())

@@ -343,14 +343,7 @@ class PolicyReader {
 
 Policy parse_policy(std::string_view content, const std::string& directory,
                     Diagnostics& diagnostics) {
-  std::string text;
-  try {
-    text = decode_text(content);
-  } catch (const UserError& error) {
-    diagnostics.error({}, error.what());
-    return {};
-  }
-  const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
+  const std::shared_ptr<const YamlNode> root = parse_yaml(content, diagnostics);
   return root ? PolicyReader(directory, diagnostics).read(*root) : Policy{};
 }
 
@@ -375,8 +368,7 @@ KeyPair load_private_key(const std::string& path) {
         fmt::format("the private key {} does not exist; `fectun init` or `fectun genkey` makes one",
                     printable(path)));
   }
-  const std::optional<Secret> secret =
-      decode_key(decode_text(read_file(path, 4096, "the private key")));
+  const std::optional<Secret> secret = decode_key(read_file(path, 4096, "the private key"));
   if (!secret) {
     throw UserError(fmt::format(
         "{} does not hold a key: that is 44 characters of Base64, as `fectun genkey` prints",

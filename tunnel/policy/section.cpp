@@ -92,7 +92,7 @@ void Section::consume_scalar(std::string_view key, const YamlNode& node, const C
     if (node.kind == Kind::kList || node.kind == Kind::kMap)
       throw UserError("a single value is needed here, not a list or a map");
     if (trim(node.text).empty()) throw UserError("the value is missing");
-    if (find_invalid_utf8(node.text))
+    if (!is_utf8(node.text))
       throw UserError(quote(node.text.substr(0, 80)) + " is not UTF-8; save the file as UTF-8");
     std::string_view rest = node.text;
     for (size_t comma = 0; split_at_commas && (comma = rest.find(',')) != std::string_view::npos;

@@ -145,25 +145,33 @@ std::string likely_cause(const std::string& message, const std::string& text) {
   return misplaced ? " (check the indentation: a block's keys must line up)" : "";
 }
 
-}  // namespace
-
-std::shared_ptr<const YamlNode> parse_yaml(const std::string& text, Diagnostics& diagnostics) {
-  std::istringstream lines(text);
-  // The mark keeps yaml-cpp from guessing at another encoding.
-  std::string cleaned = "\xef\xbb\xbf";
+// Without the comments and blank lines, in which yaml-cpp would take a tab for indentation.
+std::string checked_lines(std::string_view text, Diagnostics& diagnostics) {
+  std::istringstream lines(with_unix_lines(text));
+  std::string kept;
   std::string line;
   for (int number = 1; std::getline(lines, line); ++number) {
     const std::string_view content = trim(line);
     if (!content.empty() && content.front() != '#') {
       check_line(line, number, diagnostics);
-      cleaned += line;
+      kept += line;
     }
-    cleaned += '\n';
+    kept += '\n';
   }
+  return kept;
+}
+
+}  // namespace
+
+std::shared_ptr<const YamlNode> parse_yaml(std::string_view content, Diagnostics& diagnostics) {
+  // YAML's wider encodings start with zero bytes, and are left wholly to yaml-cpp.
+  const std::string text = content.substr(0, 4).find('\0') == std::string_view::npos
+                               ? checked_lines(content, diagnostics)
+                               : std::string(content);
   if (diagnostics.failed()) return nullptr;
 
   try {
-    std::istringstream input(cleaned);
+    std::istringstream input(text);
     YAML::Parser parser(input);
     TreeBuilder first;
     TreeBuilder second;

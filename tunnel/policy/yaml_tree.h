@@ -22,6 +22,6 @@ struct YamlNode {
 };
 
 // `text` is from decode_text(). Null, with the cause in `diagnostics`, if it is not one document.
-std::shared_ptr<const YamlNode> parse_yaml(const std::string& text, Diagnostics& diagnostics);
+std::shared_ptr<const YamlNode> parse_yaml(std::string_view content, Diagnostics& diagnostics);
 
 }  // namespace fectun
