@@ -87,7 +87,7 @@ fectun_library(fectun_estimator estimator)
 target_link_libraries(fectun_estimator PUBLIC fectun_fec)
 fectun_library(fectun_engine tunnel/base tunnel/crypto tunnel/wire tunnel/engine tunnel/engine/*)
 target_sources(fectun_engine PRIVATE
-  tunnel/policy/guard.cpp tunnel/policy/owners.cpp tunnel/policy/policy.cpp tunnel/policy/roster.cpp
+  tunnel/policy/guard.cpp tunnel/policy/policy.cpp
   tunnel/policy/shadowing.cpp)
 target_link_libraries(fectun_engine PUBLIC fectun_estimator PkgConfig::BASE)
 fectun_library(fectun_sim sim sim/*)
@@ -100,7 +100,7 @@ find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
 
 add_library(fectun_policy STATIC
-  tunnel/policy/diagnostics.cpp tunnel/policy/editor.cpp tunnel/policy/loader.cpp
+  tunnel/policy/editor.cpp tunnel/policy/loader.cpp
   tunnel/policy/section.cpp tunnel/policy/values.cpp
   tunnel/policy/writer.cpp tunnel/policy/yaml_tree.cpp)
 fectun_group_by_folder(fectun_policy)

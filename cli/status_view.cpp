@@ -19,10 +19,6 @@ constexpr size_t kLinesPerFlow = 2;
 constexpr size_t kLinesPerDirectFlow = 8;
 constexpr double kRecentSeconds = 60;
 
-std::string text_of(const Json& object, const char* key) {
-  return printable(object.at(key).get<std::string>());
-}
-
 double number_of(const Json& object, const char* key) {
   return object.at(key).get<double>();
 }
@@ -269,6 +265,11 @@ std::string direct_lines(const Json& peer, size_t most, bool colour) {
 }
 
 }  // namespace
+
+std::string text_of(const Json& object, const char* key) {
+  const Json& value = object.at(key);
+  return value.is_null() ? "" : printable(value.get<std::string>());
+}
 
 Json parse_status(const std::string& json) {
   Json status = Json::parse(json);

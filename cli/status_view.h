@@ -10,6 +10,8 @@ namespace fectun::cli {
 
 // Throws UserError for a daemon of another major release, whose keys differ.
 nlohmann::json parse_status(const std::string& json);
+// Safe to print, and empty for null.
+std::string text_of(const nlohmann::json& object, const char* key);
 // For an entry of a peer's `links`.
 std::string name_of_link(const nlohmann::json& link);
 

@@ -1,8 +1,11 @@
 // The rate of a path's slowest link, where our own bursts show it, and the room that it leaves.
 #pragma once
 
+#include <algorithm>
 #include <array>
+#include <cmath>
 #include <cstddef>
+#include <utility>
 
 #include "estimator/scheme.h"
 #include "estimator/time.h"
@@ -20,8 +23,45 @@ class Bottleneck {
     Duration arrived_over{};
   };
 
-  void on_passage(const Passage& passage, Time now);
-  void on_datagram(size_t size, Time now);
+  void on_passage(const Passage& passage, Time now) {
+    if (passage.bytes == 0) return;
+    const double pace =
+        static_cast<double>(passage.arrived_over.count()) / static_cast<double>(passage.bytes);
+    // What left apart says only that the link is at least this fast.
+    if (passage.sent_over > kBurstTime && pace * kMostSpread >= pace_) return;
+    paces_[next_++ % paces_.size()] =
+        passage.arrived_over < kLeastGap ? 0 : static_cast<float>(pace);
+    auto sorted = paces_;
+    std::ranges::sort(sorted);
+    const size_t quarter = sorted.size() / 4;
+    const bool is_steady = sorted[sorted.size() - 1 - quarter] < kMostSpread * sorted[quarter];
+    pace_ = is_steady ? sorted[sorted.size() / 2] : 0;
+    measured_ = now;
+  }
+
+  void on_datagram(size_t size, Time now) {
+    const auto bytes = static_cast<double>(size);
+    sent_ += bytes;
+    drained_ = std::min(std::max(drained_, now) + Duration(std::lround(pace_ * bytes)),
+                        now + kLongestBacklog);
+    if (now < faded_ + kRateStep) return;
+    if (now > measured_ + kLifetime) {
+      paces_ = {};
+      pace_ = 0;
+    }
+    const Duration elapsed = std::min(now - std::exchange(faded_, now), kRateMemory);
+    time_ += static_cast<double>(elapsed.count());
+    room_ = kUnlimited;
+    if (pace_ > 0) {
+      const double unused = kMostFill * time_ / pace_ - (sent_ - repair_);
+      room_ = std::max(unused, std::min(voice_, kYieldedToVoice * video_)) /
+              std::max(voice_ + video_, 1.0);
+    }
+    const double kept = kept_after(elapsed, kRateMemory);
+    for (double* sum : {&sent_, &voice_, &video_, &repair_, &time_})
+      *sum = *sum > 1e-3 ? *sum * kept : 0;
+  }
+
   // Of the datagrams' bytes.
   void on_payload(size_t size, bool video) {
     (video ? video_ : voice_) += static_cast<double>(size);
@@ -34,6 +74,25 @@ class Bottleneck {
   Duration backlog(Time now) const { return std::max(drained_ - now, Duration{}); }
 
  private:
+  // Datagrams this close left together.
+  static constexpr Duration kBurstTime = 1ms;
+  // A shorter gap may be the hosts' own doing.
+  static constexpr Duration kLeastGap = 2ms;
+  // The upper quartile of a link's paces over the lower. Jitter gives about 4.
+  static constexpr double kMostSpread = 1.5;
+  // Links change their rate, and a flow without bursts would not notice.
+  static constexpr Duration kLifetime = 60s;
+  // A queue that is filled beyond this share hardly drains between frames.
+  static constexpr double kMostFill = 0.9;
+  // Voice may be sent twice even on a full link, if it pushes out no more than this share of video.
+  static constexpr double kYieldedToVoice = 0.1;
+  // A longer queue is unusual, so the rest was dropped.
+  static constexpr Duration kLongestBacklog = 100ms;
+  // Long enough to smooth a key frame.
+  static constexpr Duration kRateMemory = 2s;
+  // The room is worked out this often.
+  static constexpr Duration kRateStep = 100ms;
+
   // Enough for quartiles, and few enough that a few frames renew them.
   std::array<float, 16> paces_{};  // in microseconds for each byte
   size_t next_ = 0;

@@ -1,6 +1,7 @@
 // The chance that a datagram sent now is lost, by what has followed moments like this one.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 
@@ -17,12 +18,29 @@ class Risk {
  public:
   using Situation = uint8_t;
 
-  Situation situation(Time now) const;
-  double in(Situation situation) const;
+  Situation situation(Time now) const {
+    const auto spell =
+        std::ranges::upper_bound(kQuietSpells, now - last_report_) - kQuietSpells.begin();
+    const auto weight =
+        std::ranges::upper_bound(kWeightBounds, recent_rate()) - kWeightBounds.begin();
+    return static_cast<Situation>(spell * kWeights + weight);
+  }
+
+  double in(Situation situation) const {
+    return followed_[situation].rate(recent_rate(), kRiskPriorWeight);
+  }
 
   // For each datagram in the order of sending, with the situation in which it left. `crowd`
   // of them leave at about one time.
-  void on_settled(Time sent, Situation situation, bool lost, float crowd, Time now);
+  void on_settled(Time sent, Situation situation, bool lost, float crowd, Time now) {
+    const double kept = kept_after(sent - last_sent_, kRecent);
+    last_sent_ = sent;
+    recent_sent_ = recent_sent_ * kept + 1;
+    recent_lost_ = (recent_lost_ > 1e-6 ? recent_lost_ * kept : 0) + (lost ? 1 : 0);
+    followed_[situation].add(lost, kRiskMemory * crowd);
+    if (lost) last_report_ = now;
+  }
+
   // A sign of loss that is not yet certain, or not in our direction.
   void on_trouble(Time now) { last_report_ = now; }
 
@@ -30,9 +48,19 @@ class Risk {
   static bool is_calm(Situation situation) {
     return situation / kWeights >= kQuietSpells.size() - 1;
   }
-  double recent_rate() const;
+  double recent_rate() const { return recent_lost_ / (recent_sent_ + kBenefitOfDoubt); }
 
  private:
+  // About as long as a bad stretch takes to show its weight.
+  static constexpr Duration kRecent = 3s;
+  // Clean datagrams that are always counted in, lest one lost ping pass for an outage.
+  static constexpr double kBenefitOfDoubt = 25;
+  // A situation is expected to go on like the recent past, until it has seen a few seconds of a
+  // call.
+  static constexpr double kRiskPriorWeight = 200;
+  // In datagrams: enough to tell a rate of 1% to a tenth.
+  static constexpr float kRiskMemory = 10000;
+
   // Doubling steps, from a gap inside a cluster to one between clusters.
   static constexpr auto kQuietSpells =
       std::to_array<Duration>({200ms, 400ms, 800ms, 1600ms, 3200ms, 12800ms});

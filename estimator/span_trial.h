@@ -1,6 +1,8 @@
 // The settings of the span code, and which of them would have repaired a flow's losses.
 #pragma once
 
+#include <algorithm>
+
 #include "estimator/code_record.h"
 #include "estimator/time.h"
 
@@ -28,9 +30,27 @@ class SpanTrial {
  public:
   // For each packet in the order of sending. Credits `record` with the losses whose deadline has
   // passed.
-  void observe(Time sent, size_t size, Fate fate, Duration budget, CodeRecord& record);
+  void observe(Time sent, size_t size, Fate fate, Duration budget, CodeRecord& record) {
+    const Duration length = std::max<Duration>(budget / kTicksInBudget, 1us);
+    for (size_t passed = 0; sent >= tick_ends_; ++passed) {
+      judge(record);
+      const float passing = ticks_[newest_ % ticks_.size()].passing;
+      ticks_[++newest_ % ticks_.size()] = {.passing = passing};
+      tick_ends_ = passed < ticks_.size() ? tick_ends_ + length : sent + length / 2;
+    }
+    Tick& tick = ticks_[newest_ % ticks_.size()];
+    tick.bytes += static_cast<float>(size);
+    if (fate != Fate::kArrived) {
+      tick.lost_bytes += static_cast<float>(size);
+      ++(fate == Fate::kLost ? tick.lost : tick.asked_for);
+    }
+    if (tick.bytes > 0) tick.passing = 1 - tick.lost_bytes / tick.bytes;
+  }
 
  private:
+  // A packet of eight symbols has half of one to backup, on average.
+  static constexpr double kPadding = 1.06;
+
   static constexpr int kTicksInBudget = 10;
 
   struct Tick {
@@ -45,8 +65,34 @@ class SpanTrial {
   const Tick& at(int offset) const {
     return ticks_[(newest_ - kTicksInBudget + offset) % ticks_.size()];
   }
-  void judge(CodeRecord& record) const;
-  bool repairs(SpanCode code) const;
+  void judge(CodeRecord& record) const {
+    if (at(0).asked_for > 0)
+      record.add({Fate::kAskedFor, true, {}}, kSpanCodes.size(), at(0).asked_for);
+    if (at(0).lost == 0) return;
+    Hindsight loss{Fate::kLost, at(kTicksInBudget).passing > 0, {}};
+    for (size_t code = 0; code < kSpanCodes.size(); ++code)
+      loss.repairing[code] = repairs(kSpanCodes[code]);
+    record.add(loss, kSpanCodes.size(), at(0).lost);
+  }
+
+  bool repairs(SpanCode code) const {
+    const double late = code.late / 8.0;
+    // Late symbols are solved one lump at a time, and the lump at the deadline must arrive.
+    if (code.late > 0 && at(kTicksInBudget).passing < 1) return false;
+    double owed = 0;
+    for (int offset = -kTicksInBudget; offset <= kTicksInBudget; ++offset) {
+      const Tick& tick = at(offset);
+      const Tick& due = at(offset - kTicksInBudget);
+      owed += (1 - late) * tick.lost_bytes * kPadding;
+      owed -= code.prompt * (tick.bytes - tick.lost_bytes);
+      // Its own padding is left as a margin, since a lump may leave a little early.
+      if (due.lost_bytes == 0) owed -= late * due.bytes * tick.passing;
+      if (owed > 0) continue;
+      if (offset >= 0) return true;
+      owed = 0;
+    }
+    return false;
+  }
 
   std::array<Tick, 32> ticks_{};
   size_t newest_ = 32;

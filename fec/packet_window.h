@@ -5,9 +5,12 @@
 #include <array>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <span>
 #include <utility>
 #include <vector>
+
+#include "fec/code.h"
 
 namespace fectun::fec {
 
@@ -45,7 +48,22 @@ class PacketWindow {
   static constexpr size_t kMinCapacity = 32;
 
   // Stores `head` followed by `body`, in place of the packet that is capacity() older.
-  Packet& store(Sequence sequence, Bytes head, Bytes body);
+  Packet& store(Sequence sequence, Bytes head, Bytes body) {
+    const size_t size = head.size() + body.size();
+    const size_t stride = 2 + (kLengthPrefix + size + kPadding - 1) / sizeof(Packet);
+    // Growing by at least a quarter bounds how often a flow of rising sizes allocates.
+    if (stride > stride_) rebuild(capacity_, std::max(stride, stride_ + stride_ / 4));
+
+    Packet& packet = cells_[index(sequence)];
+    packet = {sequence, static_cast<uint32_t>(size), 0};
+    auto* out = reinterpret_cast<uint8_t*>(&packet + 1);
+    *out++ = static_cast<uint8_t>(size >> 8);
+    *out++ = static_cast<uint8_t>(size);
+    out = std::copy(head.begin(), head.end(), out);
+    out = std::copy(body.begin(), body.end(), out);
+    std::memset(out, 0, kPadding);
+    return packet;
+  }
 
   Packet* find(Sequence sequence) {
     return const_cast<Packet*>(std::as_const(*this).find(sequence));
@@ -72,10 +90,23 @@ class PacketWindow {
   size_t footprint() const { return cells_.capacity() * sizeof(Packet); }
 
  private:
+  // The most by which k symbols can overrun a packet.
+  static constexpr size_t kPadding = kLengthPrefix * kMaxDelay;
+
   size_t index(Sequence sequence) const {
     return (static_cast<size_t>(sequence) & (capacity_ - 1)) * stride_;
   }
-  void rebuild(size_t capacity, size_t stride);
+  void rebuild(size_t capacity, size_t stride) {
+    std::vector<Packet> old(capacity * stride);
+    old.swap(cells_);
+    const size_t old_stride = stride_;
+    capacity_ = capacity;
+    stride_ = stride;
+    for (size_t at = 0; at < old.size(); at += old_stride) {
+      if (old[at].sequence >= 0)
+        std::copy_n(&old[at], old_stride, &cells_[index(old[at].sequence)]);
+    }
+  }
 
   std::vector<Packet> cells_;
   size_t capacity_ = kMinCapacity;

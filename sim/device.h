@@ -5,6 +5,7 @@
 #include <map>
 #include <set>
 
+#include "tunnel/base/presence.h"
 #include "tunnel/engine/host/device_output.h"
 #include "tunnel/policy/policy.h"
 
@@ -18,24 +19,83 @@ class Device : public DeviceOutput {
     return taken_.contains({flow, device});
   }
   // Whether it is a taken flow that is leaving by another link than its own.
-  bool has_migrated(const FlowKey& before_nat, uint32_t device) const;
+  bool has_migrated(const FlowKey& before_nat, uint32_t device) const {
+    bool matches = false;
+    for (const MigrationRule& each : migration_rules_) {
+      if (each.before_nat == before_nat && each.device == device) return false;
+      if (each.is_exempt) continue;
+      FlowKey renamed = before_nat;
+      if (each.is_own) renamed.source.address = each.before_nat.source.address;
+      matches = matches || each.before_nat == renamed;
+    }
+    return matches;
+  }
+
   bool holds(const Address& address) const { return held_.contains(address); }
-  bool guards(const UdpPacket& packet);
+  bool guards(const UdpPacket& packet) {
+    const auto has_flow = [&](const auto& peer) { return peer.second.flows.contains(packet.key); };
+    return !guard.is_empty() &&
+           (std::ranges::any_of(guard.memory().peers, has_flow) ||
+            guard.covers(packet.key, opposite(packet.key.reversed()).value_or(packet.key),
+                         packet.tos));
+  }
+
   // Whether the engine is shown this packet: a flow's first only if it is guarded, and later ones
   // only so often.
-  bool shows(const FlowKey& flow, bool is_guarded, Time now);
+  bool shows(const FlowKey& flow, bool is_guarded, Time now) {
+    const auto owns = [&](const PeerPolicy& peer) { return peer.owns(flow.destination.address); };
+    if (!is_guarded && !watched_.contains(flow.destination.address) &&
+        std::ranges::none_of(guard.policy().peers, owns))
+      return false;
+    Met& met = met_[flow];
+    if (now > std::exchange(met.last, now) + Sighting::kMemory && !is_guarded) return false;
+    const Duration cost = Duration(1s) / Sighting::kPerSecond;
+    met.credit_from = std::max(met.credit_from, now - Sighting::kBurst * cost);
+    if (now < met.credit_from + cost) return false;
+    met.credit_from += cost;
+    return true;
+  }
 
-  void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
-  void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
-  void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
-  void set_watched(const Address& destination, bool watched) override;
-  void set_migration_rule(const MigrationRule& flow, bool present) override;
+  void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+    if (!fails_writes) on_transmit(packet, framing.device);
+    on_write(owner, !fails_writes);
+  }
+
+  void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+    last_delivered_at = framing.device;
+    if (!fails_writes) on_deliver(packet);
+    on_write(owner, !fails_writes);
+  }
+
+  void set_taken(const FlowKey& flow, uint32_t device, bool taken) {
+    set_presence(taken_, {flow, device}, taken);
+  }
+
+  void set_watched(const Address& destination, bool watched) {
+    set_presence(watched_, destination, watched);
+  }
+
+  void set_migration_rule(const MigrationRule& flow, bool present) {
+    set_presence(migration_rules_, flow, present);
+  }
+
   void set_next_hop_kept(const FlowKey& /*flow*/, uint32_t /*device*/, bool /*kept*/) override {}
-  void set_held(const Address& address, bool held) override;
-  uint64_t tell_guard(GuardNews news) override;
+  void set_held(const Address& address, bool held) { set_presence(held_, address, held); }
+
+  uint64_t tell_guard(GuardNews news) {
+    guard.learn(news, {});
+    return ++news_;
+  }
+
   uint64_t guard_progress() override { return guard_is_stuck ? 0 : news_; }
   bool is_capturing() override { return true; }
-  std::optional<FlowKey> opposite(const FlowKey& key) override;
+  std::optional<FlowKey> opposite(const FlowKey& key) {
+    for (const auto& [first, reply] : connections) {
+      if (key == first || key == reply) return key == first ? reply : first;
+    }
+    return std::nullopt;
+  }
+
   std::optional<uint32_t> exit_towards(const Endpoint& /*remote*/) override { return tunnel_exit; }
   // As the death of its daemon does.
   void clear() {

@@ -39,11 +39,6 @@ void gather(Examination& exam) {
 
 }  // namespace
 
-std::string text_of(const Json& object, const char* key) {
-  const Json& value = object.at(key);
-  return value.is_null() ? "" : printable(value.get<std::string>());
-}
-
 Endpoint endpoint_of(const Json& object, const char* key) {
   const HostPort text = parse_host_port(text_of(object, key), 0);
   return {Address::parse(text.host).value_or(Address{}), text.port};

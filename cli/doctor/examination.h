@@ -3,16 +3,15 @@
 
 #include <nlohmann/json.hpp>
 
-#include "tunnel/linux/shaper.h"
+#include "cli/doctor/shaper.h"
+#include "cli/doctor/traffic_watch.h"
+#include "cli/status_view.h"
 #include "tunnel/linux/sockets.h"
-#include "tunnel/linux/traffic_probe.h"
 
 namespace fectun::cli {
 
 using Json = nlohmann::json;
 
-// Empty for null.
-std::string text_of(const Json& object, const char* key);
 Endpoint endpoint_of(const Json& object, const char* key);
 bool is_recent(const Json& object, const char* event);
 

@@ -3,8 +3,8 @@
 #include <net/if.h>
 
 #include "cli/doctor/examination.h"
+#include "cli/doctor/filter_trial.h"
 #include "tunnel/base/text.h"
-#include "tunnel/linux/links/filter_trial.h"
 #include "tunnel/linux/own_address.h"
 
 namespace fectun::cli {

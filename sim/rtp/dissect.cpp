@@ -1,6 +1,6 @@
 #include "sim/rtp/dissect.h"
 
-#include <netinet/in.h>
+#include "tunnel/wire/ip_packet.h"
 
 namespace fectun::sim {
 namespace {
@@ -32,8 +32,7 @@ constexpr uint16_t kPppIpv6 = 0x57;
 constexpr size_t kUdpHeader = 8;
 constexpr size_t kRtpHeader = 12;
 
-// Each of these leaves `in` at the next header.
-
+// It leaves `in` at the next header.
 bool leads_to_ip(uint16_t type, Reader& in) {
   while (type == kVlan || type == kServiceVlan || type == kOldServiceVlan) {
     in.take(2);
@@ -45,47 +44,6 @@ bool leads_to_ip(uint16_t type, Reader& in) {
   return protocol == kPppIpv4 || protocol == kPppIpv6;
 }
 
-void read_addresses(Reader& in, size_t size, FlowKey& flow) {
-  const Bytes both = in.take(2 * size);
-  if (!in.ok()) return;
-  flow.source.address = Address::from_bytes(both.first(size));
-  flow.destination.address = Address::from_bytes(both.last(size));
-}
-
-// Only the first of a packet's fragments has the headers, so it stands for them all.
-bool ipv4_holds_udp(Reader& in, FlowKey& flow) {
-  const size_t length = size_t{4} * (in.u8() & 0x0f);
-  in.take(5);
-  const bool is_first = (in.u16() & 0x1fff) == 0;
-  in.take(1);
-  if (in.u8() != IPPROTO_UDP || !is_first || length < 20) return false;
-  in.take(2);
-  read_addresses(in, 4, flow);
-  in.take(length - 20);
-  return true;
-}
-
-bool ipv6_holds_udp(Reader& in, FlowKey& flow) {
-  in.take(6);
-  uint8_t next = in.u8();
-  in.take(1);
-  read_addresses(in, 16, flow);
-  while (next != IPPROTO_UDP && in.ok()) {
-    const uint8_t header = std::exchange(next, in.u8());
-    const size_t length = in.u8();
-    if (header == IPPROTO_FRAGMENT) {
-      if (in.u16() >> 3 != 0) return false;
-      in.take(4);
-    } else if (header == IPPROTO_HOPOPTS || header == IPPROTO_ROUTING ||
-               header == IPPROTO_DSTOPTS) {
-      in.take(6 + 8 * length);
-    } else {
-      return false;
-    }
-  }
-  return next == IPPROTO_UDP;
-}
-
 // A TURN relay puts four bytes in front (RFC 8656, section 12.4).
 void skip_turn_channel(Reader& in, size_t size) {
   Reader channel = in;
@@ -94,14 +52,11 @@ void skip_turn_channel(Reader& in, size_t size) {
   if (numbered && length <= size && size < length + 4) in = channel;
 }
 
-Depth dissect_udp(Reader& in, RtpPacket& packet) {
-  packet.flow.source.port = in.u16();
-  packet.flow.destination.port = in.u16();
-  const size_t length = in.u16();
-  in.take(2);
-  if (!in.ok()) return Depth::kCutShort;
-  if (length < kUdpHeader + kRtpHeader) return Depth::kUdp;
-  packet.size = static_cast<uint16_t>(length - kUdpHeader);
+Depth dissect_udp(const wire::Peeked& udp, RtpPacket& packet) {
+  if (udp.udp_size < kUdpHeader + kRtpHeader) return Depth::kUdp;
+  Reader in(udp.packet.payload);
+  packet.flow = udp.packet.key;
+  packet.size = static_cast<uint16_t>(udp.udp_size - kUdpHeader);
   skip_turn_channel(in, packet.size);
   const uint8_t first = in.u8();
   const uint8_t second = in.u8();
@@ -144,11 +99,12 @@ Depth dissect(int link_type, Bytes frame, RtpPacket& packet) {
     default:
       return Depth::kUnknownLink;
   }
-  const int version = leads_to_ip(type, in) && !in.empty() ? in.rest()[0] >> 4 : 0;
-  const bool is_udp = (version == 4 && ipv4_holds_udp(in, packet.flow)) ||
-                      (version == 6 && ipv6_holds_udp(in, packet.flow));
-  if (is_udp) return dissect_udp(in, packet);
-  return in.ok() ? Depth::kNotUdp : Depth::kCutShort;
+  if (!leads_to_ip(type, in)) return in.ok() ? Depth::kNotUdp : Depth::kCutShort;
+  // Only the first of a packet's fragments has the headers, so it stands for them all.
+  if (const std::optional<wire::Peeked> udp = wire::peek(in.rest()))
+    return dissect_udp(*udp, packet);
+  const bool v4 = !in.empty() && in.rest()[0] >> 4 == 4;
+  return in.rest().size() < (v4 ? 20 : 40) + kUdpHeader ? Depth::kCutShort : Depth::kNotUdp;
 }
 
 }  // namespace fectun::sim

@@ -225,13 +225,13 @@ TEST(IpPackets, KeepTheirFramingWithOrWithoutEthernet) {
           std::ranges::copy(body,
                             std::back_inserter(frames.emplace_back(head.begin(), head.end())));
         });
-        Framing seen;
-        EXPECT_EQ(peek(Bytes(frames[0]).first(96), seen).value().key, packet.key);
+        const Peeked seen = peek(Bytes(frames[0]).first(96)).value();
+        EXPECT_EQ(seen.packet.key, packet.key);
         IpParser parser;
         std::optional<UdpPacket> parsed;
         for (const Buffer& frame : frames) parsed = parser.parse(frame, Time{});
         EXPECT_EQ(parsed.value().payload.size(), size);
-        for (const Framing& framing : {seen, parser.framing()}) {
+        for (const Framing& framing : {seen.framing, parser.framing()}) {
           EXPECT_EQ(framing.hardware, link);
           EXPECT_EQ(framing.dont_fragment, address.is_v4() && size == 172);
           EXPECT_EQ(framing.flow_label, address.is_v4() ? 0U : 77U);

@@ -8,8 +8,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   Time now{};
   for (Reader in({data, size}); !in.empty(); now += 100ms) {
     const Bytes frame = in.take(in.u8());
-    Framing framing;
-    wire::peek(frame, framing);
+    wire::peek(frame);
     const std::optional<UdpPacket> packet = parser.parse(frame, now);
     if (!packet) continue;
     wire::IpParser second;

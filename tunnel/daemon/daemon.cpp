@@ -10,7 +10,6 @@
 #include "tunnel/daemon/control.h"
 #include "tunnel/daemon/reloader.h"
 #include "tunnel/daemon/service_manager.h"
-#include "tunnel/daemon/snapshot_taker.h"
 #include "tunnel/daemon/watchdog.h"
 
 namespace fectun {

@@ -3,13 +3,12 @@
 
 #include "tunnel/daemon/gathering.h"
 #include "tunnel/daemon/guard_keeper.h"
-#include "tunnel/daemon/heartbeats.h"
 #include "tunnel/daemon/host_watcher.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/daemon/longest_pause.h"
 #include "tunnel/daemon/snapshot.h"
 #include "tunnel/linux/device/device_capture.h"
-#include "tunnel/linux/liveness_rules.h"
+#include "tunnel/linux/device/liveness_rules.h"
 #include "tunnel/linux/mailbox.h"
 
 namespace fectun {
@@ -100,5 +99,8 @@ class DataPlane : private Output, private PacketIo::Handler {
   std::optional<GuardKeeper> guard_;
   std::optional<HostWatcher> watcher_;
 };
+
+// With its peers, for another thread than the loop.
+Snapshot take_snapshot(Mailbox& loop, DataPlane& plane, bool with_flows);
 
 }  // namespace fectun

@@ -1,4 +1,5 @@
-#include "tunnel/daemon/snapshot_taker.h"
+// Gathers a Snapshot in slices, between which the packet loop goes on.
+#include "tunnel/daemon/data_plane.h"
 
 namespace fectun {
 namespace {

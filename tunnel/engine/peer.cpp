@@ -5,7 +5,6 @@
 #include <utility>
 
 #include "tunnel/engine/flows/claimed_recipient.h"
-#include "tunnel/engine/path/link_status.h"
 
 namespace fectun {
 namespace {

@@ -7,6 +7,7 @@ namespace {
 
 constexpr uint8_t kUdp = 17;
 constexpr uint8_t kHopByHop = 0;
+constexpr uint8_t kRouting = 43;
 constexpr uint8_t kFragmentHeader = 44;
 constexpr uint8_t kDestinationOptions = 60;
 constexpr size_t kUdpHeaderSize = 8;
@@ -99,7 +100,7 @@ bool read_v6(Bytes bytes, Envelope& out) {
   fixed.copy_to(key.source.address.octets);
   fixed.copy_to(key.destination.address.octets);
   Reader in(fixed.take(std::min(size, fixed.rest().size())));
-  while (in.ok() && (next == kHopByHop || next == kDestinationOptions)) {
+  while (in.ok() && (next == kHopByHop || next == kRouting || next == kDestinationOptions)) {
     next = in.u8();
     in.take(size_t{8} * in.u8() + 6);
   }
@@ -171,17 +172,16 @@ void write_udp_header(Writer& out, const UdpPacket& packet) {
 
 }  // namespace
 
-std::optional<UdpPacket> peek(Bytes frame, Framing& framing) {
+std::optional<Peeked> peek(Bytes frame) {
   std::optional<Envelope> envelope = read_envelope(frame);
   if (!envelope || envelope->offset != 0) return std::nullopt;
   UdpPacket& udp = envelope->packet;
   Reader in(udp.payload);
   udp.key.source.port = in.u16();
   udp.key.destination.port = in.u16();
-  in.u32();
+  const size_t size = in.u32() >> 16;
   udp.payload = in.rest();
-  framing = envelope->framing;
-  return in.ok() ? std::optional(udp) : std::nullopt;
+  return in.ok() ? std::optional(Peeked{udp, envelope->framing, size}) : std::nullopt;
 }
 
 std::optional<UdpPacket> IpParser::parse(Bytes frame, Time now) {

@@ -9,9 +9,13 @@ namespace fectun::wire {
 
 inline constexpr size_t kEthernetSize = 14;
 
-// The headers of a packet, or of its first fragment, that may be cut short after them. The payload
-// is as much as there is, and is not checked.
-std::optional<UdpPacket> peek(Bytes frame, Framing& framing);
+struct Peeked {
+  UdpPacket packet;  // its payload is as much as there is, and is not checked
+  Framing framing;
+  size_t udp_size = 0;  // as its header says
+};
+// The headers of a packet, or of its first fragment, that may be cut short after them.
+std::optional<Peeked> peek(Bytes frame);
 
 class IpParser {
  public:

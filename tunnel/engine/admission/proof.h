@@ -33,25 +33,75 @@ class Proof {
   ProbeTimer& timer() { return timer_; }
 
   // These three are for a proof that does not stand.
-  Time next_probe() const;
-  bool has_just_begun() const { return state_ != State::kAnswered && attempts_ == 0; }
-  bool has_failed(Duration round_trip, Time now) const;
+  Time next_probe() const {
+    const int slow = attempts_ - (confirmed_ != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
+    if (slow < 0) return timer_.last + kQuickGap;
+    return timer_.last +
+           std::min(kFirstSlowGap * (1 << std::min(slow, 16)),
+                    state_ == State::kAnswered ? wire::kLongestProbeGap : kLongestUnansweredGap);
+  }
 
-  void on_probe(Time now);
-  void on_answer(Time now);
+  bool has_just_begun() const { return state_ != State::kAnswered && attempts_ == 0; }
+  bool has_failed(Duration round_trip, Time now) const {
+    return state_ != State::kAnswered && attempts_ >= kQuickProbes &&
+           now > timer_.unanswered_since + kLapse + round_trip;
+  }
+
+  void on_probe(Time now) {
+    timer_.on_probe(now);
+    if (!stands()) ++attempts_;
+  }
+
+  void on_answer(Time now) {
+    if (!stands() && !may_resume(now)) state_ = State::kAnswered;
+  }
+
   // The answer was a refusal, so quick probes would not help.
-  void on_refusal();
-  void confirm(Time now);
+  void on_refusal() {
+    state_ = State::kAnswered;
+    timer_.unanswered_since = kNever;
+    attempts_ = std::max(attempts_, kQuickProbes);
+    confirmed_ = kLongAgo;
+  }
+
+  void confirm(Time now) {
+    if (!stands()) state_ = State::kAnswered;
+    timer_.unanswered_since = kNever;
+    confirmed_ = now;
+    answers_without_tunnel_ = 0;
+  }
+
   // The answer came by a link on which the tunnel is down. Returns whether enough have done so to
   // show that the link works, and that only the tunnel is blocked there.
-  bool on_answer_without_tunnel();
-  // A NAT may have just opened for the flow, so its probes start again.
-  void hurry();
+  bool on_answer_without_tunnel() { return ++answers_without_tunnel_ >= kAnswersToGoDirect; }
 
-  void admit();
-  void withdraw();
-  void lapse();
-  void suspend(Time now);
+  // A NAT may have just opened for the flow, so its probes start again.
+  void hurry() {
+    if (state_ != State::kAnswered) attempts_ = 0;
+  }
+
+  void admit() {
+    state_ = State::kProven;
+    attempts_ = 0;
+  }
+
+  void withdraw() {
+    if (stands()) state_ = State::kAnswered;
+    attempts_ = 0;
+    timer_.unanswered_since = kNever;
+  }
+
+  void lapse() {
+    withdraw();
+    state_ = State::kUnanswered;
+  }
+
+  void suspend(Time now) {
+    withdraw();
+    state_ = State::kSuspended;
+    suspended_ = now;
+  }
+
   bool may_resume(Time now) const {
     return state_ == State::kSuspended && now < suspended_ + kLongestSuspension;
   }
@@ -60,6 +110,13 @@ class Proof {
   void rename(wire::ProofId id) { id_ = id; }
 
  private:
+  // A flow that has been proven before most likely can be again, so it gets more quick probes.
+  static constexpr int kQuickProbesAfterLapse = 40;
+  // After the quick probes, the gaps double from this.
+  static constexpr Duration kFirstSlowGap = 250ms;
+  static constexpr Duration kLongestUnansweredGap = 5min;
+  static constexpr int kAnswersToGoDirect = 8;
+
   State state_ = State::kUnanswered;
   wire::ProofId id_;
   ProbeTimer timer_;

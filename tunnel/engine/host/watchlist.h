@@ -13,16 +13,54 @@ class Watchlist {
   explicit Watchlist(DeviceOutput& devices) : devices_(devices) {}
 
   // Flows to this address are worth probing for that peer.
-  Registration watch(const Address& address, uint32_t peer);
+  Registration watch(const Address& address, uint32_t peer) {
+    const auto [entry, added] = addresses_.try_emplace(address);
+    if (added) devices_.set_watched(address, true);
+    ++entry->second.uses[peer];
+    return {nullptr, [this, watchers = entry, peer](void*) {
+              auto& uses = watchers->second.uses;
+              if (--uses[peer] == 0) uses.erase(peer);
+              if (!uses.empty()) return;
+              devices_.set_watched(watchers->first, false);
+              addresses_.erase(watchers);
+            }};
+  }
+
   // The same for this flow's destination. The flow itself most likely leads to that peer.
-  Registration expect(const FlowKey& flow, uint32_t peer);
+  Registration expect(const FlowKey& flow, uint32_t peer) {
+    return {nullptr, [this, address = watch(flow.destination.address, peer),
+                      entry = expected_.emplace(flow, peer)](void*) { expected_.erase(entry); }};
+  }
 
   bool is_watched(const Address& address) const { return addresses_.contains(address); }
-  std::vector<uint32_t> peers_at(const Address& address) const;
+  std::vector<uint32_t> peers_at(const Address& address) const {
+    std::vector<uint32_t> peers;
+    if (const auto found = addresses_.find(address); found != addresses_.end()) {
+      for (const auto& [peer, uses] : found->second.uses) peers.push_back(peer);
+    }
+    return peers;
+  }
+
   // Where many peers share an address, this returns the next few each time.
-  std::vector<uint32_t> likely_peers(const FlowKey& flow);
+  std::vector<uint32_t> likely_peers(const FlowKey& flow) {
+    // The newest, since a NAT may have passed the port on to another host.
+    if (const auto [first, end] = expected_.equal_range(flow); first != end)
+      return {std::prev(end)->second};
+    std::vector<uint32_t> peers;
+    const auto found = addresses_.find(flow.destination.address);
+    if (found == addresses_.end()) return peers;
+    auto& [uses, last_tried] = found->second;
+    while (peers.size() < std::min(uses.size(), kMostTriedAtOnce)) {
+      const auto next = uses.upper_bound(last_tried);
+      last_tried = (next != uses.end() ? next : uses.begin())->first;
+      peers.push_back(last_tried);
+    }
+    return peers;
+  }
 
  private:
+  static constexpr size_t kMostTriedAtOnce = 4;
+
   struct Watchers {
     std::map<uint32_t, size_t> uses;  // by peer
     uint32_t last_tried = 0;

@@ -1,6 +1,7 @@
-#include "tunnel/engine/path/link_status.h"
 
 #include "tunnel/base/text.h"
+// What status says of a peer's paths, and of our links that have none.
+#include "tunnel/engine/path/paths.h"
 
 namespace fectun {
 namespace {

@@ -143,4 +143,6 @@ class Paths {
   Time first_direct_packet_ = kLongAgo;  // since the peer was last heard
 };
 
+void describe_links(const Paths& paths, const LocalLinks& links, PeerStatus& status);
+
 }  // namespace fectun

@@ -10,7 +10,9 @@ class PingSchedule {
   // A path, or a peer, that is down is retried only this long, unless the policy says where it is.
   static constexpr Duration kRetryTime = 120s;
   // The gap between retries on a metered link that was last of use this long ago.
-  static Duration metered_gap(Duration down_for);
+  static Duration metered_gap(Duration down_for) {
+    return std::clamp(down_for / kBackoffShare, kMeteredRetryGap, kMeteredIdleGap);
+  }
 
   // A path's place among the others.
   struct Role {
@@ -25,7 +27,26 @@ class PingSchedule {
   PingSchedule(const Duration& keepalive, const Time& last_data)
       : keepalive_(keepalive), last_data_(last_data) {}
 
-  Time next(const Path& path, const Role& role) const;
+  Time next(const Path& path, const Role& role) const {
+    if (path.is_blocked()) return kNever;
+    if (!path.is_up()) return next_retry(path, role);
+    const Liveness& liveness = path.liveness();
+    if (!role.is_active && liveness.last_ping() < alerted_) return alerted_;
+
+    // On a metered link, one end's pings are enough to keep the NAT mappings.
+    const bool keeps_open = path.id() == 0 ? path.link().metered : path.id() < kOpenedByPeer;
+    const Duration metered = std::max(keepalive_, kMeteredIdleGap) * (keeps_open ? 1 : 100);
+    const Time idle =
+        liveness.next_ping(path.round_trip(), path.is_metered() ? metered : keepalive_);
+    if (!role.has_others) return idle;
+
+    Time busy =
+        liveness.next_ping(path.round_trip(), path.is_metered() ? kMeteredStandbyGap : kStandbyGap);
+    if (role.is_normal && !role.is_active && !path.is_metered())
+      busy = std::min(busy, liveness.last_ping() + kProbationGap);
+    return busy < last_data_ + kCallTime ? std::min(busy, idle) : idle;
+  }
+
   // Pings every path but the active one at once, since it may have to take over.
   void alert(Time now) { alerted_ = now; }
   // A call would use the tunnel, were it to work.
@@ -33,7 +54,33 @@ class PingSchedule {
   bool is_wanted(Time when) const { return when < std::max(last_data_, last_demand_) + kCallTime; }
 
  private:
-  Time next_retry(const Path& path, const Role& role) const;
+  // Between pings in a call, on a path that stands by. They keep a modem awake, and its delay
+  // known.
+  static constexpr Duration kStandbyGap = 500ms;
+  static constexpr Duration kMeteredStandbyGap = 2s;
+  // On the normal path, while another stands in for it.
+  static constexpr Duration kProbationGap = 100ms;
+  // On a path that is down.
+  static constexpr Duration kRetryGap = 200ms;
+  static constexpr Duration kLongestRetryGap = 2s;
+  static constexpr Duration kMeteredRetryGap = 500ms;
+  // With no call: under the 30 s for which the least patient NATs remember, and under 1 MB a day.
+  static constexpr Duration kMeteredIdleGap = 25s;
+  // The gap is this share of the time for which the path has been down.
+  static constexpr int kBackoffShare = 8;
+
+  Time next_retry(const Path& path, const Role& role) const {
+    const Time last = path.liveness().last_ping();
+    const Duration down_for = last - path.down_since();
+    if (down_for < 0ms && !path.is_validated()) return last + kRetryGap / 4;
+    if (down_for > kRetryTime && !(role.any_is_up && role.is_ours)) return kNever;
+    const Time soon = last + (path.is_metered() ? kMeteredRetryGap : kRetryGap);
+    if (soon < last_data_ + kCallTime) return soon;
+    if (path.is_metered()) return last + metered_gap(down_for);
+    if (!role.any_is_up && is_wanted(soon)) return soon;
+    return last + std::clamp(down_for / kBackoffShare, kRetryGap,
+                             role.any_is_up ? keepalive_ : kLongestRetryGap);
+  }
 
   const Duration& keepalive_;
   const Time& last_data_;

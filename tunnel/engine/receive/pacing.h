@@ -14,20 +14,56 @@ class Pacing {
   Pacing(SteadyDelay& steady, const Paths& paths, fec::Sequence first)
       : steady_(steady), paths_(paths), expected_(first) {}
 
-  void set_terms(Delivery delivery, Duration budget);
+  void set_terms(Delivery delivery, Duration budget) {
+    delivery_ = delivery;
+    budget_ = budget;
+  }
 
   // Flows of every mode show what the path needs.
-  void on_original(const PeerClock& usual, fec::Sequence sequence, size_t size, Time now);
-  void on_repair(const PeerClock& usual, wire::Stamp stamp, Time now);
+  void on_original(const PeerClock& usual, fec::Sequence sequence, size_t size, Time now) {
+    if (sequence < expected_) return;
+    shape_.on_packet(size, now);
+    steady_.on_packet(usual, sequence - expected_, !std::exchange(started_, true), now);
+    expected_ = sequence + 1;
+  }
+
+  void on_repair(const PeerClock& usual, wire::Stamp stamp, Time now) {
+    const Duration lateness = now - steady_.baseline().earliest_arrival(usual, stamp, now);
+    // The last repairs come just after the deadline, and a delay of the budget serves them.
+    steady_.on_repair(std::min(lateness, budget_ - 1us));
+  }
 
   // For every packet.
-  Duration delay() const;
+  Duration delay() const {
+    if (delivery_ == Delivery::kAuto) return std::min(steady_.current(), budget_);
+    return delivery_ == Delivery::kPaced ? budget_ : 0s;
+  }
+
   // At most, for a packet behind a gap.
-  Duration patience() const;
+  Duration patience() const {
+    if (delivery_ == Delivery::kImmediate) return {};
+    // Video cannot be decoded past a gap anyway, and a second link soon fills nearly every one.
+    if (keeps_order() || shape_.is_video() || shape_.is_bursty() || paths_.are_several())
+      return budget_;
+    // Where losses are rare, a wait makes the application's buffer run dry and grow, which is heard
+    // more than a repair out of order is.
+    return std::min(steady_.needed(), budget_);
+  }
+
   // How much of those a packet has already spent in a passing queue.
-  Duration spent(const PeerClock& usual) const;
+  Duration spent(const PeerClock& usual) const {
+    return delivery_ == Delivery::kOrdered || delivery_ == Delivery::kAuto ? usual.recent_rise()
+                                                                           : 0s;
+  }
+
   // When that delay ends for a packet.
-  Time delay_ends(const PeerClock& usual, wire::Stamp stamp, Time earliest_arrival, Time now) const;
+  Time delay_ends(const PeerClock& usual, wire::Stamp stamp, Time earliest_arrival,
+                  Time now) const {
+    if (delivery_ != Delivery::kAuto || delay() == 0s) return earliest_arrival + delay();
+    return std::min(earliest_arrival, steady_.baseline().earliest_arrival(usual, stamp, now)) +
+           delay();
+  }
+
   // Whether a repair is dropped once a later packet has been delivered.
   bool keeps_order() const {
     return delivery_ == Delivery::kOrdered || delivery_ == Delivery::kPaced;

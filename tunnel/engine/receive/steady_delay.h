@@ -1,6 +1,9 @@
 // The delay of `delivery: auto`. All flows from a peer share it, so that they stay in step.
 #pragma once
 
+#include <algorithm>
+#include <utility>
+
 #include "estimator/delay_need.h"
 #include "tunnel/engine/receive/baseline.h"
 
@@ -10,7 +13,21 @@ namespace fectun {
 class SteadyDelay {
  public:
   // An original has come, after a gap of so many in its flow.
-  void on_packet(const PeerClock& clock, int64_t missing, bool starts_flow, Time now);
+  void on_packet(const PeerClock& clock, int64_t missing, bool starts_flow, Time now) {
+    need_.on_packet(missing, now);
+    const Duration silence = now - std::exchange(last_packet_, now);
+    const bool starts_afresh = starts_flow && silence >= kPause;
+    if (starts_afresh) baseline_.restart(clock, now);
+    baseline_.follow(clock, now);
+    if (starts_afresh || silence >= kBetweenCalls) {
+      current_ = needed();
+      return;
+    }
+    std::chrono::nanoseconds most = std::chrono::nanoseconds(silence) / kDriftDivisor;
+    if (silence >= kPause && missing == 0) most += kStepInPause;
+    current_ = std::clamp<std::chrono::nanoseconds>(needed(), current_ - most, current_ + most);
+  }
+
   void on_repair(Duration lateness) { need_.on_repair(lateness); }
 
   Duration current() const { return std::chrono::duration_cast<Duration>(current_); }
@@ -18,6 +35,15 @@ class SteadyDelay {
   const Baseline& baseline() const { return baseline_; }
 
  private:
+  // A millisecond a second. An application must stretch its speech by as much as the delay grows,
+  // and at five times this pace that costs a call more than the delay saves it.
+  static constexpr int kDriftDivisor = 1000;
+  // Longer than any codec's packet.
+  static constexpr Duration kPause = 150ms;
+  // Within the shortest of jitter buffers.
+  static constexpr Duration kStepInPause = 20ms;
+  static constexpr Duration kBetweenCalls = 1s;
+
   estimator::DelayNeed need_;
   Baseline baseline_;
   std::chrono::nanoseconds current_{};  // a trunk's packets are microseconds apart

@@ -6,6 +6,47 @@
 #include "tunnel/wire/messages.h"
 
 namespace fectun {
+namespace {
+
+// For programs, and for people. Each list is in the order of its enum.
+struct Words {
+  std::string_view name;
+  std::string_view text;
+};
+
+constexpr auto kBypassReasons = std::to_array<Words>({
+    {"peer_down", "the peer is not up"},
+    {"proving", "its probes are on their way"},
+    {"unanswered", "its probes do not reach the peer's daemon"},
+    {"slower", "the tunnel is slower than the direct path"},
+    {"lossier", "the tunnel lost more than the direct path"},
+    {"other_device", "it leaves by another device than the tunnel"},
+    {"ipsec", "IPsec encrypts it before it reaches the device"},
+    {"refused", "the peer refuses it: "},
+    {"over_limit", "this end is at its limit of flows (max_flows)"},
+    {"link_down", "the tunnel does not work on the link that it takes"},
+});
+
+// A peer may send any number, so the last stands for the rest.
+constexpr auto kVerdicts = std::to_array<Words>({
+    {"accepted", "accepted"},
+    {"not_in_policy", "no rule at the receiving end protects it"},
+    {"wrong_source", "its source is outside the sender's networks at the receiving end"},
+    {"over_limit", "the receiving end is at its limit of flows or memory"},
+    {"unproven", "the receiving end has no proof of how it arrives without fectun"},
+    {"moved", "it now arrives with other headers, and must be proven afresh"},
+    {"other_device", "it arrives by another device than the tunnel"},
+    {"harmful", "the tunnel lost more than the direct path, in the other direction"},
+    {"excluded", "a rule at the receiving end excludes it"},
+    {"needs_proof", "only the sending end's policy says `direct: false`, and both must"},
+    {"unknown", "for a reason that this version does not know"},
+});
+
+Words words_for(wire::Verdict verdict) {
+  return kVerdicts[std::min(static_cast<size_t>(verdict), kVerdicts.size() - 1)];
+}
+
+}  // namespace
 
 std::string_view name_of(PeerState state) {
   constexpr auto kNames = std::to_array<std::string_view>({"waiting", "connecting", "up", "down"});
@@ -26,70 +67,20 @@ std::string describe_other_version(uint8_t version) {
 }
 
 std::string_view name_of(BypassReason cause) {
-  constexpr auto kNames = std::to_array<std::string_view>(
-      {"peer_down", "proving", "unanswered", "slower", "lossier", "other_device", "ipsec",
-       "refused", "over_limit", "link_down"});
-  return kNames[static_cast<size_t>(cause)];
+  return kBypassReasons.at(static_cast<size_t>(cause)).name;
 }
 
 std::string DirectFlow::reason() const {
-  switch (cause) {
-    case BypassReason::kPeerDown:
-      return "the peer is not up";
-    case BypassReason::kProving:
-      return "its probes are on their way";
-    case BypassReason::kUnanswered:
-      return "its probes do not reach the peer's daemon";
-    case BypassReason::kSlower:
-      return "the tunnel is slower than the direct path";
-    case BypassReason::kLossier:
-      return "the tunnel lost more than the direct path";
-    case BypassReason::kOtherDevice:
-      return "it leaves by another device than the tunnel";
-    case BypassReason::kLinkDown:
-      return "the tunnel does not work on the link that it takes";
-    case BypassReason::kIpsec:
-      return "IPsec encrypts it before it reaches the device";
-    case BypassReason::kRefused:
-      return fmt::format("the peer refuses it: {}", describe(verdict));
-    case BypassReason::kOverLimit:
-      return "this end is at its limit of flows (max_flows)";
-  }
-  return "";
+  return fmt::format("{}{}", kBypassReasons.at(static_cast<size_t>(cause)).text,
+                     cause == BypassReason::kRefused ? describe(verdict) : "");
 }
 
 std::string_view name_of(wire::Verdict verdict) {
-  constexpr auto kNames = std::to_array<std::string_view>(
-      {"accepted", "not_in_policy", "wrong_source", "over_limit", "unproven", "moved",
-       "other_device", "harmful", "excluded", "needs_proof"});
-  const auto index = static_cast<size_t>(verdict);
-  return index < kNames.size() ? kNames[index] : "unknown";
+  return words_for(verdict).name;
 }
 
 std::string_view describe(wire::Verdict verdict) {
-  switch (verdict) {
-    case wire::Verdict::kAccepted:
-      return "accepted";
-    case wire::Verdict::kNotInPolicy:
-      return "no rule at the receiving end protects it";
-    case wire::Verdict::kWrongSource:
-      return "its source is outside the sender's networks at the receiving end";
-    case wire::Verdict::kOverLimit:
-      return "the receiving end is at its limit of flows or memory";
-    case wire::Verdict::kUnproven:
-      return "the receiving end has no proof of how it arrives without fectun";
-    case wire::Verdict::kMoved:
-      return "it now arrives with other headers, and must be proven afresh";
-    case wire::Verdict::kOtherDevice:
-      return "it arrives by another device than the tunnel";
-    case wire::Verdict::kHarmful:
-      return "the tunnel lost more than the direct path, in the other direction";
-    case wire::Verdict::kExcluded:
-      return "a rule at the receiving end excludes it";
-    case wire::Verdict::kNeedsProof:
-      return "only the sending end's policy says `direct: false`, and both must";
-  }
-  return "for a reason that this version does not know";
+  return words_for(verdict).text;
 }
 
 std::string FlowStatus::disagreement() const {

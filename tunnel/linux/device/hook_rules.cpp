@@ -29,8 +29,7 @@ constexpr int kFirst = std::numeric_limits<int>::min() + 100;
 constexpr int kLast = std::numeric_limits<int>::max() - 100;
 
 // When a call comes directly though its reverse is taken, the far daemon may be dead.
-constexpr SampledLog kDirect{
-    .name = "direct", .why = Logged::kDirect, .per_second = 10, .burst = 6};
+constexpr SampledLog kDirect{.why = Logged::kDirect, .per_second = 10, .burst = 6};
 
 constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
 constexpr Field kHeartbeatTerm{Field::kLink, 11, 1};
@@ -147,7 +146,7 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
     batch.add_rule(chain, catch_probe(*shape, link, kPacketType, {PACKET_HOST}, layout));
     batch.add_rule(chain, shape->if_udp()
                               .in(shape->reverse_at_device(), shape->family.named("taken"))
-                              .go_to(kDirect.chain(shape->family)));
+                              .go_to(shape->chain("direct")));
   }
 }
 
@@ -165,7 +164,8 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
   define_watched(layout, batch);
   for (const Shape* shape : {&kV4, &kV6}) {
     define_sets(layout, *shape, batch);
-    kDirect.define(shape->family, layout.fixtures.log_group, batch);
+    kDirect.define(shape->chain("direct"), {shape->family.source}, layout.fixtures.log_group,
+                   batch);
   }
   batch.add_chain("leaving");
   for (const Shape* shape : {&kV4, &kV6, &kV6Fragment}) define_leaving(*shape, layout, batch);

@@ -5,7 +5,7 @@
 #include <linux/if_ether.h>
 
 #include "tunnel/linux/device/layout.h"
-#include "tunnel/linux/lease.h"
+#include "tunnel/linux/device/lease.h"
 #include "tunnel/linux/nft/batch.h"
 
 namespace fectun {

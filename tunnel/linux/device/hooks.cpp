@@ -53,9 +53,8 @@ void Hooks::make(const HookChanges& changes) {
     for (const TakenFlow& flow : std::exchange(layout_.taken, {})) change_taken(flow, false, hook);
   }
   if (changes.networks && *changes.networks != layout_.networks) {
-    for (nft::Batch* batch : {&watch, &hook})
-      change_networks(layout_.networks, *changes.networks, *batch);
     layout_.networks = *changes.networks;
+    for (nft::Batch* batch : {&watch, &hook}) set_networks(layout_.networks, *batch);
   }
   if (changes.exits) choose_devices(*changes.exits);
   if (stale_) return rebuild();

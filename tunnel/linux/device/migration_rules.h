@@ -1,9 +1,10 @@
-// Recognises a present flow on another link, before NAT hides which flow it is.
+// Recognises a taken flow on another link, before NAT hides which flow it is.
 #pragma once
 
 #include <map>
 #include <set>
 
+#include "tunnel/base/presence.h"
 #include "tunnel/engine/host/device_output.h"
 #include "tunnel/linux/nft/batch.h"
 
@@ -13,9 +14,49 @@ namespace fectun {
 class MigrationSets {
  public:
   // A chain of that name, for what leaves by a listed link.
-  void define(const std::string& chain, uint32_t priority, nft::Batch& batch) const;
-  void change(const MigrationRule& flow, bool present, nft::Batch& batch);
-  void clear(nft::Batch& batch);
+  void define(const std::string& chain, uint32_t priority, nft::Batch& batch) const {
+    using nft::Rule;
+    batch.add_chain(chain);
+    for (const nft::Family& family : nft::kFamilies) {
+      nft::Key at_home = family.flow();
+      at_home.push_back(nft::kOutputDevice);
+      const nft::Key from_any_address{nft::kSourcePort, family.destination, nft::kDestinationPort};
+      batch.add_set(family.named("at_home"), at_home);
+      batch.add_set(family.named("followed"), family.flow());
+      batch.add_set(family.named("own"), from_any_address);
+      batch.add_rule(chain, Rule().of(family).in(at_home, family.named("at_home")).accept());
+      for (Rule rule : {Rule().of(family).in(family.flow(), family.named("followed")),
+                        Rule()
+                            .of(family)
+                            .is(nft::kInputDevice, nft::native(0))
+                            .in(from_any_address, family.named("own"))})
+        batch.add_rule(chain, rule.assign(nft::kPriority, nft::native(priority)).accept());
+    }
+    for (const auto& [element, users] : elements_) batch.add_element(element.first, element.second);
+  }
+
+  void change(const MigrationRule& flow, bool present, nft::Batch& batch) {
+    if (!set_presence(flows_, flow, present)) return;
+    const auto& [source, destination] = flow.before_nat;
+    const auto count = [&](const char* stem, const nft::Value& key) {
+      const auto entry =
+          elements_.try_emplace({nft::family_of(source.address).named(stem), key}).first;
+      if (present ? ++entry->second > 1 : --entry->second > 0) return;
+      batch.change_element(entry->first.first, key, present);
+      if (!present) elements_.erase(entry);
+    };
+    count("at_home", nft::joined({nft::value_of(flow.before_nat), nft::native(flow.device)}));
+    if (flow.is_exempt) return;
+    count("followed", nft::value_of(flow.before_nat));
+    if (!flow.is_own) return;
+    count("own",
+          nft::joined({nft::big_endian(source.port, 2), nft::value_of(destination.address.bytes()),
+                       nft::big_endian(destination.port, 2)}));
+  }
+
+  void clear(nft::Batch& batch) {
+    for (const MigrationRule& flow : std::set(flows_)) change(flow, false, batch);
+  }
 
  private:
   std::set<MigrationRule> flows_;

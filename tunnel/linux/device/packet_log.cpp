@@ -29,19 +29,19 @@ void visit_entry(const nlmsghdr& message, const PacketLog::Visitor& visit) {
   const auto attribute = [&](uint16_t type) {
     return bytes_of(find_attribute(message, sizeof(nfgenmsg), type));
   };
-  Framing framing;
   const auto why = static_cast<Logged>(Reader(attribute(NFULA_PREFIX)).u8());
   const Bytes payload = attribute(NFULA_PAYLOAD);
-  const std::optional<UdpPacket> packet =
-      wire::peek(why == Logged::kRefusal ? quoted_in(payload) : payload, framing);
-  if (!packet) return;
+  std::optional<wire::Peeked> peeked =
+      wire::peek(why == Logged::kRefusal ? quoted_in(payload) : payload);
+  if (!peeked) return;
+  Framing& framing = peeked->framing;
   const bool arriving = why == Logged::kProbe;
   framing.device = Reader(attribute(arriving ? NFULA_IFINDEX_INDEV : NFULA_IFINDEX_OUTDEV)).u32();
   // Only on the way out is the link's header part of the payload.
   if (const Bytes header = attribute(NFULA_HWHEADER);
       arriving && header.size() >= wire::kEthernetSize)
     Reader(header).copy_to(framing.hardware.emplace());
-  visit(why, *packet, framing);
+  visit(why, peeked->packet, framing);
 }
 
 }  // namespace

@@ -1,5 +1,7 @@
-// A chain that shows the daemon a few packets from each sender, however many come.
+// A chain that shows the daemon a few packets of each kind, however many come.
 #pragma once
+
+#include <string>
 
 #include "tunnel/linux/device/packet_log.h"
 #include "tunnel/linux/nft/batch.h"
@@ -7,20 +9,18 @@
 namespace fectun {
 
 struct SampledLog {
-  const char* name;
   Logged why;
   unsigned per_second;
   unsigned burst;
 
-  std::string chain(const nft::Family& family) const { return family.named(name); }
-
-  void define(const nft::Family& family, uint16_t log_group, nft::Batch& batch) const {
-    const std::string senders = family.named(std::string(name) + "_senders");
-    batch.add_set(senders, {family.source}, {.size = 16384, .timeout = 1s});
-    batch.add_chain(chain(family));
-    batch.add_rule(chain(family),
-                   nft::Rule().exceeds({family.source}, senders, per_second, burst).accept());
-    batch.add_rule(chain(family), nft::Rule().log(log_group, prefix_of(why)));
+  // Packets are of one kind if they have the same `key`.
+  void define(const std::string& chain, const nft::Key& key, uint16_t log_group,
+              nft::Batch& batch) const {
+    const std::string rates = chain + "_rates";
+    batch.add_set(rates, key, {.size = 65536, .timeout = 1s * std::max(burst / per_second, 1U)});
+    batch.add_chain(chain);
+    batch.add_rule(chain, nft::Rule().exceeds(key, rates, per_second, burst).go_back());
+    batch.add_rule(chain, nft::Rule().log(log_group, prefix_of(why)));
   }
 };
 

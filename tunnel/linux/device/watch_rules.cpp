@@ -1,6 +1,7 @@
 #include "tunnel/linux/device/watch_rules.h"
 
 #include "tunnel/engine/host/device_output.h"
+#include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/wire/messages.h"
 #include "tunnel/wire/probe.h"
 
@@ -13,6 +14,7 @@ using nft::Rule;
 constexpr uint32_t kMostFlows = 65536;
 // After the firewall, and just before source NAT.
 constexpr int kPriority = 90;
+constexpr SampledLog kExits{.why = Logged::kTunnel, .per_second = 1, .burst = 2};
 constexpr int kBeforeConntrack = -490;
 constexpr nft::Field kWasIpsec{nft::Field::kMeta, NFT_META_SECPATH, 1};
 
@@ -25,21 +27,11 @@ void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
       "tunnel",
       Rule().has_any(type, {static_cast<uint8_t>(wire::kTypeMask & ~transport)}).accept());
   for (const nft::Family& family : nft::kFamilies) {
-    const nft::Key way{family.destination, nft::kDestinationPort, nft::kOutputDevice};
-    batch.add_set(family.named("exits"), way, {.size = kMostFlows, .timeout = 2s});
-    batch.add_rule("tunnel", Rule().of(family).exceeds(way, family.named("exits"), 1, 2).accept());
+    kExits.define(family.named("exit"),
+                  {family.destination, nft::kDestinationPort, nft::kOutputDevice},
+                  fixtures.log_group, batch);
+    batch.add_rule("tunnel", Rule().of(family).go_to(family.named("exit")));
   }
-  batch.add_rule("tunnel", Rule().log(fixtures.log_group, prefix_of(Logged::kTunnel)));
-}
-
-std::vector<nft::Element> ranges_of(const std::vector<Network>& networks, const nft::Family& family,
-                                    const std::set<Network>& but) {
-  std::vector<nft::Element> ranges;
-  for (const Network& network : networks) {
-    if (network.address.is_v4() == family.v4 && !but.contains(network))
-      nft::append_range(ranges, network);
-  }
-  return ranges;
 }
 
 // With br_netfilter, a bridge translates what arrives before its own hook sees it, but will not see
@@ -87,13 +79,10 @@ void define_watched(const Layout& layout, nft::Batch& batch) {
   }
 }
 
-void change_networks(const std::vector<Network>& from, const std::vector<Network>& to,
-                     nft::Batch& batch) {
-  const std::set old(from.begin(), from.end());
-  const std::set wanted(to.begin(), to.end());
+void set_networks(const std::vector<Network>& networks, nft::Batch& batch) {
   for (const nft::Family& family : nft::kFamilies) {
-    batch.delete_elements(family.named("networks"), ranges_of(from, family, wanted));
-    batch.add_elements(family.named("networks"), ranges_of(to, family, old));
+    batch.flush_set(family.named("networks"));
+    batch.add_networks(family.named("networks"), family, networks);
   }
 }
 

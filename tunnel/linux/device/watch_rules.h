@@ -10,9 +10,7 @@ namespace fectun {
 
 // Both tables have these sets.
 void define_watched(const Layout& layout, nft::Batch& batch);
-// Both lists are disjoint.
-void change_networks(const std::vector<Network>& from, const std::vector<Network>& to,
-                     nft::Batch& batch);
+void set_networks(const std::vector<Network>& networks, nft::Batch& batch);
 void change_address(const Address& address, bool watched, nft::Batch& batch);
 
 // A chain that logs such packets of the flows that `flow` tells apart, and accepts them all. The

@@ -6,7 +6,7 @@
 #include <limits>
 #include <utility>
 
-#include "tunnel/linux/device/packet_log.h"
+#include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/linux/nft/packet_shape.h"
 #include "tunnel/policy/shadowing.h"
 #include "tunnel/wire/probe.h"
@@ -24,6 +24,7 @@ constexpr uint32_t kMostFlows = 262144;
 constexpr int kLastInPostrouting = std::numeric_limits<int>::max() - 1;
 // Before every other program's chains, which might change the tag.
 constexpr int kFirstAtDevice = std::numeric_limits<int>::min();
+constexpr SampledLog kSightings{Logged::kGuarded, Sighting::kPerSecond, Sighting::kBurst};
 constexpr Field kOutputName{Field::kMeta, NFT_META_OIFNAME, IFNAMSIZ};
 constexpr Field kOutputKind{Field::kMeta, NFT_META_OIFKIND, IFNAMSIZ};
 
@@ -90,24 +91,13 @@ Tests tests_of(const Rule& rule, size_t index, const nft::Family& family, const 
   return tests;
 }
 
-// A chain that shows the daemon a flow's first packets, and then a few.
-void define_showing(const std::string& chain, const nft::Family& family, const nft::Key& flow,
-                    const Fixtures& fixtures, nft::Batch& batch) {
-  const std::string shown = chain + "_lately";
-  batch.add_set(shown, family.flow(), {.size = kMostFlows, .timeout = Sighting::kMemory});
-  batch.add_chain(chain);
-  batch.add_rule(
-      chain, nft::Rule().exceeds(flow, shown, Sighting::kPerSecond, Sighting::kBurst).go_back());
-  batch.add_rule(chain, nft::Rule().log(fixtures.log_group, prefix_of(Logged::kGuarded)));
-}
-
 // A device that has only just appeared has no chain yet to stop the packet.
 void define_tagging(const GuardLayout& layout, const Fixtures* fixtures, nft::Batch& batch) {
   batch.add_chain("tag");
   const nft::Rule if_routed_to_us = nft::Rule().is(kOutputName, padded(layout.interface));
   for (const nft::Family& family : nft::kFamilies) {
     if (fixtures == nullptr) break;
-    define_showing(family.named("show"), family, family.flow(), *fixtures, batch);
+    kSightings.define(family.named("show"), family.flow(), fixtures->log_group, batch);
     batch.add_rule("tag", nft::Rule(if_routed_to_us).of(family).jump(family.named("show")));
   }
   batch.add_rule("tag", nft::Rule(if_routed_to_us).accept());
@@ -194,7 +184,7 @@ void define_stopping(const GuardLayout& layout, const Fixtures* fixtures, nft::B
   const auto add = [&](const nft::Rule& rule) { batch.add_rule("stop", rule); };
   if (fixtures != nullptr) {
     for (const nft::Shape* shape : {&nft::kV4, &nft::kV6, &nft::kV6Fragment}) {
-      define_showing(shape->chain("show"), shape->family, shape->flow(), *fixtures, batch);
+      kSightings.define(shape->chain("show"), shape->flow(), fixtures->log_group, batch);
       add(shape->if_udp().jump(shape->chain("show")));
     }
     add(nft::Rule().forward_to(fixtures->tun));

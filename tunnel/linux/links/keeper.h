@@ -1,6 +1,7 @@
 // Watches the policy's links, and keeps the calls that were proven on them alive when they fail.
 #pragma once
 
+#include <linux/rtnetlink.h>
 #include <functional>
 #include <optional>
 #include <set>
@@ -27,14 +28,69 @@ class LinkKeeper {
       : on_states_(std::move(on_states)), held_(tun) {}
 
   // The result is ready once `on_states` has heard of these links.
-  std::future<void> watch(std::set<std::string> names);
-  void submit(LinkChanges changes);
+  std::future<void> watch(std::set<std::string> names) {
+    return worker_->ask([this, names = std::move(names)] {
+      names_ = names;
+      if (names_.empty()) {
+        notices_.reset();
+      } else if (!notices_) {
+        notices_.emplace(NETLINK_ROUTE,
+                         std::initializer_list<int>{RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR,
+                                                    RTNLGRP_IPV6_IFADDR, RTNLGRP_NEIGH});
+        devices_.read_all(netlink_);
+      }
+      read_notices();
+      publish();
+    });
+  }
+
+  void submit(LinkChanges changes) {
+    worker_->post([this, changes = std::move(changes)] {
+      for (const auto& [flow, kept] : changes.next_hops) next_hops_.change(flow, kept);
+      for (const auto& [address, held] : changes.held) held_.change(address, held);
+    });
+  }
 
  private:
-  Worker::Wait keep();
-  void read_notices();
-  Time next_look() const;
-  void publish();
+  // The kernel may take a second to announce a lost carrier, and meanwhile drops what is delivered
+  // at that device. So during calls it is asked.
+  static constexpr Duration kLookGap = 20ms;
+
+  Worker::Wait keep() {
+    read_notices();
+    if (const Time now = boot_clock(); now >= next_look()) {
+      last_look_ = now;
+      devices_.read_again(netlink_, names_);
+    }
+    publish();
+    next_hops_.mend(devices_, boot_clock());
+    held_.mend(devices_);
+    return {notices_ ? notices_->fd() : -1, std::min(next_hops_.next_deadline(), next_look())};
+  }
+
+  void read_notices() {
+    if (!notices_) return;
+    const Time now = boot_clock();
+    const bool complete = notices_->drain([&](const nlmsghdr& message) {
+      devices_.on_notice(message);
+      next_hops_.on_notice(message, now);
+      held_.on_notice(message);
+    });
+    if (!complete) {
+      devices_.read_all(netlink_);
+      next_hops_.check_all(now);
+      held_.check_all();
+    }
+  }
+
+  Time next_look() const {
+    return held_.empty() && next_hops_.empty() ? kNever : last_look_ + kLookGap;
+  }
+
+  void publish() {
+    const DeviceStates states = devices_.states_of(names_);
+    if (std::exchange(states_, states) != states) on_states_(states);
+  }
 
   std::function<void(const DeviceStates&)> on_states_;
   std::set<std::string> names_;

@@ -100,8 +100,9 @@ void Batch::add_elements(const std::string& set, std::span<const Element> elemen
   change_elements(NFT_MSG_NEWSETELEM, set, elements);
 }
 
-void Batch::delete_elements(const std::string& set, std::span<const Element> elements) {
-  change_elements(NFT_MSG_DELSETELEM, set, elements);
+void Batch::flush_set(const std::string& set) {
+  append(NFT_MSG_DELSETELEM, 0, "the set " + set,
+         [&](Attributes& out) { out.text(NFTA_SET_ELEM_LIST_SET, set); });
 }
 
 void Batch::add_element(const std::string& set, const Value& key) {

@@ -51,9 +51,9 @@ class Batch {
   void add_rule(const std::string& chain, const Rule& rule);
   void add_set(const std::string& set, const Key& key, const SetOptions& options = {});
   void add_elements(const std::string& set, std::span<const Element> elements);
-  void delete_elements(const std::string& set, std::span<const Element> elements);
+  void flush_set(const std::string& set);
   void add_element(const std::string& set, const Value& key);
-  // A set of the networks of that family, which must be disjoint.
+  // Adds those of that family, which must be disjoint. It makes the set if there is none.
   void add_networks(const std::string& set, const Family& family,
                     std::span<const Network> networks);
   void change_element(const std::string& set, const Value& key, bool present);

@@ -1,4 +1,4 @@
-#include "tunnel/linux/traffic_probe.h"
+#include "cli/doctor/traffic_watch.h"
 
 #include <fmt/core.h>
 #include <net/if.h>
@@ -10,10 +10,6 @@
 
 namespace fectun {
 namespace {
-
-// Before and after any firewall.
-constexpr int kFirst = -490;
-constexpr int kLast = 490;
 
 void define_noting(uint16_t port, nft::Batch& batch) {
   batch.add_chain("note");
@@ -48,18 +44,18 @@ void define_table(const Policy& policy, nft::Batch& batch) {
     for (const nf_inet_hooks number : numbers)
       hook(number, priority, nft::Rule().udp().is(nft::kDestinationPort, port).jump(name));
   };
-  batch.add_chain("forwarded", {{NF_INET_FORWARD, kFirst}});
+  batch.add_chain("forwarded", {{NF_INET_FORWARD, kBeforeFirewall}});
   batch.add_rule("forwarded", nft::Rule().count());
-  stage("arrived", {NF_INET_PRE_ROUTING}, kFirst);
-  stage("routed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kFirst);
-  stage("allowed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kLast);
+  stage("arrived", {NF_INET_PRE_ROUTING}, kBeforeFirewall);
+  stage("routed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kBeforeFirewall);
+  stage("allowed", {NF_INET_LOCAL_IN, NF_INET_FORWARD}, kAfterFirewall);
 
   // Arriving, or leaving from this host itself, by any device but the loopback and the TUN.
   const auto by_real_device = [&](const nft::Field& device) {
     return nft::Rule().udp().is_not(device, loopback).is_not(device, tun);
   };
-  hook(NF_INET_PRE_ROUTING, kLast, by_real_device(nft::kInputDevice).jump("note"));
-  hook(NF_INET_POST_ROUTING, kFirst,
+  hook(NF_INET_PRE_ROUTING, kAfterFirewall, by_real_device(nft::kInputDevice).jump("note"));
+  hook(NF_INET_POST_ROUTING, kBeforeFirewall,
        by_real_device(nft::kOutputDevice).is(nft::kInputDevice, nft::native(0)).jump("note"));
 }
 

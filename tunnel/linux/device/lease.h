@@ -1,4 +1,5 @@
-// Lets a frozen daemon's calls go: packets are diverted only while its heartbeats keep coming.
+// The kernel diverts packets only while the daemon keeps renewing a short lease, so the calls of a
+// frozen daemon go directly.
 #pragma once
 
 #include "tunnel/linux/nft/batch.h"
@@ -37,6 +38,39 @@ class Lease {
   static constexpr const char* kSet = "lease";
 
   nft::Field common_;
+};
+
+// When to renew the leases, and for how long: briefly and often while there are calls, so that a
+// freeze costs them little.
+class Heartbeats {
+ public:
+  void on_call_packet(Time now) {
+    // A long lease must not outlast the start of a call.
+    if (term_ == Term::kLong) last_ = kLongAgo;
+    last_packet_ = now;
+  }
+
+  // The term of one to send now. It comes early if the loop is awake, which saves a wake-up.
+  std::optional<Term> due(Time now) {
+    if (now < next() - gap() / kEarlyShare) return std::nullopt;
+    last_ = now;
+    return term_ = now < last_packet_ + kCallMemory ? Term::kShort : Term::kLong;
+  }
+  Time next() const { return last_ + gap(); }
+
+ private:
+  // Longer than a pause in speech.
+  static constexpr Duration kCallMemory = 10s;
+  static constexpr int kEarlyShare = 3;
+
+  // Two in a row may be late within a short lease, and one within a long one.
+  Duration gap() const {
+    return term_ == Term::kShort ? Lease::kShortTerm * 3 / 10 : Lease::kLongTerm * 6 / 13;
+  }
+
+  Term term_ = Term::kLong;
+  Time last_ = kLongAgo;
+  Time last_packet_ = kLongAgo;
 };
 
 }  // namespace fectun

@@ -3,7 +3,7 @@
 // the daemon the refusals of its own.
 #pragma once
 
-#include "tunnel/linux/lease.h"
+#include "tunnel/linux/device/lease.h"
 #include "tunnel/linux/nft/table.h"
 
 namespace fectun {

@@ -1,9 +1,9 @@
 // Finds out what this host's filters would do to a call on one of its links, without reading them.
 #pragma once
 
+#include "cli/doctor/traffic_watch.h"
 #include "tunnel/linux/device/injector.h"
 #include "tunnel/linux/nft/table.h"
-#include "tunnel/linux/traffic_probe.h"
 #include "tunnel/linux/tun_device.h"
 
 namespace fectun {

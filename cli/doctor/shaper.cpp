@@ -1,4 +1,4 @@
-#include "tunnel/linux/shaper.h"
+#include "cli/doctor/shaper.h"
 
 #include <net/if.h>
 // The kernel's headers must follow the C library's.

@@ -7,6 +7,10 @@
 
 namespace fectun {
 
+// Priorities of chains. The later is still before a new connection would be remembered.
+inline constexpr int kBeforeFirewall = -490;
+inline constexpr int kAfterFirewall = 490;
+
 // How many packets reached each stage on their way in.
 struct Funnel {
   uint64_t arrived = 0;

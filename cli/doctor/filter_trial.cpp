@@ -1,4 +1,4 @@
-#include "tunnel/linux/links/filter_trial.h"
+#include "cli/doctor/filter_trial.h"
 
 #include <fmt/core.h>
 #include <unistd.h>
@@ -13,9 +13,6 @@
 namespace fectun {
 namespace {
 
-// Before and after any firewall, and still before a new connection would be remembered.
-constexpr int kFirst = -490;
-constexpr int kLast = 490;
 constexpr Duration kTimeToPass = 10ms;
 
 }  // namespace
@@ -34,14 +31,14 @@ FilterTrial::FilterTrial()
   const auto count = [&](const char* chain, nf_inet_hooks hook, int priority) {
     nft::Rule rule = nft::Rule().udp().is({nft::Field::kTransport, 12, 16}, ours).count();
     batch.add_chain(chain, {{hook, priority}});
-    batch.add_rule(chain, priority == kLast ? rule.drop() : rule);
+    batch.add_rule(chain, priority == kAfterFirewall ? rule.drop() : rule);
   };
-  count("arrived", NF_INET_PRE_ROUTING, kFirst);
-  count("local", NF_INET_LOCAL_IN, kFirst);
-  count("forwarded", NF_INET_FORWARD, kFirst);
-  count("sent", NF_INET_LOCAL_OUT, kFirst);
-  count("delivered", NF_INET_LOCAL_IN, kLast);
-  count("left", NF_INET_POST_ROUTING, kLast);
+  count("arrived", NF_INET_PRE_ROUTING, kBeforeFirewall);
+  count("local", NF_INET_LOCAL_IN, kBeforeFirewall);
+  count("forwarded", NF_INET_FORWARD, kBeforeFirewall);
+  count("sent", NF_INET_LOCAL_OUT, kBeforeFirewall);
+  count("delivered", NF_INET_LOCAL_IN, kAfterFirewall);
+  count("left", NF_INET_POST_ROUTING, kAfterFirewall);
   table_.commit(batch);
 }
 

@@ -1,4 +1,4 @@
-#include "tunnel/linux/liveness_rules.h"
+#include "tunnel/linux/device/liveness_rules.h"
 
 #include <netinet/icmp6.h>
 #include <netinet/ip_icmp.h>
@@ -19,8 +19,7 @@ constexpr int kBeforeFirewall = -500;
 constexpr Field kTimeToLive{Field::kNetwork, 8, 1};
 // After the firewall, so that nothing is refused that it would have dropped in silence.
 constexpr int kAfterFirewall = 300;
-constexpr SampledLog kRefusals{
-    .name = "refusal", .why = Logged::kRefusal, .per_second = 50, .burst = 50};
+constexpr SampledLog kRefusals{.why = Logged::kRefusal, .per_second = 50, .burst = 50};
 
 Rule if_heartbeat(unsigned tun) {
   const nft::Family& v4 = nft::kFamilies[0];
@@ -30,7 +29,7 @@ Rule if_heartbeat(unsigned tun) {
 // Before the firewall, which may well drop them.
 void define_showing(uint16_t listen_port, uint16_t log_group, nft::Batch& batch) {
   for (const nft::Family& family : nft::kFamilies) {
-    kRefusals.define(family, log_group, batch);
+    kRefusals.define(family.named("refusal"), {family.source}, log_group, batch);
     const uint32_t quoted_udp = 8 + (family.v4 ? 20 : 40);
     batch.add_rule(
         "heartbeat",
@@ -43,7 +42,7 @@ void define_showing(uint16_t listen_port, uint16_t log_group, nft::Batch& batch)
             .is({Field::kTransport, quoted_udp, 2}, big_endian(listen_port, 2))
             .masked_is({Field::kTransport, quoted_udp + 8, 1}, {wire::kTypeMask},
                        {wire::type_bits(wire::MessageType::kTransport)})
-            .go_to(kRefusals.chain(family)));
+            .go_to(family.named("refusal")));
   }
 }
 
