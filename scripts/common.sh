@@ -52,6 +52,23 @@ install_packages() {
 install_build_packages() { install_packages "${BUILD_PACKAGES[@]}" "$@"; }
 install_lab_packages() { install_build_packages "${LAB_PACKAGES[@]}" "$@"; }
 
+install_test_packages() {
+  local holder
+  install_lab_packages clang-format-22 clang-tidy-22 shellcheck flake8 mypy python3-pytest python3-pytest-xdist \
+    python3-numpy qemu-user sip-tester conntrack iputils-ping strace git \
+    build-essential debhelper lintian debootstrap systemd-container "$@"
+  is_root || echo "Skipped, for want of root: every test that needs a namespace, and the package"
+  # Unpacked, not installed, since its package would also start a Prometheus server.
+  export PATH="$PATH:$PWD/build/prometheus/usr/bin"
+  if is_root && ! command -v promtool >/dev/null; then
+    mkdir -p build/prometheus
+    apt-get update -qq
+    # It has a package of its own from Debian 13 on.
+    holder=$(apt-cache pkgnames promtool | grep -x promtool || echo prometheus)
+    (cd build/prometheus && apt-get -qq -o APT::Sandbox::User=root download "$holder" && dpkg-deb -x ./*.deb .)
+  fi
+}
+
 # configure DIRECTORY [CMAKE_FLAG...]
 configure() {
   local generator=()
