@@ -186,7 +186,7 @@ int peer_add(const std::string& policy_path, const PeerArguments& peer) {
   if (gave_way) {
     fmt::print(stderr,
                "fectun: note: another peer has the same private address, so this one is "
-               "listed with `networks: endpoint`, and is left to call this host\n");
+               "listed with `networks: endpoint`, and is left to connect to this host\n");
   }
   return 0;
 }

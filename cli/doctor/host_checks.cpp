@@ -50,13 +50,13 @@ void check_keys(Examination& exam) {
   const bool matters = exam.peers_up() < exam.policy.peers.size() || exam.policy.peers.empty();
   if (mismatch.at("key").is_null()) {
     exam.report(matters, "wrong key",
-                fmt::format("{} is calling with a wrong public key for this host",
+                fmt::format("{} is connecting with a wrong public key for this host",
                             text_of(mismatch, "from")),
                 "at that end, set this host's public_key to " + text_of(exam.status, "public_key"));
   } else {
     exam.report(
         matters, "wrong key",
-        fmt::format("{} is calling with the key {}, which no peer here has",
+        fmt::format("{} is connecting with the key {}, which no peer here has",
                     text_of(mismatch, "from"), text_of(mismatch, "key")),
         "if `fectun peer self` at that end prints this key, make it the peer's public_key here");
   }

@@ -19,12 +19,12 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 # COMMANDS
 
-*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_] [*--capture* _MODE_]
+*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_]
 	Writes a policy, and a key beside it, and prints the *peer add* line for the
 	other end. It overwrites neither. The first three options describe this host,
 	and default to its name and its default route's address; give *--endpoint* on
-	a host that is called through NAT. The ports default to 10000-32768. The
-	capture is *device* if the kernel allows it, and else *routed*.
+	a host that is reached through NAT. The ports default to 10000-32768. It
+	fails if the kernel lacks what fectun needs.
 
 *peer add* _NAME_ *--public-key* _KEY_ [*--endpoint* _HOST_] [*--networks* _LIST_] [*--when-down* _MODE_]
 	Adds a peer to the policy, and keeps the file's comments. *--endpoint* may be
@@ -83,14 +83,18 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 *genkey*, *pubkey*
 	Print a new private key, and the public key of the one on standard input.
 
+*guard*
+	Makes the kernel drop the calls that may not go directly, by *when_down: drop* or
+	*direct: false*. The daemon does this too; this command is for boot.
+
 *cleanup*
-	Removes the routing rules that a killed daemon with routed peers left. They
-	divert nothing, and the next start removes them too.
+	Lifts that guard for every stopped daemon on the host, and deletes what it had
+	saved. It is back when the daemon or the host next starts.
 
 # SIGNALS
 
 SIGHUP reloads. SIGTERM and SIGINT hand running calls back to the direct path,
-and stop the daemon.
+unless they are guarded, and stop the daemon.
 
 # ENVIRONMENT
 
@@ -107,7 +111,8 @@ usage.
 
 # FILES
 
-_/etc/fectun/fectun.yaml_, _/etc/fectun/private.key_, _/run/fectun/control.sock_
+_/etc/fectun/fectun.yaml_, _/etc/fectun/private.key_, _/run/fectun/control.sock_,
+_/var/lib/fectun_
 
 # SEE ALSO
 

@@ -19,11 +19,8 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 	The tunnel's UDP port, its device, and the socket for commands. A change
 	needs a restart.
 
-*capture* (routed)
-	*device* takes a call at the real device, once a probe has shown that it leads
-	to the peer, so that NAT and firewalls see it as before. *routed* takes all
-	calls to a peer's networks, and delivers them on fectun's own device. A change
-	needs a restart.
+*state_directory* (/var/lib/fectun)
+	Where the daemon keeps what must outlast it. A change needs a restart.
 
 *io* (auto)
 	*auto*, *io_uring*, *io_uring_compat* or *epoll*. A change needs a restart.
@@ -36,8 +33,8 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 
 *links*
 	Up to four links to use at once, each with a *device*, and *metered* (false) for
-	one that should carry calls only while the others are in trouble. It needs
-	*capture: device*. Without it, the kernel picks the route.
+	one that should carry calls only while the others are in trouble. Without it,
+	the kernel picks the route.
 
 *self*
 	The *name*, *endpoint* and *networks* by which *fectun peer self* describes this
@@ -63,11 +60,12 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 
 *when_down* (bypass)
 	While it does not answer, *bypass* sends its calls on the direct path, in the
-	clear, and *drop* drops them.
+	clear, and *drop* drops them. *drop* sends none directly at any time, even while
+	the daemon is stopped, and the other end keeps to it too.
 
 *direct* (true)
-	*false* says that there is no direct path, as *when_down: drop* does. Its calls
-	are then routed, with no proof.
+	*false*, at both ends, says that only the tunnel reaches its networks. Calls to
+	them need no proof, and never go directly.
 
 *keepalive* (2s)
 	How often to ask an idle peer whether it is there.
@@ -109,7 +107,6 @@ anything.
 # EXAMPLE
 
 ```
-capture: device
 peers:
   - name: office
     public_key: Vb2n6Kq0xT4mZ8cR1wY5hL9pD3fS7gJ2aU6eO0iN4tE=

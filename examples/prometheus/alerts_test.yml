@@ -22,7 +22,7 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'fectun_peer_direct_flows{peer="office"}', values: 2x9}
-      - {series: 'fectun_peer_packets_bypassed_total{peer="routed office"}', values: 0+3000x9}
+      - {series: 'fectun_peer_packets_bypassed_total{peer="refusing office"}', values: 0+3000x9}
       - {series: 'fectun_peer_direct_flows{peer="calm"}', values: 0 1 0 0 0 0 1}
       - {series: 'fectun_peer_packets_bypassed_total{peer="calm"}', values: 0+20x9}
     alert_rule_test:
@@ -31,8 +31,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, peer: office}
             exp_annotations: {summary: Calls to office go unprotected; run `fectun doctor` during one}
-          - exp_labels: {severity: warning, peer: routed office}
-            exp_annotations: {summary: Calls to routed office go unprotected; run `fectun doctor` during one}
+          - exp_labels: {severity: warning, peer: refusing office}
+            exp_annotations: {summary: Calls to refusing office go unprotected; run `fectun doctor` during one}
 
   - interval: 1m
     input_series:

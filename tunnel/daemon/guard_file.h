@@ -1,4 +1,4 @@
-// The guard's memory, as a file in the state directory. docs/security.md gives its format.
+// The guard's memory, as a file in the state directory. docs/guard.md gives its format.
 #pragma once
 
 #include <string>
