@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bench.report import progress, table
 from bench.schemes import VIDEO, over_traces, simulate_all
-from lab import OPTIMISED_RELEASE, ROOT, TRACES
+from lab import ROOT, TRACES
 from lab.daemon import Json
 
 CALL = "--interval-ms 20 --size 172"
@@ -52,28 +52,21 @@ def codes_and_copies(cases: dict[str, str]) -> None:
     table("Parity alone, and what `auto` spends its bytes on", heading, rows)
 
 
-def beside_release(plot: Path) -> None:
-    lines = {"fectun": [over_traces(f"--rtt-ms {each}") for each in ROUND_TRIPS]}
-    if OPTIMISED_RELEASE.exists():
-        lines["1.2.0"] = [over_traces(f"--rtt-ms {each}", OPTIMISED_RELEASE) for each in ROUND_TRIPS]
+def by_round_trip(plot: Path) -> None:
+    results = [over_traces(f"--rtt-ms {each}") for each in ROUND_TRIPS]
     table(
         "Wi-Fi, loads 20 to 80: loss over the floor / overhead",
         ["Round trip, ms", *ROUND_TRIPS],
-        [
-            (name, *(f"{each['over_floor']:.3f} / {each['overhead']:.3f}" for each in results))
-            for name, results in lines.items()
-        ],
+        [("fectun", *(f"{each['over_floor']:.3f} / {each['overhead']:.3f}" for each in results))],
     )
     figure = Figure(figsize=(10, 3.5), layout="constrained")
     figure.suptitle("auto on Wi-Fi, loads 20 to 80, with a budget of 100 ms")
     labels = {"over_floor": ("Loss over the floor", 1), "overhead": ("Overhead", 0)}
     for position, (key, (label, least)) in enumerate(labels.items()):
         axes = figure.add_subplot(1, 2, position + 1, xlabel="Round trip, ms", ylabel=label)
-        for (name, results), marker in zip(lines.items(), "os"):
-            axes.plot(ROUND_TRIPS, [each[key] for each in results], marker=marker, label=name)
+        axes.plot(ROUND_TRIPS, [each[key] for each in results], marker="o")
         axes.set_ylim(bottom=least)
         axes.grid(alpha=0.3)
-    figure.axes[0].legend(frameon=False)
     plot.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(plot, dpi=80)
     progress(f"the plot is {plot}")
@@ -98,7 +91,7 @@ def main() -> None:
             "2% of packets, video": f"{dropping} {VIDEO}",
         }
     )
-    beside_release(plot)
+    by_round_trip(plot)
 
 
 if __name__ == "__main__":

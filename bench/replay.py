@@ -66,26 +66,23 @@ def main() -> None:
     for name, contender in {
         "direct": contenders.direct,
         "fectun `auto`": contenders.fectun(),
+        "1.2.0": contenders.release(),
         "tinyfecVPN": contenders.tinyfecvpn_for_bursts(),
     }.items():
         if not contender:
-            progress(f"skipping {name}, which is not on PATH")
+            progress(f"skipping {name}, which is not at hand")
             continue
         for two_way, call in ((True, "two-way"), (False, "one-way")):
             progress(f"replaying a {call} call through {name}")
             rows.append((name, call, *replay(contender, trace, two_way)))
     with tempfile.NamedTemporaryFile() as file:
         Path(file.name).write_bytes(trace)
-        model = simulate("--trace", file.name, "--interval-ms", 20, "--size", 172)
-    rows.append(
-        (
-            "fectun `auto` in `sim`",
-            "one-way",
-            model["loss"],
-            200 * (1 + model["wire_overhead"]),
-            200 * model["feedback_overhead"],
-        )
-    )
+        for two_way, call in ((True, "two-way"), (False, "one-way")):
+            flags = ["--two-way"] * two_way
+            model = simulate("--trace", file.name, "--interval-ms", 20, "--size", 172, *flags)
+            loss = (model["loss"] + model.get("reverse_loss", model["loss"])) / 2
+            back = two_way + model["feedback_overhead"]
+            rows.append(("`sim`", call, loss, 200 * (1 + model["wire_overhead"]), 200 * back))
     table(
         f"A stretch whose floor is {model['floor']:.2%}",
         ["Path", "Call", "Loss", "Bytes a packet, forward", "reverse"],

@@ -10,7 +10,7 @@ from typing import Iterable
 
 from bench.links import PAIRS
 from bench.report import progress, table
-from lab import FECTUN, TRACES
+from lab import TRACES
 from lab.daemon import Json, simulate
 
 # What the paper's authors logged on the live link, by load: loss and redundancy.
@@ -19,7 +19,7 @@ UNLIMITED = "--scheme conservative --max-overhead unlimited"
 VIDEO = f"--frames {TRACES}/video/chat-720p-1000k.frames"
 
 
-def simulate_all(commands: Iterable[str], program: Path = FECTUN) -> list[Json]:
+def simulate_all(commands: Iterable[str]) -> list[Json]:
     """Each command is flags with spaces between; `@N` stands for the trace of load N."""
 
     def run(command: str) -> Json:
@@ -28,17 +28,16 @@ def simulate_all(commands: Iterable[str], program: Path = FECTUN) -> list[Json]:
                 f"--trace={TRACES}/wifi-{word[1:]}.bin" if word[0] == "@" else word
                 for word in command.split()
             ),
-            program=program,
         )
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(run, commands))
 
 
-def over_traces(flags: str, program: Path = FECTUN) -> Json:
+def over_traces(flags: str) -> Json:
     """Means over loads 20 to 80."""
     progress(f"Wi-Fi traces: {flags}")
-    results = simulate_all((f"@{load} {flags}" for load in LOGGED), program)
+    results = simulate_all(f"@{load} {flags}" for load in LOGGED)
     means = {
         key: statistics.mean(each[key] for each in results) for key in results[0] if key != "scheme"
     }

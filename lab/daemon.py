@@ -21,8 +21,8 @@ def fectun(*arguments: Argument, stdin: str = "", program: Path = FECTUN) -> str
     ).stdout
 
 
-def simulate(*arguments: Argument, program: Path = FECTUN) -> Json:
-    result: Json = json.loads(fectun("sim", "--json", *arguments, program=program))
+def simulate(*arguments: Argument) -> Json:
+    result: Json = json.loads(fectun("sim", "--json", *arguments))
     return result
 
 
