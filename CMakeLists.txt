@@ -113,7 +113,11 @@ fectun_library(fectun_cli cli cli/*)
 target_link_libraries(fectun_cli PUBLIC fectun_daemon fectun_sim PkgConfig::CAPTURES)
 # The commands are a third of the code, and none of it is hot. This keeps the static binary small.
 # Under the sanitizers they are not optimised at all, so that they build sooner.
-target_compile_options(fectun_cli PUBLIC $<IF:$<BOOL:${FECTUN_SANITIZE}>,-O0,-Os>)
+if(FECTUN_SANITIZE)
+  target_compile_options(fectun_cli PUBLIC -O0)
+else()
+  target_compile_options(fectun_cli PUBLIC -Os)
+endif()
 target_precompile_headers(fectun_cli PRIVATE <filesystem> <random> <fmt/format.h> <nlohmann/json.hpp>)
 add_executable(fectun cli/main.cpp)
 target_link_libraries(fectun PRIVATE fectun_cli CLI11::CLI11)

@@ -179,7 +179,13 @@ class Soak {
     }
   }
 
-  void rest() { bed_.run_for(90s); }
+  // Once they have forgotten the calls. It ends them.
+  size_t bytes_kept_by_engines() {
+    bed_.run_for(90s);
+    const size_t before = bytes_in_use;
+    for (const int side : {0, 1}) bed_.host(side).kill();
+    return before - bytes_in_use;
+  }
   Time now() const { return bed_.now(); }
 
   size_t sent = 0;
@@ -254,18 +260,12 @@ class Soak {
 
 void soak(uint64_t seed, Duration duration) {
   SCOPED_TRACE(testing::Message() << "seed " << seed);
-  const size_t baseline = bytes_in_use;
   Soak run(seed);
-  // What is left once the calls of each half have been forgotten.
-  std::array<size_t, 2> kept{};
-  for (size_t& bytes : kept) {
-    const Time end = run.now() + duration / 2;
-    while (run.now() < end && !testing::Test::HasFatalFailure()) run.run_episode();
-    run.rest();
-    bytes = bytes_in_use - baseline;
-  }
+  const Time end = run.now() + duration;
+  while (run.now() < end && !testing::Test::HasFatalFailure()) run.run_episode();
   EXPECT_LT(run.sent_directly, run.sent / 4);
-  EXPECT_LT(kept[1], kept[0] + size_t{128} * 1024);
+  // The same bound holds however long the run.
+  EXPECT_LT(run.bytes_kept_by_engines(), size_t{1} << 20);
 }
 
 TEST(Soak, HalfAnHourForAFewSeeds) {

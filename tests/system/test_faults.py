@@ -248,6 +248,21 @@ def test_a_peer_roams_to_a_new_address(site, figure):
     assert site.far.peer()["counters"]["handshakes"] == 1
 
 
+def test_a_packet_that_cannot_be_written_is_not_counted_as_delivered(site):
+    site.start().network.block_direct_path()
+    far = site.network.far
+    with Stream(site.network.near, far, FAR[4], interval=0.005) as stream:
+        stream.wait_until_tunnelled()
+        while site.far.peer()["counters"]["packets_discarded"] < 20 and len(stream.packets) < 4000:
+            far.ip("link set fectun0-rx down")
+    counters = site.far.peer()["counters"]
+    heard = len(stream.packets) - len(stream.lost())
+    assert counters["packets_discarded"] >= 20
+    # The kernel may accept a write just as the device goes down.
+    assert heard <= counters["packets_delivered"] <= heard + 2
+    assert site.far.peer()["flows"][0]["lost_after_repair"] >= 20
+
+
 def test_flushed_filters_and_devices_that_were_taken_down_are_repaired(site, figure):
     near = site.network.near
     site.start()
