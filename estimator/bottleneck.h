@@ -27,7 +27,7 @@ class Bottleneck {
     if (passage.bytes == 0) return;
     const double pace =
         static_cast<double>(passage.arrived_over.count()) / static_cast<double>(passage.bytes);
-    // What left apart says only that the link is at least this fast.
+    // Datagrams that did not leave together show only that the link is at least this fast.
     if (passage.sent_over > kBurstTime && pace * kMostSpread >= pace_) return;
     paces_[next_++ % paces_.size()] =
         passage.arrived_over < kLeastGap ? 0 : static_cast<float>(pace);
@@ -62,7 +62,7 @@ class Bottleneck {
       *sum = *sum > 1e-3 ? *sum * kept : 0;
   }
 
-  // Of the datagrams' bytes.
+  // Notes how many of the datagrams' bytes are the flows' own payload.
   void on_payload(size_t size, bool video) {
     (video ? video_ : voice_) += static_cast<double>(size);
   }
@@ -78,7 +78,7 @@ class Bottleneck {
   static constexpr Duration kBurstTime = 1ms;
   // A shorter gap may be the hosts' own doing.
   static constexpr Duration kLeastGap = 2ms;
-  // The upper quartile of a link's paces over the lower. Jitter gives about 4.
+  // The most that the upper quartile of the gaps may exceed the lower. Jitter alone gives about 4.
   static constexpr double kMostSpread = 1.5;
   // Links change their rate, and a flow without bursts would not notice.
   static constexpr Duration kLifetime = 60s;
@@ -86,7 +86,7 @@ class Bottleneck {
   static constexpr double kMostFill = 0.9;
   // Voice may be sent twice even on a full link, if it pushes out no more than this share of video.
   static constexpr double kYieldedToVoice = 0.1;
-  // A longer queue is unusual, so the rest was dropped.
+  // Few links queue more than this, so any further backlog is taken to have been dropped.
   static constexpr Duration kLongestBacklog = 100ms;
   // Long enough to smooth a key frame.
   static constexpr Duration kRateMemory = 2s;

@@ -14,7 +14,7 @@ namespace fectun::estimator {
 
 class Bursts {
  public:
-  // For each datagram in the order of sending. `silence` is the age of the far end's, as it left.
+  // For each datagram, in order. `silence` is how long the far end had been silent when it left.
   void on_settled(Time sent, Duration silence, bool lost) {
     const int64_t slot = sent.time_since_epoch() / kSlot;
     const int64_t passed = slot - std::exchange(slot_, slot);
@@ -58,12 +58,12 @@ class Bursts {
   static constexpr Duration kSlot = 10ms;
 
  private:
-  // In pairs of datagrams: some tens of outages.
+  // How many pairs of datagrams are remembered: enough for some tens of outages.
   static constexpr float kBurstMemory = 1000;
   // Until a few outages have been seen, they are taken to last as long as radio retries do.
   static constexpr Duration kUsualBurst = 50ms;
   static constexpr double kUsualBurstWeight = 30;
-  // A silence shorter than the first has only just begun. One past the second may go on for long.
+  // A silence under kFlicker has only just begun. One over the next constant may go on for long.
   static constexpr Duration kFlicker = 20ms;
   static constexpr Duration kLongSilence = 200ms;
 

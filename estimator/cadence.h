@@ -38,8 +38,8 @@ class Cadence {
   bool measured() const { return measured_; }
 
  private:
-  // T rises once that many intervals overrun the budget by no more than the first share of it, and
-  // falls once they overrun it by the second. Between the two, a clock's drift changes nothing.
+  // T rises once its intervals overrun the budget by under 1/kRiseWithin, and falls once they do so
+  // by over 1/kFallBeyond. The gap between the two keeps a clock's drift from changing it.
   static constexpr int kRiseWithin = 200;
   static constexpr int kFallBeyond = 50;
 

@@ -9,10 +9,10 @@ namespace {
 
 // Longer than any gap in a call that is speaking.
 constexpr Duration kKeeperSilence = 200ms;
-// A smaller change in the risk over the price is not worth a new choice.
+// The code is chosen again only when risk over price has changed by this share.
 constexpr double kNotableChange = 0.1;
 
-bool is_notably_other(const Market& a, const Market& b) {
+bool is_notably_other(const RepairTerms& a, const RepairTerms& b) {
   return std::abs(a.risk * b.price - b.risk * a.price) > kNotableChange * a.risk * b.price ||
          a.max_overhead > b.max_overhead * (1 + kNotableChange) || a.has_copies != b.has_copies;
 }
@@ -42,7 +42,7 @@ void CodeAdvisor::observe(Time sent, size_t size, Fate fate, Duration budget,
   entry.erased = entry.erased >> 1 | (fate != Fate::kArrived ? newest : 0);
   entry.asked_for = entry.asked_for >> 1 | (fate == Fate::kAskedFor ? newest : 0);
   if ((entry.erased >> fec::kSubjectBit & 1) == 0) return;
-  Hindsight loss{Fate::kAskedFor, fate == Fate::kArrived, {}};
+  ReviewedLoss loss{Fate::kAskedFor, fate == Fate::kArrived, {}};
   if ((entry.asked_for >> fec::kSubjectBit & 1) == 0) {
     loss.fate = Fate::kLost;
     loss.repairing = records.table().repairing_codes(delay, entry.erased);
@@ -50,7 +50,7 @@ void CodeAdvisor::observe(Time sent, size_t size, Fate fate, Duration budget,
   entry.record.add(loss, fec::codes_with_delay(delay).size(), 1);
 }
 
-Parity CodeAdvisor::choose(Family family, const Market& market, double least_overhead,
+Parity CodeAdvisor::choose(Family family, const RepairTerms& terms, double least_overhead,
                            CodeRecords& records) {
   if (entry_ == nullptr || family != family_) {
     *this = {};
@@ -60,17 +60,17 @@ Parity CodeAdvisor::choose(Family family, const Market& market, double least_ove
   const auto streams =
       family.delay > 0 ? fec::codes_with_delay(family.delay) : std::span<const fec::Code>{};
   const CodeRecord& record = entry_->record;
-  if (record.version() != version_ || (version_ > 0 && is_notably_other(market, market_)) ||
-      chosen_overhead_ > market.max_overhead) {
+  if (record.version() != version_ || (version_ > 0 && is_notably_other(terms, market_)) ||
+      chosen_overhead_ > terms.max_overhead) {
     std::array<double, kMaxCandidates> overheads;
     size_t count = 0;
     for (const fec::Code& code : streams) overheads[count++] = code.overhead();
     for (const SpanCode& code :
          std::span(kSpanCodes).first(streams.empty() ? kSpanCodes.size() : 0))
       overheads[count++] = std::max(code.overhead(), least_overhead);
-    chosen_ = record.choose(std::span(overheads).first(count), market, chosen_);
+    chosen_ = record.choose(std::span(overheads).first(count), terms, chosen_);
     chosen_overhead_ = chosen_ ? overheads[*chosen_] : 0;
-    market_ = market;
+    market_ = terms;
     version_ = record.version();
   }
   if (!chosen_) return {{family.delay, 0, 0}, {}};

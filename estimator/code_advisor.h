@@ -8,7 +8,7 @@
 
 namespace fectun::estimator {
 
-// Neither, or one of the two.
+// The parity in use: a streaming code, a span code, or neither.
 struct Parity {
   fec::Code stream;
   SpanCode span;
@@ -47,8 +47,9 @@ class CodeAdvisor {
  public:
   // For each packet in the order of sending.
   void observe(Time sent, size_t size, Fate fate, Duration budget, CodeRecords& records);
-  // `least_overhead` buys one packet's worth of parity in a budget.
-  Parity choose(Family family, const Market& market, double least_overhead, CodeRecords& records);
+  // `least_overhead` is what it costs to send one packet's worth of parity in each budget.
+  Parity choose(Family family, const RepairTerms& terms, double least_overhead,
+                CodeRecords& records);
   // The share of unforeseen losses that the chosen code does not repair.
   double leaves() const { return chosen_ ? entry_->record.leaves(*chosen_) : 1; }
 
@@ -57,7 +58,7 @@ class CodeAdvisor {
   CodeRecords::Entry* entry_ = nullptr;
   std::optional<size_t> chosen_;
   double chosen_overhead_ = 0;
-  Market market_;
+  RepairTerms market_;
   uint64_t version_ = 0;
 };
 

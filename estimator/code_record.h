@@ -21,14 +21,14 @@ enum class Fate : uint8_t {
 };
 
 // One lost packet, and what would have saved it.
-struct Hindsight {
+struct ReviewedLoss {
   Fate fate = Fate::kLost;
   bool last_copy_passes = false;  // one at its deadline
   CodeSet repairing;
 };
 
-// The terms on which a code is chosen.
-struct Market {
+// What the choice of a code depends on: the chance of loss, and what bytes cost.
+struct RepairTerms {
   double risk = 0;
   double price = 0;  // the share of packets that doubling the bytes must save
   double max_overhead = 0;
@@ -38,7 +38,7 @@ struct Market {
 class CodeRecord {
  public:
   // `weight` is the number of losses that it stands for.
-  void add(const Hindsight& loss, size_t candidates, double weight) {
+  void add(const ReviewedLoss& loss, size_t candidates, double weight) {
     ++version_;
     losses_ = std::min(losses_ + weight, kCodeMemory);
     const auto gain = static_cast<float>(std::min(weight / losses_, 1.0));
@@ -57,24 +57,24 @@ class CodeRecord {
 
   // An index into `overheads`, or nothing for no parity. A rival must beat the code `in_use` by a
   // margin.
-  std::optional<size_t> choose(std::span<const double> overheads, const Market& market,
+  std::optional<size_t> choose(std::span<const double> overheads, const RepairTerms& terms,
                                std::optional<size_t> in_use) const {
     // In packets lost, with the bytes at their price.
     const auto cost = [&](double overhead, double repaired, double repaired_beside_copy) {
-      const double alone = market.risk * (alone_.open - repaired);
-      const double copied = market.price + market.risk * (beside_copy_.open - repaired_beside_copy);
-      return market.price * overhead + (market.has_copies ? std::min(alone, copied) : alone);
+      const double alone = terms.risk * (alone_.open - repaired);
+      const double copied = terms.price + terms.risk * (beside_copy_.open - repaired_beside_copy);
+      return terms.price * overhead + (terms.has_copies ? std::min(alone, copied) : alone);
     };
     const double present = in_use ? overheads[*in_use] : 0;
     const auto cost_of_change = [&](double overhead) {
-      return market.price * (overhead < present ? kCostOfWeakening * present : kCostOfChange);
+      return terms.price * (overhead < present ? kCostOfWeakening * present : kCostOfChange);
     };
     std::optional<size_t> best;
     double least = cost(0, 0, 0) + (in_use ? cost_of_change(0) : 0);
     for (size_t code = 0; code < overheads.size(); ++code) {
       const double its = cost(overheads[code], alone_.repaired[code], beside_copy_.repaired[code]) +
                          (code == in_use ? 0 : cost_of_change(overheads[code]));
-      if (its < least && overheads[code] <= market.max_overhead) {
+      if (its < least && overheads[code] <= terms.max_overhead) {
         best = code;
         least = its;
       }
@@ -90,11 +90,11 @@ class CodeRecord {
   uint64_t version() const { return version_; }
 
  private:
-  // In losses: several clusters, and enough to see what a good code leaves.
+  // How many losses are remembered: several clusters, and enough to see what a good code leaves.
   static constexpr double kCodeMemory = 500;
-  // Both in overhead. A change sends two codes' parity for a while, so it must gain this much.
+  // A change of code sends two codes' parity for a while, so it must save this much overhead.
   static constexpr double kCostOfChange = 0.03;
-  // And a lull in a cluster is no reason to drop this share of it.
+  // A weaker code must also save this share of the overhead, since a lull may be part of a cluster.
   static constexpr double kCostOfWeakening = 0.4;
 
   // Shares of all losses.

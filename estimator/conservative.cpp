@@ -39,7 +39,7 @@ ConservativeEstimator::ConservativeEstimator(fec::Code start, int period)
 void ConservativeEstimator::observe(bool lost) {
   const int delay = code().delay;
   if (age_ >= period_) {
-    // The first instance answers for two periods, having no elder.
+    // The first window has no predecessor, so it answers for two periods.
     if (!first_period_) answering_ = learning_;
     learning_ = WorstWindow({delay, 0, 0});
     first_period_ = false;

@@ -10,8 +10,9 @@
 
 namespace fectun::estimator {
 
-// Whether a copy is the one to save its packet depends on what the later ones do, which no simple
-// product catches. Afterwards it can be told of each occasion, taken or not.
+// Whether a copy saves its packet depends on the later copies, which is hard to predict. But it can
+// be seen afterwards for every occasion, whether or not a copy was sent, so predictions are
+// corrected.
 class CopyRecord {
  public:
   using Kind = uint8_t;
@@ -48,7 +49,7 @@ class CopyRecord {
   }
 
  private:
-  // Both in packets saved: enough to know the ratio to a tenth, and to a third.
+  // In packets saved: the memory, which gives the ratio to a tenth, and the prior's weight.
   static constexpr float kCopyMemory = 100;
   static constexpr double kCopyPriorWeight = 10;
   // A link that is down this much of the time comes back only for moments.

@@ -8,13 +8,13 @@ namespace fectun::estimator {
 namespace {
 
 constexpr Duration kDecisionGap = 250ms;
-// Time without calls says little of the path, so what was learnt is there for the next one.
+// What was learnt fades with time in calls, and far more slowly with idle time.
 constexpr Duration kBusyMemory = 120s;
 constexpr Duration kIdleMemory = 2h;
 constexpr Duration kIdleAfter = 1s;
 // Losses are spread over at least this long, so that one early burst does not make a bad path.
 constexpr double kLeastSeconds = 25;
-// No delay bridges more of an outage.
+// A longer gap, in packets, is an outage that no delay could bridge.
 constexpr int64_t kLongestBridgedGap = 25;
 
 // A delay that nobody notices needs only a few repairs. A longer one needs a bad path.
@@ -22,7 +22,7 @@ constexpr Duration kUnnoticed = 35ms;
 constexpr double kFewRepairs = 0.002;
 constexpr double kBadLoss = 0.013;
 constexpr double kBadRepairs = 0.005;
-// A delay stays until its reason has fallen to this share.
+// A delay is kept until the loss that earned it has fallen to this share.
 constexpr double kDelayHysteresis = 0.35;
 
 // A delay is chosen to cover the first share of repairs, and is kept while it covers the second.

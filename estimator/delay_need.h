@@ -8,12 +8,12 @@
 
 namespace fectun::estimator {
 
-// The answer covers nearly all of the path's repairs, or is zero: a part of it would cost delay,
-// and leave the application's buffer to grow as well. The longer it is, the more loss it takes to
-// pay for it. Each bound has hysteresis, since a change can be heard.
+// The delay covers nearly all of the path's repairs, or is zero: with less, the application's
+// buffer would grow as well. A longer delay needs more loss to justify it. Each bound has
+// hysteresis, since a change can be heard.
 class DelayNeed {
  public:
-  // An original has come, after a gap of so many.
+  // A packet has arrived at the first attempt, with `missing` packets lost just before it.
   void on_packet(int64_t missing, Time now);
   // A repair has come this much later than its original would have.
   void on_repair(Duration lateness);
@@ -35,7 +35,7 @@ class DelayNeed {
   Duration covering(double share) const;
 
   Counts recent_;
-  // These fade. They go by time, so that a video call does not outweigh the voice calls around it.
+  // These are weighted by time, so that a video call does not outweigh the voice calls around it.
   Counts seconds_;
   std::array<float, kBins> repairs_{};  // by lateness
 

@@ -61,13 +61,14 @@ class FlowShape {
   static constexpr Duration kBurstGap = 2ms;
   // A longer gap is a pause, and says nothing of the rate.
   static constexpr Duration kLongestGap = 200ms;
-  // Frames of two packets have a half.
+  // The share of packets that follow another at once. With two packets a frame, it is a half.
   static constexpr double kBurstyShare = 0.35;
   // Above 40 ms of G.711, the largest of common speech.
   static constexpr double kVideoSize = 400;
   // From one packet to the next, over the mean size.
   static constexpr double kVideoChange = 0.1;
-  // A kind holds until its sign has fallen to this share, so that a flow near a bound keeps to one.
+  // A flow keeps its kind until the measure falls to this share of the bound, so that it does not
+  // flap.
   static constexpr double kKindHysteresis = 0.7;
   static constexpr Duration kLargestMemory = 10s;
 

@@ -17,7 +17,7 @@ constexpr Duration kLeastReign = 30s;
 // Links come up one by one. For this long, the policy's order decides among those that are alike.
 constexpr Duration kSettlingTime = 1s;
 
-// Copies bridge this much. Past it, sending twice is a waste.
+// Copies bridge an outage this long. After that the backup takes over, to avoid sending twice.
 constexpr Duration kTimeToGiveWay = 350ms;
 // A link that fails again soon after its return, as one that the calls congest does, waits longer.
 constexpr Duration kFirstProbation = 300ms;
@@ -26,12 +26,12 @@ constexpr Duration kRelapseTime = 3s;
 
 // An ack is overdue once it is later than the last few by `margin`. A round trip that has risen by
 // 1/`rise_share` of the budget keeps all acks overdue, since the next rise would be seen too late.
-struct Thrift {
+struct AckMargins {
   Duration margin;
   int rise_share;
 };
-constexpr Thrift kLavish{4ms, 10};
-constexpr Thrift kSparing{12ms, 5};
+constexpr AckMargins kLavish{4ms, 10};
+constexpr AckMargins kSparing{12ms, 5};
 // For the timers and the acks' own granularity.
 constexpr Duration kLeeway = 8ms;
 
@@ -52,7 +52,8 @@ bool is_listed_before(const LinkView& one, const LinkView& other) {
   return one.here + one.there < other.here + other.there;
 }
 
-// The lead that unseats a link is twice the one under which it returns, so they do not take turns.
+// A link needs twice the lead to replace another that it needs to keep its place, to avoid
+// flapping.
 bool outdoes(const LinkView& rival, const LinkView& normal) {
   if (rival.metered != normal.metered) return false;
   if (is_listed_before(rival, normal))
@@ -60,14 +61,14 @@ bool outdoes(const LinkView& rival, const LinkView& normal) {
   return normal.well_measured && is_clearly_better(rival, normal);
 }
 
-bool is_dear(const LinkView& backup) {
+bool is_costly(const LinkView& backup) {
   return backup.metered || backup.congested || !backup.up;
 }
 
 // How long after a packet its copy can leave on the backup, and still be likely to be in time.
-Duration last_call(const LinkView& active, const LinkView& backup, Duration budget) {
+Duration latest_copy(const LinkView& active, const LinkView& backup, Duration budget) {
   const Duration lag = (backup.round_trip - active.round_trip) / 2 + backup.spread;
-  // A queue lengthens the active's round trip, but not at once the receiver's deadline.
+  // A queue lengthens the active link's round trip, but moves the receiver's deadline only later.
   return budget - std::max<Duration>(lag, 0ms) - kLeeway;
 }
 
@@ -90,7 +91,7 @@ const LinkView* best_answering(std::span<const LinkView> links) {
   return best;
 }
 
-// What shares a link with the active is likely to share its trouble.
+// A path that shares a link with the active path is likely to share its trouble.
 std::optional<uint8_t> choose_backup(std::span<const LinkView> links, const LinkView* active) {
   if (active == nullptr || links.size() < 2) return std::nullopt;
   const auto unfitness = [&](const LinkView& link) {
@@ -99,7 +100,7 @@ std::optional<uint8_t> choose_backup(std::span<const LinkView> links, const Link
                       shared, link.congested, link.metered, cost(link));
   };
   const LinkView& backup = *std::ranges::min_element(links, {}, unfitness);
-  // A link works again well before its acks can say so.
+  // A link that is down may already work again, a round trip before its acks show that.
   return backup.up || backup.may_return ? std::optional(backup.id) : std::nullopt;
 }
 
@@ -118,9 +119,10 @@ bool LinkChoice::doubts(const LinkView& active, const LinkView& backup, Duration
   // All that is known of a link which has just taken over is a round trip old.
   if (handed_over_ && now < *handed_over_ + active.recent_round_trip && backup.answering)
     return true;
-  // A link in a spike may still be quicker than a copy that has waited for a long stand-in's ack.
-  return active_ != normal_ && !is_dear(backup) &&
-         active.round_trip > last_call(active, backup, budget);
+  // While a slow link stands in, its acks come too late to ask for a copy, so all is copied at
+  // once.
+  return active_ != normal_ && !is_costly(backup) &&
+         active.round_trip > latest_copy(active, backup, budget);
 }
 
 void LinkChoice::choose_normal(std::span<const LinkView> links, Time now) {
@@ -144,7 +146,7 @@ void LinkChoice::choose_active(std::span<const LinkView> links, Time now) {
   const Duration answering = normal_answers_.length(normal != nullptr && normal->answering, now);
   const LinkView* best = best_answering(links);
   if (best == nullptr) {
-    // One that is in trouble is still better than one that is down.
+    // A link that is failing is still better than one that is down.
     const auto up = std::ranges::find_if(links, &LinkView::up);
     if ((active == nullptr || !active->up) && up != links.end()) active_ = up->id;
     return;
@@ -166,16 +168,16 @@ void LinkChoice::choose_active(std::span<const LinkView> links, Time now) {
 
 Duration patience(const LinkView& active, const LinkView& backup, Duration ack_wait,
                   Duration budget) {
-  const Thrift thrift = is_dear(backup) ? kSparing : kLavish;
+  const AckMargins thrift = is_costly(backup) ? kSparing : kLavish;
   const Duration overdue =
       std::min(active.recent_round_trip, active.round_trip + budget / thrift.rise_share) +
       ack_wait + thrift.margin;
-  return is_dear(backup) ? std::max(overdue, last_call(active, backup, budget)) : overdue;
+  return is_costly(backup) ? std::max(overdue, latest_copy(active, backup, budget)) : overdue;
 }
 
 Duration patience_after_loss(const LinkView& active, const LinkView& backup, Duration budget) {
-  const Duration last = last_call(active, backup, budget);
-  return is_dear(backup) && 2 * active.round_trip <= last ? last : Duration{};
+  const Duration last = latest_copy(active, backup, budget);
+  return is_costly(backup) && 2 * active.round_trip <= last ? last : Duration{};
 }
 
 }  // namespace fectun::estimator

@@ -75,8 +75,8 @@ class LinkChoice {
 Duration patience(const LinkView& active, const LinkView& backup, Duration ack_wait,
                   Duration budget);
 
-// The same for a packet that is known to be lost: a copy on the active goes first, if there is
-// time.
+// The same for a packet that is known to be lost. If there is time, the active link resends it
+// first.
 Duration patience_after_loss(const LinkView& active, const LinkView& backup, Duration budget);
 
 }  // namespace fectun::estimator

@@ -1,4 +1,4 @@
-// What is usual for a link, so that what is not can be told.
+// A link's usual round trip and loss, against which a fault shows.
 #pragma once
 
 #include <algorithm>
@@ -11,7 +11,7 @@ namespace fectun::estimator {
 // It follows quantiles, not means: a spike of a second must not make the next one look usual.
 class LinkQuality {
  public:
-  // An ack that is this much later than usual is no jitter, nor one that waited for a ride.
+  // An ack that is this much later than usual is neither jitter nor merely delayed by the peer.
   static constexpr Duration kFailingDelay = 150ms;
 
   void on_round_trip(Duration sample, Duration since_last) {
@@ -49,7 +49,7 @@ class LinkQuality {
   }
 
   bool is_measured() const { return samples_ > 0; }
-  // More often than one stall can account for.
+  // Whether it has enough samples that one stall cannot have skewed them.
   bool is_well_measured() const { return samples_ >= kEarlySamples; }
   // The median round trip, and how much longer one in ten is.
   Duration round_trip() const { return Duration(static_cast<Duration::rep>(median_)); }
@@ -67,8 +67,7 @@ class LinkQuality {
  private:
   // The first few are averaged, since a link that stands by is sampled seldom.
   static constexpr int kFirstSamples = 8;
-  // A stall only ever adds, so that average is not believed further than this above an early
-  // sample.
+  // A stall only lengthens a sample, so that average is capped at this much above any early one.
   static constexpr double kMostEarlyExcess = 5000;
   // The quantiles move by this much a second: a share of the round trip, and some microseconds.
   static constexpr double kPaceShare = 1.0 / 16;

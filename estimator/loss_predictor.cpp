@@ -5,16 +5,16 @@
 namespace fectun::estimator {
 namespace {
 
-// In losses or silent datagrams: some tens of outages.
-constexpr float kOmenMemory = 1000;
+// How many losses, or datagrams sent in silence, are remembered: some tens of outages.
+constexpr float kSilenceMemory = 1000;
 // Shorter, so that a spell of jitter does not long hide the losses after it.
 constexpr float kOverdueMemory = 200;
 // Silence is taken to mean nothing, until one outage's worth of datagrams says otherwise.
-constexpr double kOmenPriorWeight = 4;
-// An overdue ack may as well be lost itself.
+constexpr double kSilencePriorWeight = 4;
+// Until it is learnt, an overdue ack means that either the datagram or the ack was lost.
 constexpr double kOverduePrior = 0.5;
 // Silence points to a datagram if it multiplies the odds of its loss by this.
-constexpr double kOminous = 2;
+constexpr double kTellingOdds = 2;
 
 }  // namespace
 
@@ -50,7 +50,7 @@ void LossPredictor::on_settled(const Outlook& datagram, bool lost, bool overdue,
     }
     if (lost) rank_lags();
   }
-  if (most < kOmenMemory * crowd) return;
+  if (most < kSilenceMemory * crowd) return;
   // All fade together, so that they stay comparable.
   const auto halve = [](float& count) { count = count > 1e-3F ? count / 2 : 0; };
   halve(lost_);
@@ -64,7 +64,7 @@ void LossPredictor::on_settled(const Outlook& datagram, bool lost, bool overdue,
   }
 }
 
-// By the losses that a lag's silence finds, times the share of its alarms that are true.
+// A lag ranks by how many losses silence at that lag predicts, times the share of true alarms.
 void LossPredictor::rank_lags() {
   uint8_t best = 0;
   float best_score = 0;
@@ -82,8 +82,8 @@ void LossPredictor::rank_lags() {
 
 double LossPredictor::if_silent(Duration age, double risk, bool calm) const {
   const Lag& lag = lags_[lags_[lag_of(age)].best];
-  const double troubled = lag.silent[0].rate(risk, kOmenPriorWeight);
-  return std::max(risk, calm ? lag.silent[1].rate(troubled, kOmenPriorWeight) : troubled);
+  const double troubled = lag.silent[0].rate(risk, kSilencePriorWeight);
+  return std::max(risk, calm ? lag.silent[1].rate(troubled, kSilencePriorWeight) : troubled);
 }
 
 LossPredictor::Reading LossPredictor::read(const Outlook& datagram, bool overdue,
@@ -94,13 +94,14 @@ LossPredictor::Reading LossPredictor::read(const Outlook& datagram, bool overdue
   const Lag& lag = lags_[best];
   const double unheralded = lost_ - lag.silent[0].hits - lag.silent[1].hits;
   const double chance =
-      silent ? if_silent(now - datagram.sent, datagram.risk, datagram.calm)
-             : datagram.risk *
-                   std::min(1.0, (std::max(unheralded, 0.0) + kOmenPriorWeight) /
-                                     (std::max(expected_ - lag.expected, 0.0F) + kOmenPriorWeight));
+      silent
+          ? if_silent(now - datagram.sent, datagram.risk, datagram.calm)
+          : datagram.risk *
+                std::min(1.0, (std::max(unheralded, 0.0) + kSilencePriorWeight) /
+                                  (std::max(expected_ - lag.expected, 0.0F) + kSilencePriorWeight));
   if (!overdue)
     return {chance,
-            silent && chance * (1 - datagram.risk) > kOminous * datagram.risk * (1 - chance)};
+            silent && chance * (1 - datagram.risk) > kTellingOdds * datagram.risk * (1 - chance)};
   return {std::max(chance, overdue_[datagram.calm][sign].rate(kOverduePrior, 1)), true};
 }
 

@@ -12,7 +12,7 @@ namespace fectun::estimator {
 // too.
 class LossPredictor {
  public:
-  // How a datagram stood when it left.
+  // Whether the far end was silent at each lag after the datagram left, and its risk then.
   struct Outlook {
     Time sent;
     double risk = 0;

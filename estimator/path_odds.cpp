@@ -8,7 +8,7 @@ namespace {
 
 using News = Attempt::News;
 
-// About one more copy follows for each such time that is left, and they share the credit.
+// One more copy is expected for each such time before the deadline, and they share the credit.
 constexpr Duration kTimeForOneMore = 22ms;
 // A link that has just come and gone again is flickering, and brief openings are then this much
 // likelier.
@@ -61,7 +61,7 @@ PathOdds::Worth PathOdds::worth_of_copy(const Occasion& occasion, Time now) {
   const Attempt& latest = occasion.attempts.back();
   const Duration silence = silences_.age_at(now);
   double saves = doubt.missing * (1 - bursts_.stays_down(now - latest.sent, silence, risk));
-  // Sooner is no dearer for a known hole, since a copy that arrives spares the later ones.
+  // For a known loss an early copy costs no more, since one that arrives makes later ones needless.
   if (latest.news == News::kLost) return {saves, doubt.first};
 
   if (occasion.time_left > Duration{}) saves *= need_before_deadline(occasion, risk, now);
@@ -97,8 +97,7 @@ PathOdds::Doubt PathOdds::doubt_of(std::span<const Attempt> attempts, Risk::Situ
   return doubt;
 }
 
-// Once the path is back, only a relapse keeps a copy that is asked for, or the last, from doing as
-// well.
+// How likely it is that no later copy would do. Once the path is back, that takes another outage.
 double PathOdds::need_before_deadline(const Occasion& occasion, double risk, Time now) const {
   const Duration until_asked = std::min(occasion.time_left, occasion.ack_wait);
   double need = bursts_.relapses(until_asked, risk) * ratio(kTimeForOneMore, occasion.time_left);
@@ -111,7 +110,7 @@ double PathOdds::need_before_deadline(const Occasion& occasion, double risk, Tim
 }
 
 void PathOdds::review(std::span<const Weighed> occasions, Time deadline, Duration ack_wait) {
-  // An opening is heard of after half a round trip, and any later one would then have served.
+  // We hear that the path is back after half a round trip, and could then still send a copy.
   const Duration notice = ack_wait / 2 - Bursts::kSlot / 2;
   const auto had_later_chance = [&](Time time) {
     for (Time later = deadline; later > time + Bursts::kSlot / 2; later -= Bursts::kSlot) {

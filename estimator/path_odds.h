@@ -44,7 +44,7 @@ class PathOdds {
 
   // `unbroken` says that none of the far end's datagrams was lost since its last.
   void on_heard(bool unbroken, Time now);
-  // An ack shows one that may yet be filled.
+  // An ack shows a hole, which may be a loss or only reordering.
   void on_hole(Time now) { risk_.on_trouble(now); }
   Risk::Situation situation(Time now) const { return risk_.situation(now); }
   // For each datagram in the order of sending, with the situation in which it left.
@@ -56,13 +56,14 @@ class PathOdds {
   double risk(Time now) const { return risk_.in(situation(now)); }
   // Call it once for each occasion.
   Worth worth_of_copy(const Occasion& occasion, Time now);
-  // When next a packet of at most that age may be lost with such a chance, though no ack says so.
+  // The next time at which silence alone gives a packet of at most `age` that `chance` of being
+  // lost.
   Time next_doubt(double chance, Duration age, Time now) const;
 
  private:
   struct Doubt {
     double missing = 1;  // the chance that every attempt is lost
-    // Whether something points to the loss of the first, and of the latest.
+    // Whether silence or a late ack suggests that the first attempt was lost, and the latest.
     bool first = false;
     bool latest = false;
   };
@@ -75,8 +76,8 @@ class PathOdds {
   LossPredictor predictor_;
   Bursts bursts_;
   CopyRecord copies_;
-  // Datagrams in a slot that has any. They mostly share their fate, so a memory takes that many
-  // more.
+  // Datagrams for each busy slot. They mostly share one fate, so memories are that many times
+  // longer.
   float crowd_ = 1;
   int64_t slot_ = 0;
   int in_slot_ = 0;

@@ -5,24 +5,24 @@
 namespace fectun::estimator {
 namespace {
 
-// A share of video is many more bytes than the same share of speech, and matters less.
+// These multiply the price. Video has many more bytes than speech, and matters less.
 constexpr double kPriceOfVideo = 4;
-// A run of the paper's code is paid for a whole budget ahead, where a copy can wait for news.
+// Parity must be paid for a whole budget ahead, whereas a copy can wait for an ack.
 constexpr double kPriceBesideCopies = 2;
-// A blind copy is sent when its worth has been put too high more often than when it is put too low.
+// A blind copy is one that no ack has asked for. Those that get sent tend to be overrated.
 constexpr double kPriceOfGuess = 1.5;
-// Parity alone saves nothing of a cluster until it is in place, so it is worth keeping there.
+// With no copies, parity must already be running when a cluster of losses starts, so it is cheaper.
 constexpr double kPriceOfParityAlone = 0.5;
-// Congestion makes bytes dearer by as much as it cuts the allowance, down to this one.
+// Congestion raises the price as it cuts the allowance, down to this allowance.
 constexpr double kLeastAllowance = 0.1;
 // Byte for byte, copies that can be asked for save more, so parity then gets this much of the cap.
 constexpr double kParityShare = 0.25;
 // Only copies on another link can bridge an outage, so this much of the cap is kept for them.
-constexpr double kCoverShare = 0.3;
+constexpr double kBackupShare = 0.3;
 // Beside a backup, scattered losses on a long link are most of what is left, and worth more parity.
-constexpr double kPriceBesideSpare = 0.25;
-// That parity is their only repair, so it leaves this much early even for jitter that is rare.
-constexpr Duration kMarginBesideSpare = 20ms;
+constexpr double kPriceBesideBackup = 0.25;
+// Parity is then their only repair, so it leaves this much early even if jitter is rare.
+constexpr Duration kMarginBesideBackup = 20ms;
 // A frame's other packets wait for a repair only until their own deadline, which is the same. So
 // the receiver's grace for late timers and slight jitter does not help it.
 constexpr Duration kMarginInFrames = 3ms;
@@ -37,14 +37,13 @@ constexpr double kCodedHead = 5;
 constexpr Duration kLongestStep = 10ms;
 constexpr int kLeastSteps = 10;
 // Acks round their delay down, which can make a round trip look this much longer.
-constexpr Duration kRoundTripError = 250us;
+constexpr Duration kRoundTripError = kTick;
 // Clusters of losses recur. For this long after one, a long path is watched for the next.
 constexpr Duration kWatchTime = 2min;
 // Repairs leave at most this many times as fast as the flow does on average.
 constexpr double kPace = 4;
-// A frame's copies are no more than the frame was, and it is saved only if all get through. So they
-// leave this many times closer together, in steps that backup timers, and within a share of the
-// budget.
+// A video frame is saved only if all of its copies get through. So they leave this many times
+// closer together, in steps that need few timers, and within a share of the budget.
 constexpr size_t kCopyHaste = 4;
 constexpr Duration kStaggerStep = 2ms;
 constexpr int kStaggerShare = 4;
@@ -107,24 +106,24 @@ const Plan& Planner::on_packet(size_t size, const Conditions& conditions, Time n
 
 void Planner::plan_parity(const Conditions& conditions, Time now) {
   const bool by_span = cadence_.is_too_fast() || is_in_frames();
-  double scale = too_long_to_ask_ ? kPriceBesideSpare : 1;
+  double scale = too_long_to_ask_ ? kPriceBesideBackup : 1;
   if (settings_.scheme == Scheme::kAdaptive) scale *= kPriceOfParityAlone;
   if (plan_.copies && !by_span) scale *= kPriceBesideCopies;
-  const Market market{conditions.odds.risk(now), scale * price(true, now),
-                      std::min(most_parity(now), allowance_), plan_.copies};
+  const RepairTerms terms{conditions.odds.risk(now), scale * price(true, now),
+                          std::min(most_parity(now), allowance_), plan_.copies};
   const double one_packet =
       by_span ? ratio(shape_.time_for(static_cast<double>(shape_.largest())), plan_.budget) : 0;
   plan_.parity = advisor_.choose({by_span ? 0 : cadence_.delay(), by_span && shape_.is_video()},
-                                 market, one_packet, statistics_.codes);
+                                 terms, one_packet, statistics_.codes);
 }
 
 void Planner::plan_budget(const Conditions& conditions) {
   plan_.backed_up = settings_.scheme != Scheme::kNone && conditions.has_backup;
-  // A hole there shows too late for the backup to be sure of filling it.
+  // On such a link a loss shows too late for a copy on the backup to be sure of arriving in time.
   too_long_to_ask_ =
       plan_.backed_up && !conditions.metered && conditions.usual_round_trip > settings_.budget;
   const Duration margin =
-      std::max({conditions.jitter_margin, too_long_to_ask_ ? kMarginBesideSpare : Duration{},
+      std::max({conditions.jitter_margin, too_long_to_ask_ ? kMarginBesideBackup : Duration{},
                 is_in_frames() ? kMarginInFrames : Duration{}});
   const Duration budget =
       settings_.budget - (settings_.weighs() ? std::min(margin, settings_.budget / 2) : Duration{});
@@ -154,8 +153,8 @@ void Planner::plan_copies(const Conditions& conditions, Time now) {
 
 bool Planner::wants_copy(const PathOdds::Worth& worth, Time now) {
   const double saves = worth.saves * (worth.asked ? 1 : advisor_.leaves() / kPriceOfGuess);
-  // Blind copies come at the pace of the packets, and asked-for ones in a rush. Neither may use up
-  // the cap beside parity, which is wasted if a part is cut.
+  // Blind copies spend evenly, and those that acks ask for in bursts. Neither may use up the cap
+  // while parity runs, since parity is wasted if part of it is withheld.
   const bool steady =
       !worth.asked && !plan_.parity.stream.protects() && !plan_.parity.span.protects();
   return saves >= kLeastPrice && saves >= price(steady, now);
@@ -191,7 +190,7 @@ double Planner::most_parity(Time now) {
 
 double Planner::cap_for(Purpose purpose) const {
   return settings_.max_overhead *
-         (purpose == Purpose::kRepair && plan_.backed_up ? 1 - kCoverShare : 1);
+         (purpose == Purpose::kRepair && plan_.backed_up ? 1 - kBackupShare : 1);
 }
 
 bool Planner::spend(size_t size, Purpose purpose, Duration backlog, Time now) {

@@ -10,12 +10,12 @@ constexpr double kMostCheapOverhead = 3;
 // The last of a cap is kept for copies that are more likely than this to save a packet.
 constexpr double kLastShare = 0.03;
 constexpr double kLastPrice = 0.25;
-// Up to there the price grows by this factor, to about what a last copy into an outage is worth. It
-// does so with the square of the share used, so that a mild stretch is not stinted.
+// Until then the price grows by this factor, to about what a last copy into an outage is worth. It
+// grows with the square of the share used, so that mild loss is still repaired in full.
 constexpr double kGrowth = 25;
-// The meter looks 3 s ahead of 10, so this leaves less than half of a steady spending counted.
+// How many times over the bytes that the cap is about to give back count as unspent.
 constexpr double kReturnsCounted = 2;
-// Past this, a flow's strain says only that it is young, and has earned little.
+// A higher strain only means that the flow is young, and has sent little payload yet.
 constexpr double kMostStrain = 20;
 
 }  // namespace

@@ -9,10 +9,9 @@ namespace fectun::estimator {
 // heard.
 inline constexpr double kLeastPrice = 0.005;
 
-// It rises as `cap` runs out, and the faster it does, so that the best repairs can be paid for to
-// the end of a bad stretch.
-// Repair that is `steady` cannot run it out by surprise, so what the cap gives back counts as
-// unspent.
+// The price rises as `cap` runs out, and more the faster it does, so that bytes are left for the
+// best repairs until a bad stretch ends. `steady` says that spending is even, and so cannot run out
+// suddenly.
 double price_of_bytes(OverheadMeter& meter, double cap, bool steady, Time now);
 
 }  // namespace fectun::estimator

@@ -53,7 +53,8 @@ class Risk {
  private:
   // About as long as a bad stretch takes to show its weight.
   static constexpr Duration kRecent = 3s;
-  // Clean datagrams that are always counted in, lest one lost ping pass for an outage.
+  // This many clean datagrams are always counted in, so that one lost ping is not taken for an
+  // outage.
   static constexpr double kBenefitOfDoubt = 25;
   // A situation is expected to go on like the recent past, until it has seen a few seconds of a
   // call.

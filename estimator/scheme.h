@@ -20,7 +20,7 @@ struct FecSettings {
   int burst = 0;  // B and N, for Scheme::kFixed
   int random = 0;
 
-  // Whether it weighs what bytes save against what they cost. The others are the paper's.
+  // Whether it chooses repairs by their price. The other schemes are the paper's.
   bool weighs() const { return scheme == Scheme::kAdaptive || scheme == Scheme::kAuto; }
 };
 

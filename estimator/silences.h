@@ -17,7 +17,7 @@ class Silences {
     const Duration gap = now - std::exchange(last_heard_, now);
     if (!unbroken || gap <= Duration{}) return;
     gaps_[next_gap_++ % gaps_.size()] = gap;
-    // The second longest, so that one pause does not hide the next.
+    // The usual gap is the second longest recent one, so that one pause does not hide the next.
     Duration longest{};
     usual_gap_ = {};
     for (const Duration each : gaps_) {

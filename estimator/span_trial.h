@@ -48,7 +48,7 @@ class SpanTrial {
   }
 
  private:
-  // A packet of eight symbols has half of one to backup, on average.
+  // A packet of eight symbols is padded by half a symbol, on average.
   static constexpr double kPadding = 1.06;
 
   static constexpr int kTicksInBudget = 10;
@@ -69,7 +69,7 @@ class SpanTrial {
     if (at(0).asked_for > 0)
       record.add({Fate::kAskedFor, true, {}}, kSpanCodes.size(), at(0).asked_for);
     if (at(0).lost == 0) return;
-    Hindsight loss{Fate::kLost, at(kTicksInBudget).passing > 0, {}};
+    ReviewedLoss loss{Fate::kLost, at(kTicksInBudget).passing > 0, {}};
     for (size_t code = 0; code < kSpanCodes.size(); ++code)
       loss.repairing[code] = repairs(kSpanCodes[code]);
     record.add(loss, kSpanCodes.size(), at(0).lost);

@@ -10,6 +10,9 @@ using namespace std::chrono_literals;
 using Duration = std::chrono::microseconds;
 using Time = std::chrono::time_point<std::chrono::steady_clock, Duration>;
 
+// The resolution of the times that daemons tell each other.
+inline constexpr Duration kTick = 250us;
+
 // Far enough out to order after, or before, any real time, yet safe to add to.
 inline constexpr Time kNever{24h * 365 * 10000};
 inline constexpr Time kLongAgo{-24h * 365};

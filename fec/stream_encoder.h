@@ -1,4 +1,4 @@
-// HandshakeRateLimit a stream of packets into parity, across changes of code and pauses.
+// Turns a stream of packets into parity, across changes of code and pauses.
 #pragma once
 
 #include <array>

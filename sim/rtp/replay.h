@@ -1,5 +1,4 @@
-// HandshakeRateLimit a captured stream into what the simulator plays: a flow, and the link that it
-// crossed.
+// Turns a captured stream into what the simulator plays: a flow, and the link that it crossed.
 #pragma once
 
 #include <functional>

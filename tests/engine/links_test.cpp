@@ -193,7 +193,7 @@ TEST(Links, AStallWhileTheyAreFirstMeasuredDoesNotUnseatTheFirst) {
   }
 }
 
-// The call stays proven on the first, whose tunnel_probes must not make it seem silent.
+// The call stays proven on the first link, whose tunnel probes must not make it seem silent.
 TEST(Links, TheFirstIsNormalAgainOnceItIsAsGood) {
   TwoLinks bed({60ms, 20ms});
   bed.talk(5s);

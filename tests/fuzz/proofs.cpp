@@ -1,4 +1,4 @@
-// Probes from anyone, and tunnel_probes, answers, tallies and proven flows from a peer. The peer
+// Probes from anyone, and tunnel probes, answers, tallies and proven flows from a peer. The peer
 // may deliver only with headers that a probe has come with, and gets no flow, since it never sees
 // our probes.
 #include "tests/support/rogue_peer.h"

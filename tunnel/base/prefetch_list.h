@@ -9,10 +9,10 @@
 
 namespace fectun {
 
-// It never reads what it notes, so that may have been freed since.
+// It only prefetches the memory that it notes, so that may safely have been freed.
 class PrefetchList {
  public:
-  // Where a flow's latest packet left the prefetch.
+  // The position in the list after a flow's latest packet.
   using Place = uint32_t;
 
   // Fetches what was noted after that place.

@@ -15,7 +15,7 @@
 namespace fectun {
 namespace {
 
-constexpr Duration kTick = 500ms;
+constexpr Duration kTickGap = 500ms;
 // The kernel frees a killed daemon's port and devices in the background, after it has gone.
 constexpr Duration kLongestExit = 2s;
 
@@ -90,7 +90,7 @@ class Daemon {
 
   void tick(Watchdog* watchdog) {
     if (watchdog != nullptr) watchdog->feed();
-    next_tick_ = plane_.now() + kTick;
+    next_tick_ = plane_.now() + kTickGap;
     plane_.tick();
     resolver_.poll();
     service_.on_tick(plane_.engine().peers_up(), policy().peers.size());

@@ -17,7 +17,7 @@ struct SavedGuard {
 };
 
 std::string guard_file_path(const std::string& state_directory, const std::string& interface);
-// Those that there are.
+// The paths of all such files in that directory.
 std::vector<std::string> list_guard_files(const std::string& state_directory);
 
 // Its flows count as proven `now`. Throws UserError.

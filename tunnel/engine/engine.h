@@ -10,8 +10,8 @@ class Engine {
   Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
          const KeyPair& identity, Time now);
 
-  // The roster must have been made from roster(). Peers that keep their ids keep their keyring
-  // and flows. It holds at once, though idle peers learn of it over the next polls.
+  // The roster must have been made from roster(). Peers that keep their ids keep their keys and
+  // flows. It holds at once, though idle peers learn of it over the next polls.
   void adopt(std::shared_ptr<const Roster> roster, Time now);
   bool has_adopted() const { return peers_.has_adopted(); }
   // How often a peer has had to apply a new policy.

@@ -23,7 +23,8 @@ using Token = uint64_t;
 inline constexpr Token kTallied = 1;
 inline constexpr size_t kTokenSize = 6;
 inline constexpr Token kTokenMask = (Token{1} << 8 * kTokenSize) - 1;
-// Names a token in the tunnel without giving it away, so that only its responder can return it.
+// Names a token in the tunnel without giving it away, so that only who caught the probe can return
+// it.
 Token digest_of(Token token);
 
 struct Probe {

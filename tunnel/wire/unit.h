@@ -10,7 +10,6 @@ namespace fectun::wire {
 
 // The sender's clock in ticks, modulo 2^16.
 using Stamp = uint16_t;
-inline constexpr Duration kTick = 250us;
 
 inline Stamp to_stamp(Time time) {
   return static_cast<Stamp>(time.time_since_epoch() / kTick);

@@ -5,9 +5,9 @@
 
 namespace fectun {
 
-// Probes sample the direct path, and their tunnel_probes the tunnel, at the same instants. They are
-// too few to tell much, so a suspicion starts a test, in which there is a race for nearly every
-// packet.
+// Each probe samples the direct path, and its tunnel probe the tunnel, at the same instant. The
+// pair is a *race*. Races are too few to tell much, so a suspicion starts a test, with a race for
+// nearly every packet.
 //
 //   calm --suspicion--> test --harm--> test with few repairs --harm--> direct for a while
 class HarmJudge {
@@ -36,8 +36,8 @@ class HarmJudge {
     double direct_loss() const;
     double raw_loss() const;
     double residual_loss() const;
-    // McNemar's statistic, in standard deviations: how much more often a tunnel_probe is the one
-    // lost.
+    // McNemar's statistic, in standard deviations: how much more often the tunnel probe is lost
+    // than the probe.
     double excess() const;
   };
 

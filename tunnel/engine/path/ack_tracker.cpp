@@ -8,7 +8,7 @@ constexpr int64_t kBase = int64_t{1} << 32;
 
 constexpr Duration kLeastSpacing = 4ms;
 constexpr Duration kLazyRideSpacing = wire::kLazyAckWait / 2;
-// After a hole the sender needs a few acks in a row, to tell loss from reordering.
+// After a hole, acks leave at once for this long, so that the sender can tell loss from reordering.
 constexpr Duration kAlertTime = 60ms;
 // Each ack repeats what the last ones said, so that losing them loses nothing.
 constexpr size_t kRepeats = 32;
@@ -18,7 +18,7 @@ constexpr Duration kRepeatTime = 1500ms;
 // the path is back and what is missing, half a round trip sooner than an answer to new data could.
 constexpr Duration kReminderSpacing = 10ms;
 constexpr Duration kReminderSlack = 1ms;
-// In a call our own speech and copies go into the same outage, and can carry the reminders.
+// In a two-way call, such a reminder waits this long for a datagram of ours to carry it.
 constexpr Duration kReminderRideWait = 3ms;
 constexpr Duration kReminderTime = 500ms;
 constexpr Duration kHoleMemory = 60s;
@@ -65,7 +65,8 @@ void AckTracker::plan_reminder(bool may_wait, Time now) {
   const bool silent = now > last_prompt_ + prompt_spacing_;
   reminder_ = silent ? now + kReminderSpacing
                      : last_prompt_ + std::max(prompt_spacing_, kReminderSpacing) + kReminderSlack;
-  // Copies shorten the mean spacing, so a packet that misses it is often still on its way.
+  // Copies make packets seem more frequent than they are, so wait a little before the first
+  // reminder.
   if (may_wait) reminder_ += silent ? kReminderRideWait : prompt_spacing_ / 2;
   if (reminder_ > last_prompt_ + kReminderTime || now > last_hole_ + kHoleMemory)
     reminder_ = kNever;

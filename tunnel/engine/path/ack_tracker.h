@@ -27,7 +27,7 @@ class AckTracker {
   bool wants_ride(Time now) const { return now >= ride_from_; }
   // `may_wait` lets the reminders that follow it wait a little for a ride on our own data.
   wire::AckFrame make_ack(bool may_wait, Time now);
-  // The same, without counting as one that was sent.
+  // The same ack, but it does not count as sent.
   wire::AckFrame describe(Time now) const;
   void repeat_ack(Time now) { deadline_ = std::min(deadline_, now); }
   void drop_reminder() { reminder_ = kNever; }

@@ -77,7 +77,7 @@ void CongestionGuard::judge_epoch(Duration noise, Time now) {
   if (phase_ == Phase::kFree) {
     if (congested) back_off(now);
   } else if (phase_ == Phase::kQuiet) {
-    // Parity that is owed still leaves, and news of the losses that it causes takes a round trip.
+    // Count losses only once our last parity has left, and a round trip has brought news of it.
     const bool is_clear = epoch_.start > quiet_since_ + kEpoch + epoch_.least_round_trip;
     if (is_clear) quiet_.blend(kFading, epoch_.losses);
     trial_ = {};

@@ -23,7 +23,7 @@ class CongestionGuard {
 
   // The most repair bytes to send for each byte of payload.
   double allowance() const { return std::min({allowance_, ceiling_, bottleneck_.room()}); }
-  // A limit for harm that shows no queue.
+  // A further limit, for when the tunnel is found to do harm although no queue shows.
   void set_ceiling(double ceiling) { ceiling_ = ceiling; }
   void on_payload(size_t size, bool video);
   bool may_spend(size_t size) const {

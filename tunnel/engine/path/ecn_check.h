@@ -47,12 +47,11 @@ class EcnCheck {
   static constexpr int kEcnAttempts = 6;
   static constexpr Duration kAnswerWait = 1500ms;
   static constexpr Duration kWaitAfterLoss = 50ms;
-  // A queue that marks the test drains within a few of these. A path that marks everything does
-  // not.
+  // A congested queue drains within a few such waits. A path that marks everything never stops.
   static constexpr Duration kWaitAfterCongestion = 500ms;
   static constexpr Duration kTrustTime = 5s;
   static constexpr Duration kDistrustTime = 5min;
-  // More often an outage than a change of route, but one ping tells which.
+  // After this many marked datagrams are lost in a row, a ping tests whether marks are the cause.
   static constexpr int kSuspiciousLosses = 8;
 
   void retry(Duration wait, Time now) {

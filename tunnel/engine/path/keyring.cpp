@@ -6,7 +6,7 @@ namespace {
 constexpr Duration kPreviousLifetime = 30s;
 // Datagrams under the old keys are still on their way for this long after a switch.
 constexpr Duration kSwitchOverlap = 2s;
-// Half of the tags, which leaves enough for the other keys and for our own initiation.
+// Responses may use half of the tags. The rest are for the other keys and our own initiation.
 constexpr size_t kMostResponses = (size_t{1} << Keyring::kTagBits) / 2;
 
 }  // namespace
@@ -32,7 +32,7 @@ SessionKeys* Keyring::find(uint32_t index) {
 void Keyring::offer(Response response) {
   responses_.push_back(std::move(response));
   if (responses_.size() <= kMostResponses) return;
-  // The address that has most gives up its oldest.
+  // The address with the most waiting responses loses its oldest.
   responses_.erase(std::ranges::max_element(responses_, {}, [&](const Response& one) {
     return std::ranges::count_if(
         responses_, [&](const Response& other) { return other.to.address == one.to.address; });

@@ -38,7 +38,7 @@ class Keyring {
   explicit Keyring(uint32_t peer_index) : peer_index_(peer_index) {}
 
   uint32_t peer_index() const { return peer_index_; }
-  // One that no session has, and that is not `reserved`.
+  // A receiver index that no keys have, and that is not `reserved`.
   uint32_t fresh_index(uint32_t reserved);
   SessionKeys* find(uint32_t index);
 
@@ -54,7 +54,7 @@ class Keyring {
 
   // Notes a fresh, authentic datagram, and returns whether it confirmed a handshake.
   bool on_authentic(const SessionKeys& session, Time now);
-  // Drops keyring that are out of use, or near the end of their nonces.
+  // Drops keys that are out of use, or near the end of their nonces.
   void expire(int64_t sealed, Time now);
   void drop_revoked(const PeerPolicy& policy);
   void clear() {

@@ -16,7 +16,7 @@ class Liveness {
     follow_up_ = kNever;
   }
   void ping_at(Time time) { follow_up_ = time; }
-  // A hole is not final until something later is acknowledged. Should nothing be, a ping is.
+  // A hole counts as a loss only once something later is acknowledged, so a ping follows it.
   void on_open_hole(Time now) { follow_up_ = now + kPingSpacing; }
 
   // `all` says that nothing which wants an ack is outstanding any more.
@@ -31,7 +31,8 @@ class Liveness {
     if (with_data) last_data_ = now;
   }
 
-  // Something says that the path works, yet no daemon is at its end. Anything heard refutes that.
+  // There is a sign that the path works but the peer's daemon is dead. Any datagram from it refutes
+  // that.
   void on_sign_of_death(Time now) { sign_of_death_ = now; }
   bool seems_dead() const { return sign_of_death_ > std::max(last_heard_, waiting_since_); }
 

@@ -3,8 +3,8 @@
 namespace fectun {
 namespace {
 
-// An ack that waits can ride on data, or at least answer two packets. It costs the chance to resend
-// on a long path that is losing packets, and on any path that has just lost one.
+// A delayed ack can share a datagram with data, but leaves the sender less time to resend. So acks
+// are not delayed on a long path that is losing packets, nor on any path that has just lost one.
 constexpr Duration kRestlessTime = 3s;
 constexpr Duration kLongRoundTrip = 40ms;
 constexpr Duration kLossyTime = 10s;
@@ -12,9 +12,12 @@ constexpr Duration kLossyTime = 10s;
 // sender allows for that up to kLongRoundTrip, since the two ends' measures differ.
 constexpr Duration kShortRoundTrip = 30ms;
 
+static_assert(estimator::LinkQuality::kFailingDelay > wire::kLongestAckDelay);
+
 constexpr size_t kMostPadding = 32;
 constexpr Duration kChallengeSpacing = 50ms;
-// The frames of a ping that may come from a new address: enough to pay for a whole answer.
+// A ping that may come from a new address is padded to this, so that the peer may answer it in
+// full.
 constexpr size_t kPaddedPing = 48;
 
 bool is_data(Urgency urgency) {
@@ -76,7 +79,8 @@ void Path::flush(Time now) {
 void Path::run_tests(Time now) {
   if (now < next_test()) return;
   if (now >= next_challenge()) {
-    // Alone, since the address may have paid for no more. Sealing adds the challenge.
+    // Alone, since an unvalidated address gets no more bytes than it sent. Sealing adds the
+    // challenge.
     if (is_open_) seal(now);
     open(capacity(), now);
     challenged_ = now;
@@ -214,7 +218,8 @@ Time Path::timed(Time due) const {
                                                            : due;
 }
 
-// The next stall comes unannounced, so on a link that has had one, only repair cannot wait.
+// Whether pings and tests should wait for a call's next packet. On a link that has stalled, they
+// do.
 bool Path::can_wait(Time now) const {
   return up_ && now < last_stall_ + kStallMemory && !context_.has_backup &&
          !liveness_.had_data_lately(now);
@@ -310,7 +315,7 @@ estimator::LinkView Path::view(Time now) const {
           quality_.recent_round_trip(),
           quality_.loss(),
           !up_ && !blocked_ && is_validated() && quality_.is_measured() &&
-              now < down_since_ + kHopeTime,
+              now < down_since_ + kMayReturnTime,
           quality_.is_well_measured()};
 }
 
@@ -350,7 +355,7 @@ void Path::pad_like_the_last() {
   }
 }
 
-// Adds what the peer must yet learn of this path, or prove of it, where there is room.
+// Where there is room, adds our link's name and a new address's challenge, until each is answered.
 void Path::introduce(SentHistory::Record& record) {
   if (naming_from_ && frames_.room() >= wire::max_size(link_)) {
     wire::write(frames_, link_);

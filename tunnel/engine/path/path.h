@@ -23,7 +23,7 @@ namespace fectun {
 // 0 is the path that a handshake opens. The rest have kOpenedByPeer set, or were opened by us.
 using PathId = uint8_t;
 inline constexpr PathId kOpenedByPeer = 8;
-// A call is on while it has had data this lately.
+// A call counts as running for this long after its last packet.
 inline constexpr Duration kCallTime = 3s;
 
 // A link at each end.
@@ -60,7 +60,7 @@ class Path {
   // The open datagram's number.
   int64_t number() const { return history_.next_number(); }
   void ask_for_ack(Urgency urgency) { urgency_ = std::max(urgency_, urgency); }
-  // The open datagram holds bytes that we would shed for a congestion mark.
+  // Marks the open datagram for ECN, since it holds repair that congestion would make us withhold.
   void allow_ecn(Time now) { ecn_capable_ = ecn_.may_mark(now); }
 
   template <typename Frame>
@@ -68,11 +68,11 @@ class Path {
     wire::write(make_room(wire::max_size(frame), tos_, now), frame);
   }
   void ping(Time now);
-  // To the open datagram.
+  // Adds a ping to the open datagram.
   void add_ping(Time now);
-  // With the next packet, where that spares it a delay.
+  // Pings now or, on a link that stalls, together with the next packet.
   void ping_soon(Time now);
-  // A ping by another route, which stays what it was. Returns its number.
+  // Sends a ping by that route, without changing the path's own. Returns its number.
   int64_t ping_by(const Route& route, SessionKeys* session, Time now);
   // Sends the open datagram, with an ack if one is wanted.
   void flush(Time now);
@@ -86,18 +86,18 @@ class Path {
   void on_side_ack(const wire::AckFrame& ack, Time now) { history_.apply_fates(ack, now); }
   void on_challenge_echo(uint32_t token, Time now);
   void on_sign_of_death(Time now) { liveness_.on_sign_of_death(now); }
-  // Before its frames are read, and after.
+  // For each datagram: the first before its frames are read, and the second after.
   void on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now);
   void on_received(int64_t number, Urgency urgency, uint8_t tos, Time now);
   // The peer has lost its state, and numbers its datagrams from `first`.
   void restart_receiving(uint32_t first);
 
   const Route& route() const { return route_; }
-  // To an address that the policy names, or at which the peer is known to receive.
+  // Moves the path to an address that the policy names, or at which the peer is known to receive.
   void set_route(const Route& route, Time now);
-  // To one that may be a bystander's.
+  // Moves it to an address that may be forged, and must be validated.
   void try_route(const Route& route, Time now);
-  // For what is sent past the check of a new address. It has no port if there is none.
+  // The latest validated route. Its port is 0 if there is none.
   Route valid_route() const { return check_ ? check_->fallback().value_or(Route{}) : route_; }
   bool is_validated() const { return !check_ && route_.remote.port != 0; }
   // Our address, as the latest datagram had it.
@@ -118,13 +118,13 @@ class Path {
   PathHealth health(Time now) const;
   // Whether its health is better than kDown, which takes no clock to tell.
   bool is_up() const { return up_; }
-  // Not without keys, nor while no address has been validated.
+  // It stays down without keys, or while no address has been validated.
   void go_up(Time now);
   void go_down(Time now);
-  // Or since it was last heard on, if that is later.
+  // When it went down, or was last heard on if that is later.
   Time down_since() const { return down_since_; }
   Time gives_up_at() const { return up_ ? timed(liveness_.gives_up_at(round_trip())) : kNever; }
-  // When to send something that is due then, so that it does not hold up speech.
+  // When to send something that is `due`, so that it does not hold up speech.
   Time timed(Time due) const;
   Time ack_deadline() const { return timed(acks_.ack_deadline()); }
   // Whether acks that stop here are more likely held up in a queue than lost.
@@ -155,7 +155,7 @@ class Path {
  private:
   static constexpr Duration kStallMemory = 30min;
   static constexpr Duration kCleanTime = 60s;
-  static constexpr Duration kHopeTime = 120s;
+  static constexpr Duration kMayReturnTime = 120s;
 
   void probe_mtu(Time now);
   void test_ecn(Time now);

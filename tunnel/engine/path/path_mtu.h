@@ -62,7 +62,7 @@ class PathMtu {
       std::to_array<size_t>({576, 800, 1000, 1100, 1200, 1280, 1360, 1420, 1460, 1492, 1500});
   static constexpr size_t kFirstRung = 5;
   static constexpr int kProbeAttempts = 3;
-  // Time for a later datagram to clear the size of suspicion, and between probes.
+  // The wait between probes, and before a lost large datagram casts doubt on the size.
   static constexpr Duration kPause = 50ms;
   static constexpr Duration kProbeTimeout = 1500ms;
   static constexpr Duration kClimbInterval = 5s;
@@ -88,7 +88,8 @@ class PathMtu {
     } else if (!was_check && lost) {
       next_climb_ = now + kClimbInterval;
     } else {
-      // Falling to the bottom rung gets every size through at once; the climb finds the true limit.
+      // Dropping to the smallest size gets every packet through at once. Probes then find the true
+      // limit.
       rung_ = lost ? 0 : probed_rung_;
       if (rung_ + 1 < kLadder.size()) start_probing(rung_ + 1, now);
     }

@@ -22,9 +22,9 @@ void add_learnt(std::vector<Destination>& destinations, std::span<Path* const> o
 
 }  // namespace
 
-std::vector<Wish> wish_paths(const LocalLinks& links, std::vector<Destination> destinations,
-                             std::span<Path* const> open) {
-  std::vector<Wish> wishes;
+std::vector<WantedPath> wanted_paths(const LocalLinks& links, std::vector<Destination> destinations,
+                                     std::span<Path* const> open) {
+  std::vector<WantedPath> wishes;
   if (links.empty()) {
     if (destinations.size() < 2) return wishes;
     for (Destination& each : destinations) wishes.push_back({wire::kUnlisted, std::move(each)});

@@ -68,7 +68,7 @@ Path* Paths::between(LinkPair links, PathHealth least, Time now) const {
     if (its.here == links.here && from_here != active_) from_here = path;
     reaches_there = reaches_there || its.there == links.there;
   }
-  // A NAT may keep the two from meeting, though each works.
+  // If both links work but a NAT allows no path between them, any path from our link will do.
   return !has_pair && reaches_there ? from_here : nullptr;
 }
 
@@ -288,11 +288,12 @@ void Paths::close_abandoned(Time now) {
 void Paths::plan(Time now) {
   wants_plan_ = false;
   if (context_.keyring.current() == nullptr) return;
-  // Both ends may have opened the same way. The one with the lower key closes its own.
+  // Both ends may have opened a path between the same links. The one with the lower key closes its
+  // own.
   const bool yields = context_.keyring.current()->follows;
-  std::vector<Wish> wishes = wish_paths(links_, destinations_, open_);
+  std::vector<WantedPath> wishes = wanted_paths(links_, destinations_, open_);
   const auto grant = [&](Path& path) {
-    const auto wish = std::ranges::find_if(wishes, [&](const Wish& each) {
+    const auto wish = std::ranges::find_if(wishes, [&](const WantedPath& each) {
       return each.link == path.link().index() &&
              std::ranges::count(each.destination, path.route().remote) > 0;
     });
@@ -355,7 +356,8 @@ void Paths::choose(Time now) {
 }
 
 Time Paths::flush(bool pings, Time now) {
-  // What leaves can make more due: data quickens the pings, and a full datagram asks for a probe.
+  // Sending can make more due at once: data quickens the pings, and a full datagram starts an MTU
+  // probe.
   const Time deadline = send_due(pings, now);
   return deadline > now ? deadline : send_due(pings, now);
 }

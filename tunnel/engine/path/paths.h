@@ -25,7 +25,7 @@ class Paths {
   Paths(const Paths&) = delete;
   Paths& operator=(const Paths&) = delete;
 
-  // One that has been open.
+  // The path must have been opened at some time.
   Path& operator[](PathId id) const { return *slots_[id].path; }
   const std::vector<Path*>& open() const { return open_; }
   // The one that a handshake opens.
@@ -90,7 +90,8 @@ class Paths {
   void on_refusal(const Endpoint& remote, PathId id, uint32_t number, Time now) const;
   // A call's other direction is arriving outside the tunnel.
   void on_direct_packet(Time now);
-  // From when the silence in a call is worth a handshake, which a new daemon there would answer.
+  // When a call has been unanswered for so long that a handshake should look for a restarted
+  // daemon.
   Time suspects_newcomer_at() const;
 
   void set_destinations(std::vector<Destination> destinations);

@@ -9,6 +9,9 @@ namespace fectun {
 // delay. Forgetting it that quickly follows drift and changes of route.
 class PeerClock {
  public:
+  // No path delays by this much more: one of the clocks has jumped.
+  static constexpr Duration kJump = 3s;
+
   void observe(wire::Stamp stamp, Time now) {
     const Duration late = lateness(stamp, now);
     const Duration transit = least_ + late;
@@ -29,10 +32,10 @@ class PeerClock {
   // When a datagram with this stamp would have arrived, had nothing delayed it. It errs early:
   // stamps are rounded, and under jitter even the quickest datagram was delayed a little.
   Time earliest_arrival(wire::Stamp stamp, Time now) const {
-    return now - lateness(stamp, now) - wire::kTick - std::min<Duration>(jitter() / 12, 3ms);
+    return now - lateness(stamp, now) - kTick - std::min<Duration>(jitter() / 12, 3ms);
   }
 
-  // How much of the delay in that is new. A queue of a few seconds has not changed the path.
+  // How much of that delay is new in the last few seconds, and so is a queue and not the path.
   Duration recent_rise() const { return least_ - settled_; }
   // How much later than that a datagram has lately been.
   Duration jitter() const { return std::max(current_.most, previous_.most) - least_; }
@@ -42,9 +45,7 @@ class PeerClock {
 
  private:
   static constexpr Duration kPeriod = 1s;
-  static constexpr Duration kStampCycle = wire::kTick * 65536;
-  // No path delays by this much more: one of the clocks has jumped.
-  static constexpr Duration kJump = 3s;
+  static constexpr Duration kStampCycle = kTick * 65536;
   // A rise that has lasted this long is a standing queue or a new route, and is followed by
   // degrees.
   static constexpr Duration kLastingRise = 4s;
@@ -64,7 +65,7 @@ class PeerClock {
   };
 
   Duration lateness(wire::Stamp stamp, Time now) const {
-    return within_cycle(now.time_since_epoch() - stamp * wire::kTick - least_);
+    return within_cycle(now.time_since_epoch() - stamp * kTick - least_);
   }
 
   Extremes current_;

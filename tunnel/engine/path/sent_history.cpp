@@ -95,7 +95,7 @@ bool SentHistory::looks_lost(int64_t number) const {
   if (record == nullptr || record->fate == Fate::kReceived) return false;
   if (record->fate == Fate::kMissing && largest_sent_ >= record->sent + reordering_) return true;
   return reported_until_ >=
-         record->sent + std::max(reordering_, 4 * round_trip_.deviation()) + wire::kTick;
+         record->sent + std::max(reordering_, 4 * round_trip_.deviation()) + kTick;
 }
 
 Duration SentHistory::settling_time() const {

@@ -112,7 +112,7 @@ class SentHistory {
   Time largest_sent_ = kLongAgo;
   Time largest_arrived_ = kLongAgo;  // plus the way back
   estimator::Bottleneck::Passage passage_;
-  // What was sent by then would have arrived before the latest ack left.
+  // Datagrams sent by this time had time to arrive before the latest ack left.
   Time reported_until_ = kLongAgo;
   Time last_loss_ = kLongAgo;
   SmoothedDelay round_trip_;

@@ -5,8 +5,8 @@
 
 namespace fectun {
 
-// It is slower to rise than a path's own clock, so a queue or a slower link uses the delay up
-// instead of adding to it, and the call keeps its alignment.
+// It rises more slowly than a path's own clock. So a queue or a slower link uses the steady delay
+// up instead of adding to it, and packets are still delivered evenly.
 class Baseline {
  public:
   // Each takes the clock of the path that brings the calls now.
@@ -21,7 +21,7 @@ class Baseline {
       transit_ += now < last_met_ + kLastingLag ? kDrift : kRise;
     }
     const Duration lag = clock.lag_behind(transit_);
-    if (lag < 0s || lag > kJump) restart(clock, now);
+    if (lag < 0s || lag > PeerClock::kJump) restart(clock, now);
     if (lag < kClose) last_met_ = now;
   }
 
@@ -37,8 +37,6 @@ class Baseline {
   static constexpr Duration kLastingLag = 1min;
   static constexpr Duration kRise = 100us;
   static constexpr Duration kClose = 3ms;
-  // No queue is this long: one of the clocks has jumped.
-  static constexpr Duration kJump = 3s;
 
   Duration transit_{};
   Time last_rise_ = kLongAgo;

@@ -5,7 +5,8 @@
 namespace fectun {
 namespace {
 
-// A packet held this far past its deadline was slept on, and would only disturb the call.
+// A packet held this far past its deadline, as after the host has slept, would only disturb the
+// call.
 constexpr Duration kStale = 500ms;
 // With less jitter than this, a packet that is overtaken is lost.
 constexpr Duration kNoReordering = 5ms;
@@ -13,7 +14,7 @@ constexpr Duration kNoReordering = 5ms;
 constexpr int kReportRepeats = 2;
 // A drifting delay is reported in steps of this.
 using ReportedDelay = std::chrono::duration<int64_t, std::ratio<5, 1000>>;
-// A stored packet's mark is the low 32 bits of its earliest arrival, but for these.
+// A stored packet's mark is the low 32 bits of its earliest arrival time, except for these flags.
 constexpr uint32_t kCongestionMarked = 1;
 constexpr uint32_t kCameTwice = 2;
 constexpr uint32_t kFlags = kCongestionMarked | kCameTwice;
@@ -60,7 +61,8 @@ void InboundFlow::set_peer_terms(const wire::Terms& terms) {
 
 void InboundFlow::on_open(const wire::OpenFrame& open, Time now) {
   set_peer_terms(open.terms);
-  // It has been on the direct path, or paused, and what was lost before that will not be repaired.
+  // The flow has been on the direct path, or paused, so what was lost before that will not be
+  // repaired.
   if (now > last_active_ + budget_ && !is_refused())
     release_before(expand(open.first, newest_), now);
 }
@@ -277,7 +279,7 @@ Time InboundFlow::due(const Packet& packet, Time now) const {
   return std::max(steady, arrival + std::min(worth_waiting(packet, arrival), patience));
 }
 
-// For the gap before this packet.
+// How long to wait for the gap before this packet to be filled.
 Duration InboundFlow::worth_waiting(const Packet& after, Time arrival) const {
   const Duration jitter = context_.usual->clock().jitter();
   bool hope = resendable_ || outlook_.has_spans(arrival - 2 * budget_);

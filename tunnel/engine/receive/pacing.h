@@ -19,7 +19,7 @@ class Pacing {
     budget_ = budget;
   }
 
-  // Flows of every mode show what the path needs.
+  // Every flow's losses count towards the steady delay, whatever its own delivery mode.
   void on_original(const PeerClock& usual, fec::Sequence sequence, size_t size, Time now) {
     if (sequence < expected_) return;
     shape_.on_packet(size, now);
@@ -33,13 +33,13 @@ class Pacing {
     steady_.on_repair(std::min(lateness, budget_ - 1us));
   }
 
-  // For every packet.
+  // The delay that every packet is given.
   Duration delay() const {
     if (delivery_ == Delivery::kAuto) return std::min(steady_.current(), budget_);
     return delivery_ == Delivery::kPaced ? budget_ : 0s;
   }
 
-  // At most, for a packet behind a gap.
+  // The longest that a packet waits for a gap before it to be filled.
   Duration patience() const {
     if (delivery_ == Delivery::kImmediate) return {};
     // Video cannot be decoded past a gap anyway, and a second link soon fills nearly every one.
@@ -50,7 +50,7 @@ class Pacing {
     return std::min(steady_.needed(), budget_);
   }
 
-  // How much of those a packet has already spent in a passing queue.
+  // How much of that time a packet has already spent in a queue on its way.
   Duration spent(const PeerClock& usual) const {
     return delivery_ == Delivery::kOrdered || delivery_ == Delivery::kAuto ? usual.recent_rise()
                                                                            : 0s;

@@ -20,7 +20,7 @@ void Receiver::on_open(const wire::OpenFrame& open, Time now) {
   if (flow == nullptr) return admit(open, now);
   const auto newer_by = static_cast<int32_t>(open.serial - flow->opening().serial);
   if (newer_by < 0) return;
-  // A refused flow is asked for again once the sender has moved past what it sent in vain.
+  // A refused flow gets a new chance when the sender opens it again from a later packet.
   if (newer_by > 0 || (flow->is_refused() && open.first != flow->opening().first)) {
     close(*flow, now);
     return admit(open, now);

@@ -12,7 +12,7 @@ namespace fectun {
 // It follows the path's need: at once between calls, by steps in pauses, and else by a slow drift.
 class SteadyDelay {
  public:
-  // An original has come, after a gap of so many in its flow.
+  // A packet has arrived at the first attempt, with `missing` of its flow lost just before it.
   void on_packet(const PeerClock& clock, int64_t missing, bool starts_flow, Time now) {
     need_.on_packet(missing, now);
     const Duration silence = now - std::exchange(last_packet_, now);

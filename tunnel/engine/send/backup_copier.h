@@ -1,4 +1,4 @@
-// Copies to the backup link what the active does not acknowledge in time.
+// Copies to the backup link whatever the active link does not acknowledge in time.
 #pragma once
 
 #include <ranges>
@@ -7,8 +7,8 @@
 
 namespace fectun {
 
-// One late ack more likely starts an outage than not. So it has all that is outstanding copied, and
-// each new packet too, until acks are on time again.
+// A late ack most likely means an outage. So all that is unacknowledged is copied, and then each
+// new packet too, until acks are on time again.
 class BackupCopier {
  public:
   BackupCopier(const Paths& paths, Copier& copier) : paths_(paths), copier_(copier) {}

@@ -98,7 +98,7 @@ void FlowRepair::on_asked_copy_arrived(fec::Sequence sequence) {
   if (behind <= unjudged_.size()) unjudged_[unjudged_.size() - behind].asked_copy_arrived = true;
 }
 
-// What may still be repaired, or replayed should the peer refuse the flow.
+// Grows the window to hold what may still be repaired, or handed back if the peer refuses the flow.
 void FlowRepair::keep_what_is_needed(const Path& path, Time now) {
   fec::PacketWindow& window = encoder_.window();
   const estimator::Plan& plan = planner_.plan();
@@ -189,7 +189,7 @@ Time FlowRepair::stream_deadline() const {
   return deadline;
 }
 
-// A position holds the last parity for the packet T before it, so it is due by that one's deadline.
+// A position holds the last parity for the packet T before it, so it has that packet's deadline.
 Time FlowRepair::parity_due(const fec::Run& run, fec::Sequence position) const {
   const Duration budget = planner_.plan().budget;
   const fec::Sequence wanted = position - run.code.delay;

@@ -5,7 +5,7 @@ namespace {
 
 using News = estimator::Attempt::News;
 
-// For the fate of a packet and its copies. By then the path has been given up.
+// The longest wait to learn whether a packet or its copies arrived.
 constexpr Duration kLongestWait = 2s;
 
 // The first point of the packet's grid at or after `time`, and at most its deadline.
@@ -44,7 +44,7 @@ void Resender::find_doubts(Time now) {
       doubted_.push_back({packet, on_grid(packet, std::max(now - wire::kRepairSlack, first)),
                           packet.datagram.number});
     } else if (now < packet.deadline) {
-      // Past this one's deadline, the doubt is for a later packet.
+      // A doubt that arises after the last packet's deadline concerns only later packets.
       if (doubt <= in_flight_[in_flight_.size() - 1].deadline) next_doubt_ = doubt;
       return;
     }
@@ -93,13 +93,13 @@ void Resender::offer(Doubted& doubted, Time now) {
   Path& path = path_of(packet);
   const SentHistory& history = path.history();
   if (!path.is_up()) return;
-  // Half a step, so that a late timer does not make the point before the last pass for the last.
+  // With half a step of slack, so that a late timer does not mistake another occasion for the last.
   const bool is_last = now + packet.step / 2 > packet.deadline;
   std::array<estimator::Attempt, kMaxOccasions + 1> attempts;
   size_t count = 0;
   const auto add = [&](int64_t datagram, Time sent) {
     if (datagram == kNotSent) return;
-    // The last occasion cannot wait out the slack that a busy host is given.
+    // At the last occasion there is no time to allow for a busy host's late ack.
     const bool overdue = now >= (is_last ? sent + history.ack_wait() : history.overdue_at(sent)) ||
                          history.fate(datagram) == SentHistory::Fate::kMissing;
     attempts[count++] = {sent, history.looks_lost(datagram) ? News::kLost

@@ -32,7 +32,7 @@ void SpanSender::on_packet(const fec::PacketWindow::Packet& packet, Time now) {
   // A window that has just grown is not yet full.
   while (window_.find(first_) == nullptr) ++first_;
   drop_expired(now);
-  // A change of size parts new parity from old, so it grows by steps, and shrinks only by half.
+  // Parity of different symbol sizes cannot be combined, so the size changes seldom, and in steps.
   const size_t largest = planner_.shape().largest() + wire::kMaxUnitHeadSize + fec::kLengthPrefix;
   const size_t fitting =
       std::max((largest + SpanParity::kMaxPacketSymbols - 1) / SpanParity::kMaxPacketSymbols,
@@ -66,7 +66,7 @@ void SpanSender::schedule() {
   const Duration spacing = planner_.spacing(lump_size());
   const bool rides = lump_size() <= kLargestRidingLump;
   if (code_.late > 0) {
-    // Early enough for each lump up to the last that is held up by this one.
+    // It must leave early enough that the lumps which queue behind it are in time too.
     size_t symbols = 0;
     due_ = deadline_of(first_);
     for (fec::Sequence sequence = first_; sequence < end_; ++sequence) {
@@ -95,7 +95,7 @@ SpanSender::Lump SpanSender::take(Time now) {
   Lump lump{
       {first_, static_cast<size_t>(end_ - first_), 0, code_.late, key_, symbol_size_, {}, {}}};
   if (code_.late > 0) {
-    // Those that are about as due as the first, up to a lump's worth.
+    // Includes the packets whose deadlines are close to the first one's, up to a lump's worth.
     const Time latest = first_ < end_ ? deadline_of(first_) + kRideEarly : kNever;
     for (; first_ < end_ && deadline_of(first_) <= latest &&
            lump.count + late_symbols(first_) <= SpanParity::kMaxPacketSymbols;

@@ -11,7 +11,7 @@ namespace fectun {
 
 class Backoff {
  public:
-  // `soonest` is the handshake's own pace, which holds while the peer is `urgent`.
+  // `soonest` is the handshake's own retry time. It holds while the peer is up or a call wants it.
   Time next_retry(Time soonest, bool urgent) const {
     if (turn_ && (turn_is_urgent_ || !urgent)) return std::max(soonest, *turn_);
     return urgent ? soonest : std::max(soonest, rest_ends_);
@@ -47,7 +47,7 @@ class Backoff {
   static constexpr Duration kLongestRest = 2s;
   static constexpr int kRestShare = 8;
   // With more peers down than this, rests grow so that all together get 200 handshakes a second.
-  static constexpr int64_t kManyPeers = 400;
+  static constexpr int64_t kManyPeers = 200 * kLongestRest / 1s;
   // So that sites which lost their hub together do not dial it together.
   static constexpr int kJitterShare = 4;
 

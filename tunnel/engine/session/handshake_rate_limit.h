@@ -10,7 +10,8 @@ namespace fectun {
 
 class HandshakeRateLimit {
  public:
-  // Peers that are up, or have calls, do not queue behind the rest.
+  // Returns when a handshake may start. Peers that are up, or have calls, do not queue behind the
+  // rest.
   Time book(bool urgent, Time now) {
     Time& next = next_[urgent ? 1 : 0];
     const Time turn = std::max(next, now);

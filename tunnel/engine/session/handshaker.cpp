@@ -5,7 +5,8 @@ namespace {
 
 // Repeating the same initiation, not a new one, lets a round trip be longer than the interval.
 constexpr Duration kAttemptLifetime = 5 * wire::kHandshakeRetry - 100ms;
-// After an outage, an ack under the old keys is about to make the new ones needless.
+// After an outage, wait this long to confirm new keys: an ack under the old ones may be about to
+// come.
 constexpr Duration kOldKeysChance = 10ms;
 
 }  // namespace

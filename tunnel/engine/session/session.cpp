@@ -74,7 +74,7 @@ bool Session::accepts_newcomer(const Endpoint& from, bool calls_miss_peer, Time 
     log_.write(Severity::kWarning, fmt::format("two machines hold its key, at {} and at {}",
                                                route().remote.text(), from.text()));
   }
-  // Calls that miss the known one may well lead to the newcomer.
+  // If our probes do not reach the known daemon, the calls most likely lead to the new one.
   const bool hands_over =
       calls_miss_peer && !active.liveness().had_data_lately(now) && handovers_.allow(now);
   duplicate_ = {hands_over ? route().remote : from, now};

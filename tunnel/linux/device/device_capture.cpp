@@ -144,7 +144,7 @@ void DeviceCapture::submit() {
 }
 
 void DeviceCapture::renew_lease(Term term) {
-  // Without heartbeats, the kernel lets go of the flows that it could not be told to release.
+  // If the kernel refuses our changes, let the lease run out, which releases every flow.
   if (is_capturing()) io_->write_device(tap_->fd.get(), heartbeat_frame(term), {});
 }
 

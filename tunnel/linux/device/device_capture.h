@@ -1,4 +1,4 @@
-// The engine's hold on the host's real devices: what it sees there, takes, sends and delivers.
+// The engine's access to the host's real devices: what it sees there, takes, sends and delivers.
 #pragma once
 
 #include "tunnel/engine/engine.h"
@@ -22,7 +22,7 @@ class DeviceCapture final : public DeviceOutput {
              std::function<void(const DeviceStates&)> on_links);
   // Before the engine gets a new policy. It waits for the kernel, so it is not for the packet loop.
   void prepare(const Policy& policy, const Policy& old);
-  // After that.
+  // After the engine has got it.
   void adopt(const Policy& policy);
 
   const Fixtures& fixtures() const { return fixtures_; }

@@ -24,7 +24,7 @@ using nft::Rule;
 using nft::Shape;
 
 constexpr Lease kLease(nft::kFamily);
-// The first on the way in and the last on the way out, so that others' chains see what they saw.
+// First on the way in and last on the way out, so other programs' chains see packets as before.
 constexpr int kFirst = std::numeric_limits<int>::min() + 100;
 constexpr int kLast = std::numeric_limits<int>::max() - 100;
 
@@ -103,12 +103,12 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   batch.add_chain(chain);
   batch.add_rule("leaving", shape.if_udp().go_to(chain));
   const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
-  // Either will do, should another program's chain have overwritten the other.
+  // Our own frames have the cookie as mark and as priority, in case another program overwrites one.
   for (const auto& [map, field] : kClassifiers)
     add(Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
   if (!layout.links.empty()) {
     const Rule if_migrated = kLease.if_held().is(nft::kPriority, native(fixtures.migrated()));
-    // The daemon learns where it went from the first packets, and then has it taken there.
+    // A flow's first packets on another link are logged, so that the daemon can take it there too.
     add(Rule(if_migrated)
             .not_in(shape.flow_at_device(), shape.family.named("taken"))
             .log(fixtures.log_group, prefix_of(Logged::kMoved)));
@@ -130,7 +130,8 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
                      nft::Batch& batch) {
   const std::string chain = fmt::format("ingress_{}", device);
   batch.add_chain(chain, {{NF_NETDEV_INGRESS, kFirst, link.name}});
-  // What comes from the TAP was addressed so as to be sent here.
+  // A delivered frame has the selector as its destination, and must now look addressed to this
+  // host.
   Rule delivered = Rule()
                        .is(kPacketType, {PACKET_OTHERHOST})
                        .is(kLinkDestination, nft::value_of(selector_of(device)));
@@ -138,7 +139,7 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
   batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
 
   for (const Shape* shape : {&kV4, &kV6}) {
-    // The tunnel's own datagrams are spared the rest.
+    // The tunnel's own datagrams skip the remaining rules.
     batch.add_rule(chain,
                    shape->if_udp()
                        .is(in_ip(shape->udp + 2, 2), big_endian(layout.fixtures.listen_port, 2))

@@ -92,7 +92,8 @@ void Hooks::rebuild() {
   try {
     write_tables();
   } catch (const UserError&) {
-    // Only the first build may conclude that the kernel has no IPsec.
+    // A kernel without IPsec refuses the rules that ask about it, so the first build is retried
+    // without.
     if (watch_table_.exists() || !std::exchange(layout_.has_ipsec, false)) throw;
     write_tables();
   }

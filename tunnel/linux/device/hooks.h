@@ -13,7 +13,7 @@ struct HookChanges {
   std::map<MigrationRule, bool> migrations;
   std::optional<std::set<uint32_t>> links;  // the devices that the policy lists
   std::optional<std::vector<Network>> networks;
-  // The devices by which the tunnel leaves. Naming them has them, and the filters, checked anew.
+  // The devices to hook. If this is set, they and the TAP's filters are checked anew.
   std::optional<std::set<uint32_t>> exits;
   bool releases_all = false;
 
@@ -34,7 +34,7 @@ class Hooks {
   void apply(const HookChanges& changes);
 
   const Devices& hooked() const { return layout_.hooked; }
-  // Those of the exits that only pass packets on to another.
+  // The devices that are not hooked because they only pass packets on to another, as a VRF does.
   const std::set<uint32_t>& passed_over() const { return passed_over_; }
 
  private:

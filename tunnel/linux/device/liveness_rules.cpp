@@ -77,7 +77,7 @@ LivenessRules::LivenessRules(const std::string& tun_name, unsigned tun, uint16_t
     try {
       table_.commit(batch);
     } catch (const UserError&) {
-      // Silence then tells of a death, a little later.
+      // Without these rules, a peer's death is noticed by its silence, a little later.
     }
   };
   try_to([&](nft::Batch& batch) { define_refusing(listen_port, batch); });

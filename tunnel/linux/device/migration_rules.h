@@ -10,7 +10,7 @@
 
 namespace fectun {
 
-// They are part of the watch table. The hook table takes what they give the priority.
+// These sets and rules, in the watch table, give such packets a priority that the hook table takes.
 class MigrationSets {
  public:
   // A chain of that name, for what leaves by a listed link.

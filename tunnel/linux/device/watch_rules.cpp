@@ -22,7 +22,7 @@ void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
   const uint8_t transport = wire::type_bits(wire::MessageType::kTransport);
   const nft::Field type{nft::Field::kTransport, 8, 1};
   batch.add_chain("tunnel");
-  // Anyone can make us answer a handshake, by whichever device.
+  // Only transport datagrams count, since a stranger can make us answer a handshake by any device.
   batch.add_rule(
       "tunnel",
       Rule().has_any(type, {static_cast<uint8_t>(wire::kTypeMask & ~transport)}).accept());

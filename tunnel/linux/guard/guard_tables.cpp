@@ -103,7 +103,8 @@ void GuardTables::apply(const Guard& guard) {
     try {
       rebuild(guard, layout);
     } catch (const UserError&) {
-      // Only the first build may conclude that the kernel has no IPsec.
+      // A kernel without IPsec refuses the rules that ask about it, so the first build is retried
+      // without.
       if (layout_) throw;
       layout.has_ipsec = false;
       rebuild(guard, layout);

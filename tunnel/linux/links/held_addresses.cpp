@@ -40,7 +40,7 @@ void HeldAddresses::route_locally(const Address& address, bool held) {
   set_route(netlink_, Network::host(address), tun_, true, held);
 }
 
-// The kernel would have, had our route not kept the address local.
+// Removes the routes from that source, as the kernel would have if our route did not keep it local.
 void HeldAddresses::flush_routes_from(const Address& source) {
   struct Stale {
     rtmsg header;

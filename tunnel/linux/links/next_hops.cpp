@@ -5,8 +5,8 @@
 namespace fectun {
 namespace {
 
-// The next packet makes the kernel ask anew, and is kept meanwhile. A gateway that has merely been
-// replaced answers within this.
+// How long a gateway that has merely been replaced gets to answer ARP, before its old address is
+// restored.
 constexpr Duration kTimeToAnswer = 40ms;
 constexpr uint16_t kValid =
     NUD_PERMANENT | NUD_NOARP | NUD_REACHABLE | NUD_PROBE | NUD_STALE | NUD_DELAY;
