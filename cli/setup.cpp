@@ -58,7 +58,8 @@ void explain_guess(const PeerArguments& self) {
   const auto note = [](const std::string& text) { fmt::print(stderr, "fectun: note: {}\n", text); };
   if (!own) {
     note(
-        "this host has no address at present, so it will connect to the other end; if that end is to "
+        "this host has no address at present, so it will connect to the other end; if that end is "
+        "to "
         "connect to this one, pass --endpoint with the address or name");
   } else if (!own->on_default_route) {
     note(fmt::format("there is no default route, so {} is a guess; pass --endpoint if it is wrong",

@@ -8,7 +8,7 @@ import subprocess
 from pathlib import Path
 from typing import Any, Optional, Sequence
 
-from lab import FECTUN
+from lab import FECTUN, OPTIMISED_RELEASE, RELEASE
 from lab.hosts import Argument, Host, wait_for
 from lab.network import FAR, NEAR, RTP_PORTS, Network
 
@@ -67,6 +67,8 @@ class Daemon:
         )[1:]
 
     def save(self) -> None:
+        if self.program in (RELEASE / "fectun", OPTIMISED_RELEASE):
+            self.policy.pop("state_directory", None)
         if self.policy:
             self.config.write_text(json.dumps(self.policy, indent=1, ensure_ascii=False))
 

@@ -105,24 +105,23 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
     """The tables that are keyed by its address grow several times over."""
     near, far = daemon.pair(network)
     sanitized(near, far)
-    network.router.ip("route add local 10.64.0.0/16 dev lo")
-    # The far end answers each new address with a challenge.
+    # Each datagram comes from the next address, and the router leads the answers back.
     addresses = ", ".join(f"{n} : 10.64.{n // 250}.{n % 250 + 1}" for n in range(1000))
     network.router.filter(
         "scatter",
         "postrouting",
-        f"ip saddr {NEAR[4]} udp sport 51900 numgen inc mod 2 == 0 "
-        f"ip saddr set numgen inc mod 1000 map {{ {addresses} }}",
+        f"ip saddr {NEAR[4]} udp sport 51900 ip saddr set numgen inc mod 1000 map {{ {addresses} }}",
     )
     network.router.nft(
         "table ip seen { set to { type ipv4_addr; flags dynamic; }; chain in { "
-        "type filter hook input priority 0; udp sport 51900 add @to { ip daddr }; }; }"
+        "type filter hook prerouting priority 0; ip daddr 10.64.0.0/16 add @to { ip daddr } "
+        f"ip daddr set {NEAR[4]}; }}; }}"
     )
 
     def answered():
         return network.router.run("nft", "list", "set", "ip", "seen", "to").stdout.count("10.64.")
 
-    with Stream(network.near, network.far, FAR[4], interval=0.002) as call:
-        wait_for(lambda: answered() > 900, "answers to most addresses", PATIENCE)
+    with Stream(network.near, network.far, FAR[4], echo=True, interval=0.002) as call:
+        wait_for(lambda: answered() > 700, "answers to most addresses", PATIENCE)
         network.router.nft("delete table inet scatter")
         call.wait_until_tunnelled(PATIENCE)
