@@ -56,40 +56,40 @@ class Device : public DeviceOutput {
     return true;
   }
 
-  void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+  void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override {
     if (!fails_writes) on_transmit(packet, framing.device);
     on_write(owner, !fails_writes);
   }
 
-  void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) {
+  void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override {
     last_delivered_at = framing.device;
     if (!fails_writes) on_deliver(packet);
     on_write(owner, !fails_writes);
   }
 
-  void set_taken(const FlowKey& flow, uint32_t device, bool taken) {
+  void set_taken(const FlowKey& flow, uint32_t device, bool taken) override {
     set_presence(taken_, {flow, device}, taken);
   }
 
-  void set_watched(const Address& destination, bool watched) {
+  void set_watched(const Address& destination, bool watched) override {
     set_presence(watched_, destination, watched);
   }
 
-  void set_migration_rule(const MigrationRule& flow, bool present) {
+  void set_migration_rule(const MigrationRule& flow, bool present) override {
     set_presence(migration_rules_, flow, present);
   }
 
   void set_next_hop_kept(const FlowKey& /*flow*/, uint32_t /*device*/, bool /*kept*/) override {}
-  void set_held(const Address& address, bool held) { set_presence(held_, address, held); }
+  void set_held(const Address& address, bool held) override { set_presence(held_, address, held); }
 
-  uint64_t tell_guard(GuardNews news) {
+  uint64_t tell_guard(GuardNews news) override {
     guard.learn(news, {});
     return ++news_;
   }
 
   uint64_t guard_progress() override { return guard_is_stuck ? 0 : news_; }
   bool is_capturing() override { return true; }
-  std::optional<FlowKey> opposite(const FlowKey& key) {
+  std::optional<FlowKey> opposite(const FlowKey& key) override {
     for (const auto& [first, reply] : connections) {
       if (key == first || key == reply) return key == first ? reply : first;
     }

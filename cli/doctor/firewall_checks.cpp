@@ -16,8 +16,8 @@ namespace fectun::cli {
 namespace {
 
 std::string list_rules() {
-  // NOLINTNEXTLINE(bugprone-command-processor): the command is a constant.
   const std::unique_ptr<FILE, int (*)(FILE*)> output(
+      // NOLINTNEXTLINE(bugprone-command-processor): the command is a constant.
       popen("PATH=/usr/sbin:/sbin:/usr/bin:/bin; exec 2>/dev/null; nft list ruleset; "
             "for v in ip ip6; do grep -q . /proc/net/${v}_tables_names && ${v}tables-legacy-save; "
             "done",

@@ -9,6 +9,7 @@
 
 #include <filesystem>
 #include <memory>
+#include <optional>
 
 #include "cli/files.h"
 #include "cli/sim/pcapng_interfaces.h"

@@ -105,12 +105,13 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
     """The tables that are keyed by its address grow several times over."""
     near, far = daemon.pair(network)
     sanitized(near, far)
-    # Each datagram comes from the next address, and the router leads the answers back.
-    addresses = ", ".join(f"{n} : 10.64.{n // 250}.{n % 250 + 1}" for n in range(1000))
+    # Each datagram comes from the next address, and the router leads the answers back. Only the
+    # newest address is answered, so there are many more of them than the test waits for.
+    addresses = ", ".join(f"{n} : 10.64.{n // 250}.{n % 250 + 1}" for n in range(5000))
     network.router.filter(
         "scatter",
         "postrouting",
-        f"ip saddr {NEAR[4]} udp sport 51900 ip saddr set numgen inc mod 1000 map {{ {addresses} }}",
+        f"ip saddr {NEAR[4]} udp sport 51900 ip saddr set numgen inc mod 5000 map {{ {addresses} }}",
     )
     network.router.nft(
         "table ip seen { set to { type ipv4_addr; flags dynamic; }; chain in { "
@@ -122,6 +123,6 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
         return network.router.run("nft", "list", "set", "ip", "seen", "to").stdout.count("10.64.")
 
     with Stream(network.near, network.far, FAR[4], echo=True, interval=0.002) as call:
-        wait_for(lambda: answered() > 700, "answers to most addresses", PATIENCE)
+        wait_for(lambda: answered() > 1000, "answers to a thousand addresses", 4 * PATIENCE)
         network.router.nft("delete table inet scatter")
         call.wait_until_tunnelled(PATIENCE)

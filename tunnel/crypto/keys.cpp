@@ -3,6 +3,7 @@
 #include <sodium.h>
 
 #include <random>
+#include <stdexcept>
 
 namespace fectun {
 namespace {

@@ -52,6 +52,10 @@ struct OutboundFlow {
   // Where several peers share an address, each probes the flow with a record of its own.
   std::unique_ptr<OutboundFlow> next;
 
+  size_t bytes_used_by_each_packet() const {
+    return reinterpret_cast<uintptr_t>(&inside) - reinterpret_cast<uintptr_t>(this);
+  }
+
   void note_packet(const UdpPacket& packet, const Framing& latest, Time now) {
     marks = {packet.tos, packet.ttl};
     last_seen = now;

@@ -60,7 +60,7 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
 
 void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing,
                          Time now) {
-  capture_.prefetch.note(&flow, offsetof(OutboundFlow, inside));
+  capture_.prefetch.note(&flow, flow.bytes_used_by_each_packet());
   flow.note_packet(packet, framing, now);
   if (flow.taken) admitter_.check(flow, now);
   if (!flow.taken && flow.is_guarded && admitter_.rule_of(flow) != nullptr)
