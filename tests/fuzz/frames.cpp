@@ -7,10 +7,10 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const uint8_t setting = in.u8();
   test::RoguePeer rogue([&](Policy& policy) {
     policy.max_flows = 4;
-    policy.peers[0].direct = setting / 18 % 2 == 0;
-    policy.peers[0].when_down = static_cast<WhenDown>(setting / 36 % 2);
+    policy.peers[0].direct = setting / 24 % 2 == 0;
+    policy.peers[0].when_down = static_cast<WhenDown>(setting / 48 % 2);
     policy.rules[0].protection = {
-        static_cast<Scheme>(setting % 6), static_cast<Delivery>(setting / 6 % 3), 100ms, 1, 3, 2};
+        static_cast<Scheme>(setting % 6), static_cast<Delivery>(setting / 6 % 4), 100ms, 1, 3, 2};
   });
   const wire::OpenFrame open = test::RoguePeer::open(0);
   rogue.send(rogue.proven(open));
