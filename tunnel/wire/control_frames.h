@@ -214,7 +214,7 @@ size_t max_size(const Frame& frame) {
   return sizer.size;
 }
 
-// Its type and length come first, so that it can be skipped or grow.
+// Its type and length come first, so that it can be skipped or grow. The length must be under 128.
 template <ControlFrame Frame>
 void write(Writer& out, const Frame& frame) {
   out.u8(Frame::kType);

@@ -119,14 +119,19 @@ SpanFrame read_span(Reader& in) {
 }
 
 // Tries each of the frames from that one on.
-template <size_t Index = 0>
+template <size_t Index, uint8_t... UsedTypes>
 void read_control(Reader& in, uint8_t type, Frame& frame) {
-  using Each = std::variant_alternative_t<Index, Frame>;
-  if constexpr (ControlFrame<Each>) {
+  if constexpr (Index == std::variant_size_v<Frame>) {
+    return;
+  } else if constexpr (ControlFrame<std::variant_alternative_t<Index, Frame>>) {
+    using Each = std::variant_alternative_t<Index, Frame>;
+    static_assert(Each::kType < kAck && ((Each::kType != UsedTypes) && ...), "type is not free");
     FieldReader reader(in);
     if (type == Each::kType) return Each::fields(reader, frame.emplace<Index>());
+    read_control<Index + 1, Each::kType, UsedTypes...>(in, type, frame);
+  } else {
+    read_control<Index + 1, UsedTypes...>(in, type, frame);
   }
-  if constexpr (Index + 1 < std::variant_size_v<Frame>) read_control<Index + 1>(in, type, frame);
 }
 
 }  // namespace
@@ -153,7 +158,7 @@ Frame read_frame(Reader& in) {
     Reader body(in.take(in.varint()));
     if (type == kSideAck) frame = read_side_ack(body);
     if (type == kSpan) frame = read_span(body);
-    read_control(body, type, frame);
+    read_control<0, kPadding, kSideAck, kSpan>(body, type, frame);
     if (!body.ok()) in.fail();
   }
   return frame;
