@@ -248,7 +248,7 @@ void Testbed::arrive(const Transit& transit) {
   } else if (!to.is_running() || to.frozen) {
     return;
   } else if (transit.refused) {
-    to.engine().handle_refusal(transit.key.destination, transit.bytes, to.clock());
+    to.engine().handle_port_unreachable(transit.key.destination, transit.bytes, to.clock());
   } else if (transit.key.destination == endpoint) {
     to.engine().handle_datagram(transit.bytes,
                                 {transit.key.source, endpoint.address, transit.device}, transit.tos,

@@ -114,7 +114,7 @@ TEST(Death, ForgedRefusalsChangeNothingWhileThePeerAnswersAndGuessedOnesNever) {
       call.talk(20ms);
       for (sim::Transit& each : std::exchange(seen, {})) {
         if (guessed) each.bytes[frame % 2 == 0 ? 2 : 4] ^= 0x40;  // the index, or the number
-        bed.host(0).engine().handle_refusal(each.key.destination, each.bytes, bed.now());
+        bed.host(0).engine().handle_port_unreachable(each.key.destination, each.bytes, bed.now());
       }
     }
     EXPECT_EQ(call.bypassed(began), 0U);

@@ -58,7 +58,7 @@ class SlotTable {
     Slot& slot = slots_[id];
     prefetch_.follow(slot.place);
     prefetch_.note(slot);
-    slot.flow->list_memory(prefetch_);
+    slot.flow->note_for_prefetch(prefetch_);
     slot.place = prefetch_.end();
   }
 

@@ -12,7 +12,7 @@ namespace fectun {
 class Gathering {
  public:
   void on_packet() { load_ += 1; }
-  // Its sender has gathered a full datagram already, and it comes with others.
+  // Full datagrams come in batches, several for one wake-up, so each counts as an eighth.
   void on_datagram(size_t size) { load_ += size > kFullDatagram ? 0.125 : 1; }
 
   void on_batch(Time now) {

@@ -83,7 +83,7 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
     // A link that has just appeared is about to be hooked.
     if (sighting.place == Sighting::Place::kElsewhere) return;
     OutboundFlow* flow = sighting.place == Sighting::Place::kIpsec ? nullptr : find_flow(seen);
-    // Bringing its peer up to date may release it.
+    // touch() may apply a reload that releases the flow, so test again after it.
     if (flow != nullptr && flow->migration) peers_.touch(flow->peer, now);
     if (flow != nullptr && flow->migration) {
       flow->is_guarded = flow->is_guarded || sighting.is_guarded;
@@ -131,14 +131,14 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
   if (!accepted) ++datagrams_rejected_;
 }
 
-void Engine::handle_refusal(const Endpoint& remote, Bytes datagram, Time now) {
+void Engine::handle_port_unreachable(const Endpoint& remote, Bytes datagram, Time now) {
   Reader in(datagram);
   const wire::Preamble preamble = wire::read_preamble(in);
   const uint32_t number = in.u32();
   if (!in.ok()) return;
   for (const uint32_t id : capture_.watchlist.peers_at(remote.address)) {
     if (peers_.find(id)->paths().has_remote(remote))
-      peers_.touch(id, now).on_refusal(remote, preamble, number, now);
+      peers_.touch(id, now).on_port_unreachable(remote, preamble, number, now);
   }
 }
 

@@ -35,7 +35,7 @@ class Engine {
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
   // ICMP's word that nothing listens at `remote`, with the start of the datagram that it quotes.
-  void handle_refusal(const Endpoint& remote, Bytes datagram, Time now);
+  void handle_port_unreachable(const Endpoint& remote, Bytes datagram, Time now);
   // Some of the packets that arrive outside the tunnel, and whose reverse has been taken.
   void handle_direct_packet(const FlowKey& flow, Time now);
   // The outcome of each of DeviceOutput's writes. It only counts, so it may come at any time.

@@ -77,7 +77,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
 
   Reader frames(*plaintext);
   const Arrival arrival{frames.u16(), static_cast<uint8_t>(tos & kEcnMask), now, *path};
-  path->on_arrival(route, datagram.size(), arrival.stamp, now);
+  path->before_frames(route, datagram.size(), arrival.stamp, now);
   session_.on_heard(now);
   if (confirmed) {
     ++counters_.handshakes;
@@ -91,7 +91,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
   }
   const Urgency urgency = handle_frames(frames, *number, arrival);
   const bool shows_hole = *number > path->acks().newest() + 1;
-  path->on_received(*number, urgency, tos, now);
+  path->after_frames(*number, urgency, tos, now);
   if (shows_hole && urgency == Urgency::kPrompt) paths_.report_hole(*path, now);
   // This confirms the keys to the other end too, and measures the round trip.
   if (confirmed) path->ping_soon(now);
@@ -157,7 +157,9 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         sender.on_acks();
         paths_.on_side_ack(frame, now);
       },
-      [](wire::SkippedFrame) {},
+      []<typename Other>(const Other&) {
+        static_assert(std::is_same_v<Other, wire::SkippedFrame>, "handle this frame above");
+      },
   };
   while (!frames.empty()) {
     const wire::Frame frame = wire::read_frame(frames);
@@ -176,7 +178,7 @@ std::shared_ptr<Recipient> Peer::find(const wire::FlowName& name) {
 void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
   const bool held = judge_.holds_direct(now);
   judge_.on_tally(tally, now);
-  for (Path* path : paths_.open()) path->guard().set_ceiling(judge_.ceiling(now));
+  for (Path* path : paths_.open()) path->congestion().set_ceiling(judge_.ceiling(now));
   if (!held && judge_.holds_direct(now) && !rules_.drops()) {
     log_.write(Severity::kWarning,
                "the tunnel loses more than the direct path, so its calls go directly for a while");
@@ -196,10 +198,11 @@ void Peer::on_write(const WriteOwner& owner, bool succeeded) {
   if (!succeeded) receiver_.note_undelivered(owner.flow, owner.packets);
 }
 
-void Peer::on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now) {
+void Peer::on_port_unreachable(const Endpoint& remote, wire::Preamble preamble, uint32_t number,
+                               Time now) {
   const SessionKeys* keys = keyring_.current();
   if (keys != nullptr && keys->remote.index == preamble.receiver)
-    paths_.on_refusal(remote, preamble.path, number, now);
+    paths_.on_port_unreachable(remote, preamble.path, number, now);
 }
 
 void Peer::on_restart(const wire::Greeting& greeting, Time now) {
@@ -207,7 +210,7 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   outbound_.on_restart(now);
   responder_.clear();
   judge_ = {};
-  for (Path* path : paths_.open()) path->guard().set_ceiling(kUnlimited);
+  for (Path* path : paths_.open()) path->congestion().set_ceiling(kUnlimited);
   paths_.on_restart(greeting, now);
   receiver_.end_flows(now);
 }
@@ -317,7 +320,7 @@ PeerStatus Peer::status() const {
   const Path& active = paths_.active();
   if (active.history().round_trip().known()) status.round_trip = active.round_trip();
   status.path_mtu = active.mtu().size();
-  status.congested = active.guard().holding_back();
+  status.congested = active.congestion().holding_back();
   describe_links(paths_, capture_.links, status);
   status.last_refusal = log_.last_refusal();
   status.counters = counters_;

@@ -39,7 +39,8 @@ class Peer : private Recipients {
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   void on_write(const WriteOwner& owner, bool succeeded);
   // Signs that its daemon is dead. See Paths.
-  void on_refusal(const Endpoint& remote, wire::Preamble preamble, uint32_t number, Time now);
+  void on_port_unreachable(const Endpoint& remote, wire::Preamble preamble, uint32_t number,
+                           Time now);
   void on_direct_packet(Time now) { paths_.on_direct_packet(now); }
 
   // Runs what is due, sends what has gathered, and returns when to call again.
@@ -56,9 +57,8 @@ class Peer : private Recipients {
 
   bool is_up() const { return session_.is_up(); }
   const PeerCounters& counters() const { return counters_; }
-  // The code of the outbound flow with the lowest id.
+  // For the simulator: the code of outbound flow 0, and the delay that inbound flow 0 is given.
   fec::Code first_code() const;
-  // The delay that the first inbound flow is given.
   Duration first_delay() const;
   // Without its flows.
   PeerStatus status() const;

@@ -4,7 +4,7 @@ namespace fectun {
 namespace {
 
 constexpr int kPeerIndexBits = 24 - Keyring::kTagBits;
-// In one poll: about 0.2 ms of each.
+// Limits on one poll's work. Each is about 0.2 ms of it.
 constexpr int kMostTold = 16;
 constexpr int kMostLookedAt = 1024;
 constexpr int kMostWoken = 16;
@@ -44,7 +44,7 @@ void PeerTable::tell_some(Time now) {
     const uint32_t id = turn_ % slots_.size();
     turn_ = id + 1;
     if (left_to_adopt_ > 0) --left_to_adopt_;
-    // Only here, where no caller holds anything of the peer's.
+    // Peers are destroyed only here, where no caller holds a reference into one.
     if (slots_[id].peer && roster().peer(id) == nullptr) {
       remove(id, now);
       ++told;

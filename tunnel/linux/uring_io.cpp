@@ -201,7 +201,7 @@ class UringIo : public PacketIo {
     io_uring_submit(&ring_);
   }
 
-  // Neither kind can block, so both are done by the time that they have been submitted.
+  // Neither writes nor sends can block, so they are done as soon as they have been submitted.
   void prepare(std::span<Queued> queue) {
     for (Queued& queued : queue) {
       if (queued.segment_size != 0) {

@@ -22,7 +22,7 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   if (flow.place == Sighting::Place::kIpsec) return BypassReason::kIpsec;
   if (!is_at_exit(flow)) return BypassReason::kOtherDevice;
   if (is_tunnel_only(flow)) return std::nullopt;
-  // The peer's link may have come back as another, which only a probe can tell.
+  // If the peer's link has a new tag, only a probe can tell it. Until then, any link will do.
   const LinkPair any_there{flow.links.here, wire::kUnlisted};
   if (!flow.taken &&
       paths_.is_better_elsewhere(paths_.knows(flow.links.there) ? flow.links : any_there, now))

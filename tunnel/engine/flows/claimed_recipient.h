@@ -44,7 +44,7 @@ class ClaimedRecipient final : public Recipient {
     capture_.devices.deliver_at({outside_, marks.tos, marks.ttl, payload}, {device}, owner);
   }
 
-  void list_memory(PrefetchList& prefetch) const override { prefetch.note(*this); }
+  void note_for_prefetch(PrefetchList& prefetch) const override { prefetch.note(*this); }
 
  private:
   const PeerRules& rules_;

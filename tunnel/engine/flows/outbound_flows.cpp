@@ -50,7 +50,7 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
     place(*flow, sighting);
   }
   flow->is_guarded = sighting.is_guarded;
-  // The packet itself comes too.
+  // The guard also sends the packet itself to the TUN, and send() deals with it.
   if (flow->is_guarded && flow->taken) return;
   flow->note_packet(sighting.packet, sighting.framing, now);
   if (flow->taken) admitter_.check(*flow, now);

@@ -111,7 +111,7 @@ wire::Verdict ProbeResponder::bind(const Caught& probe, const wire::TunnelProbeF
     log_.note_refusal(probe.key, verdict, now);
     return verdict;
   }
-  // The call has a line of its own, which the tunnel would take it off.
+  // The call comes by a device that the tunnel does not use, and must not be moved off it.
   if (!rules_.drops() && !exits_.include(probe.framing.device)) return wire::Verdict::kOtherDevice;
   // Our own flows have left the tunnel for the harm that it does, and acks of these would add to
   // it.

@@ -28,7 +28,7 @@ struct ProvenRecipient final : Recipient {
                      owner, now);
   }
 
-  void list_memory(PrefetchList& prefetch) const override { prefetch.note(*this); }
+  void note_for_prefetch(PrefetchList& prefetch) const override { prefetch.note(*this); }
 
   const PeerRules& rules;
   Migrator& migrator;

@@ -18,7 +18,7 @@ struct Sighting {
     kMoved,      // after NAT, at another link than the one that proved it; the packet is taken
   };
 
-  // A flow's first packet in this long is not shown, so that lone packets cost the daemon nothing.
+  // The first packet after this much silence is not shown, so lone packets cost the daemon nothing.
   static constexpr Duration kMemory = 3s;
   // Of the rest, enough are shown to prove a new flow at once, and then only a few.
   static constexpr int kBurst = 12;
@@ -36,7 +36,7 @@ struct MigrationRule {
   FlowKey before_nat;      // this host's source NAT
   uint32_t device = 0;     // its own link's; 0 while it may come back there with other headers
   bool is_own = false;     // its sender is on this host, and may get another source by another link
-  bool is_exempt = false;  // it is another flow, which would be mistaken for one at that device
+  bool is_exempt = false;  // leave it alone: a second flow, which only looks like a moved one
 
   auto operator<=>(const MigrationRule&) const = default;
 };

@@ -27,7 +27,7 @@ LinkStatus describe(const Path& path, const LocalLink* link, bool carries) {
           path.route().remote,
           measured ? std::optional(path.round_trip()) : std::nullopt,
           path.mtu().size(),
-          path.guard().holding_back(),
+          path.congestion().holding_back(),
           path.counters()};
 }
 

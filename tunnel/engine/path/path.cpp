@@ -56,7 +56,7 @@ void Path::add_ping(Time now) {
 }
 
 void Path::ping_soon(Time now) {
-  if (!can_wait(now)) return ping(now);
+  if (!pings_wait(now)) return ping(now);
   liveness_.ping_at(now);
 }
 
@@ -70,7 +70,7 @@ int64_t Path::ping_by(const Route& route, SessionKeys* session, Time now) {
 void Path::flush(Time now) {
   const bool rides = is_open_ && acks_.wants_ride(now);
   if (rides || now >= ack_deadline()) {
-    send_control(acks_.make_ack(rides_soon(now) && !is_long(), now), now);
+    send_control(acks_.make_ack(sent_data_lately(now) && !is_long(), now), now);
     if (is_metered()) acks_.drop_reminder();
   }
   if (is_open_) seal(now);
@@ -93,7 +93,7 @@ void Path::run_tests(Time now) {
 
 Time Path::next_test() const {
   return std::min(next_challenge(),
-                  up_ ? timed(std::min(mtu_.next_deadline(), ecn_.next_test())) : kNever);
+                  up_ ? aligned(std::min(mtu_.next_deadline(), ecn_.next_test())) : kNever);
 }
 
 Time Path::next_challenge() const {
@@ -133,12 +133,12 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t datagram, Time now) {
       [&](int64_t number, const SentHistory::Record& record) { on_settled(number, record, now); });
   if (!round_trip) return false;
   congestion_marks_ += new_marks;
-  if (ecn_.is_valid()) guard_.on_congestion_marks(new_marks);
-  guard_.bottleneck().on_passage(history_.passage(), now);
-  const uint64_t backoffs = guard_.backoffs();
-  guard_.on_round_trip(*round_trip, history_.round_trip().deviation(), now);
+  if (ecn_.is_valid()) congestion_.on_congestion_marks(new_marks);
+  congestion_.bottleneck().on_passage(history_.passage(), now);
+  const uint64_t backoffs = congestion_.backoffs();
+  congestion_.on_round_trip(*round_trip, history_.round_trip().deviation(), now);
   jitter_.on_round_trip(history_.round_trip().deviation(), now);
-  context_.counters.congestion_backoffs += guard_.backoffs() - backoffs;
+  context_.counters.congestion_backoffs += congestion_.backoffs() - backoffs;
   if (quality_.is_measured() &&
       *round_trip > quality_.round_trip() + estimator::LinkQuality::kFailingDelay)
     last_stall_ = now;
@@ -156,7 +156,7 @@ bool Path::on_ack(const wire::AckFrame& ack, int64_t datagram, Time now) {
 void Path::on_settled(int64_t number, const SentHistory::Record& record, Time now) {
   const bool lost = record.fate == SentHistory::Fate::kMissing;
   if (record.size <= mtu_.size()) {
-    guard_.on_settled(record.size, lost);
+    congestion_.on_settled(record.size, lost);
     quality_.on_datagram(lost);
     odds_.on_settled(record.sent, record.situation, lost, record.was_overdue, now);
     ++counters_.datagrams_settled;
@@ -176,7 +176,7 @@ void Path::validate(Time now) {
   acks_.repeat_ack(now);
 }
 
-void Path::on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now) {
+void Path::before_frames(const Route& route, size_t size, wire::Stamp stamp, Time now) {
   size += route.remote.address.header_size();
   ++context_.counters.datagrams_received;
   context_.counters.wire_bytes_received += size;
@@ -187,7 +187,7 @@ void Path::on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time n
   if (!up_) down_since_ = now;
 }
 
-void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
+void Path::after_frames(int64_t number, Urgency urgency, uint8_t tos, Time now) {
   odds_.on_heard(number <= acks_.newest() + 1, now);
   acks_.record(number, urgency, (tos & kEcnMask) == kEcnCongested, may_hold_ack(now), now);
   // Copies on a backup come and go, so their end is no sign that a NAT has moved.
@@ -200,8 +200,8 @@ void Path::on_received(int64_t number, Urgency urgency, uint8_t tos, Time now) {
 bool Path::may_hold_ack(Time now) const {
   if (context_.has_backup && quality_.round_trip() > kShortRoundTrip) return false;
   const Duration since_hole = now - acks_.last_hole();
-  return is_long() ? rides_soon(now) && since_hole > kLossyTime
-                   : rides_soon(now) || since_hole > kRestlessTime;
+  return is_long() ? sent_data_lately(now) && since_hole > kLossyTime
+                   : sent_data_lately(now) || since_hole > kRestlessTime;
 }
 
 PathHealth Path::health(Time now) const {
@@ -212,15 +212,15 @@ PathHealth Path::health(Time now) const {
   return quality_.is_failing() ? PathHealth::kDegraded : PathHealth::kGood;
 }
 
-Time Path::timed(Time due) const {
+Time Path::aligned(Time due) const {
   if (due == kNever || !may_stall(due)) return due;
-  return can_wait(due) || health(due) != PathHealth::kGood ? context_.alignment.at_or_after(due)
-                                                           : due;
+  return pings_wait(due) || health(due) != PathHealth::kGood ? context_.alignment.at_or_after(due)
+                                                             : due;
 }
 
 // Whether pings and tests should wait for a call's next packet. On a link that has stalled, they
 // do.
-bool Path::can_wait(Time now) const {
+bool Path::pings_wait(Time now) const {
   return up_ && now < last_stall_ + kStallMemory && !context_.has_backup &&
          !liveness_.had_data_lately(now);
 }
@@ -245,7 +245,7 @@ void Path::set_route(const Route& route, Time now) {
   if (route.remote.address != route_.remote.address) {
     mtu_ = PathMtu();
     ecn_ = {};
-    guard_.forget_path();
+    congestion_.forget_path();
   }
   route_ = route;
   check_.reset();
@@ -270,7 +270,7 @@ void Path::set_link(const wire::LinkFrame& link) {
     odds_ = {};
     counters_ = {};
     mtu_ = PathMtu();
-    guard_.forget_path();
+    congestion_.forget_path();
   }
   link_ = link;
   naming_from_ = number();
@@ -309,7 +309,7 @@ estimator::LinkView Path::view(Time now) const {
           up_,
           health(now) == PathHealth::kGood && quality_.is_measured(),
           is_metered(),
-          guard_.holding_back(),
+          congestion_.holding_back(),
           quality_.round_trip(),
           quality_.spread(),
           quality_.recent_round_trip(),
@@ -319,7 +319,7 @@ estimator::LinkView Path::view(Time now) const {
           quality_.is_well_measured()};
 }
 
-bool Path::rides_soon(Time now) const {
+bool Path::sent_data_lately(Time now) const {
   return now < last_data_sent_ + wire::kPromptAckWait;
 }
 
@@ -393,7 +393,7 @@ void Path::seal(SessionKeys* session, const Route* route, SentHistory::Record re
   record.prompt = urgency == Urgency::kPrompt;
   record.ecn_capable = std::exchange(ecn_capable_, false);
   history_.record_sent(record);
-  guard_.bottleneck().on_datagram(record.size, record.sent);
+  congestion_.bottleneck().on_datagram(record.size, record.sent);
   ++context_.sealed;
   if (session == nullptr || route == nullptr) return;
 

@@ -86,9 +86,9 @@ class Path {
   void on_side_ack(const wire::AckFrame& ack, Time now) { history_.apply_fates(ack, now); }
   void on_challenge_echo(uint32_t token, Time now);
   void on_sign_of_death(Time now) { liveness_.on_sign_of_death(now); }
-  // For each datagram: the first before its frames are read, and the second after.
-  void on_arrival(const Route& route, size_t size, wire::Stamp stamp, Time now);
-  void on_received(int64_t number, Urgency urgency, uint8_t tos, Time now);
+  // For each datagram that arrives.
+  void before_frames(const Route& route, size_t size, wire::Stamp stamp, Time now);
+  void after_frames(int64_t number, Urgency urgency, uint8_t tos, Time now);
   // The peer has lost its state, and numbers its datagrams from `first`.
   void restart_receiving(uint32_t first);
 
@@ -123,10 +123,10 @@ class Path {
   void go_down(Time now);
   // When it went down, or was last heard on if that is later.
   Time down_since() const { return down_since_; }
-  Time gives_up_at() const { return up_ ? timed(liveness_.gives_up_at(round_trip())) : kNever; }
+  Time gives_up_at() const { return up_ ? aligned(liveness_.gives_up_at(round_trip())) : kNever; }
   // When to send something that is `due`, so that it does not hold up speech.
-  Time timed(Time due) const;
-  Time ack_deadline() const { return timed(acks_.ack_deadline()); }
+  Time aligned(Time due) const;
+  Time ack_deadline() const { return aligned(acks_.ack_deadline()); }
   // Whether acks that stop here are more likely held up in a queue than lost.
   bool may_stall(Time now) const { return now < last_stall_ + kStallMemory || is_clean(now); }
   bool is_clean(Time now) const { return now > history_.last_loss() + kCleanTime; }
@@ -145,8 +145,8 @@ class Path {
   PathMtu& mtu() { return mtu_; }
   const PathMtu& mtu() const { return mtu_; }
   EcnCheck& ecn() { return ecn_; }
-  CongestionGuard& guard() { return guard_; }
-  const CongestionGuard& guard() const { return guard_; }
+  CongestionGuard& congestion() { return congestion_; }
+  const CongestionGuard& congestion() const { return congestion_; }
   Duration jitter_margin() const { return jitter_.margin(); }
   const Liveness& liveness() const { return liveness_; }
   LinkCounters& counters() { return counters_; }
@@ -163,8 +163,8 @@ class Path {
   void on_settled(int64_t number, const SentHistory::Record& record, Time now);
   void validate(Time now);
   bool may_hold_ack(Time now) const;
-  bool can_wait(Time now) const;
-  bool rides_soon(Time now) const;
+  bool pings_wait(Time now) const;
+  bool sent_data_lately(Time now) const;
   bool is_long() const;
   size_t wire_size(size_t frames) const {
     return frames + wire::kTransportOverhead + route_.remote.address.header_size();
@@ -194,7 +194,7 @@ class Path {
   PeerClock clock_;
   PathMtu mtu_;
   EcnCheck ecn_;
-  CongestionGuard guard_;
+  CongestionGuard congestion_;
   JitterMargin jitter_;
   Liveness liveness_;
   estimator::LinkQuality quality_;
@@ -203,7 +203,7 @@ class Path {
   int64_t last_wanting_ack_ = 0;
   Time last_data_sent_ = kLongAgo;
   uint16_t congestion_marks_ = 0;
-  size_t full_size_ = 0;  // of the frames in the latest such datagram
+  size_t full_size_ = 0;  // of the frames in the latest full datagram, which the next may match
 
   // The open datagram. Control frames take the DSCP of the latest data, in either direction.
   bool is_open_ = false;

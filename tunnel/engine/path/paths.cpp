@@ -102,7 +102,7 @@ Path* Paths::admit(PathId id, uint32_t number, Time now) {
     open_path(id, 0, now);
   }
   Path& path = (*this)[id];
-  // The keys are no older than the peer's instance, so nothing under them has been seen before.
+  // No datagram of this path was seen under these keys, so this one may start the replay window.
   if (!std::exchange(slots_[id].heard, true)) path.restart_receiving(number);
   return &path;
 }
@@ -128,6 +128,8 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
   const Route before = path.route();
   const bool moved = route.remote != before.remote;
   wire::LinkIndex link = links_.with_device(route.device);
+  // The first path is chosen anew by a handshake while it is down, or by the peer's moving. It
+  // keeps to a link only if our own handshake was answered on that link.
   if (path.id() == 0 && (trust != Trust::kNone ? !path.is_up() : moved)) {
     slot.steered = trust == Trust::kWeDialled && route.device != 0;
   } else if (slot.steered) {
@@ -197,7 +199,8 @@ void Paths::on_restart(const wire::Greeting& greeting, Time now) {
   choice_ = {};
 }
 
-void Paths::on_refusal(const Endpoint& remote, PathId id, uint32_t number, Time now) const {
+void Paths::on_port_unreachable(const Endpoint& remote, PathId id, uint32_t number,
+                                Time now) const {
   if (!is_open(id)) return;
   Path& path = (*this)[id];
   const uint32_t sent_since = static_cast<uint32_t>(path.number()) - 1 - number;
@@ -379,7 +382,7 @@ Time Paths::send_due(bool pings, Time now) {
 }
 
 Time Paths::next_ping(const Path& path) const {
-  return path.timed(
+  return path.aligned(
       pings_.next(path, {&path == active_, path.id() == choice_.normal(), are_several(), any_up(),
                          !slots_[path.id()].destination.empty()}));
 }

@@ -87,7 +87,7 @@ class Paths {
   void on_restart(const wire::Greeting& greeting, Time now);
 
   // ICMP says that no program has the port to which one of our datagrams went.
-  void on_refusal(const Endpoint& remote, PathId id, uint32_t number, Time now) const;
+  void on_port_unreachable(const Endpoint& remote, PathId id, uint32_t number, Time now) const;
   // A call's other direction is arriving outside the tunnel.
   void on_direct_packet(Time now);
   // When a call has been unanswered for so long that a handshake should look for a restarted

@@ -39,7 +39,7 @@ class SentHistory {
     Fate fate = Fate::kUnknown;
     estimator::Risk::Situation situation = 0;
     bool prompt = false;
-    bool was_overdue = false;  // yet it arrived
+    bool was_overdue = false;  // its ack was, but it did arrive
     bool ecn_capable = false;
     bool names_link = false;
     bool challenges = false;  // it went to an address that was not yet valid
@@ -110,7 +110,7 @@ class SentHistory {
   int64_t largest_;
   int64_t settled_;
   Time largest_sent_ = kLongAgo;
-  Time largest_arrived_ = kLongAgo;  // plus the way back
+  Time largest_arrived_ = kLongAgo;  // when an ack sent at once would have reached us
   estimator::Bottleneck::Passage passage_;
   // Datagrams sent by this time had time to arrive before the latest ack left.
   Time reported_until_ = kLongAgo;

@@ -141,9 +141,9 @@ void InboundFlow::on_parity(const wire::SpanFrame& frame, Time now) {
 }
 
 // For the packet after the one that has just arrived.
-void InboundFlow::list_memory(PrefetchList& prefetch) const {
+void InboundFlow::note_for_prefetch(PrefetchList& prefetch) const {
   prefetch.note(*this);
-  recipient_->list_memory(prefetch);
+  recipient_->note_for_prefetch(prefetch);
   for (const Bytes cells : decoder_.window().cells(newest_ + 2, newest_ + 2))
     prefetch.note(cells.data(), cells.size());
 }
@@ -167,7 +167,8 @@ void InboundFlow::advance_to(fec::Sequence sequence, Time now) {
   fec::PacketWindow& window = decoder_.window();
   const auto capacity = [&] { return static_cast<fec::Sequence>(window.capacity()); };
   if (sequence - next_ >= capacity()) {
-    // After a long outage, only the gap's last stretch can still come in time.
+    // After a long outage, only the gap's end can still come in time: the packets of the last two
+    // budgets, if they were evenly spaced, and one code's length before those.
     if (silence > 2 * budget_)
       release_before(sequence - 2 * jump * budget_ / silence - fec::kMaxDelay, now);
     const bool waits = terms_.delivery != Delivery::kImmediate;
@@ -221,7 +222,9 @@ bool InboundFlow::was_saved(fec::Sequence sequence) const {
 }
 
 void InboundFlow::admit(Packet& packet, Time now) {
-  packet.mark -= static_cast<uint32_t>(pacing_.spent(context_.usual->clock()).count()) & ~kFlags;
+  // Its wait counts from the time in its mark, so this shortens it.
+  packet.mark -=
+      static_cast<uint32_t>(pacing_.queueing_delay(context_.usual->clock()).count()) & ~kFlags;
   seen_.insert(packet.sequence);
   ++admitted_;
   ++context_.counters.packets_admitted;

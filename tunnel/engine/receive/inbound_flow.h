@@ -60,7 +60,7 @@ class InboundFlow {
   // The kernel did not accept these.
   void note_undelivered(size_t packets);
 
-  void list_memory(PrefetchList& prefetch) const;
+  void note_for_prefetch(PrefetchList& prefetch) const;
 
   // Delivers what is due.
   void release(Time now);

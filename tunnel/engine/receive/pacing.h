@@ -50,8 +50,8 @@ class Pacing {
     return std::min(steady_.needed(), budget_);
   }
 
-  // How much of that time a packet has already spent in a queue on its way.
-  Duration spent(const PeerClock& usual) const {
+  // How long a packet has already spent in a queue on its way. That counts against its wait.
+  Duration queueing_delay(const PeerClock& usual) const {
     return delivery_ == Delivery::kOrdered || delivery_ == Delivery::kAuto ? usual.recent_rise()
                                                                            : 0s;
   }

@@ -27,7 +27,7 @@ class Recipient {
   // Whether they can still be delivered. It is asked for each.
   virtual wire::Verdict standing(Time now) const = 0;
   virtual void deliver(wire::Marks marks, Bytes payload, WriteOwner owner, Time now) = 0;
-  virtual void list_memory(PrefetchList& prefetch) const = 0;
+  virtual void note_for_prefetch(PrefetchList& prefetch) const = 0;
 };
 
 class Recipients {

@@ -20,7 +20,7 @@ FlowRepair::FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& c
 void FlowRepair::send(const wire::Unit& unit, Time now) {
   Path& path = context_.paths.active();
   const size_t size = unit.payload.size();
-  path.guard().on_payload(size, planner_.shape().is_video());
+  path.congestion().on_payload(size, planner_.shape().is_video());
   report_fates(now);
   const estimator::Plan& plan = planner_.on_packet(size, conditions(now), now);
   context_.paths.alignment().on_packet(planner_.cadence().interval(), now);
@@ -61,7 +61,7 @@ void FlowRepair::send(const wire::Unit& unit, Time now) {
 }
 
 // For the packet after the one that is about to be sent.
-void FlowRepair::list_memory(PrefetchList& prefetch) const {
+void FlowRepair::note_for_prefetch(PrefetchList& prefetch) const {
   const fec::Sequence next = next_sequence() + 1;
   const fec::Code code = encoder_.code();
   for (const Bytes cells : window().cells(next - (code.protects() ? code.length() - 1 : 0), next))
@@ -72,7 +72,7 @@ estimator::Conditions FlowRepair::conditions(Time now) const {
   const Paths& paths = context_.paths;
   const Path& path = paths.active();
   return {path.odds(),          path.round_trip(),          path.usual_round_trip(),
-          path.jitter_margin(), path.history().last_loss(), path.guard().allowance(),
+          path.jitter_margin(), path.history().last_loss(), path.congestion().allowance(),
           path.may_stall(now),  path.is_metered(),          paths.backup() != nullptr};
 }
 
@@ -126,7 +126,7 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
   // A congested backup is asked later, not refused: its copy may be the only one to arrive.
   const bool same_path = path.id() == sent.datagram.path;
   if (size > writer_.largest_payload(path.capacity()) ||
-      (same_path && !path.guard().may_spend(size + planner_.reserve_for_voice())) ||
+      (same_path && !path.congestion().may_spend(size + planner_.reserve_for_voice())) ||
       !spend(size, path, same_path ? Purpose::kRepair : Purpose::kBackupCopy, now)) {
     return false;
   }
@@ -158,10 +158,10 @@ void FlowRepair::send_span_parity(Time now) {
 }
 
 bool FlowRepair::spend(size_t size, Path& path, Purpose purpose, Time now) {
-  const Duration backlog = path.guard().bottleneck().backlog(now);
+  const Duration backlog = path.congestion().bottleneck().backlog(now);
   if (refused_ || !planner_.spend(size, purpose, backlog, now)) return false;
   counters_.repair_bytes += size;
-  if (planner_.settings().weighs()) path.guard().spend(size);
+  if (planner_.settings().weighs()) path.congestion().spend(size);
   return true;
 }
 

@@ -39,7 +39,7 @@ class FlowRepair {
 
   // When parity is owed although no packet has come.
   Time parity_deadline() const { return std::min(stream_deadline(), spans_.due()); }
-  void list_memory(PrefetchList& prefetch) const;
+  void note_for_prefetch(PrefetchList& prefetch) const;
   void flush_parity(Time now);
 
   estimator::Planner& planner() { return planner_; }

@@ -31,9 +31,9 @@ class FlowSender {
     if (writer_.is_answered()) reopen();
   }
 
-  void list_memory(PrefetchList& prefetch) const {
+  void note_for_prefetch(PrefetchList& prefetch) const {
     prefetch.note(*this);
-    repair_.list_memory(prefetch);
+    repair_.note_for_prefetch(prefetch);
   }
   FlowRepair& repair() { return repair_; }
   const wire::OpenFrame& opening() const { return writer_.opening(); }

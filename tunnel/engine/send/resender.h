@@ -35,7 +35,7 @@ class Resender {
     Time time;
     int64_t datagram = kNotSent;
     estimator::CopyRecord::Kind kind = 0;
-    bool asked = false;
+    bool asked = false;  // acks pointed to this very packet's loss
   };
   struct Doubted {
     Packet packet;

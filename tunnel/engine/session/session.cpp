@@ -120,7 +120,7 @@ Time Session::run_timers(bool calls_miss_peer, Time now) {
 
 Time Session::next_handshake(bool calls_miss_peer, Time now) const {
   if (leaving_) return kNever;
-  Time next = paths_.active().timed(handshaker_.next_attempt());
+  Time next = paths_.active().aligned(handshaker_.next_attempt());
   if (!handshaker_.is_answered()) next = backoff_.next_retry(next, is_urgent(std::max(next, now)));
   if (!is_up()) return next < gives_up_dialling() ? next : kNever;
   const SessionKeys& keys = *keyring_.current();
@@ -128,7 +128,7 @@ Time Session::next_handshake(bool calls_miss_peer, Time now) const {
       paths_.sealed() - keys.sealed_before > kRekeyAfterDatagrams)
     return next;
   const Time rekey = keys.created + kRekeyAfter + (keys.follows ? kFollowerPatience : 0s);
-  return std::max(next, std::min(rekey, paths_.active().timed(paths_.suspects_newcomer_at())));
+  return std::max(next, std::min(rekey, paths_.active().aligned(paths_.suspects_newcomer_at())));
 }
 
 Time Session::gives_up_dialling() const {

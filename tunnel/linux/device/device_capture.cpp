@@ -120,7 +120,7 @@ bool DeviceCapture::show(Engine& engine, Time now) {
       case Logged::kDirect:
         return engine.handle_direct_packet(packet.key, now);
       case Logged::kRefusal:
-        return engine.handle_refusal(packet.key.destination, packet.payload, now);
+        return engine.handle_port_unreachable(packet.key.destination, packet.payload, now);
     }
   });
   return probed;
@@ -208,7 +208,7 @@ void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing, 
   if (link == nullptr) return io_->note_failure(ticket);
   Framing addressed = within_mtu(framing, *link);
   if (!addressed.hardware) addressed.hardware.emplace();
-  std::ranges::copy(selector_of(framing.device), addressed.hardware->begin());
+  std::ranges::copy(tap_address_of(framing.device), addressed.hardware->begin());
   builder_.build(packet, addressed, [&](Bytes head, Bytes body) {
     io_->write_device(tap_->fd.get(), head, body, ticket);
   });

@@ -130,11 +130,10 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
                      nft::Batch& batch) {
   const std::string chain = fmt::format("ingress_{}", device);
   batch.add_chain(chain, {{NF_NETDEV_INGRESS, kFirst, link.name}});
-  // A delivered frame has the selector as its destination, and must now look addressed to this
-  // host.
+  // A delivered frame still has the address that steered it here. It must look meant for this host.
   Rule delivered = Rule()
                        .is(kPacketType, {PACKET_OTHERHOST})
-                       .is(kLinkDestination, nft::value_of(selector_of(device)));
+                       .is(kLinkDestination, nft::value_of(tap_address_of(device)));
   if (link.ethernet) delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
   batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
 
@@ -186,7 +185,7 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
 std::array<uint8_t, ETH_ZLEN> heartbeat_frame(Term term) {
   // No filter leads this one away, so it reaches the chain that renews the lease.
   std::array<uint8_t, ETH_ZLEN> frame{};
-  std::ranges::copy(selector_of(0), frame.begin());
+  std::ranges::copy(tap_address_of(0), frame.begin());
   frame[kHeartbeatTerm.at] = static_cast<uint8_t>(term);
   return frame;
 }

@@ -14,8 +14,8 @@ namespace fectun {
 namespace {
 
 constexpr uint32_t kIngress = TC_H_MAKE(TC_H_INGRESS, 0);
-// The selector's last four bytes, counted from the IP header.
-constexpr int kSelectorOffset = -12;
+// The last four bytes of a frame's destination address, counted from the IP header.
+constexpr int kDeviceOffset = -12;
 
 template <typename Struct>
 nft::Value bytes_in(const Struct& value) {
@@ -24,7 +24,7 @@ nft::Value bytes_in(const Struct& value) {
 
 }  // namespace
 
-std::array<uint8_t, 6> selector_of(uint32_t device) {
+std::array<uint8_t, 6> tap_address_of(uint32_t device) {
   std::array<uint8_t, 6> address{};
   Writer out(address);
   out.u16(0x02fe);  // locally administered
@@ -63,12 +63,12 @@ nlmsghdr* Injector::begin_filter(uint16_t type, uint16_t flags, uint16_t priorit
 void Injector::add_filter(uint32_t device) {
   uint16_t priority = 1;
   while (filters_.contains(priority)) ++priority;
-  // The selector ends in an array of its keys.
-  nft::Value selector(sizeof(tc_u32_sel));
-  selector[offsetof(tc_u32_sel, flags)] = TC_U32_TERMINAL;
-  selector[offsetof(tc_u32_sel, nkeys)] = 1;
-  std::ranges::copy(bytes_in(tc_u32_key{~0U, htonl(device), kSelectorOffset, 0}),
-                    std::back_inserter(selector));
+  // A u32 match ends in an array of its keys.
+  nft::Value match(sizeof(tc_u32_sel));
+  match[offsetof(tc_u32_sel, flags)] = TC_U32_TERMINAL;
+  match[offsetof(tc_u32_sel, nkeys)] = 1;
+  std::ranges::copy(bytes_in(tc_u32_key{~0U, htonl(device), kDeviceOffset, 0}),
+                    std::back_inserter(match));
   tc_mirred redirect{};
   redirect.action = TC_ACT_STOLEN;
   redirect.eaction = TCA_INGRESS_REDIR;
@@ -77,7 +77,7 @@ void Injector::add_filter(uint32_t device) {
   nft::Attributes out(begin_filter(RTM_NEWTFILTER, NLM_F_CREATE | NLM_F_EXCL, priority));
   out.text(TCA_KIND, "u32");
   out.nest(TCA_OPTIONS, [&] {
-    out.bytes(TCA_U32_SEL, selector);
+    out.bytes(TCA_U32_SEL, match);
     out.nest(TCA_U32_ACT, [&] {
       out.nest(1, [&] {
         out.text(TCA_ACT_KIND, "mirred");

@@ -10,7 +10,7 @@
 namespace fectun {
 
 // The destination that sends a frame to that device. No device has the index 0.
-std::array<uint8_t, 6> selector_of(uint32_t device);
+std::array<uint8_t, 6> tap_address_of(uint32_t device);
 
 // It changes the queues and filters of no device but the TAP.
 class Injector {
