@@ -45,7 +45,7 @@ FilterTrial::FilterTrial()
 Funnel FilterTrial::arrive(const FlowKey& key, uint32_t device) {
   injector_.lead_to({device});
   Framing framing;
-  std::ranges::copy(selector_of(device), framing.hardware.emplace().begin());
+  std::ranges::copy(tap_address_of(device), framing.hardware.emplace().begin());
   framing.mtu = wire::IpBuilder::kSafeV6Size;
   wire::IpBuilder().build({key, 0, 64, payload_}, framing, [&](Bytes head, Bytes body) {
     std::vector<uint8_t> frame(head.begin(), head.end());
