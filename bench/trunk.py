@@ -21,7 +21,7 @@ Figures = dict[str, float]
 def add_bursty_loss(network: Network) -> None:
     """In the router's kernel, since a relaying process would take a core from the contenders.
 
-    nftables has no fine clock, so the bursts are counted in what it sees, which is trains of
+    nftables has no fine clock, so the bursts are counted in what it sees, which is batches of
     datagrams: 12 on average, or about 15 ms at 500 calls, and 4 in the acks' direction.
     """
     rules = []

@@ -107,10 +107,10 @@ def test_a_trunks_datagrams_leave_in_gso_batches_and_all_arrive(network, io, out
     for end in ends:
         end.policy["io"] = io
     daemon.start(*ends)
-    network.router.filter("trains", "forward", "udp dport 51900 meta length > 1500 counter")
+    network.router.filter("batches", "forward", "udp dport 51900 meta length > 1500 counter")
     result = run_load(network, FAR[4], 300, 1, [])
     assert result["loss"] < 0.01 and result["duplicates"] == 0
-    assert network.router.counters("trains")[0]["packets"] > 0
+    assert network.router.counters("batches")[0]["packets"] > 0
     assert ends[1].status()["datagrams_rejected"] == 0
 
 
