@@ -55,7 +55,7 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   flow->note_packet(sighting.packet, sighting.framing, now);
   if (flow->taken) admitter_.check(*flow, now);
   if (flow->taken) return prober_.keep_proof(*flow, now);
-  if (admitter_.rule_of(*flow) != nullptr) admitter_.seek(*flow, now);
+  admitter_.seek(*flow, now);
 }
 
 void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing,
@@ -63,8 +63,7 @@ void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Fram
   capture_.prefetch.note(&flow, flow.bytes_used_by_each_packet());
   flow.note_packet(packet, framing, now);
   if (flow.taken) admitter_.check(flow, now);
-  if (!flow.taken && flow.is_guarded && admitter_.rule_of(flow) != nullptr)
-    admitter_.seek(flow, now);
+  if (!flow.taken && flow.is_guarded) admitter_.seek(flow, now);
   if (!tunnel(flow, packet, now)) bypass_or_hold(flow, packet, now);
   // After the packet, so that a tunnel probe shares its datagram, and so its fate.
   if (flow.taken) prober_.keep_proof(flow, now);
@@ -226,7 +225,7 @@ void OutboundFlows::end_flows(Time now) {
 void OutboundFlows::run_timers(Time now) {
   sender_.run_timers(now);
   held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow) {
-    if (!flow.taken && admitter_.rule_of(flow) != nullptr) admitter_.seek(flow, now);
+    if (!flow.taken) admitter_.seek(flow, now);
   });
   if (admitter_.may_resume_any(now))
     for_each([&](OutboundFlow& flow) { admitter_.resume(flow, now); });
