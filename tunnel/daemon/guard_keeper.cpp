@@ -160,7 +160,7 @@ void GuardKeeper::save() {
       is_saving_ = false;
       file_problem_ = problem;
       // So that the next review tries again.
-      if (!problem.empty()) saved_ = problem;
+      if (!problem.empty()) saved_.reset();
     });
   });
 }

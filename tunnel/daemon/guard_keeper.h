@@ -55,7 +55,7 @@ class GuardKeeper {
   bool is_stale_ = false;
   bool wants_survey_ = true;
   Time next_review_ = kNever;
-  std::string saved_;  // the file's text; empty if there should be none
+  std::optional<std::string> saved_ = "";  // the file's text, if known; empty for no file
   bool wants_saving_ = false;
   bool is_saving_ = false;
   std::string file_problem_;

@@ -55,7 +55,7 @@ void Admitter::check(OutboundFlow& flow, Time now) {
   if (flow.migration) capture_.migrator.check_home(flow);
   // While the tunnel is out on the flow's own links, its probes are not expected to arrive either.
   if (paths_.is_better_elsewhere(flow.links, now)) {
-    flow.proof.timer().unanswered_since = flow.group->timer.unanswered_since = kNever;
+    flow.excuse_unanswered_probes();
     if (flow.migration) flow.migration->link_out = now;
     if (flow.sender != nullptr && flow.sender->is_refused()) release(flow, BypassReason::kLinkDown);
   } else if (!is_tunnel_only(flow) && prober_.has_lapsed(flow, now)) {

@@ -56,6 +56,10 @@ struct OutboundFlow {
     return reinterpret_cast<uintptr_t>(&inside) - reinterpret_cast<uintptr_t>(this);
   }
 
+  void excuse_unanswered_probes() {
+    proof.timer().unanswered_since = group->timer.unanswered_since = kNever;
+  }
+
   void note_packet(const UdpPacket& packet, const Framing& latest, Time now) {
     marks = {packet.tos, packet.ttl};
     last_seen = now;

@@ -152,8 +152,7 @@ Prober::Finding Prober::read(const wire::AnswerFrame& answer, const Question& qu
       std::exchange(flow.links.there, answer.link) != answer.link && paths_.are_several();
   // Two probes that went by different links cannot be compared.
   if (compares && (is_new_link || !question.same_links)) {
-    if (proof.stands())
-      proof.timer().unanswered_since = flow.group->timer.unanswered_since = kNever;
+    if (proof.stands()) flow.excuse_unanswered_probes();
     return paths_.is_only_elsewhere(flow.links, now) && proof.on_answer_without_tunnel()
                ? Finding::kLinkDown
                : Finding::kNothing;

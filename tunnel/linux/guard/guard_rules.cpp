@@ -56,17 +56,24 @@ std::vector<nft::Key> views_of(const nft::Family& family) {
   return views;
 }
 
+std::string networks_set(size_t rule) {
+  return fmt::format("rule{}_networks", rule);
+}
+std::string ports_set(size_t rule) {
+  return fmt::format("rule{}_ports", rule);
+}
+
 void define_lists(const Rule& rule, size_t index, nft::Batch& batch) {
   for (const nft::Family& family : nft::kFamilies) {
     if (!rule.networks.empty())
-      batch.add_networks(family.named(fmt::format("rule{}_networks", index)), family,
+      batch.add_networks(family.named(networks_set(index)), family,
                          outermost_networks(rule.networks));
   }
   std::vector<nft::Element> ranges;
   for (const PortRange range : merge_ranges(rule.ports))
     nft::append_range(ranges, big_endian(range.first, 2), big_endian(range.last, 2));
-  batch.add_set(fmt::format("rule{}_ports", index), {nft::kSourcePort}, {.ranges = true});
-  batch.add_elements(fmt::format("rule{}_ports", index), ranges);
+  batch.add_set(ports_set(index), {nft::kSourcePort}, {.ranges = true});
+  batch.add_elements(ports_set(index), ranges);
 }
 
 // The packet matches the rule if it passes any of these.
@@ -80,9 +87,8 @@ Tests tests_of(const Rule& rule, size_t index, const nft::Family& family, const 
   const auto and_either_in = [&](const nft::Key& fields, const std::string& set) {
     and_any(fields, [&](nft::Rule& test, const Field& field) { test.in({field}, set); });
   };
-  if (!rule.networks.empty())
-    and_either_in({view[0], view[1]}, family.named(fmt::format("rule{}_networks", index)));
-  if (!rule.ports.empty()) and_either_in({view[2], view[3]}, fmt::format("rule{}_ports", index));
+  if (!rule.networks.empty()) and_either_in({view[0], view[1]}, family.named(networks_set(index)));
+  if (!rule.ports.empty()) and_either_in({view[2], view[3]}, ports_set(index));
   if (rule.dscp.empty()) return tests;
   const int shift = family.v4 ? 2 : 6;
   and_any(rule.dscp, [=](nft::Rule& test, uint8_t dscp) {
@@ -95,10 +101,11 @@ Tests tests_of(const Rule& rule, size_t index, const nft::Family& family, const 
 void define_tagging(const GuardLayout& layout, const Fixtures* fixtures, nft::Batch& batch) {
   batch.add_chain("tag");
   const nft::Rule if_routed_to_us = nft::Rule().is(kOutputName, padded(layout.interface));
-  for (const nft::Family& family : nft::kFamilies) {
-    if (fixtures == nullptr) break;
-    kSightings.define(family.named("show"), family.flow(), fixtures->log_group, batch);
-    batch.add_rule("tag", nft::Rule(if_routed_to_us).of(family).jump(family.named("show")));
+  if (fixtures != nullptr) {
+    for (const nft::Family& family : nft::kFamilies) {
+      kSightings.define(family.named("show"), family.flow(), fixtures->log_group, batch);
+      batch.add_rule("tag", nft::Rule(if_routed_to_us).of(family).jump(family.named("show")));
+    }
   }
   batch.add_rule("tag", nft::Rule(if_routed_to_us).accept());
   for (const auto& [index, name] : layout.devices) {
