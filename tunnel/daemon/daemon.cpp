@@ -15,7 +15,6 @@
 namespace fectun {
 namespace {
 
-constexpr Duration kTickGap = 500ms;
 // The kernel frees a killed daemon's port and devices in the background, after it has gone.
 constexpr Duration kLongestExit = 2s;
 
@@ -90,7 +89,7 @@ class Daemon {
 
   void tick(Watchdog* watchdog) {
     if (watchdog != nullptr) watchdog->feed();
-    next_tick_ = plane_.now() + kTickGap;
+    next_tick_ = plane_.now() + Watchdog::kFeedingGap;
     plane_.tick();
     resolver_.poll();
     service_.on_tick(plane_.engine().peers_up(), policy().peers.size());

@@ -14,7 +14,7 @@
 namespace fectun {
 namespace {
 
-constexpr timespec kWatchdogTick{0, 500'000'000};
+constexpr timespec kWatchdogTick{0, std::chrono::nanoseconds(Watchdog::kFeedingGap).count()};
 constexpr int kMostHungryTicks = 4;
 
 }  // namespace
@@ -65,7 +65,7 @@ void Watchdog::watch(pid_t daemon) const {
     hungry = seen == before && seen != 0 ? hungry + 1 : 0;
   }
   const std::string line =
-      log_prefix(Severity::kError) + "the watchdog kills the daemon, which has not run for 2 s\n";
+      log_prefix(Severity::kError) + "the watchdog kills the daemon, which has stopped running\n";
   // Only if that cannot wait, since a stalled log must not save the daemon.
   if (pollfd log{STDERR_FILENO, POLLOUT, 0}; poll(&log, 1, 0) > 0)
     std::ignore = write(STDERR_FILENO, line.data(), line.size());

@@ -4,6 +4,7 @@
 #include <sys/types.h>
 
 #include <atomic>
+#include <chrono>
 #include <cstdint>
 
 namespace fectun {
@@ -18,7 +19,8 @@ class Watchdog {
   Watchdog& operator=(const Watchdog&) = delete;
   ~Watchdog();
 
-  // At least once a second, from the first time on.
+  static constexpr std::chrono::milliseconds kFeedingGap{500};
+  // Every kFeedingGap, from the first time on.
   void feed() { ++*meals_; }
   // A stop has a time limit of its own.
   void dismiss() { *meals_ = 0; }

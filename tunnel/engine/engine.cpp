@@ -37,7 +37,7 @@ void Engine::set_devices(DeviceStates devices, Time now) {
 // The one lookup, unless the headers are new and may be those of a flow that has changed its link.
 OutboundFlow* Engine::find_flow(const Migration::Place& seen) {
   OutboundFlow* flow = capture_.flows.find(seen.key);
-  if ((flow != nullptr && flow->taken) || capture_.migrator.is_idle()) return flow;
+  if ((flow != nullptr && flow->is_in_tunnel()) || capture_.migrator.is_idle()) return flow;
   OutboundFlow* moved = capture_.migrator.identify(seen);
   return moved != nullptr ? moved : flow;
 }
@@ -94,7 +94,7 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
   if (sighting.place == Sighting::Place::kMoved) return;
   const OutboundFlow* flow = capture_.flows.find(key);
   const std::optional<uint32_t> id =
-      flow != nullptr && flow->taken ? flow->peer : roster_->owner_of(key.destination.address);
+      flow != nullptr && flow->taken() ? flow->peer : roster_->owner_of(key.destination.address);
   for (const uint32_t each : id ? std::vector{*id} : capture_.watchlist.likely_peers(key))
     peers_.touch(each, now).outbound().on_sighting(sighting, now);
 }
@@ -144,7 +144,8 @@ void Engine::handle_port_unreachable(const Endpoint& remote, Bytes datagram, Tim
 
 void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
   const OutboundFlow* reverse = capture_.flows.find(flow.reversed());
-  if (reverse != nullptr && reverse->taken) peers_.touch(reverse->peer, now).on_direct_packet(now);
+  if (reverse != nullptr && reverse->taken())
+    peers_.touch(reverse->peer, now).on_direct_packet(now);
 }
 
 Time Engine::poll(Time now) {

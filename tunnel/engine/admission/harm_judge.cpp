@@ -14,7 +14,7 @@ constexpr double kAudibleLoss = 0.015;
 constexpr double kSuspectGap = 0.05;
 // Repair has to remove a quarter of the direct path's loss to be worth any doubt.
 constexpr double kPayingShare = 0.75;
-// So many may only be on their way. A tunnel that loses no more than that does no harm.
+// This many undelivered packets may still be repaired, so they are no sign of harm.
 constexpr double kAwaitingRepair = 2;
 // In standard deviations.
 constexpr double kWorthMoreRaces = 1;

@@ -85,19 +85,20 @@ class Proof {
     attempts_ = 0;
   }
 
-  void withdraw() {
-    if (stands()) state_ = State::kAnswered;
+  // Returns whether it stood.
+  bool withdraw() {
     attempts_ = 0;
     timer_.unanswered_since = kNever;
+    if (!stands()) return false;
+    state_ = State::kAnswered;
+    return true;
   }
 
+  // These two say why it has just been withdrawn.
   void lapse() {
-    withdraw();
-    state_ = State::kUnanswered;
+    if (state_ != State::kSuspended) state_ = State::kUnanswered;
   }
-
   void suspend(Time now) {
-    withdraw();
     state_ = State::kSuspended;
     suspended_ = now;
   }

@@ -1,7 +1,5 @@
 #include "tunnel/engine/flows/admitter.h"
 
-#include <utility>
-
 namespace fectun {
 
 const Rule* Admitter::rule_of(const OutboundFlow& flow) const {
@@ -24,7 +22,7 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   if (is_tunnel_only(flow)) return std::nullopt;
   // If the peer's link has a new tag, only a probe can tell it. Until then, any link will do.
   const LinkPair any_there{flow.links.here, wire::kUnlisted};
-  if (!flow.taken &&
+  if (!flow.taken() &&
       paths_.is_better_elsewhere(paths_.knows(flow.links.there) ? flow.links : any_there, now))
     return BypassReason::kLinkDown;
   if (judge_.holds_direct(now)) return BypassReason::kLossier;
@@ -60,8 +58,8 @@ void Admitter::check(OutboundFlow& flow, Time now) {
     if (flow.sender != nullptr && flow.sender->is_refused()) release(flow, BypassReason::kLinkDown);
   } else if (!is_tunnel_only(flow) && prober_.has_lapsed(flow, now)) {
     ++counters_.proofs_lapsed;
-    flow.proof.lapse();
     interrupt(flow, flow.group->is_held(now) ? BypassReason::kSlower : BypassReason::kProving, now);
+    flow.proof.lapse();
   }
 }
 
@@ -71,18 +69,19 @@ OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
     case Prober::Finding::kNothing:
       break;
     case Prober::Finding::kConfirmed:
-      if (!flow->taken && (rule_of(*flow) == nullptr || obstacle(*flow, now) || !take(*flow, now)))
+      if (!flow->taken() &&
+          (rule_of(*flow) == nullptr || obstacle(*flow, now) || !take(*flow, now)))
         break;
       guard_.report_flow(flow->key, flow->told_guard, now);
       return flow;
     case Prober::Finding::kSlower:
-      if (!flow->taken) flow->cause = BypassReason::kSlower;
+      if (!flow->taken()) flow->cause = BypassReason::kSlower;
       break;
     case Prober::Finding::kMoved:
       start_over(*flow);
       break;
     case Prober::Finding::kRefused:
-      if (flow->taken) release(*flow, BypassReason::kRefused);
+      if (flow->taken()) release(*flow, BypassReason::kRefused);
       flow->cause = BypassReason::kRefused;
       flow->verdict = answer.verdict;
       flow->proof.on_refusal();
@@ -103,7 +102,6 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
   if (!capture_.flows.put_first(flow)) return false;
   flow.proof.admit();
   flow.claim.withdraw();
-  flow.taken = true;
   ++taken_;
   capture_.devices.set_taken(flow.key, flow.framing.device, true);
   capture_.migrator.update(flow);
@@ -113,9 +111,8 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
 
 void Admitter::release(OutboundFlow& flow, BypassReason cause) {
   flow.cause = cause;
-  flow.proof.withdraw();
   flow.claim.withdraw();
-  if (!std::exchange(flow.taken, false)) return;
+  if (!flow.proof.withdraw()) return;
   --taken_;
   capture_.migrator.stop(flow);
   capture_.devices.set_taken(flow.key, flow.framing.device, false);
@@ -128,11 +125,11 @@ void Admitter::start_over(OutboundFlow& flow) {
 }
 
 void Admitter::interrupt(OutboundFlow& flow, BypassReason cause, Time now) {
-  if (flow.taken && flow.links != LinkPair{} && paths_.best_health(now) != PathHealth::kGood) {
-    flow.proof.suspend(now);
-    suspended_until_ = now + Proof::kLongestSuspension;
-  }
+  const bool was_on_links = flow.taken() && flow.links != LinkPair{};
   release(flow, cause);
+  if (!was_on_links || paths_.best_health(now) == PathHealth::kGood) return;
+  flow.proof.suspend(now);
+  suspended_until_ = now + Proof::kLongestSuspension;
 }
 
 bool Admitter::may_resume_any(Time now) {

@@ -45,7 +45,7 @@ class FlowTable {
   bool put_first(OutboundFlow& flow) {
     Entry& entry = entries_[flow.key];
     if (entry.first.get() == &flow) return true;
-    if (entry.first->taken) return false;
+    if (entry.first->taken()) return false;
     std::unique_ptr<OutboundFlow> record = unlink(entry, flow);
     std::swap(record->held, entry.first->held);
     record->next = std::move(entry.first);

@@ -27,8 +27,7 @@ struct OutboundFlow {
   FlowKey key;
   uint32_t peer = 0;
   wire::Marks marks;        // of its latest packet
-  bool taken = false;       // the kernel diverts its packets to us
-  bool is_guarded = false;  // so does the guard, taken or not
+  bool is_guarded = false;  // the guard diverts its packets to us, taken or not
   Claim claim;
   LinkPair links;  // by which it would go without fectun
   Sighting::Place place{};
@@ -51,6 +50,10 @@ struct OutboundFlow {
   Time told_guard = kLongAgo;
   // Where several peers share an address, each probes the flow with a record of its own.
   std::unique_ptr<OutboundFlow> next;
+
+  // Whether the kernel diverts its packets to us.
+  bool taken() const { return proof.stands(); }
+  bool is_in_tunnel() const { return taken() || claim.state() == Claim::State::kMade; }
 
   size_t bytes_used_by_each_packet() const {
     return reinterpret_cast<uintptr_t>(&inside) - reinterpret_cast<uintptr_t>(this);

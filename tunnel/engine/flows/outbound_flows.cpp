@@ -51,10 +51,10 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   }
   flow->is_guarded = sighting.is_guarded;
   // The guard also sends the packet itself to the TUN, and send() deals with it.
-  if (flow->is_guarded && flow->taken) return;
+  if (flow->is_guarded && flow->taken()) return;
   flow->note_packet(sighting.packet, sighting.framing, now);
-  if (flow->taken) admitter_.check(*flow, now);
-  if (flow->taken) return prober_.keep_proof(*flow, now);
+  if (flow->taken()) admitter_.check(*flow, now);
+  if (flow->taken()) return prober_.keep_proof(*flow, now);
   admitter_.seek(*flow, now);
 }
 
@@ -62,25 +62,25 @@ void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Fram
                          Time now) {
   capture_.prefetch.note(&flow, flow.bytes_used_by_each_packet());
   flow.note_packet(packet, framing, now);
-  if (flow.taken) admitter_.check(flow, now);
-  if (!flow.taken && flow.is_guarded) admitter_.seek(flow, now);
+  if (flow.taken()) admitter_.check(flow, now);
+  if (!flow.taken() && flow.is_guarded) admitter_.seek(flow, now);
   if (!tunnel(flow, packet, now)) bypass_or_hold(flow, packet, now);
   // After the packet, so that a tunnel probe shares its datagram, and so its fate.
-  if (flow.taken) prober_.keep_proof(flow, now);
+  if (flow.taken()) prober_.keep_proof(flow, now);
 }
 
 // Returns whether the packet was sent.
 bool OutboundFlows::tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now) {
-  if (!flow.taken && flow.claim.state() == Claim::State::kNone) return false;
+  if (!flow.taken() && flow.claim.state() == Claim::State::kNone) return false;
   const wire::FlowName name =
-      flow.taken ? wire::FlowName(flow.proof.id()) : wire::ClaimedHeaders{flow.key, flow.inside};
+      flow.taken() ? wire::FlowName(flow.proof.id()) : wire::ClaimedHeaders{flow.key, flow.inside};
   if (flow.sender != nullptr && flow.sender->opening().name != name) sender_.close(*flow.sender);
   if (flow.sender == nullptr) {
     if (const Rule* rule = admitter_.rule_of(flow))
       flow.sender = sender_.open(packet, name, *rule, now);
   }
   if (flow.sender == nullptr) return false;
-  if (!flow.taken) flow.claim.on_verdict(flow.sender->verdict());
+  if (!flow.taken()) flow.claim.on_verdict(flow.sender->verdict());
   return sender_.send(*flow.sender, packet, now);
 }
 
@@ -123,7 +123,7 @@ void OutboundFlows::on_reverse_proven(const FlowKey& key) {
 }
 
 void OutboundFlows::on_reverse_doubted(const FlowKey& key, Time now) {
-  if (OutboundFlow* flow = find(key); flow != nullptr && flow->taken) Prober::hasten(*flow, now);
+  if (OutboundFlow* flow = find(key); flow != nullptr && flow->taken()) Prober::hasten(*flow, now);
 }
 
 void OutboundFlows::set_responder(std::optional<wire::ResponderId> responder, Time now) {
@@ -149,7 +149,7 @@ void OutboundFlows::on_restart(Time now) {
 void OutboundFlows::on_links_change() {
   for_each([&](OutboundFlow& flow) {
     capture_.migrator.find_home(flow);
-    if (flow.taken) capture_.migrator.update(flow);
+    if (flow.taken()) capture_.migrator.update(flow);
     if (flow.migration) capture_.migrator.check_home(flow);
   });
 }
@@ -158,7 +158,7 @@ void OutboundFlows::apply_policy(Time now) {
   sender_.set_max_flows(rules_.max_flows());
   for_each([&](OutboundFlow& flow) {
     // A taken flow is shown only while it is guarded, so its next sighting sets this again.
-    if (flow.taken) flow.is_guarded = false;
+    if (flow.taken()) flow.is_guarded = false;
     const Rule* rule = admitter_.rule_of(flow);
     if (rule == nullptr) admitter_.release(flow, BypassReason::kProving);
     if (rule != nullptr && flow.sender != nullptr) sender_.set_rule(*flow.sender, *rule, now);
@@ -195,7 +195,7 @@ bool OutboundFlows::evict_one(Time now) {
     OutboundFlow& flow = *reviews_.front().second;
     const Time last_review = reviews_[reviews_.size() - 1].first;
     reviews_.pop_front();
-    if (!flow.taken &&
+    if (!flow.taken() &&
         (admitter_.rule_of(flow) == nullptr || now > flow.last_seen + Proof::kLapse)) {
       end(flow);
       capture_.flows.erase(flow);
@@ -225,7 +225,7 @@ void OutboundFlows::end_flows(Time now) {
 void OutboundFlows::run_timers(Time now) {
   sender_.run_timers(now);
   held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow) {
-    if (!flow.taken) admitter_.seek(flow, now);
+    if (!flow.taken()) admitter_.seek(flow, now);
   });
   if (admitter_.may_resume_any(now))
     for_each([&](OutboundFlow& flow) { admitter_.resume(flow, now); });
@@ -240,14 +240,14 @@ void OutboundFlows::review(OutboundFlow& flow, Time now) {
   const Duration idle = now - flow.last_seen;
   const bool is_stray = flow.last_seen < flow.first_seen + Proof::kQuickGap * Proof::kQuickProbes;
   const bool is_kept =
-      flow.taken && idle < kKeptWithoutLink && paths_.is_only_elsewhere(flow.links, now);
+      flow.taken() && idle < kKeptWithoutLink && paths_.is_only_elsewhere(flow.links, now);
   if (!is_kept && idle >= (is_stray ? kStrayLifetime : kFlowLifetime)) {
     end(flow);
     return capture_.flows.erase(flow);
   }
   reviews_.push_back({review_after(now), &flow});
   count_as_direct(flow, !is_stray && rule_if_direct(flow, now) != nullptr);
-  if (!flow.taken) return;
+  if (!flow.taken()) return;
 
   const Time last_probe = flow.proof.timer().last;
   if (is_kept) {
@@ -263,7 +263,7 @@ void OutboundFlows::review(OutboundFlow& flow, Time now) {
 
 bool OutboundFlows::is_in_tunnel(const FlowKey& key) const {
   const OutboundFlow* flow = find(key);
-  return flow != nullptr && (flow->taken || flow->claim.state() == Claim::State::kMade);
+  return flow != nullptr && flow->is_in_tunnel();
 }
 
 void OutboundFlows::list_direct(std::vector<DirectFlow>& list, Time now) const {
@@ -271,7 +271,7 @@ void OutboundFlows::list_direct(std::vector<DirectFlow>& list, Time now) const {
     const Rule* rule = rule_if_direct(flow, now);
     const bool is_refused =
         flow.sender != nullptr && flow.sender->is_refused() &&
-        (flow.taken || (rule != nullptr && flow.claim.state() == Claim::State::kRefused));
+        (flow.taken() || (rule != nullptr && flow.claim.state() == Claim::State::kRefused));
     if (is_refused) {
       list.push_back({flow.key, flow.sender->status().rule, BypassReason::kRefused,
                       flow.sender->verdict(), flow.framing.device, flow.is_guarded});
@@ -285,7 +285,7 @@ void OutboundFlows::list_direct(std::vector<DirectFlow>& list, Time now) const {
 const Rule* OutboundFlows::rule_if_direct(const OutboundFlow& flow, Time now) const {
   // Another peer may have taken it.
   if (is_in_tunnel(flow.key) || now > flow.last_seen + kShownWhileIdle ||
-      capture_.flows.find(flow.key)->taken)
+      capture_.flows.find(flow.key)->taken())
     return nullptr;
   return admitter_.rule_of(flow);
 }

@@ -21,6 +21,7 @@ constexpr Duration kMostJitter = 100ms;
 // Each flow's own probes keep its NAT mappings. The more flows there are, the more seldom.
 constexpr Duration kRefreshPerFlow = 20ms;
 constexpr Duration kShortestRefresh = 1s;
+static_assert(Sighting::kBurst > Proof::kQuickProbes, "each probe of a new flow needs a sighting");
 
 }  // namespace
 

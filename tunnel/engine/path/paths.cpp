@@ -370,7 +370,8 @@ Time Paths::send_due(bool pings, Time now) {
   for (Path* path : open_) {
     if (pings) path->run_tests(now);
     if (pings && now >= next_ping(*path)) {
-      if (!path->is_up() && now > path->down_since() + 1s && slots_[path->id()].turns.allow(now))
+      if (!path->is_up() && now > path->down_since() + 1s &&
+          slots_[path->id()].rotations.allow(now))
         try_next_address(*path, now);
       path->ping(now);
     }

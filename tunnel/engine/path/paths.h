@@ -112,7 +112,7 @@ class Paths {
     bool heard = false;          // from this instance of the peer
     bool steered = false;        // we choose its link, whichever its datagrams come by
     Destination destination;     // tried in turn while it is down
-    Throttle turns{1s};
+    Throttle rotations{1s};
   };
 
   Path& open_path(PathId id, uint32_t first_number, Time now);

@@ -285,12 +285,12 @@ Time InboundFlow::due(const Packet& packet, Time now) const {
 // How long to wait for the gap before this packet to be filled.
 Duration InboundFlow::worth_waiting(const Packet& after, Time arrival) const {
   const Duration jitter = context_.usual->clock().jitter();
-  bool hope = resendable_ || outlook_.has_spans(arrival - 2 * budget_);
+  bool repairable = resendable_ || outlook_.has_spans(arrival - 2 * budget_);
   const fec::Sequence oldest = std::max(next_, after.sequence - fec::kMaxDelay);
-  for (fec::Sequence missing = after.sequence - 1; !hope && missing >= oldest; --missing) {
-    hope = outlook_.may_repair(missing, newest_, decoder_.window(), jitter < kNoReordering);
+  for (fec::Sequence missing = after.sequence - 1; !repairable && missing >= oldest; --missing) {
+    repairable = outlook_.may_repair(missing, newest_, decoder_.window(), jitter < kNoReordering);
   }
-  return hope ? budget_ : jitter + jitter / 2;
+  return repairable ? budget_ : jitter + jitter / 2;
 }
 
 void InboundFlow::release_before(fec::Sequence end, Time now) {
