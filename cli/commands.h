@@ -1,7 +1,6 @@
 // Each command, after its arguments are parsed. They return the exit status, or throw UserError.
 #pragma once
 
-#include <optional>
 #include <string>
 #include <vector>
 
@@ -97,5 +96,8 @@ struct SimArguments {
   std::string write_losses;
 };
 int simulate(const SimArguments& arguments);
+// With --pcap. The captured stream becomes the experiment's flow, and the first link's recording.
+int simulate_captured(const SimArguments& arguments, const sim::Experiment& experiment,
+                      const std::vector<sim::Link>& links);
 
 }  // namespace fectun::cli

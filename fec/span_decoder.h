@@ -1,7 +1,6 @@
 // Rebuilds every lost packet that the span code's parity determines.
 #pragma once
 
-#include <functional>
 #include <vector>
 
 #include "fec/span_parity.h"

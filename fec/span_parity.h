@@ -15,7 +15,6 @@ struct SpanParity {
   static constexpr int kMaxPacketSymbols = 8;
   static constexpr size_t kMaxSymbolSize = (kMaxPacketSize + kLengthPrefix + 7) / kMaxPacketSymbols;
   static constexpr size_t kMaxPackets = 256;
-  static constexpr size_t kMaxSymbols = 16;
 
   Sequence first = 0;
   size_t packets = 0;

@@ -1,7 +1,6 @@
 // Rebuilds every lost packet that the received packets and parity determine.
 #pragma once
 
-#include <optional>
 #include <vector>
 
 #include "fec/parity.h"

@@ -3,7 +3,6 @@
 
 #include <array>
 #include <cstring>
-#include <optional>
 
 #include "fec/gf256.h"
 #include "fec/parity.h"

@@ -4,6 +4,7 @@
 #include <functional>
 #include <map>
 #include <set>
+#include <utility>
 
 #include "tunnel/base/presence.h"
 #include "tunnel/engine/host/device_output.h"

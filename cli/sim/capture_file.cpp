@@ -11,8 +11,8 @@
 #include <memory>
 #include <optional>
 
-#include "cli/files.h"
 #include "cli/sim/pcapng_interfaces.h"
+#include "tunnel/linux/system.h"
 
 namespace fectun::cli {
 namespace {

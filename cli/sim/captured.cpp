@@ -1,4 +1,4 @@
-#include "cli/sim/captured.h"
+// `fectun sim --pcap`.
 
 #include <nlohmann/json.hpp>
 

@@ -3,7 +3,6 @@
 #include <nlohmann/json.hpp>
 
 #include "cli/progress.h"
-#include "cli/sim/captured.h"
 #include "cli/sim/report.h"
 #include "tunnel/policy/values.h"
 

@@ -64,7 +64,7 @@ class Spans {
   PacketWindow sent_;
   StreamDecoder decoder_;
   uint16_t key_ = 65530;
-  std::array<uint8_t, SpanParity::kMaxSymbols * kSymbol> symbols_{};
+  std::array<uint8_t, 16 * kSymbol> symbols_{};
 };
 
 // Random sums are dependent once in 255 times, and then need one more.

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <functional>
-#include <memory>
 
 #include "tunnel/base/address.h"
 #include "tunnel/linux/system.h"

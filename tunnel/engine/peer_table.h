@@ -2,8 +2,6 @@
 // any other just before it is used, so that no call's work grows with their number.
 #pragma once
 
-#include <set>
-
 #include "tunnel/engine/peer.h"
 
 namespace fectun {

@@ -1,8 +1,6 @@
 // The applications' packets as a device has them: UDP in IPv4 or IPv6, in Ethernet or bare.
 #pragma once
 
-#include <vector>
-
 #include "tunnel/wire/reassembler.h"
 
 namespace fectun::wire {

@@ -8,7 +8,6 @@
 #include "tunnel/engine/path/address_check.h"
 #include "tunnel/engine/path/congestion_guard.h"
 #include "tunnel/engine/path/ecn_check.h"
-#include "tunnel/engine/path/health.h"
 #include "tunnel/engine/path/jitter_margin.h"
 #include "tunnel/engine/path/keyring.h"
 #include "tunnel/engine/path/liveness.h"
@@ -19,6 +18,14 @@
 #include "tunnel/engine/status/status.h"
 
 namespace fectun {
+
+// The one measure of whether a path works. From worst to best, so that two can be compared.
+enum class PathHealth : uint8_t {
+  kDown,      // It has never answered, has been given up, or its link is unusable.
+  kSilent,    // An ack is overdue. It may be in an outage, and is not yet given up.
+  kDegraded,  // Acks come, but far later than usual, or they report heavy loss.
+  kGood,
+};
 
 // 0 is the path that a handshake opens. The rest have kOpenedByPeer set, or were opened by us.
 using PathId = uint8_t;

@@ -1,8 +1,6 @@
 // The flows that come through the tunnel from one peer.
 #pragma once
 
-#include <set>
-
 #include "tunnel/base/slot_table.h"
 #include "tunnel/engine/receive/inbound_flow.h"
 

@@ -1,10 +1,11 @@
-// Where to dial a peer that is not up: at each of its addresses in turn, by each of our links.
+// Where to dial a peer.
 #pragma once
 
 #include "tunnel/engine/path/paths.h"
 
 namespace fectun {
 
+// For a peer that is not up: at each of its addresses in turn, by each of our links.
 class Dialer {
  public:
   void set_addresses(const HostPort& endpoint, std::vector<Endpoint> addresses) {
@@ -66,6 +67,24 @@ class Dialer {
   Time dialling_since_ = kNever;
   Time next_metered_ = kLongAgo;
   bool was_metered_ = true;
+};
+
+// Dials a peer's configured address again after the peer has moved away from it. If it is one of
+// two gateways, the other now has that address, and the calls with it.
+class Redial {
+ public:
+  void on_leaving(Time now) { left_ = now; }
+  void on_handshake() { left_ = kNever; }
+  bool has_left() const { return left_ != kNever; }
+  // It is dialled for a few seconds, and after that only while calls miss the peer where it is now.
+  bool is_due(bool calls_miss_peer, Time now) const {
+    return has_left() && (calls_miss_peer || now < left_ + kEagerTime);
+  }
+
+ private:
+  static constexpr Duration kEagerTime = 5s;
+
+  Time left_ = kNever;
 };
 
 }  // namespace fectun

@@ -8,7 +8,6 @@
 #include "tunnel/engine/session/dialer.h"
 #include "tunnel/engine/session/duplicate_key_check.h"
 #include "tunnel/engine/session/handshaker.h"
-#include "tunnel/engine/session/redial.h"
 
 namespace fectun {
 

@@ -3,7 +3,6 @@
 #include "tunnel/base/presence.h"
 #include "tunnel/base/text.h"
 #include "tunnel/linux/device/hook_rules.h"
-#include "tunnel/linux/device/migration_rules.h"
 #include "tunnel/linux/device/watch_rules.h"
 
 namespace fectun {
