@@ -105,6 +105,9 @@ TEST(Drop, AFlowThatThePeerRefusesIsDropped) {
   const Time refused = bed.now();
   call.talk(5s);
   EXPECT_EQ(call.lost(refused), 250U);
+  bed.run_for(1s);
+  EXPECT_EQ(bed.host(0).peer().counters().packets_dropped, 250U);
+  EXPECT_EQ(bed.host(0).status().flows.at(0).counters.lost_after_repair, 250U);
   EXPECT_EQ(bed.clear, 0U);
 }
 
@@ -125,6 +128,54 @@ TEST(Drop, ARoamingPeerThatAsksSilencesNoNeighbour) {
   neighbour.header.key.destination.address = out.header.key.source.address;
   neighbour.talk(1s);
   EXPECT_EQ(bed.clear, 50U);
+}
+
+TEST(Drop, AReplyThatNoRuleNamesGoesAsItDid) {
+  constexpr uint8_t kExpedited = 46;
+  Overheard bed([](Proving& hosts) {
+    drop_at_0(hosts);
+    for (const int host : {0, 1}) hosts.host(host).policy.rules[0].dscp = {kExpedited};
+  });
+  Call out(bed, 0);
+  Call back(bed, 1);
+  out.header.tos = kExpedited << 2;
+  back.header = {out.header.key.reversed(), 0, 64, {}};
+  talk_both_ways(bed, out, back, 2s);
+  bed.run_for(1s);
+  EXPECT_EQ(out.lost() + back.lost(), 0U);
+  EXPECT_EQ(bed.clear, back.packets.size());
+}
+
+TEST(Drop, ACallThatThePolicyNoLongerNamesIsFreed) {
+  Overheard bed(drop_at_0);
+  Call out(bed, 0);
+  Call back(bed, 1);
+  back.header.key = out.header.key.reversed();
+  talk_both_ways(bed, out, back, 2s);
+  for (const int host : {0, 1}) {
+    bed.host(host).policy.rules[0].ports = {{1, 2}};
+    bed.host(host).reload();
+  }
+  const Time freed = bed.now() + 40ms;
+  talk_both_ways(bed, out, back, 2s);
+  bed.run_for(1s);
+  EXPECT_EQ(out.lost(freed) + back.lost(freed), 0U);
+}
+
+TEST(Drop, AReloadDelaysNoCallThatLeavesByAnotherDeviceThanTheTunnel) {
+  Overheard bed([](Proving& hosts) {
+    drop_at_0(hosts);
+    hosts.host(0).device.tunnel_exit = sim::Device::kIndex + 1;
+  });
+  Call call(bed);
+  for (int reload = 0; reload < 5; ++reload) {
+    call.talk(1100ms);
+    bed.host(0).policy.rules[0].protection.budget += 1ms;
+    bed.host(0).reload();
+  }
+  bed.run_for(1s);
+  EXPECT_EQ(call.lost() + bed.clear, 0U);
+  EXPECT_LE(call.longest_delay(), 35ms);
 }
 
 TEST(Drop, NoPacketIsDeliveredUntilItsReplyIsGuarded) {
@@ -223,6 +274,27 @@ TEST(Claim, IfOnlyOneEndSaysSoAProofServesAndNothingIsLost) {
   Call call(bed);
   call.talk(3s);
   EXPECT_EQ(call.lost() + call.duplicates + bed.clear, 0U);
+}
+
+TEST(Claim, ACallFollowsItsNetworkToAnotherPeer) {
+  Overheard bed([](Proving& hosts) {
+    no_direct_path(hosts);
+    PeerPolicy absent = peer_of(hosts, 0);
+    absent.name = "absent";
+    absent.public_keys = {PublicKey{9}};
+    absent.endpoints.clear();
+    peer_of(hosts, 0).networks = {{*Address::parse("10.99.0.0"), 24}};
+    hosts.host(0).policy.peers.push_back(absent);
+  });
+  Call call(bed);
+  call.talk(1s);
+  EXPECT_EQ(call.lost(), call.packets.size());
+  std::swap(peer_of(bed, 0).networks, bed.host(0).policy.peers[1].networks);
+  bed.host(0).reload();
+  const Time moved = bed.now() + 300ms;
+  call.talk(2s);
+  bed.run_for(1s);
+  EXPECT_EQ(call.lost(moved) + bed.clear, 0U);
 }
 
 TEST(Claim, ItsSourceMustBeInThePeersNetworksOnOneSideOfItsNat) {

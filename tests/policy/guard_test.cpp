@@ -54,13 +54,14 @@ TEST(GuardedNetworks, AreThePeersLessThisHostsLansWhateverTheirShapes) {
   }
 }
 
-TEST(GuardedNetworks, ARouteToAnInnerLanIsSparedButNoneToADroppedPeer) {
+TEST(GuardedNetworks, ARouteToAnInnerLanIsSparedUnlessItMayLeadToThePeer) {
   const std::set<Lan> lans{{parse_network("10.3.0.0/24"), false}};
   EXPECT_FALSE(
       covers(guard_of(with_peer("10.0.0.0/8", WhenDown::kBypass, false), lans), "10.3.0.1"));
   EXPECT_TRUE(
       covers(guard_of(with_peer("10.3.0.0/24", WhenDown::kBypass, false), lans), "10.3.0.1"));
   EXPECT_TRUE(covers(guard_of(with_peer("10.0.0.0/8", WhenDown::kDrop, true), lans), "10.3.0.1"));
+  EXPECT_FALSE(covers(guard_of(with_peer("10.0.0.0/8", WhenDown::kDrop, false), lans), "10.3.0.1"));
 }
 
 TEST(GuardedNetworks, ADroppedPeerOnThisHostsLanIsGuardedThere) {

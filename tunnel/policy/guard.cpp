@@ -23,9 +23,10 @@ void subtract(std::vector<Network>& networks, const Network& hole) {
 
 // Whether a LAN that overlaps a peer's network is this host's alone. `dropping` is null for a peer
 // whose calls are not dropped.
-bool is_spared(const Lan& lan, const Network& network, const GuardMemory::Peer* dropping) {
-  if (!lan.is_attached)
-    return dropping == nullptr && network.contains(lan.network) && network != lan.network;
+bool is_spared(const Lan& lan, const Network& network, bool direct,
+               const GuardMemory::Peer* dropping) {
+  // With a direct path, such a route may as well lead to the peer.
+  if (!lan.is_attached) return !direct && network.contains(lan.network) && network != lan.network;
   if (dropping == nullptr) return true;
   if (dropping->addresses.empty()) return network.contains(lan.network);
   return std::ranges::none_of(dropping->addresses,
@@ -62,6 +63,7 @@ void Guard::learn(const GuardNews& news, Time now) {
   if (news.has_no_others) known.addresses.clear();
   known.addresses.insert(news.addresses.begin(), news.addresses.end());
   if (news.flow) known.flows[*news.flow] = now;
+  if (news.flow && news.is_unnamed) known.flows.erase(*news.flow);
   if (peer->when_down != WhenDown::kDrop && !known.asks_drop) memory_.peers.erase(news.peer);
 }
 
@@ -85,7 +87,7 @@ std::vector<Network> Guard::networks_of(const PeerPolicy& peer) const {
   for (const Network& network : peer.networks) {
     std::vector<Network> parts{network};
     for (const Lan& lan : memory_.lans) {
-      if (is_spared(lan, network, dropping)) subtract(parts, lan.network);
+      if (is_spared(lan, network, peer.direct, dropping)) subtract(parts, lan.network);
     }
     std::ranges::copy(parts, std::back_inserter(guarded));
   }

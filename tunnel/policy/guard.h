@@ -12,6 +12,8 @@
 
 namespace fectun {
 
+inline constexpr int kDscps = 64;
+
 // A network that is this host's own, as opposed to a peer's.
 struct Lan {
   Network network;
@@ -27,6 +29,7 @@ struct GuardNews {
   std::set<Address> addresses{};  // its outer ones
   bool has_no_others = false;     // than those addresses
   std::optional<FlowKey> flow{};  // proven to lead to it
+  bool is_unnamed = false;        // no rule protects that flow any more
 };
 
 // The part of the guard that the policy does not say, and that must outlast the daemon.

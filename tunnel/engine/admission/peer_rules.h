@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tunnel/engine/receive/recipient.h"
+#include "tunnel/policy/guard.h"
 #include "tunnel/policy/roster.h"
 
 namespace fectun {
@@ -34,6 +35,14 @@ class PeerRules {
     if (inside.source.port == policy.listen_port || is_another_peers(key.destination.address))
       return nullptr;
     return policy.protecting_rule(policy_.name, key, inside, tos);
+  }
+
+  // Under how many of the kDscps a rule would protect it.
+  int protected_dscps(const FlowKey& key, const FlowKey& inside) const {
+    int count = 0;
+    for (int dscp = 0; dscp < kDscps; ++dscp)
+      count += protecting_rule(key, inside, dscp << 2) != nullptr ? 1 : 0;
+    return count;
   }
 
   // Whether the peer may deliver a flow with these headers.

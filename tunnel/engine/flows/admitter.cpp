@@ -31,7 +31,10 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
 }
 
 void Admitter::seek(OutboundFlow& flow, Time now) {
-  if (rule_of(flow) == nullptr) return;
+  if (rule_of(flow) == nullptr) {
+    flow.is_guarded = flow.is_guarded && !guard_.free_flow(flow.key, flow.inside, flow.told_guard);
+    return;
+  }
   paths_.pings().note_demand(now);
   if (const std::optional<BypassReason> cause = obstacle(flow, now)) return release(flow, *cause);
   if (flow.is_guarded && rules_.allows_claim(flow.key.destination.address)) {

@@ -28,9 +28,21 @@ class GuardReporter {
 
   // Call it with each proof of a flow. `told` is the flow's to keep.
   void report_flow(const FlowKey& flow, Time& told, Time now) {
-    if (!drops_ || told >= std::max(drops_since_, now - GuardMemory::kFlowTerm / 3)) return;
+    if (!is_due(told, now)) return;
     told = now;
     latest_ = devices_.tell_guard({.peer = rules_.policy().name, .flow = flow});
+  }
+  // The reverse of a proven flow has shown no DSCP, so it is guarded only if any would be.
+  void report_reverse(const FlowKey& flow, const FlowKey& inside, Time& told, Time now) {
+    if (is_due(told, now) && rules_.protected_dscps(flow, inside) == kDscps)
+      report_flow(flow, told, now);
+  }
+  // Lets go of a guarded flow if the policy no longer names it, and returns whether it has.
+  bool free_flow(const FlowKey& flow, const FlowKey& inside, Time& told) {
+    if (rules_.protected_dscps(flow, inside) > 0) return false;
+    told = kLongAgo;
+    devices_.tell_guard({.peer = rules_.policy().name, .flow = flow, .is_unnamed = true});
+    return true;
   }
 
   // A mark for is_in_force(), which says whether the kernel has all that was reported up to it.
@@ -38,6 +50,10 @@ class GuardReporter {
   bool is_in_force(uint64_t mark) const { return devices_.guard_progress() >= mark; }
 
  private:
+  bool is_due(Time told, Time now) const {
+    return drops_ && told < std::max(drops_since_, now - GuardMemory::kFlowTerm / 3);
+  }
+
   const PeerRules& rules_;
   DeviceOutput& devices_;
   std::optional<bool> asks_drop_;

@@ -35,7 +35,7 @@ OutboundFlows::OutboundFlows(const PeerRules& rules, Capture& capture, Paths& pa
       counters_(counters),
       log_(log),
       sender_(paths, counters, log, scratch, capture.prefetch, *this),
-      held_(rules.id(), capture.flows, counters) {}
+      held_(rules.id(), capture.flows) {}
 
 void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   OutboundFlow* flow = find(sighting.packet.key);
@@ -56,6 +56,7 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   if (flow->taken()) admitter_.check(*flow, now);
   if (flow->taken()) return prober_.keep_proof(*flow, now);
   admitter_.seek(*flow, now);
+  if (flow->is_in_tunnel()) capture_.flows.put_first(*flow);
 }
 
 void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing,
@@ -88,14 +89,14 @@ void OutboundFlows::bypass_or_hold(OutboundFlow& flow, const UdpPacket& packet, 
   if (!admitter_.is_tunnel_only(flow))
     return capture_.devices.transmit(packet, flow.framing,
                                      {WriteOwner::Kind::kBypass, 1, rules_.id()});
-  if (!prober_.has_responder() || flow.proof.has_failed(paths_.active().round_trip(), now))
-    return drop(flow);
-  held_.hold(flow, packet, now);
+  if (!prober_.has_responder() || flow.proof.has_failed(paths_.active().round_trip(), now) ||
+      !held_.hold(flow, packet, now))
+    drop(flow);
 }
 
-void OutboundFlows::drop(OutboundFlow& flow) {
-  ++counters_.packets_dropped;
-  if (flow.sender != nullptr) flow.sender->note_dropped();
+void OutboundFlows::drop(OutboundFlow& flow, size_t packets) {
+  counters_.packets_dropped += packets;
+  if (flow.sender != nullptr) flow.sender->note_dropped(packets);
 }
 
 void OutboundFlows::on_refused_packet(const UdpPacket& packet, Time now) {
@@ -158,7 +159,8 @@ void OutboundFlows::apply_policy(Time now) {
   sender_.set_max_flows(rules_.max_flows());
   for_each([&](OutboundFlow& flow) {
     // A taken flow is shown only while it is guarded, so its next sighting sets this again.
-    if (flow.taken()) flow.is_guarded = false;
+    if (flow.taken() && !rules_.drops() && !rules_.allows_claim(flow.key.destination.address))
+      flow.is_guarded = false;
     const Rule* rule = admitter_.rule_of(flow);
     if (rule == nullptr) admitter_.release(flow, BypassReason::kProving);
     if (rule != nullptr && flow.sender != nullptr) sender_.set_rule(*flow.sender, *rule, now);
@@ -211,7 +213,7 @@ void OutboundFlows::end(OutboundFlow& flow) {
   admitter_.release(flow, BypassReason::kProving);
   prober_.leave_group(flow);
   count_as_direct(flow, false);
-  counters_.packets_dropped += std::exchange(flow.held, {}).size();
+  drop(flow, std::exchange(flow.held, {}).size());
   if (flow.sender != nullptr) sender_.close(*flow.sender);
 }
 
@@ -224,8 +226,9 @@ void OutboundFlows::end_flows(Time now) {
 
 void OutboundFlows::run_timers(Time now) {
   sender_.run_timers(now);
-  held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow) {
-    if (!flow.taken()) admitter_.seek(flow, now);
+  held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow, size_t stale) {
+    drop(flow, stale);
+    if (!flow.taken() && !flow.held.empty()) admitter_.seek(flow, now);
   });
   if (admitter_.may_resume_any(now))
     for_each([&](OutboundFlow& flow) { admitter_.resume(flow, now); });

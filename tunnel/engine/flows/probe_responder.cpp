@@ -117,7 +117,8 @@ wire::Verdict ProbeResponder::bind(const Caught& probe, const wire::TunnelProbeF
   // it.
   if (!rules_.drops() && judge_.holds_direct(now)) return wire::Verdict::kHarmful;
 
-  guard_.report_flow(probe.key.reversed(), recipient->told_guard, now);
+  guard_.report_reverse(probe.key.reversed(), recipient->inside.reversed(), recipient->told_guard,
+                        now);
   recipient->framing = probe.framing;
   recipient->framing.mtu = frame.mtu;
   recipient->sent = frame.marks;

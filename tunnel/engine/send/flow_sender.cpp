@@ -109,13 +109,18 @@ void FlowSender::replay(fec::Sequence from, const std::function<void(const UdpPa
                         Time now) {
   const fec::PacketWindow& window = repair_.window();
   const fec::Sequence end = repair_.next_sequence();
-  for (from = std::max(from, end - static_cast<fec::Sequence>(window.capacity())); from < end;
+  // Pieces, and packets that are too old, are not sent again.
+  for (from = std::max(from, end - static_cast<fec::Sequence>(counters_.packets)); from < end;
        ++from) {
     const fec::PacketWindow::Packet* packet = window.find(from);
-    if (packet == nullptr || now > repair_.sent_time(*packet) + kMaxBudget) continue;
-    const wire::Unit unit = *wire::decode_unit(packet->bytes());
-    const wire::Marks marks = unit.marks.value_or(writer_.opening().marks);
-    if (!unit.piece) visit({key_, marks.tos, marks.ttl, unit.payload});
+    const bool is_fresh = packet != nullptr && now <= repair_.sent_time(*packet) + kMaxBudget;
+    const auto unit = is_fresh ? wire::decode_unit(packet->bytes()) : std::nullopt;
+    if (unit && !unit->piece) {
+      const wire::Marks marks = unit->marks.value_or(writer_.opening().marks);
+      visit({key_, marks.tos, marks.ttl, unit->payload});
+    } else if (!unit || unit->piece->index == 0) {
+      ++context_.counters.packets_dropped;
+    }
   }
 }
 

@@ -23,7 +23,7 @@ class FlowSender {
   void on_report(const wire::ReportFrame& report,
                  const std::function<void(const UdpPacket&)>& on_refused, Time now);
   // One of its packets was dropped on this host.
-  void note_dropped() { ++dropped_; }
+  void note_dropped(size_t packets) { dropped_ += packets; }
 
   // The peer may not know this flow: describe it again until it answers.
   void reopen() { writer_.reopen(repair_.next_sequence()); }
