@@ -18,7 +18,6 @@ int guard(const std::string& policy_path) {
 }
 
 int cleanup(const std::string& policy_path) {
-  lift_guard(std::nullopt);
   std::string directory = kDefaultStateDirectory;
   try {
     directory = load_policy(policy_path).policy.state_directory;
@@ -27,6 +26,8 @@ int cleanup(const std::string& policy_path) {
   }
   for (const std::string& path : list_guard_files(directory))
     checked(unlink(path.c_str()), "remove " + printable(path));
+  // Last, since this makes a running daemon put back its tables and its file.
+  lift_guard(std::nullopt);
   return 0;
 }
 

@@ -1,6 +1,7 @@
 // Finds firewall rules that expect calls on fectun's own device, which they do not pass.
 
 #include <fmt/format.h>
+#include <net/if.h>
 
 #include <algorithm>
 #include <array>
@@ -11,6 +12,7 @@
 
 #include "cli/doctor/examination.h"
 #include "tunnel/base/text.h"
+#include "tunnel/linux/routes.h"
 
 namespace fectun::cli {
 namespace {
@@ -37,6 +39,12 @@ void check_firewall_rules(Examination& exam) {
   // As nftables and iptables write the name, and the usual wildcard for it.
   const std::array<std::string, 4> spellings{quote(device), " " + device + " ", "\"fectun*\"",
                                              " fectun+ "};
+  // Calls do pass it where the host has no other route to a `direct: false` peer's networks.
+  Netlink netlink(NETLINK_ROUTE);
+  const bool is_routed_to = std::ranges::any_of(list_routes(netlink), [&](const HostRoute& route) {
+    return route.is_main && route.device == if_nametoindex(device.c_str()) &&
+           !route.destination.address.is_link_local();
+  });
   std::istringstream lines(list_rules());
   std::string table;
   for (std::string line; std::getline(lines, line);) {
@@ -54,7 +62,7 @@ void check_firewall_rules(Examination& exam) {
                                rule, device),
                    "delete it, from the file that loads it too; `when_down: drop` keeps calls off "
                    "the direct path, even while fectun is not running");
-    } else {
+    } else if (!is_routed_to) {
       exam.problem(
           "firewall", fmt::format("{} names {}, which calls do not pass", rule, device),
           "name the uplink's device instead, as for a call without fectun, or delete the rule");

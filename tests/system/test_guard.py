@@ -125,6 +125,55 @@ def test_no_mark_or_priority_gets_a_packet_past_it(network):
     assert clear() == 0
 
 
+@pytest.mark.parametrize("route", ["nexthop via 10.1.0.1 nexthop via 10.1.0.9", "via inet6 fd00:1::1"])
+def test_no_kind_of_route_passes_the_peers_network_off_as_a_lan(network, route):
+    near, _ = dropping(network)
+    near.policy["peers"][0]["networks"] = ["10.4.0.0/24"]
+    near.save()
+    phone = network.add_phone(network.far, 4)
+    network.router.ip("address add 10.1.0.9/24 dev near")
+    network.near.ip(f"route add 10.4.0.0/24 {route}")
+    network.near.run("ping", "-c", 1, "-w", 10, "fd00:1::1")
+    assert_whole(call_briefly(network.near, phone, "10.4.0.2"))
+    near.command("guard").check_returncode()
+    assert len(call_briefly(network.near, phone, "10.4.0.2").lost()) == 25
+
+
+@pytest.mark.parametrize("first", ["the PBX", "the phone"])
+def test_a_phone_that_has_the_tunnels_port_is_guarded_too(network, first):
+    near, _ = dropping(network)
+    near.save()
+    near.command("guard").check_returncode()
+    if first == "the phone":
+        call_briefly(network.far, network.near, NEAR[4], source_port=51900, echo=False)
+    call = call_briefly(network.near, network.far, FAR[4], port=51900, source_port=10000)
+    assert len(call.lost()) == 25
+
+
+def test_a_call_that_a_reload_no_longer_names_is_freed(network):
+    ends = dropping(network)
+    daemon.start(*ends)
+    with Stream(network.near, network.far, FAR[4], echo=True) as call:
+        call.wait_until_tunnelled()
+        for end in ends:
+            end.policy["protect"] = [{"ports": [7000]}]
+            end.reload()
+        freed = time.time() + 1
+        time.sleep(2)
+    assert call.since(freed) and all(each.echoed for each in call.since(freed))
+
+
+def test_cleanup_beside_a_running_daemon_loses_nothing(network):
+    near, far = dropping(network)
+    daemon.start(near, far)
+    state = network.far.directory / "state/guard-fectun0.json"
+    wait_for(state.exists, "the state")
+    far.command("cleanup").check_returncode()
+    wait_for(state.exists, "the state to return")
+    reboot(far)
+    assert len(call_briefly(network.far, network.near, NEAR[4]).lost()) == 25
+
+
 def test_a_device_that_appears_while_the_daemon_is_down_is_no_way_out(make_network):
     network = make_network(rp_filter=0)
     near, _ = dropping(network)
@@ -284,6 +333,8 @@ def test_networks_with_no_direct_path_are_joined(network, routers):
         assert_whole(call)
         assert {each.received.source for each in call.packets} == {(source, 11000)}
         assert {each.echo.source for each in call.packets} == {(address, 10000)}
+    if routers == "with no default route":
+        network.near.filter("calls", "forward", 'oifname "fectun0" accept')
     assert near.command("doctor").returncode == 0
     near.stop()
     call_briefly(*phones, "10.4.0.2")
@@ -301,6 +352,11 @@ def test_this_hosts_own_lans_are_never_taken(network):
     wait_for(lambda: "10.6.0.0" in (network.near.directory / "state/guard-fectun0.json").read_text(), "the survey")
     assert_whole(call_briefly(phones[0], inner, "10.6.0.2"))
     assert_whole(call_briefly(network.near, later, "10.5.0.2"))
+    # Another router on the uplink's own LAN.
+    network.router.ip("address add 10.1.0.9/24 dev near", "address add 10.8.0.1/32 dev lo")
+    network.near.ip("route add 10.8.0.0/24 via 10.1.0.9")
+    wait_for(lambda: "10.8.0.0" in (network.near.directory / "state/guard-fectun0.json").read_text(), "the survey")
+    assert_whole(call_briefly(network.near, network.router, "10.8.0.1"))
     assert near.peer()["counters"]["packets_sent"] == 0
     assert_whole(call_briefly(*phones, "10.4.0.2"))
 

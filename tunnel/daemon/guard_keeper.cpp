@@ -138,7 +138,9 @@ void GuardKeeper::save() {
                                ? ""
                                : format_guard_file({policy_path_, format_policy(policy),
                                                     policy.interface, guard_.memory()});
-  if (std::exchange(saved_, text) == text) return;
+  // `cleanup` may have removed the file.
+  std::error_code unread;
+  if (std::exchange(saved_, text) == text && (text.empty() || fs::exists(file_, unread))) return;
   is_saving_ = true;
   disk_->post([this, text, file = fs::path(file_), reply = worker_.mailbox()] {
     std::string problem;

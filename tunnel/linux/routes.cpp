@@ -4,6 +4,8 @@
 // The kernel's headers must follow the C library's.
 #include <linux/rtnetlink.h>
 
+#include <algorithm>
+#include <array>
 #include <cstring>
 
 namespace fectun {
@@ -34,6 +36,7 @@ std::set<HostRoute> list_routes(Netlink& netlink) {
                    static_cast<uint32_t>(first.rtnh_ifindex),
                    address_in(attribute(RTA_PREFSRC)),
                    address_in(attribute(RTA_GATEWAY)),
+                   std::ranges::none_of(std::array{RTA_GATEWAY, RTA_VIA, RTA_MULTIPATH}, attribute),
                    route.rtm_table == RT_TABLE_MAIN});
   });
   return routes;

@@ -14,7 +14,8 @@ struct HostRoute {
   uint32_t device = 0;  // that of its first hop
   std::optional<Address> source;
   std::optional<Address> gateway;
-  bool is_main = false;  // it is in that table
+  bool is_on_link = false;  // it has no gateway of either family, and only one hop
+  bool is_main = false;     // it is in that table
 
   auto operator<=>(const HostRoute&) const = default;
 };

@@ -127,9 +127,14 @@ void define_picking(const GuardLayout& layout, nft::Batch& batch) {
   add(nft::Rule().is(kOutputKind, padded("vrf")).accept());
   if (layout.has_ipsec) add(nft::Rule().is(nft::kHasIpsec, {1}).accept());
   // The tunnel's own datagrams, and those of daemons behind this host.
-  add(nft::Rule().udp().is(nft::kDestinationPort, listen_port).accept());
-  for (const nft::Key& view : views_of(nft::kFamilies[0]))
-    add(nft::Rule().is(nft::kInputDevice, native(0)).udp().is(view[2], listen_port).accept());
+  for (const nft::Key& view : views_of(nft::kFamilies[0])) {
+    nft::Rule from_port = nft::Rule().udp().is(view[2], listen_port);
+    // Only the packet's own direction of its connection shows the port that it came from.
+    if (view[2].direction)
+      from_port.is({Field::kConntrack, NFT_CT_DIRECTION, 1}, {*view[2].direction});
+    add(nft::Rule(from_port).is(nft::kInputDevice, native(0)).accept());
+    add(from_port.is(nft::kDestinationPort, listen_port).accept());
+  }
 
   for (size_t index = 0; index < layout.rules.size(); ++index)
     define_lists(layout.rules[index], index, batch);

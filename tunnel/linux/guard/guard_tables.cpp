@@ -44,10 +44,10 @@ std::set<Lan> GuardTables::survey() {
            route.destination.address.is_link_local();
   });
   std::map<uint32_t, LinkInfo> links;
-  std::set<uint32_t> uplinks;
+  std::vector<HostRoute> defaults;
   for (const HostRoute& route : routes_) {
     links[route.device];
-    if (route.destination.prefix <= 1) uplinks.insert(route.device);
+    if (route.destination.prefix <= 1) defaults.push_back(route);
   }
   // A route's later hops, and a device that is about to get its routes.
   for (const LocalAddress& each : local_addresses()) {
@@ -60,8 +60,11 @@ std::set<Lan> GuardTables::survey() {
   }
   std::set<Lan> lans;
   for (const HostRoute& route : routes_) {
-    const bool is_attached = !route.gateway && links[route.device].ethernet;
-    if (route.destination.prefix > 1 && (is_attached || !uplinks.contains(route.device)))
+    const bool is_attached = route.is_on_link && links[route.device].ethernet;
+    const auto goes_alike = [&](const HostRoute& other) {
+      return other.device == route.device && (!route.gateway || other.gateway == route.gateway);
+    };
+    if (route.destination.prefix > 1 && (is_attached || std::ranges::none_of(defaults, goes_alike)))
       lans.insert({route.destination, is_attached});
   }
   return lans;
@@ -130,7 +133,7 @@ void GuardTables::rebuild(const Guard& guard, const GuardLayout& layout) {
     std::erase_if(tagged, [&](const FlowKey& flow) {
       if (proven.contains(flow)) return false;
       const FlowKey inside = conntrack_.opposite(flow.reversed()).value_or(flow);
-      return std::ranges::none_of(std::views::iota(0, 64),
+      return std::ranges::none_of(std::views::iota(0, kDscps),
                                   [&](int dscp) { return guard.covers(flow, inside, dscp << 2); });
     });
     const auto define = [&](const Fixtures* fixtures) {
