@@ -9,6 +9,7 @@ namespace {
 constexpr Duration kStall = 700ms;
 constexpr Duration kLongestDiscard = 100ms;
 constexpr Duration kLongestFarewell = 1s;
+constexpr int kMostLogBatches = 32;
 constexpr uint32_t kQueueLength = 8192;
 
 }  // namespace
@@ -218,8 +219,8 @@ void DataPlane::on_tun_packet(Bytes packet) {
   if (discarding_) return engine_.drop_packet(*udp, now_);
   gathering_.on_packet();
   if (engine_.handle_packet(*udp, parser_.framing(), now_)) return;
-  // It may be a guarded flow's first, whose sighting is in the log.
-  show_log();
+  // It may be a guarded flow's first, whose sighting is in the log, perhaps behind many others.
+  show_log(kMostLogBatches);
   if (!engine_.handle_packet(*udp, parser_.framing(), now_)) engine_.drop_packet(*udp, now_);
 }
 

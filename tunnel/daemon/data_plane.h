@@ -43,8 +43,8 @@ class DataPlane : private Output, private PacketIo::Handler {
   Engine& engine() { return engine_; }
   // Call show_log() when this is readable.
   int log_fd() const { return devices_.log_fd(); }
-  void show_log() {
-    if (devices_.show(engine_, now_)) heartbeats_.on_call_packet(now_);
+  void show_log(int batches = 1) {
+    if (devices_.show(engine_, batches, now_)) heartbeats_.on_call_packet(now_);
   }
   Time now() const { return now_; }
   // Without the peers.

@@ -82,7 +82,12 @@ void Reloader::apply(Settings& settings) {
                                                      settings.identity, roster_.get());
   parts_.metrics.move_to(roster->policy().metrics);
   DataPlane& plane = parts_.plane;
-  plane.prepare(*roster, *roster_);
+  try {
+    plane.prepare(*roster, *roster_);
+  } catch (const UserError&) {
+    parts_.metrics.move_to(running.metrics);
+    throw;
+  }
   parts_.loop.call([&] { plane.adopt(roster); });
   while (!parts_.loop.call([&] { return plane.engine().has_adopted(); }))
     std::this_thread::sleep_for(2ms);

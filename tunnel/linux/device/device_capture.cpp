@@ -98,9 +98,10 @@ uint64_t DeviceCapture::tell_guard(GuardNews news) {
   return ++guard_news_count_;
 }
 
-bool DeviceCapture::show(Engine& engine, Time now) {
+bool DeviceCapture::show(Engine& engine, int batches, Time now) {
   bool probed = false;
-  log_->read([&](Logged why, const UdpPacket& packet, const Framing& framing) {
+  const PacketLog::Visitor visit = [&](Logged why, const UdpPacket& packet,
+                                       const Framing& framing) {
     switch (why) {
       case Logged::kAtHook:
         return engine.handle_sighting({packet, framing, Sighting::Place::kHook}, now);
@@ -122,7 +123,8 @@ bool DeviceCapture::show(Engine& engine, Time now) {
       case Logged::kRefusal:
         return engine.handle_port_unreachable(packet.key.destination, packet.payload, now);
     }
-  });
+  };
+  while (log_->read(visit) && batches > 1) --batches;
   return probed;
 }
 

@@ -36,7 +36,7 @@ class DeviceCapture final : public DeviceOutput {
   int log_fd() const { return log_->fd(); }
   uint16_t log_group() const { return log_->group(); }
   // Returns whether a peer has probed a call.
-  bool show(Engine& engine, Time now);
+  bool show(Engine& engine, int batches, Time now);
   void discard_log();
 
   // Hands the engine's changes to the kernel, without waiting for it.
