@@ -119,11 +119,14 @@ TEST(Policy, NamesTheCauseAndPlaceOfEachFault) {
        "the same key is on line 3"},
       {"protect:", "protect:\n  - ports: 9000-15000\n  - ports: 15001-20000",
        "warning: rule \"voice\" can never match"},
+      {"[198.51.100.7/32]", "endpoint\n    direct: false",
+       "warning: `direct: false` has no effect"},
       {"protect:", "---\nprotect:", "second YAML document"},
   };
   for (const auto& [from, to, message] : faults)
     expect_message(replaced(clean_policy(), from, to), message);
   expect_message("# nothing\n", "empty");
+  expect_message(std::string(4096, 0), "it has zero bytes");
 }
 
 TEST(Policy, ReportsEveryErrorAtOnce) {

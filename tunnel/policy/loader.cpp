@@ -215,7 +215,13 @@ class PolicyReader {
     section.value("when_down", [&](auto text, Place) {
       peer.when_down = static_cast<WhenDown>(parse_choice(text, kWhenDownNames));
     });
-    section.value("direct", [&](auto text, Place) { peer.direct = parse_boolean(text); });
+    section.value("direct", [&](auto text, Place place) {
+      peer.direct = parse_boolean(text);
+      if (!peer.direct && peer.behind_nat)
+        diagnostics_.warn(place,
+                          "`direct: false` has no effect with `networks: endpoint`; list the "
+                          "addresses that the peer's calls come from");
+    });
     section.value("keepalive",
                   [&](auto text, Place) { peer.keepalive = parse_duration(text, 500ms, 120s); });
   }

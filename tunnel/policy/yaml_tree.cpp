@@ -138,6 +138,7 @@ void check_line(std::string_view line, int number, Diagnostics& diagnostics) {
 
 std::string likely_cause(const std::string& message, const std::string& text) {
   namespace messages = YAML::ErrorMsg;
+  if (text.find('\0') != std::string::npos) return " (it has zero bytes; save it as UTF-8 text)";
   if (message == messages::END_OF_MAP && text.find("]:") != std::string::npos)
     return " (check the indentation; an IPv6 endpoint needs quotes: \"[2001:db8::1]:51900\")";
   const bool misplaced = message == messages::END_OF_MAP || message == messages::END_OF_SEQ ||
