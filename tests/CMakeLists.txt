@@ -16,7 +16,7 @@ add_compile_options($<$<CONFIG:Release>:-Og>)
 file(GLOB unit_tests CONFIGURE_DEPENDS fec/*.cpp engine/*.cpp policy/*.cpp support/*.cpp)
 add_executable(fectun-tests ${unit_tests})
 fectun_group_by_folder(fectun-tests)
-target_link_libraries(fectun-tests PRIVATE fectun_sim fectun_policy GTest::gtest_main)
+target_link_libraries(fectun-tests PRIVATE fectun_sim fectun_daemon GTest::gtest_main)
 target_precompile_headers(fectun-tests PRIVATE <gtest/gtest.h> <random> <tunnel/engine/engine.h>)
 target_compile_definitions(fectun-tests PRIVATE FECTUN_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 

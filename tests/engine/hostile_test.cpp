@@ -1,10 +1,13 @@
 // Strangers, replays, and peers that abuse a valid key.
 #include <gtest/gtest.h>
 
+#include <nlohmann/json.hpp>
+
 #include <random>
 
 #include "tests/support/call.h"
 #include "tests/support/rogue_peer.h"
+#include "tunnel/daemon/snapshot.h"
 
 namespace fectun::test {
 namespace {
@@ -164,6 +167,10 @@ TEST(OtherReleases, AreAnsweredButGetNoKeysAndTheEndToUpgradeIsNamed) {
     rogue.confirm(rogue.datagrams.back());
     EXPECT_EQ(rogue.status().state, PeerState::kDown);
     EXPECT_EQ(rogue.status().other_version, version);
+    Snapshot snapshot;
+    snapshot.engine.peers = {rogue.status()};
+    EXPECT_EQ(nlohmann::json::parse(to_json(snapshot))["peers"][0]["needs_upgrade"]["end"],
+              version < wire::kVersion ? "peer" : "this_host");
     ASSERT_EQ(rogue.log_lines.size(), 1U);
     EXPECT_TRUE(
         rogue.log_lines[0].ends_with(version < wire::kVersion ? "on the peer" : "on this host"));

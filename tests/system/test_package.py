@@ -146,10 +146,7 @@ def test_under_the_real_units_only_the_policy_cleanup_or_removal_lifts_the_guard
     assert not is_guarded() and "fectun" not in network.near.run("nft", "list", "tables").stdout
 
 
-@pytest.mark.long
-def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
-    network, boot, figure
-):
+def boot_1_2_0(network, boot, edit="true"):
     old_package = next(RELEASE.glob("source/out/fectun_1.2.0_*.deb"), None)
     if not old_package:
         pytest.skip("scripts/build-release --package has not been run")
@@ -157,10 +154,18 @@ def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     far = daemon.Daemon(network.far)
     far.program = RELEASE / "fectun"
     printed = container.run(f"dpkg -i {old_package.name}; fectun init").stdout
-    container.run(shlex.join(["fectun", *far.init()]) + "; systemctl enable --now fectun")
+    container.run(shlex.join(["fectun", *far.init()]) + f"; {edit}; systemctl enable --now fectun")
     far.command(*shlex.split(peer_line(printed))[1:]).check_returncode()
     far.start()
     container.wait_until_up()
+    return container, far
+
+
+@pytest.mark.long
+def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
+    network, boot, figure
+):
+    container, far = boot_1_2_0(network, boot)
     files = "cat /etc/fectun/*; stat -c '%n %a %U' /etc/fectun/*"
     stored = container.run(files).stdout
     assert container.status()["version"] == "1.2.0"
@@ -185,6 +190,20 @@ def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
     )
     assert unechoed <= 5 and not call.faulty
     assert len({each.received.source for each in call.packets if each.received}) == 1
+
+
+@pytest.mark.long
+def test_upgrading_from_1_2_0_sends_nothing_of_a_dropped_call_in_the_clear(network, boot):
+    container, far = boot_1_2_0(network, boot, "sed -i 's/^    public_key/    when_down: drop\\n&/' /etc/fectun/fectun.yaml")
+    with Stream(network.near, network.far, FAR[4], interval=0.005) as call:
+        call.wait_until_tunnelled()
+        clear = network.overhear()
+        container.run("apt install -y ./out/fectun_*.deb")
+        far.stop()
+        far.program = FECTUN
+        far.start()
+        call.wait_until_tunnelled()
+    assert container.status()["peers"][0]["when_down"] == "drop" and clear() == 0
 
 
 @pytest.mark.parametrize("hardening", ["SystemCallFilter=~io_uring_setup", "DeviceAllow="])

@@ -117,8 +117,9 @@ def test_arm64_carries_a_call_from_an_empty_root_as_a_router(static, network, di
     shutil.copy(static["arm64"], root / "fectun")
 
     def run(*arguments):
-        config = root / "fectun.yaml"
-        return network.near.run("qemu-aarch64", root / "fectun", *arguments, "-c", config).stdout
+        # `init` tries nftables, which qemu-user does not pass on.
+        program = [static["amd64"]] if arguments[0] == "init" else ["qemu-aarch64", root / "fectun"]
+        return network.near.run(*program, *arguments, "-c", root / "fectun.yaml").stdout
 
     flags = ("--endpoint", NEAR[4], "--networks", arm_router.PHONES)
     introduce(network, run, *flags)
@@ -132,13 +133,14 @@ def test_arm64_carries_a_call_from_an_empty_root_as_a_router(static, network, di
 
 def test_the_manuals_commands_for_another_distribution(static, network, boot):
     container = boot(network.near)
-    for name in ("fectun-linux-amd64", "fectun.service", "fectun.sysusers"):
+    for name in ("fectun-linux-amd64", "fectun.service", "fectun-guard.service", "fectun.sysusers"):
         shutil.copy(OUT / name, container.tree / "root")
     container.run("; ".join(documented("docs/install.md", "Another distribution")))
     introduce(network, lambda *words: container.run(shlex.join(["fectun", *words])).stdout)
     container.run("systemctl enable --now fectun")
     assert_repaired(network, network.near)
     assert container.run(f"stat -c %U /proc/{container.main_pid()}").stdout == "fectun\n"
+    assert "fectun-guard.service" in container.run("systemctl show -P Wants sysinit.target").stdout
 
 
 def test_the_manuals_line_for_busybox_init_restarts_a_frozen_daemon(static, network, directory):
