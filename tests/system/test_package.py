@@ -194,7 +194,8 @@ def test_upgrading_from_1_2_0_in_mid_call_keeps_the_policy_the_key_and_the_call(
 
 @pytest.mark.long
 def test_upgrading_from_1_2_0_sends_nothing_of_a_dropped_call_in_the_clear(network, boot):
-    container, far = boot_1_2_0(network, boot, "sed -i 's/^    public_key/    when_down: drop\\n&/' /etc/fectun/fectun.yaml")
+    edit = "sed -i 's/^    public_key/    when_down: drop\\n&/' /etc/fectun/fectun.yaml"
+    container, far = boot_1_2_0(network, boot, edit)
     with Stream(network.near, network.far, FAR[4], interval=0.005) as call:
         call.wait_until_tunnelled()
         clear = network.overhear()
