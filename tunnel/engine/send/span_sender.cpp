@@ -1,5 +1,6 @@
 #include "tunnel/engine/send/span_sender.h"
 
+#include "tunnel/engine/send/sent_packet.h"
 #include "tunnel/wire/unit.h"
 
 namespace fectun {
