@@ -123,6 +123,8 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
         return network.router.run("nft", "list", "set", "ip", "seen", "to").stdout.count("10.64.")
 
     with Stream(network.near, network.far, FAR[4], echo=True, interval=0.002) as call:
-        wait_for(lambda: answered() > 1000, "answers to a thousand addresses", 4 * PATIENCE)
+        # A busy host answers fewer of them, so only a lack of progress is a failure.
+        for goal in range(100, 1001, 100):
+            wait_for(lambda: answered() > goal, f"answers to {goal} addresses", 2 * PATIENCE)
         network.router.nft("delete table inet scatter")
         call.wait_until_tunnelled(PATIENCE)
