@@ -37,7 +37,7 @@ class PeerRules {
     return policy.protecting_rule(policy_.name, key, inside, tos);
   }
 
-  // Under how many of the kDscps a rule would protect it.
+  // The number of DSCP values, out of kDscps, with which a rule would protect this flow.
   int protected_dscps(const FlowKey& key, const FlowKey& inside) const {
     int count = 0;
     for (int dscp = 0; dscp < kDscps; ++dscp)

@@ -94,7 +94,7 @@ class Proof {
     return true;
   }
 
-  // These two say why it has just been withdrawn.
+  // Call these after withdraw(). A suspension outranks a lapse, so that the flow can resume.
   void lapse() {
     if (state_ != State::kSuspended) state_ = State::kUnanswered;
   }

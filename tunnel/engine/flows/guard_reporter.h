@@ -32,7 +32,7 @@ class GuardReporter {
     told = now;
     latest_ = devices_.tell_guard({.peer = rules_.policy().name, .flow = flow});
   }
-  // The reverse of a proven flow has shown no DSCP, so it is guarded only if any would be.
+  // A proven flow's replies have an unknown DSCP, so they are guarded only if no DSCP is exempt.
   void report_reverse(const FlowKey& flow, const FlowKey& inside, Time& told, Time now) {
     if (is_due(told, now) && rules_.protected_dscps(flow, inside) == kDscps)
       report_flow(flow, told, now);

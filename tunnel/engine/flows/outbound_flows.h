@@ -19,7 +19,7 @@ class OutboundFlows : private Sender::Owner {
   void on_sighting(const Sighting& sighting, Time now);
   // A packet that the kernel has taken for us.
   void send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing, Time now);
-  // The same, but it is too old to send.
+  // Counts packets that were taken, and will not be sent.
   void drop(OutboundFlow& flow, size_t packets = 1);
   void on_answer(const wire::AnswerFrame& answer, Time now);
   // The reverse of this flow has just been proven, so a NAT may have opened for it.
