@@ -2,8 +2,10 @@
 // with `when_down: drop`, at either end, and with `direct: false`.
 #pragma once
 
+#include <algorithm>
 #include <map>
 #include <optional>
+#include <ranges>
 #include <set>
 #include <string>
 #include <vector>
@@ -12,7 +14,11 @@
 
 namespace fectun {
 
-inline constexpr int kDscps = 64;
+// Whether `test` holds for the TOS byte of some DSCP.
+template <typename Test>
+bool for_some_dscp(Test test) {
+  return std::ranges::any_of(std::views::iota(0, 64), [&](int dscp) { return test(dscp << 2); });
+}
 
 // A network that is this host's own, as opposed to a peer's.
 struct Lan {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "tunnel/engine/receive/recipient.h"
-#include "tunnel/policy/guard.h"
 #include "tunnel/policy/roster.h"
 
 namespace fectun {
@@ -35,14 +34,6 @@ class PeerRules {
     if (inside.source.port == policy.listen_port || is_another_peers(key.destination.address))
       return nullptr;
     return policy.protecting_rule(policy_.name, key, inside, tos);
-  }
-
-  // The number of DSCP values, out of kDscps, with which a rule would protect this flow.
-  int protected_dscps(const FlowKey& key, const FlowKey& inside) const {
-    int count = 0;
-    for (int dscp = 0; dscp < kDscps; ++dscp)
-      count += protecting_rule(key, inside, dscp << 2) != nullptr ? 1 : 0;
-    return count;
   }
 
   // Whether the peer may deliver a flow with these headers.

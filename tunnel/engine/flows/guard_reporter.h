@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "tunnel/engine/admission/peer_rules.h"
+#include "tunnel/policy/guard.h"
 
 namespace fectun {
 
@@ -34,12 +35,13 @@ class GuardReporter {
   }
   // A proven flow's replies have an unknown DSCP, so they are guarded only if no DSCP is exempt.
   void report_reverse(const FlowKey& flow, const FlowKey& inside, Time& told, Time now) {
-    if (is_due(told, now) && rules_.protected_dscps(flow, inside) == kDscps)
-      report_flow(flow, told, now);
+    const auto is_exempt = [&](uint8_t tos) { return !rules_.protecting_rule(flow, inside, tos); };
+    if (is_due(told, now) && !for_some_dscp(is_exempt)) report_flow(flow, told, now);
   }
   // Lets go of a guarded flow if the policy no longer names it, and returns whether it has.
   bool free_flow(const FlowKey& flow, const FlowKey& inside, Time& told) {
-    if (rules_.protected_dscps(flow, inside) > 0) return false;
+    if (for_some_dscp([&](uint8_t tos) { return rules_.protecting_rule(flow, inside, tos); }))
+      return false;
     told = kLongAgo;
     devices_.tell_guard({.peer = rules_.policy().name, .flow = flow, .is_unnamed = true});
     return true;

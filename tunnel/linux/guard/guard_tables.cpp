@@ -133,8 +133,7 @@ void GuardTables::rebuild(const Guard& guard, const GuardLayout& layout) {
     std::erase_if(tagged, [&](const FlowKey& flow) {
       if (proven.contains(flow)) return false;
       const FlowKey inside = conntrack_.opposite(flow.reversed()).value_or(flow);
-      return std::ranges::none_of(std::views::iota(0, kDscps),
-                                  [&](int dscp) { return guard.covers(flow, inside, dscp << 2); });
+      return !for_some_dscp([&](uint8_t tos) { return guard.covers(flow, inside, tos); });
     });
     const auto define = [&](const Fixtures* fixtures) {
       define_guard(layout, fixtures, batch);
