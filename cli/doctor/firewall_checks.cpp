@@ -40,10 +40,10 @@ void check_firewall_rules(Examination& exam) {
   const std::array<std::string, 4> spellings{quote(device), " " + device + " ", "\"fectun*\"",
                                              " fectun+ "};
   // Calls do pass it where the host has no other route to a `direct: false` peer's networks.
+  const uint32_t index = if_nametoindex(device.c_str());
   Netlink netlink(NETLINK_ROUTE);
   const bool is_routed_to = std::ranges::any_of(list_routes(netlink), [&](const HostRoute& route) {
-    return route.is_main && route.device == if_nametoindex(device.c_str()) &&
-           !route.destination.address.is_link_local();
+    return route.is_main && route.device == index && !route.destination.address.is_link_local();
   });
   std::istringstream lines(list_rules());
   std::string table;
