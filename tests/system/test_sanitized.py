@@ -108,11 +108,7 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
     # Each datagram comes from the next address, and the router leads the answers back. Only the
     # newest address is answered, so there are many more of them than the test waits for.
     addresses = ", ".join(f"{n} : 10.64.{n // 250}.{n % 250 + 1}" for n in range(5000))
-    network.router.filter(
-        "scatter",
-        "postrouting",
-        f"ip saddr {NEAR[4]} udp sport 51900 ip saddr set numgen inc mod 5000 map {{ {addresses} }}",
-    )
+    scatter = f"ip saddr set numgen inc mod 5000 map {{ {addresses} }}"
     network.router.nft(
         "table ip seen { set to { type ipv4_addr; flags dynamic; }; chain in { "
         "type filter hook prerouting priority 0; ip daddr 10.64.0.0/16 add @to { ip daddr } "
@@ -123,6 +119,12 @@ def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
         return network.router.run("nft", "list", "set", "ip", "seen", "to").stdout.count("10.64.")
 
     with Stream(network.near, network.far, FAR[4], echo=True, interval=0.002) as call:
+        # First, since a peer that was never at one address long enough for its device to be found
+        # gets no call, and so sends few datagrams.
+        call.wait_until_tunnelled(PATIENCE)
+        network.router.filter(
+            "scatter", "postrouting", f"ip saddr {NEAR[4]} udp sport 51900 {scatter}"
+        )
         # A busy host answers fewer of them, so only a lack of progress is a failure.
         for goal in range(100, 1001, 100):
             wait_for(lambda: answered() > goal, f"answers to {goal} addresses", 2 * PATIENCE)
