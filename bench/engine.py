@@ -11,6 +11,9 @@ from lab.daemon import simulate
 from lab.hosts import Argument
 
 RUNS = 3
+PROOFS_A_SECOND = 1000  # a limit in docs/policy.md
+PACKETS_A_SECOND = 100
+MEASURED_PACKETS = 5_000_000
 
 
 def seconds_for(*arguments: Argument) -> float:
@@ -31,6 +34,17 @@ def speed() -> None:
     )
 
 
+def microseconds_a_packet(scheme: str, flows: int) -> float:
+    """The difference of two runs, which leaves out the start, when flows still go directly."""
+    start = flows // PROOFS_A_SECOND + 1
+    duration = MEASURED_PACKETS // (flows * PACKETS_A_SECOND)
+    short, long = (
+        seconds_for("--scheme", *scheme.split(), "--flows", flows, "--duration-s", seconds)
+        for seconds in (start, start + duration)
+    )
+    return (long - short) * 1e6 / MEASURED_PACKETS
+
+
 def growth() -> None:
     rows = []
     for scheme in ("auto", "fixed --code 2,2"):
@@ -38,10 +52,7 @@ def growth() -> None:
         for run in range(RUNS):
             for flows, samples in costs.items():
                 progress(f"{scheme}, {flows} flows, run {run + 1} of {RUNS}")
-                seconds = seconds_for(
-                    "--scheme", *scheme.split(), "--flows", flows, "--duration-s", 3
-                )
-                samples.append(seconds * 1e6 / (flows * 300))
+                samples.append(microseconds_a_packet(scheme, flows))
         few, many = (statistics.median(samples) for samples in costs.values())
         rows.append((scheme, f"{few:.2f}", f"{many:.2f}", f"{many / few:.2f}"))
     table(
