@@ -34,6 +34,8 @@ struct PeerArguments {
   std::vector<std::string> endpoints;
   std::vector<std::string> networks;
   std::string when_down = "bypass";
+  bool relay = false;  // it relays
+  std::vector<std::string> relay_to;
 };
 int init(const std::string& policy_path, const PeerArguments& self,
          const std::vector<std::string>& ports);

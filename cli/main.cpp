@@ -228,6 +228,7 @@ int run(int argc, char** argv) {
   init_command.add_option("--ports", ports, "The RTP ports to protect")
       ->delimiter(',')
       ->capture_default_str();
+  init_command.add_flag("--relay", peer.relay, "Relay the peers' calls to anyone");
   // Scripts may pass it, and its value makes no difference.
   init_command.add_option("--capture", capture)->group("");
   CLI::App& peer_command =
@@ -242,6 +243,11 @@ int run(int argc, char** argv) {
       ->allow_extra_args(false);
   add_command.add_option("--when-down", peer.when_down, "bypass or drop")->capture_default_str();
   add_address_options(add_command, peer);
+  add_command.add_flag("--relay", peer.relay, "It is a relay: send meetings through it");
+  add_command
+      .add_option("--relay-to", peer.relay_to,
+                  "Send it all UDP to these networks too, SIP included")
+      ->delimiter(',');
   bool json = false;
   with_config(add(peer_command, "list", "List the policy's peers", [&] {
     return peer_list(config, json);

@@ -69,6 +69,49 @@ void edit_policy(const std::string& path, Edit edit) {
   replace_file(path, content, edited);
 }
 
+std::vector<Rule> relaying_rules(const PeerArguments& arguments, const std::string& relay) {
+  std::vector<Rule> rules;
+  if (arguments.relay) rules.push_back(meetings_rule(relay));
+  if (arguments.relay_to.empty()) return rules;
+  Rule& provider = rules.emplace_back();
+  provider.name = "provider";
+  provider.via = {relay};
+  for (const std::string& network : arguments.relay_to)
+    provider.networks.push_back(parse_option("--relay-to", network, parse_network).masked());
+  return rules;
+}
+
+// A rule that already relays the same gets one more relay, since a second rule could never match.
+std::string with_relaying(const std::string& path, const std::string& content, Rule rule) {
+  Policy expected = load_policy(path, content).policy;
+  std::vector<Rule>& rules = expected.rules;
+  const size_t index = std::ranges::find_if(rules,
+                                            [&](const Rule& each) {
+                                              return !each.via.empty() && !each.exclude &&
+                                                     each.traffic == rule.traffic &&
+                                                     each.networks == rule.networks &&
+                                                     each.ports.empty() && each.dscp.empty();
+                                            }) -
+                       rules.begin();
+  std::string edited;
+  if (index < rules.size()) {
+    edited = with_relay_added(content, index, rule.via.front());
+    rules[index].via.push_back(rule.via.front());
+  } else {
+    const std::string stem = rule.name;
+    for (int number = 2; std::ranges::count(rules, rule.name, &Rule::name) > 0; ++number)
+      rule.name = fmt::format("{}{}", stem, number);
+    edited = with_rule_added(content, rules.emplace_back(rule));
+  }
+  Policy after = load_policy(path, edited).policy;
+  // Where it is added to a list depends on how that is written.
+  for (Policy* policy : {&expected, &after}) {
+    for (Rule& each : policy->rules) std::ranges::sort(each.via);
+  }
+  if (after != expected) throw UserError("the policy's layout is unusual; add the rule by hand");
+  return edited;
+}
+
 size_t index_of_peer(const Policy& policy, std::string_view name) {
   std::vector<std::string_view> names(policy.peers.size());
   std::ranges::transform(policy.peers, names.begin(), &PeerPolicy::name);
@@ -81,12 +124,16 @@ size_t index_of_peer(const Policy& policy, std::string_view name) {
 // A rule that lost its only peer would match every peer, so the user decides.
 void refuse_if_in_a_rule(const Policy& policy, std::string_view name) {
   for (const Rule& rule : policy.rules) {
-    if (std::ranges::count(rule.peers, name) > 0) {
+    const bool is_relay = std::ranges::count(rule.via, name) > 0;
+    if (is_relay || std::ranges::count(rule.peers, name) > 0) {
       throw UserError(fmt::format(
-          "the rule {} names {}; first take the name out of its `peers`, or remove the rule",
-          quote(rule.name), quote(name)));
+          "the rule {} names {}; first take the name out of its `{}`, or remove the rule",
+          quote(rule.name), quote(name), is_relay ? "via" : "peers"));
     }
   }
+  if (policy.relay && std::ranges::count(policy.relay->peers, name) > 0)
+    throw UserError(
+        fmt::format("`relay` names {}; first take the name out of its `peers`", quote(name)));
 }
 
 std::vector<std::string> key_texts(const PeerPolicy& peer) {
@@ -165,8 +212,17 @@ PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   return peer;
 }
 
+Rule meetings_rule(const std::string& relay) {
+  Rule rule;
+  rule.name = "meetings";
+  rule.traffic = Traffic::kMeetings;
+  rule.via = {relay};
+  return rule;
+}
+
 int peer_add(const std::string& policy_path, const PeerArguments& peer) {
   PeerPolicy added = make_peer(peer, kDefaultPort);
+  const std::vector<Rule> rules = relaying_rules(peer, added.name);
   bool gave_way = false;
   edit_policy(policy_path, [&](const std::string& content, const Policy& before) {
     gave_way = give_way(before, added);
@@ -179,10 +235,14 @@ int peer_add(const std::string& policy_path, const PeerArguments& peer) {
         added.has_key(load_private_key(before.private_key_file).public_key)) {
       throw UserError("that is this host's own key; run this line at the other end");
     }
+    for (const Rule& rule : rules) edited = with_relaying(policy_path, edited, rule);
     return edited;
   });
-  fmt::print("Added the peer {} to {}\n{}\n", quote(added.name), printable(policy_path),
-             kHowToApply);
+  fmt::print("Added the peer {} to {}\n", quote(added.name), printable(policy_path));
+  if (peer.relay) fmt::print("Meetings go through it\n");
+  if (!peer.relay_to.empty())
+    fmt::print("All UDP to {} goes through it\n", fmt::join(peer.relay_to, ", "));
+  fmt::print("{}\n", kHowToApply);
   if (gave_way) {
     fmt::print(stderr,
                "fectun: note: another peer has the same private address, so this one is "

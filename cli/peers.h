@@ -8,6 +8,8 @@ namespace fectun::cli {
 // Without networks, a peer stands for its endpoints' addresses. Throws UserError.
 PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port);
 
+Rule meetings_rule(const std::string& relay);
+
 // Both take a PeerPolicy or an Introduction, and give what the flag of that name would take.
 std::vector<std::string> endpoint_texts(const auto& host) {
   std::vector<std::string> texts(host.endpoints.size());

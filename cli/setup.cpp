@@ -28,7 +28,7 @@ private_key_file: {}
 {}
 # The UDP port that peers connect to. Allow it in the firewall.
 listen_port: {}
-{}
+{}{}
 # With two uplinks, list them, and calls outlast an outage of either.
 # links:
 #   - device: eth0
@@ -41,7 +41,8 @@ listen_port: {}
 # `fectun peer add` writes here.
 peers: []
 
-# Which UDP to and from the peers is protected. The first match wins.
+# Which UDP is protected: to and from the peers, or with `via`, through a relay.
+# The first match wins.
 protect:
   - name: voice
     ports: [{}]  # source or destination
@@ -117,16 +118,18 @@ std::string remembered(const PeerArguments& told, const PeerPolicy& self, uint16
          format_self(kept, port);
 }
 
-void print_introduction(PeerPolicy self, const PublicKey& key) {
+void print_introduction(PeerPolicy self, const PublicKey& key, bool relays) {
   self.public_keys = {key};
   std::string endpoints;
   for (const HostPort& each : self.endpoints) endpoints += " --endpoint " + shell_word(each.text());
   fmt::print(
       "At the other end, run as root:\n\n  fectun peer add {}{} --public-key {}{} --networks "
-      "{}\n\n",
+      "{}{}\n\n",
       self.name.starts_with('-') ? "--name=" : "", shell_word(self.name), encode_key(key),
-      endpoints, fmt::join(network_texts(self), ","));
-  fmt::print("or add this under `peers:` in its policy:\n\n{}", format_peer(self, 2));
+      endpoints, fmt::join(network_texts(self), ","), relays ? " --relay" : "");
+  fmt::print("or add this under `peers:` in its policy:\n\n{}", format_entry(self, 2));
+  if (relays)
+    fmt::print("\nand this under `protect:`\n\n{}", format_entry(meetings_rule(self.name), 2));
 }
 
 }  // namespace
@@ -216,12 +219,13 @@ int init(const std::string& policy_path, const PeerArguments& self,
           : fmt::format("state_directory: {}\n", quote(std::string(directory / "state")));
   const std::string policy =
       fmt::format(kStarterPolicy, quote(key_path), state, port,
+                  self.relay ? "\n# Relays the peers' calls to anyone.\nrelay: true\n" : "",
                   remembered(self, introduction, port), fmt::join(ranges, ", "));
   load_policy(policy_path, policy);
   create_file(policy_path, policy, 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
              printable(key_path), printable(policy_path));
-  print_introduction(introduction, identity.public_key);
+  print_introduction(introduction, identity.public_key, self.relay);
   std::fflush(stdout);
   explain_guess(self);
   point_out_uplinks();
@@ -235,7 +239,8 @@ int peer_self(const std::string& policy_path, const PeerArguments& flags) {
   if (self.endpoints.empty()) self.endpoints = endpoint_texts(policy.self);
   if (self.networks.empty()) self.networks = network_texts(policy.self);
   print_introduction(describe_self(self, policy.listen_port),
-                     load_private_key(policy.private_key_file).public_key);
+                     load_private_key(policy.private_key_file).public_key,
+                     policy.relay.has_value());
   if (self.endpoints.empty() && self.networks.empty()) {
     std::fflush(stdout);
     fmt::print(stderr,

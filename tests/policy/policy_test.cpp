@@ -296,5 +296,82 @@ TEST(PolicyWriter, WritesBackWhatThisHostSaysOfItself) {
   EXPECT_EQ(digest_of(policy), digest_of(parse("listen_port: 4000")));
 }
 
+std::string with_relays(const std::string& rest) {
+  return fmt::format(
+      "peers:\n- {{name: vps, public_key: {}, networks: endpoint}}\n"
+      "- {{name: \"no\", public_key: {}, networks: endpoint}}\n{}",
+      key(1), key(2), rest);
+}
+
+TEST(Policy, ReadsRelaysAndLimitsAndWritesThemBack) {
+  const std::string text = with_relays(
+      "relay: {peers: vps, networks: 10.9.0.0/24, ports: 40000-40999, max_rate: 2.5 Mbit/s}\n"
+      "links: [{device: wwan0, monthly_limit: 1.5 GiB, month_starts: 31}]\n"
+      "protect:\n- {ports: 10000-32768}\n- {traffic: Meetings, via: [vps, \"no\"]}\n"
+      "- {networks: 198.18.0.0/24, via: vps}\n");
+  EXPECT_EQ(messages(text), "");
+  const Policy policy = parse(text);
+  EXPECT_EQ(policy.relay->max_rate, 2'500'000U);
+  EXPECT_TRUE(policy.relay->serves("vps") && !policy.relay->serves("no"));
+  EXPECT_EQ(policy.links.at(0), (LinkPolicy{"wwan0", true, 3ULL << 29, 31}));
+  EXPECT_EQ(parse(format_policy(policy)), policy);
+  EXPECT_EQ(parse(with_relays("relay: Yes")).relay, RelayPolicy{});
+  EXPECT_FALSE(parse(with_relays("relay: off")).relay);
+}
+
+TEST(Policy, NamesWhatIsWrongWithRelaysAndLimits) {
+  for (const auto& [text, message] : std::vector<std::pair<std::string, std::string>>{
+           {"protect: [{traffic: meetings}]", "needs `via`"},
+           {"protect: [{traffic: meeting, via: vps}]", "did you mean \"meetings\""},
+           {"protect: [{via: vps}]", "say what to relay"},
+           {"protect: [{via: vsp, ports: 500}]", "did you mean \"vps\""},
+           {"protect: [{via: vps, peers: vps, ports: 500}]", "cannot have `peers`"},
+           {"protect: [{via: vps, traffic: meetings}, {via: \"no\", traffic: meetings}]",
+            "can never match"},
+           {"relay: maybe", "neither true nor false"},
+           {"relay: {ports: 80-90}", "above 1023"},
+           {"relay: {max_rate: 5MB}", "unknown unit"},
+           {"links: [{device: a, monthly_limit: 2000}]", "needs a unit"},
+           {"links: [{device: a, monthly_limit: \"1,5GB\"}]", "ambiguous"},
+           {"links: [{device: a, monthly_limit: -1GB}]", "is not from 1kB"},
+           {"links: [{device: a, metered: false, monthly_limit: 1GB}]", "only a metered link"},
+           {"links: [{device: a, month_starts: 3}]", "needs a `monthly_limit`"}})
+    expect_message(with_relays(text), message);
+}
+
+TEST(Policy, RulesWithViaAndWithoutNameDifferentFlows) {
+  const Policy policy =
+      parse(with_relays("protect:\n- {name: voice, ports: 10000-32768}\n- {name: tv, networks: "
+                        "192.168.1.9, exclude: true}\n"
+                        "- {name: meetings, traffic: meetings, via: vps}\n"
+                        "- {name: provider, networks: 198.18.0.0/24, via: vps}\n"));
+  const auto flow = [](const char* from, const char* to, uint16_t port) {
+    return FlowKey{{*Address::parse(from), port}, {*Address::parse(to), port}};
+  };
+  const auto relaying = [&](const char* from, const char* to, bool is_meeting) {
+    const Rule* rule =
+        policy.relaying_rule(flow("192.0.2.1", to, 10000), flow(from, to, 10000), 0, is_meeting);
+    return rule != nullptr ? rule->name : "";
+  };
+  EXPECT_EQ(relaying("192.168.1.2", "203.0.113.1", true), "meetings");
+  EXPECT_EQ(relaying("192.168.1.2", "203.0.113.1", false), "");
+  EXPECT_EQ(relaying("192.168.1.2", "198.18.0.2", false), "provider");
+  EXPECT_EQ(relaying("198.18.0.2", "203.0.113.1", false), "");
+  EXPECT_EQ(relaying("192.168.1.9", "198.18.0.2", true), "tv");
+  EXPECT_EQ(policy.protecting_rule("vps", flow("192.0.2.1", "198.18.0.2", 5060), 0), nullptr);
+}
+
+TEST(Editor, AddsARelayHoweverTheRuleIsWritten) {
+  for (const char* rules : {"protect:\n- traffic: meetings\n  via: vps  # mine\n",
+                            "protect:\n  - {via: 'vps', traffic: meetings}",
+                            "protect: {traffic: meetings, via: [vps]}\n",
+                            "protect:\n- via:\n    - vps\n  traffic: meetings\n"}) {
+    std::vector<std::string> via =
+        parse(with_relay_added(with_relays(rules), 0, "no")).rules.at(0).via;
+    std::ranges::sort(via);
+    EXPECT_EQ(via, (std::vector<std::string>{"no", "vps"})) << rules;
+  }
+}
+
 }  // namespace
 }  // namespace fectun

@@ -133,3 +133,19 @@ def test_a_full_disk_leaves_a_mounted_policy_as_it_was(root, config):
         f"touch small.yaml; mkdir disk; mount -t tmpfs -o size=4k none disk; cp {config} disk/policy",
     )
     assert result.returncode == 0 and "No space left" in result.stderr
+
+
+def test_a_relays_line_adds_its_rules_and_a_second_relay_joins_them(config, directory):
+    lines = []
+    for number in (1, 2):
+        flags = ["--name", f"vps{number}", "--endpoint", f"192.0.2.{number}", "--relay"]
+        printed = fectun("init", *flags, "--config", directory / str(number) / "fectun.yaml")
+        lines.append(shlex.split(printed.split("fectun peer add")[1].splitlines()[0]))
+    assert "max_sockets" in fectun("check", "--config", directory / "1" / "fectun.yaml")
+    assert "--relay" in fectun("peer", "self", "--config", directory / "1" / "fectun.yaml")
+    fectun("peer", "add", *lines[0], "--relay-to", "198.18.0.0/24", "--config", config)
+    fectun("peer", "add", *lines[1], "--config", config)
+    policy = fectun("check", "--strict", "--config", config)
+    assert "traffic: meetings\n    via: [vps1, vps2]" in policy
+    assert "networks: [198.18.0.0/24]\n    via: vps1" in policy
+    assert "`via`" in failure("peer", "remove", "vps2", "--config", config)

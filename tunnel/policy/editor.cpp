@@ -18,9 +18,9 @@ constexpr std::string_view kByteOrderMark = "\xef\xbb\xbf";
 constexpr size_t kNone = std::string::npos;
 
 // The position of the key among the map's children, or their count.
-size_t find_peers(const YamlNode& root) {
+size_t find_key(const YamlNode& map, std::string_view key) {
   size_t at = 0;
-  while (at < root.children.size() && lower_case(trim(root.children[at]->text)) != "peers") at += 2;
+  while (at < map.children.size() && lower_case(trim(map.children[at]->text)) != key) at += 2;
   return at;
 }
 
@@ -40,33 +40,70 @@ std::string encode_like(std::string_view original, std::string_view text) {
   return encoded;
 }
 
-// `lines` each end in a newline. `next_key` is the line, from 0, of the key after `peers`.
-void insert_peer(Lines& lines, const YamlNode& key, const YamlNode& peers, size_t next_key,
-                 const PeerPolicy& peer) {
+// Each ends in a newline.
+Lines lines_of(const std::string& text) {
+  Lines lines;
+  std::istringstream input(text);
+  for (std::string line; std::getline(input, line);) lines.push_back(line + '\n');
+  return lines;
+}
+
+// `next_key` is the line, from 0, of the key after the list's.
+void insert_entry(Lines& lines, const YamlNode& key, const YamlNode& list, size_t next_key,
+                  const auto& entry) {
   const size_t key_line = key.place.line - 1;
-  const size_t column = peers.place.column - 1;
-  if (peers.kind == YamlNode::Kind::kNull) {
+  const size_t column = list.place.column - 1;
+  if (list.kind == YamlNode::Kind::kNull) {
     std::string& line = lines[key_line];
-    if (peers.place.line == key.place.line)
+    if (list.place.line == key.place.line)
       line.erase(column, line.find_first_of(" \n", column) - column);
-    line += format_peer(peer, key.place.column + 1);
-  } else if (peers.kind != YamlNode::Kind::kList) {
-    throw UserError("`peers` is not written as a list; start its entry with \"- \", and try again");
-  } else if (!peers.inline_style) {
+    line += format_entry(entry, key.place.column + 1);
+  } else if (list.kind != YamlNode::Kind::kList) {
+    throw UserError(
+        fmt::format("`{}` is not written as a list; start its entry with \"- \", and try again",
+                    printable(key.text)));
+  } else if (!list.inline_style) {
     // After the list's last line, and so before the comments that introduce the next key.
     size_t last = next_key - 1;
     while (trim(lines[last]).empty() || lines[last].starts_with('#') ||
            lines[last].starts_with("..."))
       --last;
-    lines[last] += format_peer(peer, column);
-  } else if (std::string& line = lines[peers.place.line - 1]; line.compare(column, 2, "[]") == 0) {
+    lines[last] += format_entry(entry, column);
+  } else if (std::string& line = lines[list.place.line - 1]; line.compare(column, 2, "[]") == 0) {
     const size_t start = line.find_last_not_of(' ', column - 1) + 1;
     line.erase(start, column + 2 - start);
-    line += format_peer(peer, key.place.column + 1);
+    line += format_entry(entry, key.place.column + 1);
   } else {
     line.insert(line.find('[', column) + 1,
-                format_inline_peer(peer) + (peers.children.empty() ? "" : ", "));
+                format_inline_entry(entry) + (list.children.empty() ? "" : ", "));
   }
+}
+
+// `noun` is what errors call the entry.
+std::string with_entry_added(std::string_view content, std::string_view key, std::string_view noun,
+                             const auto& entry) {
+  const std::string text = lines_to_edit(content);
+  Diagnostics diagnostics;
+  const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
+  if (!root || root->kind != YamlNode::Kind::kMap || root->inline_style) {
+    throw UserError(
+        fmt::format("the policy is not laid out as `key: value` lines; add the {} by hand", noun));
+  }
+  Lines lines = lines_of(text);
+  const auto& nodes = root->children;
+  const size_t at = find_key(*root, key);
+  if (at == nodes.size()) {
+    const size_t margin = root->place.column - 1;
+    lines.push_back(
+        fmt::format("{}{}:\n{}", std::string(margin, ' '), key, format_entry(entry, margin + 2)));
+  } else {
+    insert_entry(lines, *nodes[at], *nodes[at + 1],
+                 at + 2 < nodes.size() ? nodes[at + 2]->place.line - 1 : lines.size(), entry);
+  }
+  const std::string edited = fmt::format("{}", fmt::join(lines, ""));
+  if (!parse_yaml(edited, diagnostics))
+    throw UserError(fmt::format("the policy's layout is unusual; add the {} by hand", noun));
+  return encode_like(content, edited);
 }
 
 // One past the quote that closes the one at `open`. If none on its line does, it was a letter.
@@ -186,38 +223,50 @@ class PeerEraser {
 }  // namespace
 
 std::string with_peer_added(std::string_view content, const PeerPolicy& peer) {
+  return with_entry_added(content, "peers", "peer", peer);
+}
+
+std::string with_rule_added(std::string_view content, const Rule& rule) {
+  return with_entry_added(content, "protect", "rule", rule);
+}
+
+std::string with_relay_added(std::string_view content, size_t rule, std::string_view relay) {
   const std::string text = lines_to_edit(content);
   Diagnostics diagnostics;
   const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
-  if (!root || root->kind != YamlNode::Kind::kMap || root->inline_style) {
-    throw UserError("the policy is not laid out as `key: value` lines; add the peer by hand");
-  }
-  Lines lines;
-  std::istringstream input(text);
-  for (std::string line; std::getline(input, line);) lines.push_back(line + '\n');
-
-  const auto& nodes = root->children;
-  const size_t at = find_peers(*root);
-  if (at == nodes.size()) {
-    const size_t margin = root->place.column - 1;
-    lines.push_back(std::string(margin, ' ') + "peers:\n" + format_peer(peer, margin + 2));
+  const auto value_of = [](const YamlNode& map, std::string_view key) -> const YamlNode& {
+    const size_t at = find_key(map, key);
+    if (at == map.children.size())
+      throw UserError("the policy's layout is unusual; add the relay to the rule's `via` by hand");
+    return *map.children[at + 1];
+  };
+  const YamlNode& rules = value_of(*root, "protect");
+  const YamlNode& via =
+      value_of(rules.kind == YamlNode::Kind::kList ? *rules.children.at(rule) : rules, "via");
+  Lines lines = lines_of(text);
+  const std::string name = format_name(relay);
+  const size_t column = via.place.column - 1;
+  if (via.kind == YamlNode::Kind::kList && !via.inline_style) {
+    lines[via.children.back()->place.line - 1] += std::string(column, ' ') + "- " + name + '\n';
+  } else if (std::string& line = lines[via.place.line - 1]; via.inline_style) {
+    line.insert(column + 1, name + ", ");
   } else {
-    insert_peer(lines, *nodes[at], *nodes[at + 1],
-                at + 2 < nodes.size() ? nodes[at + 2]->place.line - 1 : lines.size(), peer);
+    const size_t size = line.compare(column, via.text.size(), via.text) == 0
+                            ? via.text.size()
+                            : end_of_quoted(line, column) - column;
+    line.replace(column, size, fmt::format("[{}, {}]", format_name(via.text), name));
   }
-  const std::string edited = fmt::format("{}", fmt::join(lines, ""));
-  if (!parse_yaml(edited, diagnostics))
-    throw UserError("the policy's layout is unusual; add the peer by hand");
-  return encode_like(content, edited);
+  return encode_like(content, fmt::format("{}", fmt::join(lines, "")));
 }
 
 std::string with_peer_removed(std::string_view content, size_t index) {
   const std::string text = lines_to_edit(content);
   Diagnostics diagnostics;
   const std::shared_ptr<const YamlNode> root = parse_yaml(text, diagnostics);
-  if (!root || root->kind != YamlNode::Kind::kMap || find_peers(*root) == root->children.size())
+  if (!root || root->kind != YamlNode::Kind::kMap ||
+      find_key(*root, "peers") == root->children.size())
     throw UserError("the policy has no key `peers` of its own; remove the peer by hand");
-  return encode_like(content, PeerEraser(text).without(*root, find_peers(*root), index));
+  return encode_like(content, PeerEraser(text).without(*root, find_key(*root, "peers"), index));
 }
 
 }  // namespace fectun

@@ -67,7 +67,7 @@ class PolicyReader {
     Section top(
         root, "the policy",
         {"private_key_file", "listen_port", "control_socket", "state_directory", "interface",
-         "capture", "io", "metrics", "max_flows", "links", "self", "peers", "protect"},
+         "capture", "io", "metrics", "max_flows", "links", "relay", "self", "peers", "protect"},
         diagnostics_);
     top.value("private_key_file",
               [&](auto text, Place) { policy_.private_key_file = parse_path(text); });
@@ -96,12 +96,19 @@ class PolicyReader {
     top.sections("self", 1, [&](const YamlNode& node) { read_self(node); });
     top.sections("peers", kMaxPeers, [&](const YamlNode& node) { read_peer(node); });
     check_overlaps();
+    if (top.has_map("relay")) {
+      top.sections("relay", 1, [&](const YamlNode& node) { read_relay(node); });
+    } else {
+      top.value("relay", [&](auto text, Place) {
+        if (parse_boolean(text)) policy_.relay.emplace();
+      });
+    }
     top.sections("protect", kMaxRules, [&](const YamlNode& node) { read_rule(node); });
     if (diagnostics_.failed()) return policy_;
     if (policy_.peers.empty())
       diagnostics_.warn(top.place("peers"),
                         "there are no peers yet; add one with `fectun peer add`");
-    if (policy_.rules.empty())
+    if (policy_.rules.empty() && !policy_.relay)
       diagnostics_.warn(top.place("protect"),
                         "there are no rules under `protect`, so nothing is protected");
     return policy_;
@@ -137,7 +144,8 @@ class PolicyReader {
                                 fmt::format("links: write each as `- device: NAME`, not as {}",
                                             quote(node.text.substr(0, 80))));
     }
-    Section section(node, "a link", {"device", "metered"}, diagnostics_);
+    Section section(node, "a link", {"device", "metered", "monthly_limit", "month_starts"},
+                    diagnostics_);
     section.require("device");
     LinkPolicy link;
     section.value("device", [&](auto text, Place) {
@@ -148,7 +156,39 @@ class PolicyReader {
         throw UserError(quote(text) + " is listed twice");
     });
     section.value("metered", [&](auto text, Place) { link.metered = parse_boolean(text); });
+    section.value("monthly_limit", [&](auto text, Place) {
+      link.monthly_limit = parse_bytes(text);
+      if (section.has("metered") && !link.metered)
+        throw UserError("only a metered link has one; write `metered: true`");
+      link.metered = true;
+    });
+    section.value("month_starts", [&](auto text, Place) {
+      link.month_starts = static_cast<unsigned>(parse_integer(text, 1, 31));
+      if (!section.has("monthly_limit")) throw UserError("it needs a `monthly_limit`");
+    });
     policy_.links.push_back(std::move(link));
+  }
+
+  void read_relay(const YamlNode& node) {
+    Section section(node, "`relay`",
+                    {"peers", "networks", "ports", "max_sockets", "max_destinations", "max_rate"},
+                    diagnostics_);
+    RelayPolicy& relay = policy_.relay.emplace();
+    section.values(
+        "peers", [&](auto text, Place) { relay.peers.push_back(known_peer(text)); }, false);
+    section.values("networks", [&](auto text, Place place) {
+      relay.networks.push_back(read_network(text, place));
+    });
+    section.value("ports", [&](auto text, Place) {
+      relay.ports = parse_port_range(text);
+      if (relay.ports->first < 1024) throw UserError("the ports must be above 1023");
+    });
+    section.value("max_sockets",
+                  [&](auto text, Place) { relay.max_sockets = parse_integer(text, 1, 16384); });
+    section.value("max_destinations", [&](auto text, Place) {
+      relay.max_destinations = parse_integer(text, 1, kMaxFlowIds);
+    });
+    section.value("max_rate", [&](auto text, Place) { relay.max_rate = parse_rate(text); });
   }
 
   static std::vector<HostPort> read_endpoints(Section& section, uint16_t default_port) {
@@ -248,8 +288,8 @@ class PolicyReader {
   void read_rule(const YamlNode& node) {
     const size_t errors = diagnostics_.errors();
     Section section(node, "a rule",
-                    {"name", "ports", "peers", "networks", "dscp", "exclude", "scheme", "budget",
-                     "max_overhead", "delivery", "code"},
+                    {"name", "ports", "peers", "networks", "dscp", "traffic", "via", "exclude",
+                     "scheme", "budget", "max_overhead", "delivery", "code"},
                     diagnostics_);
     Rule rule;
     rule.name = fmt::format("rule {}", policy_.rules.size() + 1);
@@ -263,6 +303,7 @@ class PolicyReader {
     });
     section.values("dscp", [&](auto text, Place) { rule.dscp.push_back(parse_dscp(text)); });
     section.value("exclude", [&](auto text, Place) { rule.exclude = parse_boolean(text); });
+    read_relaying(section, rule);
     read_protection(section, rule.protection);
     if (rule.exclude) rule.protection = {};
     if (diagnostics_.errors() == errors) {
@@ -275,6 +316,26 @@ class PolicyReader {
       }
       policy_.rules.push_back(std::move(rule));
     }
+  }
+
+  void read_relaying(Section& section, Rule& rule) {
+    section.value("traffic", [&](auto text, Place) {
+      rule.traffic = static_cast<Traffic>(parse_choice(text, kTrafficNames));
+      if (rule.traffic != Traffic::kAny && !section.has("via"))
+        throw UserError("meetings end at no peer, so the rule needs `via`, with a relay's name");
+    });
+    section.values("via", [&](auto text, Place) { rule.via.push_back(known_peer(text)); }, false);
+    if (rule.via.empty()) return;
+    const auto error = [&](const std::string& text) {
+      diagnostics_.error(section.place("via"), "via: " + text);
+    };
+    if (section.has("peers"))
+      error("it is for calls that end at no peer, so the rule cannot have `peers`");
+    if (rule.traffic == Traffic::kAny && !section.has("networks") && !section.has("ports"))
+      error("say what to relay, with `traffic: meetings`, `networks` or `ports`");
+    if (rule.names_provider() && (relayed_networks_ += rule.networks.size()) > kMaxRelayedNetworks)
+      error(fmt::format("the rules relay to more than the limit of {} networks",
+                        kMaxRelayedNetworks));
   }
 
   std::string known_peer(std::string_view name) const {
@@ -342,6 +403,7 @@ class PolicyReader {
   std::map<PublicKey, int> key_lines_;
   std::vector<OwnedNetwork> networks_;
   size_t network_count_ = 0;
+  size_t relayed_networks_ = 0;
   ShadowFinder shadowing_;
 };
 

@@ -10,6 +10,20 @@ bool empty_or_any(const List& list, Test test) {
   return list.empty() || std::ranges::any_of(list, test);
 }
 
+// `addresses` are those that its networks may hold.
+bool has_traffic(const Rule& rule, const FlowKey& key, std::initializer_list<Address> addresses,
+                 uint8_t tos) {
+  const auto has_port = [&](PortRange range) {
+    return range.contains(key.source.port) || range.contains(key.destination.port);
+  };
+  const auto has_address = [&](const Network& network) {
+    return std::ranges::any_of(addresses,
+                               [&](const Address& each) { return network.contains(each); });
+  };
+  return empty_or_any(rule.ports, has_port) && empty_or_any(rule.networks, has_address) &&
+         empty_or_any(rule.dscp, [&](uint8_t value) { return value == tos >> 2; });
+}
+
 }  // namespace
 
 // A peer may send any number.
@@ -36,18 +50,12 @@ std::string PortRange::text() const {
 }
 
 bool Rule::applies_to(std::string_view peer) const {
-  return empty_or_any(peers, [&](const std::string& each) { return each == peer; });
+  return via.empty() && empty_or_any(peers, [&](const std::string& each) { return each == peer; });
 }
 
 bool Rule::matches(std::string_view peer, const FlowKey& key, uint8_t tos) const {
-  const auto has_port = [&](PortRange range) {
-    return range.contains(key.source.port) || range.contains(key.destination.port);
-  };
-  const auto has_address = [&](const Network& network) {
-    return network.contains(key.source.address) || network.contains(key.destination.address);
-  };
-  return applies_to(peer) && empty_or_any(ports, has_port) && empty_or_any(networks, has_address) &&
-         empty_or_any(dscp, [&](uint8_t value) { return value == tos >> 2; });
+  return applies_to(peer) &&
+         has_traffic(*this, key, {key.source.address, key.destination.address}, tos);
 }
 
 std::string HostPort::text() const {
@@ -76,6 +84,29 @@ const Rule* Policy::matching_rule(std::string_view peer, const FlowKey& key, con
       return &rule;
   }
   return nullptr;
+}
+
+const Rule* Policy::relaying_rule(const FlowKey& key, const FlowKey& inside, uint8_t tos,
+                                  bool is_meeting) const {
+  for (const Rule& rule : rules) {
+    const bool applies = !rule.via.empty() || (rule.exclude && rule.peers.empty());
+    if (!applies || (rule.traffic == Traffic::kMeetings && !is_meeting)) continue;
+    for (const FlowKey& view : {key, inside}) {
+      const Address& remote = view.destination.address;
+      if (has_traffic(rule, view, {remote, rule.names_provider() ? remote : view.source.address},
+                      tos))
+        return &rule;
+    }
+  }
+  return nullptr;
+}
+
+bool Policy::uses_relays() const {
+  return std::ranges::any_of(rules, [](const Rule& rule) { return !rule.via.empty(); });
+}
+
+bool RelayPolicy::serves(std::string_view peer) const {
+  return empty_or_any(peers, [&](const std::string& each) { return each == peer; });
 }
 
 }  // namespace fectun

@@ -19,6 +19,7 @@ using estimator::Scheme;
 // The values are part of the wire format.
 enum class Delivery : uint8_t { kOrdered, kImmediate, kPaced, kAuto };
 enum class WhenDown : uint8_t { kBypass, kDrop };
+enum class Traffic : uint8_t { kAny, kMeetings };
 enum class IoBackend : uint8_t { kAuto, kIoUring, kIoUringCompat, kEpoll };
 
 inline constexpr auto kSchemeNames =
@@ -26,6 +27,7 @@ inline constexpr auto kSchemeNames =
 inline constexpr auto kDeliveryNames =
     std::to_array<std::string_view>({"ordered", "immediate", "paced", "auto"});
 inline constexpr auto kWhenDownNames = std::to_array<std::string_view>({"bypass", "drop"});
+inline constexpr auto kTrafficNames = std::to_array<std::string_view>({"any", "meetings"});
 inline constexpr auto kIoBackendNames =
     std::to_array<std::string_view>({"auto", "io_uring", "io_uring_compat", "epoll"});
 
@@ -42,6 +44,7 @@ inline constexpr size_t kMaxLinks = 4;
 inline constexpr size_t kMaxEndpoints = 4;
 inline constexpr size_t kMaxDeviceName = 15;
 inline constexpr size_t kMaxRules = 1024;
+inline constexpr size_t kMaxRelayedNetworks = 256;  // in all rules with `via`
 inline constexpr size_t kMaxFlowIds = 65536;
 inline constexpr const char* kDefaultPolicyPath = "/etc/fectun/fectun.yaml";
 inline constexpr const char* kDefaultStateDirectory = "/var/lib/fectun";
@@ -74,11 +77,17 @@ struct Rule {
   std::vector<std::string> peers;
   std::vector<Network> networks;
   std::vector<uint8_t> dscp;
+  Traffic traffic = Traffic::kAny;
+  std::vector<std::string> via;  // with these relays, it names flows that lead to no peer
   bool exclude = false;
   Protection protection;
 
   bool applies_to(std::string_view peer) const;
   bool matches(std::string_view peer, const FlowKey& key, uint8_t tos) const;
+  // Whether it relays whatever is sent to its networks, as for a SIP provider.
+  bool names_provider() const {
+    return !via.empty() && !exclude && traffic == Traffic::kAny && !networks.empty();
+  }
   bool operator==(const Rule&) const = default;
 };
 
@@ -106,11 +115,12 @@ struct PeerPolicy {
   bool operator==(const PeerPolicy&) const = default;
 };
 
-// What `peer self` says of this host, in place of its guesses. The daemon has no use for it.
+// What `peer self` says of this host, in place of its guesses. A relay takes its endpoints for its
+// own addresses.
 struct Introduction {
-  std::string name;
+  std::string name{};
   std::vector<HostPort> endpoints;
-  std::vector<Network> networks;
+  std::vector<Network> networks{};
   bool behind_nat = false;
 
   bool operator==(const Introduction&) const = default;
@@ -119,8 +129,23 @@ struct Introduction {
 struct LinkPolicy {
   std::string device;
   bool metered = false;
+  uint64_t monthly_limit = 0;  // in bytes; 0 for none
+  unsigned month_starts = 1;   // on this day
 
   bool operator==(const LinkPolicy&) const = default;
+};
+
+// What this host relays for its peers. Each limit is for one peer.
+struct RelayPolicy {
+  std::vector<std::string> peers;  // none: all of them
+  std::vector<Network> networks;   // that it may send to, though they are not public
+  std::optional<PortRange> ports;  // none: those that the kernel gives to clients
+  size_t max_sockets = 512;
+  size_t max_destinations = 4096;
+  uint64_t max_rate = 50'000'000;  // in bits a second, each way
+
+  bool serves(std::string_view peer) const;
+  bool operator==(const RelayPolicy&) const = default;
 };
 
 struct Policy {
@@ -133,6 +158,7 @@ struct Policy {
   std::optional<Endpoint> metrics;
   size_t max_flows = 16384;       // for each peer and direction
   std::vector<LinkPolicy> links;  // none: the kernel picks the route
+  std::optional<RelayPolicy> relay;
   Introduction self;
   std::vector<PeerPolicy> peers;
   std::vector<Rule> rules;
@@ -147,6 +173,10 @@ struct Policy {
   // That first match, even if it excludes.
   const Rule* matching_rule(std::string_view peer, const FlowKey& key, const FlowKey& inside,
                             uint8_t tos) const;
+  // The first rule that relays, or excludes, a flow that leads to no peer; null if there is none.
+  const Rule* relaying_rule(const FlowKey& key, const FlowKey& inside, uint8_t tos,
+                            bool is_meeting) const;
+  bool uses_relays() const;
   bool operator==(const Policy&) const = default;
 };
 

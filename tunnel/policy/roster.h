@@ -94,8 +94,8 @@ class Roster {
     has_new_identity_ = identity_.public_key != previous.identity_.public_key;
     // A flow of one peer may be from or to what is now another's network.
     const bool concerns_all = has_new_identity_ || policy_.rules != old.rules ||
-                              policy_.links != old.links || policy_.max_flows != old.max_flows ||
-                              owners_ != previous.owners_;
+                              policy_.relay != old.relay || policy_.links != old.links ||
+                              policy_.max_flows != old.max_flows || owners_ != previous.owners_;
     for (uint32_t id = 0; id < previous.id_limit(); ++id) {
       const bool same = !concerns_all && peer(id) != nullptr && previous.peer(id) != nullptr &&
                         *peer(id) == *previous.peer(id);

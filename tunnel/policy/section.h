@@ -19,6 +19,9 @@ class Section {
           Diagnostics& diagnostics);
 
   bool has(std::string_view key) const { return entries_.contains(key); }
+  bool has_map(std::string_view key) const {
+    return has(key) && entries_.find(key)->second.value->kind == YamlNode::Kind::kMap;
+  }
   // Of the key, or of the section if it has none such.
   Place place(std::string_view key) const;
   void require(std::string_view key);

@@ -51,7 +51,10 @@ const Rule* ShadowFinder::find_shadow(std::span<const Rule> earlier, const Rule&
   for (const Rule& other : earlier) {
     steps_left_ -= (size_of(other) + std::ssize(taken)) * size_of(rule);
     if (steps_left_ < 0) break;
-    if (!includes(other.peers, rule.peers, std::equal_to{}) ||
+    // A rule with `via` and one without never name the same flow.
+    if (other.via.empty() != rule.via.empty() || other.traffic > rule.traffic ||
+        (other.names_provider() && !rule.names_provider()) ||
+        !includes(other.peers, rule.peers, std::equal_to{}) ||
         !includes(other.dscp, rule.dscp, std::equal_to{}) ||
         !includes(other.networks, rule.networks, contains_network)) {
       continue;

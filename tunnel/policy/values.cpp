@@ -33,6 +33,54 @@ Quantity parse_quantity(std::string_view text, std::string_view example) {
   return quantity;
 }
 
+struct Unit {
+  std::string_view name;
+  uint64_t size;
+};
+
+// The largest first, and those that are only read last.
+constexpr auto kByteUnits = std::to_array<Unit>({{"TB", 1'000'000'000'000},
+                                                 {"GB", 1'000'000'000},
+                                                 {"MB", 1'000'000},
+                                                 {"kB", 1000},
+                                                 {"B", 1},
+                                                 {"TiB", 1ULL << 40},
+                                                 {"GiB", 1 << 30},
+                                                 {"MiB", 1 << 20},
+                                                 {"KiB", 1 << 10}});
+constexpr auto kRateUnits = std::to_array<Unit>({{"Gbit", 1'000'000'000},
+                                                 {"Mbit", 1'000'000},
+                                                 {"kbit", 1000},
+                                                 {"bit", 1},
+                                                 {"Gbps", 1'000'000'000},
+                                                 {"Mbps", 1'000'000},
+                                                 {"kbps", 1000}});
+
+std::string format_amount(uint64_t amount, std::span<const Unit> units) {
+  const Unit& unit =
+      *std::ranges::find_if(units, [=](Unit each) { return amount % each.size == 0; });
+  return fmt::format("{}{}", amount / unit.size, unit.name);
+}
+
+// From a thousand of the smallest unit to a thousand of the largest.
+uint64_t parse_amount(std::string_view text, std::span<const Unit> units,
+                      std::string_view example) {
+  const Quantity quantity = parse_quantity(text, example);
+  const auto unit = std::ranges::find_if(units, [&](Unit each) {
+    const std::string name = lower_case(each.name);
+    return quantity.unit == name || (name.ends_with("bit") && quantity.unit == name + "/s");
+  });
+  if (unit == units.end())
+    reject(text, fmt::format("has an unknown unit; write it as in {}", example));
+  const double amount = quantity.number * static_cast<double>(unit->size);
+  const uint64_t most = 1000 * units.front().size;
+  if (amount < 1000 || amount > static_cast<double>(most)) {
+    reject(text, fmt::format("is not from {} to {}", format_amount(1000, units),
+                             format_amount(most, units)));
+  }
+  return std::llround(amount);
+}
+
 // Levenshtein's.
 size_t edit_distance(std::string_view from, std::string_view to) {
   std::vector<size_t> row(to.size() + 1);
@@ -87,6 +135,14 @@ double parse_overhead(std::string_view text) {
   if (unit != "%" || number < 0 || number > 10000)
     reject(text, "is not from 0% to 10000%, or unlimited");
   return std::round(std::abs(number) * 1000) / 100000;
+}
+
+uint64_t parse_bytes(std::string_view text) {
+  return parse_amount(text, kByteUnits, "2GB or 500MB");
+}
+
+uint64_t parse_rate(std::string_view text) {
+  return parse_amount(text, kRateUnits, "50Mbit");
 }
 
 PortRange parse_port_range(std::string_view text) {
@@ -187,6 +243,14 @@ std::string format_duration(Duration duration) {
 
 std::string format_overhead(double overhead) {
   return overhead == kUnlimited ? "unlimited" : fmt::format("{:.8g}%", 100 * overhead);
+}
+
+std::string format_bytes(uint64_t bytes) {
+  return format_amount(bytes, kByteUnits);
+}
+
+std::string format_rate(uint64_t rate) {
+  return format_amount(rate, kRateUnits);
 }
 
 }  // namespace fectun

@@ -13,6 +13,10 @@ bool parse_boolean(std::string_view text);
 Duration parse_duration(std::string_view text, Duration least, Duration most);
 // "50%" is 0.5, and "unlimited" is kUnlimited.
 double parse_overhead(std::string_view text);
+// "2GB" or "500 MiB".
+uint64_t parse_bytes(std::string_view text);
+// "50Mbit" or "50 Mbit/s", in bits a second.
+uint64_t parse_rate(std::string_view text);
 PortRange parse_port_range(std::string_view text);
 uint8_t parse_dscp(std::string_view text);
 // An address alone is a network of one. Host bits are kept.
@@ -28,5 +32,7 @@ std::string suggest(std::string_view text, std::span<const std::string_view> nam
 
 std::string format_duration(Duration duration);
 std::string format_overhead(double overhead);
+std::string format_bytes(uint64_t bytes);
+std::string format_rate(uint64_t rate);
 
 }  // namespace fectun

@@ -64,17 +64,46 @@ Fields peer_fields(const PeerPolicy& peer, bool with_defaults, bool in_list = fa
   return fields;
 }
 
-Fields rule_fields(const Rule& rule) {
+std::string names(const std::vector<std::string>& peers) {
+  return list(peers, std::identity{});
+}
+
+Fields link_fields(const LinkPolicy& link) {
+  Fields fields{"device: " + scalar(link.device), fmt::format("metered: {}", link.metered)};
+  if (link.monthly_limit == 0) return fields;
+  fields.push_back("monthly_limit: " + format_bytes(link.monthly_limit));
+  fields.push_back(fmt::format("month_starts: {}", link.month_starts));
+  return fields;
+}
+
+Fields relay_fields(const RelayPolicy& relay) {
+  Fields fields;
+  if (!relay.peers.empty()) fields.push_back("peers: " + names(relay.peers));
+  if (!relay.networks.empty())
+    fields.push_back("networks: " + list(relay.networks, &Network::text));
+  if (relay.ports) fields.push_back("ports: " + relay.ports->text());
+  fields.push_back(fmt::format("max_sockets: {}", relay.max_sockets));
+  fields.push_back(fmt::format("max_destinations: {}", relay.max_destinations));
+  fields.push_back("max_rate: " + format_rate(relay.max_rate));
+  return fields;
+}
+
+Fields rule_fields(const Rule& rule, bool with_defaults) {
   Fields fields{"name: " + scalar(rule.name)};
   if (!rule.ports.empty()) fields.push_back("ports: " + list(rule.ports, &PortRange::text));
-  if (!rule.peers.empty()) fields.push_back("peers: " + list(rule.peers, std::identity{}));
+  if (!rule.peers.empty()) fields.push_back("peers: " + names(rule.peers));
   if (!rule.networks.empty()) fields.push_back("networks: " + list(rule.networks, &Network::text));
   if (!rule.dscp.empty()) fields.push_back(fmt::format("dscp: [{}]", fmt::join(rule.dscp, ", ")));
+  if (rule.traffic == Traffic::kMeetings) fields.emplace_back("traffic: meetings");
+  if (!rule.via.empty())
+    fields.push_back("via: " +
+                     (rule.via.size() == 1 ? scalar(rule.via[0], true) : names(rule.via)));
   if (rule.exclude) {
     fields.emplace_back("exclude: true");
     return fields;
   }
   const Protection& protection = rule.protection;
+  if (!with_defaults && protection == Protection{}) return fields;
   fields.push_back(fmt::format("scheme: {}", name_of(protection.scheme)));
   if (protection.scheme == Scheme::kFixed) {
     fields.push_back(
@@ -96,22 +125,35 @@ std::string format_policy(const Policy& policy) {
       scalar(policy.state_directory), scalar(policy.interface), name_of(policy.io),
       policy.metrics ? scalar(policy.metrics->text()) : "\"off\"", policy.max_flows);
   if (!policy.links.empty()) text += "links:\n";
-  for (const LinkPolicy& link : policy.links)
-    text += block({"device: " + scalar(link.device), fmt::format("metered: {}", link.metered)}, 2);
+  for (const LinkPolicy& link : policy.links) text += block(link_fields(link), 2);
+  if (policy.relay)
+    text += fmt::format("relay:\n  {}\n", fmt::join(relay_fields(*policy.relay), "\n  "));
   text += format_self(policy.self, policy.listen_port);
   text += policy.peers.empty() ? "peers: []\n" : "peers:\n";
   for (const PeerPolicy& peer : policy.peers) text += block(peer_fields(peer, true), 2);
   text += policy.rules.empty() ? "protect: []\n" : "protect:\n";
-  for (const Rule& rule : policy.rules) text += block(rule_fields(rule), 2);
+  for (const Rule& rule : policy.rules) text += block(rule_fields(rule, true), 2);
   return text;
 }
 
-std::string format_peer(const PeerPolicy& peer, size_t indent) {
+std::string format_entry(const PeerPolicy& peer, size_t indent) {
   return block(peer_fields(peer, false), indent);
 }
 
-std::string format_inline_peer(const PeerPolicy& peer) {
+std::string format_entry(const Rule& rule, size_t indent) {
+  return block(rule_fields(rule, false), indent);
+}
+
+std::string format_inline_entry(const PeerPolicy& peer) {
   return fmt::format("{{{}}}", fmt::join(peer_fields(peer, false, true), ", "));
+}
+
+std::string format_inline_entry(const Rule& rule) {
+  return fmt::format("{{{}}}", fmt::join(rule_fields(rule, false), ", "));
+}
+
+std::string format_name(std::string_view name) {
+  return scalar(name, true);
 }
 
 std::string format_self(const Introduction& self, uint16_t listen_port) {
@@ -123,7 +165,7 @@ std::string format_self(const Introduction& self, uint16_t listen_port) {
 
 std::string digest_of(Policy policy) {
   policy.private_key_file = policy.control_socket = policy.state_directory = "";
-  policy.self = {};
+  policy.self = {.endpoints = policy.relay ? policy.self.endpoints : std::vector<HostPort>{}};
   const std::string text = format_policy(policy);
   std::array<uint8_t, 16> digest{};
   crypto_generichash(digest.data(), digest.size(), reinterpret_cast<const uint8_t*>(text.data()),
