@@ -33,6 +33,51 @@ bool Address::is_private() const {
          (own[0] == 100 && own[1] >> 6 == 1);
 }
 
+std::span<const Network> non_public_networks() {
+  static const std::vector<Network> networks = [] {
+    // Azure serves its own machines at 168.63.129.16.
+    constexpr auto kTexts = std::to_array<std::pair<const char*, int>>({{"0.0.0.0", 8},
+                                                                        {"10.0.0.0", 8},
+                                                                        {"100.64.0.0", 10},
+                                                                        {"127.0.0.0", 8},
+                                                                        {"168.63.129.16", 32},
+                                                                        {"169.254.0.0", 16},
+                                                                        {"172.16.0.0", 12},
+                                                                        {"192.0.0.0", 24},
+                                                                        {"192.88.99.0", 24},
+                                                                        {"192.168.0.0", 16},
+                                                                        {"224.0.0.0", 3},
+                                                                        {"::", 10},
+                                                                        {"64:ff9b:1::", 48},
+                                                                        {"100::", 8},
+                                                                        {"2001::", 32},
+                                                                        {"2002::", 16},
+                                                                        {"4000::", 2},
+                                                                        {"8000::", 1}});
+    std::vector<Network> parsed;
+    parsed.reserve(kTexts.size());
+    for (const auto& [text, prefix] : kTexts) parsed.push_back({*Address::parse(text), prefix});
+    return parsed;
+  }();
+  return networks;
+}
+
+bool Address::is_public() const {
+  const bool is_global = is_v4() || octets[0] >> 5 == 1;
+  // ISATAP's addresses end in 5efe and an IPv4 address.
+  const bool is_isatap = !is_v4() && (octets[8] & 0xfc) == 0 && octets[9] == 0 &&
+                         octets[10] == 0x5e && octets[11] == 0xfe;
+  return is_global && !is_isatap &&
+         std::ranges::none_of(non_public_networks(),
+                              [&](const Network& each) { return each.contains(*this); });
+}
+
+std::optional<Address> Address::behind_nat64() const {
+  constexpr std::array<uint8_t, 12> kPrefix{0, 0x64, 0xff, 0x9b};
+  if (!std::equal(kPrefix.begin(), kPrefix.end(), octets.begin())) return std::nullopt;
+  return from_bytes(Bytes(octets).last(4));
+}
+
 std::string Address::text() const {
   std::array<char, INET6_ADDRSTRLEN> buffer{};
   return inet_ntop(is_v4() ? AF_INET : AF_INET6, bytes().data(), buffer.data(), buffer.size());

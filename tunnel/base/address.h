@@ -26,6 +26,10 @@ struct Address {
   bool is_remote_unicast() const;
   // From a range that the internet does not route, so that a NAT must lie on the way there.
   bool is_private() const;
+  // In none of non_public_networks(). Documentation and benchmark ranges count as public.
+  bool is_public() const;
+  // The IPv4 address that this stands for, in the well-known prefix of RFC 6052.
+  std::optional<Address> behind_nat64() const;
   bool is_link_local() const { return octets[0] == 0xfe && (octets[1] & 0xc0) == 0x80; }
   // What IP and UDP add to a payload.
   size_t header_size() const { return is_v4() ? 28 : 48; }
@@ -59,6 +63,9 @@ struct Network {
 
   auto operator<=>(const Network&) const = default;
 };
+
+// Disjoint. They include the ranges that wrap an IPv4 address, but for NAT64's.
+std::span<const Network> non_public_networks();
 
 struct FlowKey {
   Endpoint source;

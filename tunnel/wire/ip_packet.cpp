@@ -32,11 +32,11 @@ class Checksum {
     sum_ += std::bit_cast<uint32_t>(rest);
   }
 
-  void add_pseudo_header(const FlowKey& key, size_t udp_size) {
+  void add_pseudo_header(const FlowKey& key, size_t size, uint8_t protocol = kUdp) {
     add(key.source.address.bytes());
     add(key.destination.address.bytes());
-    add(std::array<uint8_t, 4>{0, kUdp, static_cast<uint8_t>(udp_size >> 8),
-                               static_cast<uint8_t>(udp_size)});
+    add(std::array<uint8_t, 4>{0, protocol, static_cast<uint8_t>(size >> 8),
+                               static_cast<uint8_t>(size)});
   }
 
   uint16_t folded() const {
@@ -250,6 +250,45 @@ Bytes IpBuilder::write_head(Writer& out, const UdpPacket& packet, const Framing&
   }
   if (offset == 0) write_udp_header(out, packet);
   return body;
+}
+
+// It is built as a UDP packet, whose header has the size of ICMP's, and then rewritten.
+std::vector<uint8_t> build_error(const IcmpError& error, const FlowKey& flow,
+                                 const Framing& framing) {
+  constexpr uint8_t kIcmp = 1;
+  constexpr uint8_t kIcmpV6 = 58;
+  const auto bytes_of = [](const UdpPacket& packet, Framing how) {
+    std::vector<uint8_t> bytes;
+    how.mtu = IpBuilder::kLargest;
+    IpBuilder().build(packet, how, [&](Bytes head, Bytes body) {
+      bytes.assign(head.begin(), head.end());
+      bytes.insert(bytes.end(), body.begin(), body.end());
+    });
+    return bytes;
+  };
+  const std::vector<uint8_t> quoted = bytes_of({flow, 0, 64, {}}, {});
+  const FlowKey ends{{error.reporter}, {flow.source.address}};
+  std::vector<uint8_t> frame = bytes_of({ends, 0, 64, quoted}, framing);
+  const MutableBytes ip = MutableBytes(frame).subspan(framing.hardware ? kEthernetSize : 0);
+  const MutableBytes message = ip.last(kUdpHeaderSize + quoted.size());
+  Writer out(message);
+  out.u8(error.type);
+  out.u8(error.code);
+  out.number(6, error.mtu);
+  Checksum checksum;
+  if (error.reporter.is_v4()) {
+    ip[9] = kIcmp;
+    ip[10] = ip[11] = 0;
+    Checksum header;
+    header.add(ip.first(20));
+    header.store(&ip[10]);
+  } else {
+    ip[6] = kIcmpV6;
+    checksum.add_pseudo_header(ends, message.size(), kIcmpV6);
+  }
+  checksum.add(message);
+  checksum.store(&message[2]);
+  return frame;
 }
 
 }  // namespace fectun::wire

@@ -1,6 +1,8 @@
 // The applications' packets as a device has them: UDP in IPv4 or IPv6, in Ethernet or bare.
 #pragma once
 
+#include <vector>
+
 #include "tunnel/wire/reassembler.h"
 
 namespace fectun::wire {
@@ -32,6 +34,25 @@ class IpParser {
   uint16_t fragment_mtu_ = 0;
   uint64_t malformed_ = 0;
 };
+
+// An ICMP or ICMPv6 error for a UDP packet.
+struct IcmpError {
+  Address reporter;
+  uint8_t type = 0;
+  uint8_t code = 0;
+  uint16_t mtu = 0;  // if the packet was too large
+
+  // Whether it is an error, and of that destination's family.
+  bool is_valid_for(const Address& remote) const {
+    const bool is_error = remote.is_v4() ? type == 3 || type == 11 : type >= 1 && type <= 3;
+    return is_error && reporter.is_v4() == remote.is_v4() &&
+           (reporter == remote || reporter.is_public());
+  }
+};
+
+// The frame that reports it to the flow's source. `framing` is for that frame.
+std::vector<uint8_t> build_error(const IcmpError& error, const FlowKey& flow,
+                                 const Framing& framing);
 
 class IpBuilder {
  public:
