@@ -19,9 +19,11 @@ tunnel/engine/path
 tunnel/engine/session tunnel/engine/send tunnel/engine/receive
 tunnel/engine/admission
 tunnel/engine/flows
+tunnel/engine/relay
+tunnel/engine/relayed
 tunnel/engine
 tunnel/linux sim
-tunnel/linux/nft tunnel/linux/links sim/rtp
+tunnel/linux/nft tunnel/linux/links tunnel/linux/relay sim/rtp
 tunnel/linux/device
 tunnel/linux/guard
 tunnel/daemon

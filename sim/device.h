@@ -6,6 +6,8 @@
 #include <set>
 #include <utility>
 
+#include "sim/candidates.h"
+#include "sim/relay_host.h"
 #include "tunnel/base/presence.h"
 #include "tunnel/engine/host/device_output.h"
 #include "tunnel/policy/policy.h"
@@ -68,6 +70,15 @@ class Device : public DeviceOutput {
     on_write(owner, !fails_writes);
   }
 
+  void deliver_error(const wire::IcmpError& error, const FlowKey& flow,
+                     const Framing& /*framing*/) override {
+    on_error(error, flow);
+  }
+  void set_relayed(const RelayedPlace& place, bool relayed) override {
+    candidates.set_relayed(place, relayed);
+  }
+  bool is_hooked(uint32_t device) override { return device != 0; }
+  bool has_replies(const FlowKey& /*key*/) override { return false; }
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override {
     set_presence(taken_, {flow, device}, taken);
   }
@@ -103,11 +114,16 @@ class Device : public DeviceOutput {
     taken_.clear();
     migration_rules_.clear();
     met_.clear();
+    relaying.open.clear();
+    candidates = {};
   }
 
   std::function<void(const UdpPacket&, uint32_t device)> on_transmit = [](auto&&...) {};
   std::function<void(const UdpPacket&)> on_deliver = [](const UdpPacket&) {};
   std::function<void(const WriteOwner&, bool succeeded)> on_write = [](auto&&...) {};
+  std::function<void(const wire::IcmpError&, const FlowKey&)> on_error = [](auto&&...) {};
+  Candidates candidates;
+  RelayHost relaying;
   Guard guard;  // it outlasts the daemon
   bool guard_is_stuck = false;
   bool fails_writes = false;

@@ -23,7 +23,7 @@ void Testbed::Host::start() {
   device.on_write = [this](const WriteOwner& owner, bool succeeded) {
     engine_->handle_write(owner, succeeded);
   };
-  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device,
+  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device, device.relaying,
                                      std::ref(testbed_->random_), policy, identity, clock());
   announce_links();
 }

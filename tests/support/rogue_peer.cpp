@@ -10,8 +10,8 @@ RoguePeer::RoguePeer(const std::function<void(Policy&)>& adjust) {
   peer.networks = {{*Address::parse("192.0.2.0"), 24}};
   policy.rules.emplace_back().ports = {{10000, 19999}};
   if (adjust) adjust(policy);
-  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device, seeded_random(8), policy,
-                                     victim_, now_);
+  engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device, device.relaying,
+                                     seeded_random(8), policy, victim_, now_);
 
   device.on_deliver = [this](const UdpPacket& packet) { delivered.push_back(packet.key); };
 

@@ -8,7 +8,8 @@ Star::Node::Node(Star& star, const Policy& its_policy, const KeyPair& identity,
                  const Endpoint& endpoint)
     : star_(star),
       endpoint_(endpoint),
-      engine_(*this, device_, std::ref(star.random_), its_policy, identity, star.now_) {
+      engine_(*this, device_, device_.relaying, std::ref(star.random_), its_policy, identity,
+              star.now_) {
   device_.on_deliver = [this](const UdpPacket&) { ++delivered; };
   device_.on_transmit = [this](const UdpPacket& packet, uint32_t /*device*/) {
     star_.transits_.push_back(

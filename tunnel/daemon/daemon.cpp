@@ -36,7 +36,9 @@ class Daemon {
         resolver_(plane_.engine(), mailbox_, logger_),
         metrics_(std::bind_front(answer_metrics, std::cref(actions_))),
         reloader_(std::move(policy_path), {mailbox_, plane_, resolver_, metrics_, logger_}) {
-    for (const int fd : {signals_.get(), mailbox_.fd(), plane_.log_fd()}) {
+    std::vector watched{signals_.get(), mailbox_.fd()};
+    std::ranges::copy(plane_.side_inputs(), std::back_inserter(watched));
+    for (const int fd : watched) {
       epoll_event event{EPOLLIN, {.fd = fd}};
       checked(epoll_ctl(events_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
     }
@@ -96,7 +98,7 @@ class Daemon {
   }
 
   void handle_events() {
-    std::array<epoll_event, 4> ready{};
+    std::array<epoll_event, 8> ready{};
     const int count = epoll_wait(events_.get(), ready.data(), ready.size(), 0);
     const auto is_ready = [&](int fd) {
       return std::ranges::any_of(std::span(ready).first(std::max(count, 0)),
@@ -105,7 +107,9 @@ class Daemon {
     // Tasks first, since they say which devices are hooked, and the log may already have a probe
     // from one.
     if (is_ready(mailbox_.fd())) mailbox_.run_tasks();
-    if (is_ready(plane_.log_fd())) plane_.show_log();
+    for (const int fd : plane_.side_inputs()) {
+      if (is_ready(fd)) plane_.read_side_input(fd);
+    }
     if (is_ready(signals_.get())) read_signals();
   }
 

@@ -12,6 +12,10 @@ constexpr Duration kLongestFarewell = 1s;
 constexpr int kMostLogBatches = 32;
 constexpr uint32_t kQueueLength = 8192;
 
+bool needs_survey(const Policy& policy) {
+  return policy.relay || policy.uses_relays();
+}
+
 }  // namespace
 
 DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const KeyPair& identity,
@@ -23,7 +27,11 @@ DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const
       tun_(policy.interface),
       socket_(open_tunnel_socket(policy.listen_port)),
       io_(open_io(policy.io, events)),
-      engine_(*this, devices_, system_random, policy, identity, now_) {
+      relaying_(
+          policy, [this](const WriteOwner& owner, bool succeeded) { on_write(owner, succeeded); },
+          [this](const std::string& line) { log(Severity::kWarning, line); }),
+      surveys_(needs_survey(policy)),
+      engine_(*this, devices_, relaying_, system_random, policy, identity, now_) {
   raise_device(netlink_, tun_.index, kQueueLength);
   try {
     devices_.start(tun_, engine_, *io_, loop,
@@ -33,6 +41,8 @@ DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const
   } catch (const UserError& error) {
     throw UserError(fmt::format("{}; {}", error.what(), kKernelNeeds));
   }
+  follow_uplinks(survey(netlink_));
+  engine_.restore(relaying_.take_memory(), now_);
   liveness_.emplace(tun_.name, tun_.index, policy.listen_port, devices_.log_group());
   guard_.emplace(
       policy_path, policy, devices_.fixtures(),
@@ -59,6 +69,9 @@ std::unique_ptr<PacketIo> DataPlane::open_io(IoBackend wanted, int events) {
 
 void DataPlane::prepare(const Roster& roster, const Roster& old) {
   guard_->set_policy(roster.policy());
+  surveys_ = needs_survey(roster.policy());
+  Netlink netlink(NETLINK_ROUTE);
+  next_uplinks_ = survey(netlink);
   devices_.prepare(roster.policy(), old.policy());
 }
 
@@ -76,6 +89,31 @@ void DataPlane::follow_guard(const GuardKeeper::Outcome& outcome) {
 void DataPlane::adopt(std::shared_ptr<const Roster> roster) {
   engine_.adopt(std::move(roster), now_);
   devices_.adopt(engine_.policy());
+  follow_uplinks(std::move(next_uplinks_));
+}
+
+Uplinks DataPlane::survey(Netlink& netlink) const {
+  return surveys_ ? survey_uplinks(netlink) : Uplinks{};
+}
+
+void DataPlane::follow_uplinks(Uplinks uplinks) {
+  const Policy& policy = engine_.policy();
+  engine_.set_survey(std::move(uplinks.host));
+  if (policy.links.size() < 2) uplinks.gateways.clear();
+  devices_.follow_uplinks(policy.uses_relays() ? uplinks : Uplinks{});
+}
+
+void DataPlane::read_side_input(int fd) {
+  if (fd == devices_.log_fd()) return show_log(1);
+  if (fd == relaying_.ports().fd()) return void(relaying_.ports().read(port_visitors_));
+  relaying_.echoes().read([this](const Address& remote) { engine_.handle_echo(remote, now_); });
+}
+
+void DataPlane::on_port_packet(const UdpPacket& packet) {
+  ++batch_packets_;
+  if (discarding_) return;
+  gathering_.on_packet();
+  engine_.handle_port_packet(packet, now_);
 }
 
 void DataPlane::start() {
@@ -117,6 +155,7 @@ bool DataPlane::discard_input() {
     batch_packets_ = 0;
     io_->wait(0ms, false);
     events = io_->dispatch() || events;
+    relaying_.ports().read(port_visitors_);
   } while (batch_packets_ > 0 && boot_clock() < now_ + kLongestDiscard);
   devices_.discard_log();
   discarding_ = false;
@@ -151,9 +190,11 @@ void DataPlane::repair_devices() {
     const bool repaired = raise_device(netlink_, tun_.index, kQueueLength);
     std::set<Address> addresses;
     for (const LocalAddress& each : local_addresses()) addresses.insert(each.address);
-    loop_.post([this, repaired, addresses = std::move(addresses)]() mutable {
-      follow_network(repaired, std::move(addresses));
-    });
+    loop_.post(
+        [this, repaired, addresses = std::move(addresses), uplinks = survey(netlink_)]() mutable {
+          follow_uplinks(std::move(uplinks));
+          follow_network(repaired, std::move(addresses));
+        });
   } catch (const UserError&) {
     loop_.post([error = std::current_exception()] { std::rethrow_exception(error); });
   }
@@ -230,9 +271,9 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
     return;
   }
   gathering_.on_datagram(datagram.size());
-  const uint64_t delivered = devices_.delivered();
+  const uint64_t delivered = devices_.delivered() + relaying_.sent();
   engine_.handle_datagram(datagram, route, tos, now_);
-  batch_packets_ += devices_.delivered() - delivered;
+  batch_packets_ += devices_.delivered() + relaying_.sent() - delivered;
 }
 
 // A stall can also begin in the middle of a batch, whose packets then all seem to be new.

@@ -6,6 +6,7 @@
 #include "tunnel/daemon/host_watcher.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/daemon/longest_pause.h"
+#include "tunnel/daemon/relay_host.h"
 #include "tunnel/daemon/snapshot.h"
 #include "tunnel/linux/device/device_capture.h"
 #include "tunnel/linux/device/liveness_rules.h"
@@ -41,17 +42,22 @@ class DataPlane : private Output, private PacketIo::Handler {
   void stop();
 
   Engine& engine() { return engine_; }
-  // Call show_log() when this is readable.
-  int log_fd() const { return devices_.log_fd(); }
-  void show_log(int batches = 1) {
-    if (devices_.show(engine_, batches, now_)) heartbeats_.on_call_packet(now_);
+  // Call read_side_input() with one of these when it is readable.
+  std::array<int, 3> side_inputs() {
+    return {devices_.log_fd(), relaying_.ports().fd(), relaying_.echoes().fd()};
   }
+  void read_side_input(int fd);
   Time now() const { return now_; }
   // Without the peers.
   Snapshot snapshot() const;
 
  private:
   std::unique_ptr<PacketIo> open_io(IoBackend wanted, int events);
+  void show_log(int batches) {
+    if (devices_.show(engine_, batches, now_)) heartbeats_.on_call_packet(now_);
+  }
+  Uplinks survey(Netlink& netlink) const;
+  void follow_uplinks(Uplinks uplinks);
   bool discard_input();
   void send_heartbeats(Term term);
   void follow_guard(const GuardKeeper::Outcome& outcome);
@@ -61,6 +67,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
   void log(Severity severity, std::string_view line) override { logger_.log(severity, line); }
 
+  void on_port_packet(const UdpPacket& packet);
   void on_tun_packet(Bytes packet) override;
   void on_datagram(Bytes datagram, const Route& route, uint8_t tos) override;
   void on_write(const WriteOwner& owner, bool succeeded) override {
@@ -89,6 +96,9 @@ class DataPlane : private Output, private PacketIo::Handler {
   Netlink netlink_{NETLINK_ROUTE};  // the watcher's
   std::unique_ptr<PacketIo> io_;
   DeviceCapture devices_;
+  RelayHost relaying_;
+  std::atomic<bool> surveys_;  // whether the policy needs Uplinks
+  Uplinks next_uplinks_;       // from prepare(), for adopt()
   wire::IpParser parser_;
   wire::IpBuilder builder_;
   std::optional<LivenessRules> liveness_;
@@ -96,6 +106,11 @@ class DataPlane : private Output, private PacketIo::Handler {
   Gathering gathering_;
   LongestPause pauses_;
   Engine engine_;
+  const RelayPorts::Visitors port_visitors_{
+      [this](const UdpPacket& packet) { on_port_packet(packet); },
+      [this](uint16_t port, const Endpoint& remote, const wire::IcmpError& error) {
+        engine_.handle_port_error(port, remote, error, now_);
+      }};
   std::optional<GuardKeeper> guard_;
   std::optional<HostWatcher> watcher_;
 };

@@ -19,12 +19,13 @@ void Resolver::apply_policy(std::shared_ptr<const Roster> roster) {
 
 void Resolver::list_names(const Policy& policy) {
   std::map<Name, Lookup> old = std::exchange(lookups_, {});
-  for (const PeerPolicy& peer : policy.peers) {
-    for (const HostPort& endpoint : peer.endpoints) {
-      if (!Address::parse(endpoint.host))
-        lookups_[{peer.name, endpoint}] = old[{peer.name, endpoint}];
+  const auto list = [&](const std::string& peer, const std::vector<HostPort>& endpoints) {
+    for (const HostPort& endpoint : endpoints) {
+      if (!Address::parse(endpoint.host)) lookups_[{peer, endpoint}] = old[{peer, endpoint}];
     }
-  }
+  };
+  for (const PeerPolicy& peer : policy.peers) list(peer.name, peer.endpoints);
+  if (policy.relay) list("", policy.self.endpoints);
   has_names_ = !lookups_.empty();
 }
 
@@ -46,6 +47,7 @@ void Resolver::start_due(Time now) {
     if (names.empty()) continue;
     loop_.call([&] {
       std::erase_if(names, [&](const Name& name) {
+        if (name.first.empty()) return false;
         const Peer* peer = engine_.find_peer(name.first, boot_clock());
         return peer == nullptr || (peer->is_up() && (peer->session().knows(name.second) ||
                                                      now < lookups_[name].next + kRetryWhileUp));
@@ -93,11 +95,14 @@ void Resolver::finish(const Name& name, const Resolved& answer) {
   const auto found = lookups_.find(name);
   if (found == lookups_.end()) return;
   Lookup& lookup = found->second;
+  const bool is_own = name.first.empty();
   if (!answer.problem.empty() && lookup.problem.empty()) {
     logger_.log(Severity::kWarning,
-                fmt::format("peer {}: waiting for DNS: {}", quote(name.first), answer.problem));
+                fmt::format("{}: waiting for DNS: {}",
+                            is_own ? "self" : "peer " + quote(name.first), answer.problem));
   }
-  lookup = {false, boot_clock() + kRetryInterval, answer.problem};
+  const Duration gap = is_own && answer.problem.empty() ? kRetryWhileUp : kRetryInterval;
+  lookup = {false, boot_clock() + gap, answer.problem};
   // While DNS is out, the last known addresses are the best guess.
   if (answer.addresses.empty()) return;
   loop_.post([this, name, addresses = answer.addresses] {

@@ -22,7 +22,7 @@ class Resolver {
   std::map<std::string, std::string> problems();
 
  private:
-  using Name = std::pair<std::string, HostPort>;  // a peer, and one of its endpoints
+  using Name = std::pair<std::string, HostPort>;  // a peer, or none for `self`, and an endpoint
   struct Lookup {
     bool running = false;
     Time next = kLongAgo;

@@ -58,6 +58,7 @@ Snapshot take_snapshot(Mailbox& loop, DataPlane& plane, bool with_flows) {
     });
   }
   Snapshot snapshot = loop.call([&] { return plane.snapshot(); });
+  if (with_flows) loop.call([&] { plane.engine().list_relayed(snapshot.engine, plane.now()); });
   snapshot.engine.peers = std::move(peers);
   return snapshot;
 }

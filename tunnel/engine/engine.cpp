@@ -2,28 +2,48 @@
 
 namespace fectun {
 
-Engine::Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
-               const KeyPair& identity, Time now)
+Engine::Engine(Output& output, DeviceOutput& devices, RelayOutput& relaying, RandomSource random,
+               const Policy& policy, const KeyPair& identity, Time now)
     : random_(std::move(random)),
       roster_(std::make_shared<Roster>(policy, identity)),
       capture_(devices, random_number(random_),
                [this](WriteOwner owner) { handle_write(owner, false); }),
-      handshakes_{output, random_, roster_, static_cast<uint32_t>(random_number(random_) >> 40)} {
+      handshakes_{output, random_, roster_, static_cast<uint32_t>(random_number(random_) >> 40)},
+      relay_{roster_, relaying, survey_, capture_.discard} {
   adopt(roster_, now);
   peers_.finish_adopting(now);
 }
 
 void Engine::adopt(std::shared_ptr<const Roster> roster, Time now) {
   peers_.finish_adopting(now);
+  const bool has_new_rules = roster->policy().rules != policy().rules;
   roster_ = std::move(roster);
   capture_.links.update(policy().links, device_states_);
+  auto known = std::exchange(survey_.named, {});
+  for (const HostPort& endpoint : policy().self.endpoints) {
+    const std::optional<Address> address = Address::parse(endpoint.host);
+    survey_.named[endpoint] = address ? std::vector{Endpoint{*address}} : known[endpoint];
+  }
   gate_.on_new_roster();
   peers_.on_new_roster(now);
+  if (has_new_rules) relayed_.apply_policy(now);
+}
+
+void Engine::set_survey(HostSurvey survey) {
+  survey.named = std::move(survey_.named);
+  survey_ = std::move(survey);
+}
+
+void Engine::restore(const RelayMemory& memory, Time now) {
+  relay_.ports.restore(memory.ports, now);
+  relayed_.restore(memory.sockets, now);
 }
 
 void Engine::set_addresses(std::string_view peer, const HostPort& endpoint,
                            std::vector<Endpoint> addresses, Time now) {
-  if (const std::optional<uint32_t> id = roster()->named(peer))
+  if (peer.empty()) {
+    if (survey_.named.contains(endpoint)) survey_.named[endpoint] = std::move(addresses);
+  } else if (const std::optional<uint32_t> id = roster()->named(peer))
     peers_.touch(*id, now).set_addresses(endpoint, std::move(addresses), now);
 }
 
@@ -44,8 +64,24 @@ OutboundFlow* Engine::find_flow(const Migration::Place& seen) {
 
 bool Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
   OutboundFlow* flow = find_flow({packet.key});
+  const bool is_peers = flow != nullptr && (flow->is_in_tunnel() || flow->is_guarded);
+  if (RelayedFlow* relayed = is_peers ? nullptr : relayed_table_.find(packet.key)) {
+    relayed_.send(*relayed, packet, framing, now);
+    return true;
+  }
   if (flow != nullptr) send(*flow, packet, framing, now);
   return flow != nullptr;
+}
+
+void Engine::handle_port_packet(const UdpPacket& packet, Time now) {
+  if (const std::optional<uint32_t> peer = relay_.ports.user_of(packet.key.destination.port))
+    peers_.touch(*peer, now).relay_server().on_packet(packet, now);
+}
+
+void Engine::handle_port_error(uint16_t port, const Endpoint& remote, const wire::IcmpError& error,
+                               Time now) {
+  if (const std::optional<uint32_t> peer = relay_.ports.user_of(port))
+    peers_.touch(*peer, now).relay_server().on_icmp(port, remote, error, now);
 }
 
 void Engine::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing, Time now) {
@@ -151,8 +187,9 @@ void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
 Time Engine::poll(Time now) {
   capture_.flows.erase_retired(now);
   if (gate_.has_work() && !gate_.compute_next(now)) ++datagrams_rejected_;
+  relayed_.run_timers(now);
   const Time next = peers_.poll(now);
-  return gate_.has_work() ? now : next;
+  return gate_.has_work() ? now : std::min(next, std::max(relayed_table_.next_deadline(), now));
 }
 
 Duration Engine::say_goodbye(Time now) {
@@ -165,7 +202,7 @@ Duration Engine::say_goodbye(Time now) {
 }
 
 void Engine::end_flows(Time now) {
-  peers_.touch_all(now, [&](Peer& peer) { peer.end_flows(now); });
+  peers_.touch_all(now, [&](Peer& peer) { peer.end_flows(false, now); });
 }
 
 EngineStatus Engine::status(Time now) const {

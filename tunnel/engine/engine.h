@@ -2,13 +2,14 @@
 #pragma once
 
 #include "tunnel/engine/handshake_gate.h"
+#include "tunnel/engine/relayed/relayed_flows.h"
 
 namespace fectun {
 
 class Engine {
  public:
-  Engine(Output& output, DeviceOutput& devices, RandomSource random, const Policy& policy,
-         const KeyPair& identity, Time now);
+  Engine(Output& output, DeviceOutput& devices, RelayOutput& relaying, RandomSource random,
+         const Policy& policy, const KeyPair& identity, Time now);
 
   // The roster must have been made from roster(). Peers that keep their ids keep their keys and
   // flows. It holds at once, though idle peers learn of it over the next polls.
@@ -16,11 +17,15 @@ class Engine {
   bool has_adopted() const { return peers_.has_adopted(); }
   // How often a peer has had to apply a new policy.
   uint64_t policy_updates() const { return peers_.policy_updates(); }
-  // Endpoints that are addresses need no such call.
+  // Endpoints that are addresses need no such call. With no peer's name, it is one of `self`.
   void set_addresses(std::string_view peer, const HostPort& endpoint,
                      std::vector<Endpoint> addresses, Time now);
   // Of the devices that the policy's links name.
   void set_devices(DeviceStates devices, Time now);
+  // But for its `named`.
+  void set_survey(HostSurvey survey);
+  // What an earlier daemon has remembered. Call it at the start, after set_survey().
+  void restore(const RelayMemory& memory, Time now);
   void on_network_change(PeerTable::AddressTest is_local, Time now) {
     peers_.on_network_change(std::move(is_local), now);
   }
@@ -31,6 +36,18 @@ class Engine {
   // The same, but it cannot be sent, or has waited too long.
   void drop_packet(const UdpPacket& packet, Time now);
   void handle_sighting(const Sighting& sighting, Time now);
+  void handle_candidate(const Candidate& candidate, Time now) {
+    relayed_.on_candidate(candidate, now);
+  }
+  // Some of the packets that arrive directly for a relayed flow.
+  void handle_direct_answer(const UdpPacket& packet, Time now) {
+    relayed_.on_direct_answer(packet, now);
+  }
+  void handle_echo(const Address& remote, Time now) { relayed_.on_echo(remote, now); }
+  // At one of a relay's ports, which is the packet's destination.
+  void handle_port_packet(const UdpPacket& packet, Time now);
+  void handle_port_error(uint16_t port, const Endpoint& remote, const wire::IcmpError& error,
+                         Time now);
   // A packet that has arrived at a device, and starts as the probes for responder_id() do.
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
@@ -51,6 +68,7 @@ class Engine {
 
   // Without the peers.
   EngineStatus status(Time now) const;
+  void list_relayed(EngineStatus& status, Time now) { relayed_.describe(status, now); }
   const CurrentRoster& roster() const { return roster_; }
   const Policy& policy() const { return roster_->policy(); }
   const LocalLinks& links() const { return capture_.links; }
@@ -68,9 +86,17 @@ class Engine {
   DeviceStates device_states_;
   Capture capture_;
   HandshakeContext handshakes_;
+  HostSurvey survey_;
+  RelayContext relay_;
+  RelayedTable relayed_table_{roster_, capture_, relay_.output, random_};
+  SiteContext site_{roster_, capture_, relay_.output, relayed_table_};
   PrefetchList inbound_prefetch_;
   fec::StreamEncoder::Scratch scratch_{};
-  PeerTable peers_{{handshakes_, capture_, inbound_prefetch_, scratch_}};
+  PeerTable peers_{{handshakes_, capture_, relay_, site_, inbound_prefetch_, scratch_}};
+  RelayedFlows relayed_{site_, relay_.ports, survey_,
+                        [this](uint32_t peer, Time now) -> RelayClient& {
+                          return peers_.touch(peer, now).relay_client();
+                        }};
   HandshakeGate gate_{handshakes_, capture_.watchlist, peers_};
   uint64_t datagrams_rejected_ = 0;
   uint64_t orphaned_packets_ = 0;

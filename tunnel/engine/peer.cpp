@@ -34,7 +34,10 @@ Peer::Peer(const PeerServices& services, PeerPolicy policy, uint32_t id, uint32_
       guard_(rules_, capture_.devices),
       prober_(id, capture_, paths_, judge_, counters_, services.handshakes.random),
       admitter_(rules_, capture_, paths_, exits_, judge_, prober_, guard_, counters_, log_),
-      outbound_(rules_, capture_, paths_, admitter_, prober_, counters_, log_, services.scratch),
+      sender_(paths_, counters_, log_, services.scratch, capture_.prefetch),
+      outbound_(rules_, capture_, paths_, admitter_, prober_, counters_, log_, sender_),
+      relay_client_(services.site, rules_, paths_, exits_, sender_),
+      relay_server_(services.relay, rules_, paths_, sender_, counters_, log_),
       responder_(rules_, capture_, paths_, exits_, judge_, outbound_, guard_, counters_, log_),
       receiver_(id, paths_, counters_, log_, services.inbound_prefetch, *this) {}
 
@@ -101,7 +104,6 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
 Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arrival) {
   const Time now = arrival.now;
   Path& path = arrival.path;
-  Sender& sender = outbound_.sender();
   // Only the first of each of these in a datagram counts.
   bool acked = false;
   bool side_acked = false;
@@ -126,12 +128,12 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       },
       [&](const wire::AckFrame& frame) {
         if (std::exchange(acked, true)) return;
-        sender.on_acks();
+        sender_.on_acks();
         if (path.on_ack(frame, number, now)) go_up(now);
       },
       [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
-      [&](const wire::ReportFrame& frame) { sender.on_report(frame, now); },
-      [&](const wire::UnknownFlowFrame& frame) { sender.on_unknown_flow(frame.flow); },
+      [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
+      [&](const wire::UnknownFlowFrame& frame) { sender_.on_unknown_flow(frame.flow); },
       [&](wire::PingFrame) { wants(Urgency::kAtOnce); },
       [&](wire::GoodbyeFrame) {
         go_down("it said goodbye", now);
@@ -154,9 +156,14 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       },
       [&](const wire::SideAckFrame& frame) {
         if (std::exchange(side_acked, true)) return;
-        sender.on_acks();
+        sender_.on_acks();
         paths_.on_side_ack(frame, now);
       },
+      [&](const wire::RelayQueryFrame& frame) { relay_server_.on_query(frame, now); },
+      [&](const wire::PermitFrame& frame) { relay_server_.on_permit(frame, now); },
+      [&](wire::RelayOfferFrame frame) { relay_client_.on_offer(frame, now); },
+      [&](const wire::MappingFrame& frame) { relay_client_.on_mapping(frame); },
+      [&](const wire::IcmpFrame& frame) { relay_client_.on_icmp(frame, now); },
       []<typename Other>(const Other&) {
         static_assert(std::is_same_v<Other, wire::SkippedFrame>, "handle this frame above");
       },
@@ -169,7 +176,12 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
   return urgency;
 }
 
-std::shared_ptr<Recipient> Peer::find(const wire::FlowName& name) {
+std::shared_ptr<Recipient> Peer::find(const wire::OpenFrame& open, Time now) {
+  const wire::FlowName& name = open.name;
+  if (const auto* relayed = std::get_if<wire::RelayedName>(&name)) {
+    return relayed->is_reply ? relay_client_.recipient(*relayed)
+                             : relay_server_.recipient(*relayed, open.terms, now);
+  }
   if (const auto* proof = std::get_if<wire::ProofId>(&name)) return responder_.recipient(*proof);
   return std::make_shared<ClaimedRecipient>(rules_, capture_, exits_,
                                             std::get<wire::ClaimedHeaders>(name));
@@ -213,10 +225,11 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   for (Path* path : paths_.open()) path->congestion().set_ceiling(kUnlimited);
   paths_.on_restart(greeting, now);
   receiver_.end_flows(now);
+  relay_client_.on_up(now);
 }
 
 void Peer::go_up(Time now) {
-  session_.go_up(now);
+  if (session_.go_up(now)) relay_client_.on_up(now);
   if (is_up()) outbound_.set_responder(session_.greeting().responder, now);
 }
 
@@ -230,14 +243,18 @@ Time Peer::poll(Time now) {
   paths_.review(now);
   if (!paths_.any_up())
     go_down(paths_.active().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
+  sender_.run_timers(now);
   outbound_.run_timers(now);
+  relay_client_.run_timers(now);
+  relay_server_.run_timers(now);
   receiver_.run_timers(now);
   responder_.run_timers(now);
 
   const Time paths_due = paths_.flush(!session_.is_leaving() && keyring_.current() != nullptr, now);
   const Time session_due = session_.run_timers(admitter_.calls_miss_peer(now), now);
-  return std::min({paths_due, session_due, outbound_.next_deadline(), receiver_.next_deadline(),
-                   responder_.next_deadline()});
+  return std::min({paths_due, session_due, sender_.next_deadline(), outbound_.next_deadline(),
+                   relay_client_.next_deadline(), relay_server_.next_deadline(),
+                   receiver_.next_deadline(), responder_.next_deadline()});
 }
 
 void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
@@ -252,7 +269,10 @@ void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now
                         own_key_changed || policy.when_down != old.when_down);
   watch_addresses(now);
   on_links_change(now);
+  sender_.set_max_flows(rules_.max_flows());
   outbound_.apply_policy(now);
+  relay_client_.apply_policy(now);
+  relay_server_.apply_policy(now);
   receiver_.apply_policy(rules_.max_flows(), now);
 }
 
@@ -296,14 +316,16 @@ void Peer::say_goodbye(Time now) {
   go_down("we said goodbye", now);
 }
 
-void Peer::end_flows(Time now) {
+void Peer::end_flows(bool is_removed, Time now) {
   receiver_.end_flows(now);
   responder_.clear();
   outbound_.end_flows(now);
+  relay_client_.end_flows(is_removed);
+  relay_server_.close_all(now);
 }
 
 fec::Code Peer::first_code() const {
-  const FlowSender* flow = outbound_.sender().flows().find(0);
+  const FlowSender* flow = sender_.flows().find(0);
   return flow != nullptr ? flow->status().code : fec::Code{};
 }
 
@@ -325,23 +347,32 @@ PeerStatus Peer::status() const {
   status.last_refusal = log_.last_refusal();
   status.counters = counters_;
   status.packets_held = receiver_.packets_held();
-  status.outbound_flows = outbound_.sender().flows().size();
+  status.outbound_flows = sender_.flows().size();
   status.inbound_flows = receiver_.flows().size();
+  status.is_relay = relay_client_.is_in_use();
+  status.offers_relay = relay_client_.offers();
+  status.relayed_sockets = relay_server_.sockets();
+  status.relayed_destinations = relay_server_.destinations();
   status.direct_count = outbound_.direct_count();
   return status;
 }
 
 std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& status,
                                              Time now) const {
-  const SlotTable<FlowSender>& senders = outbound_.sender().flows();
+  const SlotTable<FlowSender>& senders = sender_.flows();
   const wire::FlowId end = first + kFlowsListedAtOnce;
   for (wire::FlowId id = first; id < std::min(end, senders.id_limit()); ++id) {
-    if (const FlowSender* flow = senders.find(id))
-      status.flows.emplace_back(flow->status()).released = !outbound_.is_in_tunnel(flow->key());
+    if (const FlowSender* flow = senders.find(id)) {
+      FlowStatus& shown = status.flows.emplace_back(flow->status());
+      shown.is_relayed = std::holds_alternative<wire::RelayedName>(flow->opening().name);
+      shown.released = shown.is_relayed ? relay_client_.has_released(*flow)
+                                        : !outbound_.is_in_tunnel(flow->key());
+    }
   }
   for (wire::FlowId id = first; id < std::min(end, receiver_.flows().id_limit()); ++id) {
     if (const InboundFlow* flow = receiver_.flows().find(id))
-      status.flows.push_back(flow->status());
+      status.flows.emplace_back(flow->status()).is_relayed =
+          std::holds_alternative<wire::RelayedName>(flow->opening().name);
   }
   if (end < std::max(senders.id_limit(), receiver_.flows().id_limit())) return end;
   outbound_.list_direct(status.direct_flows, now);

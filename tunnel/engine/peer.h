@@ -8,6 +8,8 @@
 
 #include "tunnel/engine/flows/probe_responder.h"
 #include "tunnel/engine/receive/receiver.h"
+#include "tunnel/engine/relay/relay_server.h"
+#include "tunnel/engine/relayed/relay_client.h"
 #include "tunnel/engine/session/session.h"
 
 namespace fectun {
@@ -16,6 +18,8 @@ namespace fectun {
 struct PeerServices {
   HandshakeContext& handshakes;
   Capture& capture;
+  RelayContext& relay;
+  SiteContext& site;
   PrefetchList& inbound_prefetch;
   fec::StreamEncoder::Scratch& scratch;
 };
@@ -29,6 +33,8 @@ class Peer : private Recipients {
        uint32_t first_number);
 
   OutboundFlows& outbound() { return outbound_; }
+  RelayClient& relay_client() { return relay_client_; }
+  RelayServer& relay_server() { return relay_server_; }
   Handshaker& handshaker() { return session_.handshaker(); }
   const Session& session() const { return session_; }
   const Paths& paths() const { return paths_; }
@@ -53,7 +59,8 @@ class Peer : private Recipients {
   void on_network_change(const AddressTest& is_local, Time now);
   // Tells the peer to use the direct path. What it has already sent is still delivered.
   void say_goodbye(Time now);
-  void end_flows(Time now);
+  // Unless it has left the policy, relayed calls are remembered for the next daemon.
+  void end_flows(bool is_removed, Time now);
 
   bool is_up() const { return session_.is_up(); }
   const PeerCounters& counters() const { return counters_; }
@@ -67,7 +74,7 @@ class Peer : private Recipients {
 
  private:
   Urgency handle_frames(Reader& frames, int64_t number, const Arrival& arrival);
-  std::shared_ptr<Recipient> find(const wire::FlowName& name) override;
+  std::shared_ptr<Recipient> find(const wire::OpenFrame& open, Time now) override;
   void on_tally(const wire::TallyFrame& tally, Time now);
   void watch_addresses(Time now);
   void report_to_guard(Time now);
@@ -88,7 +95,10 @@ class Peer : private Recipients {
   GuardReporter guard_;
   Prober prober_;
   Admitter admitter_;
+  Sender sender_;
   OutboundFlows outbound_;
+  RelayClient relay_client_;
+  RelayServer relay_server_;
   ProbeResponder responder_;
   Receiver receiver_;
   std::optional<bool> asks_drop_;      // by its latest greeting

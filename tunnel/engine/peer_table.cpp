@@ -91,7 +91,7 @@ void PeerTable::add(uint32_t id, const PeerPolicy& policy) {
 void PeerTable::remove(uint32_t id, Time now) {
   Slot& slot = slots_[id];
   slot.peer->say_goodbye(now);
-  slot.peer->end_flows(now);
+  slot.peer->end_flows(true, now);
   by_index_.erase(slot.index);
   slot.peer.reset();
   timers_.set(id, kNever);

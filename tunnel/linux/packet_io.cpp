@@ -94,7 +94,7 @@ void PacketIo::send_gso_batch(Queued& batch) {
 }
 
 void PacketIo::on_received(msghdr& message, Bytes bytes) {
-  const auto [route, tos, segment_size] = read_control(message);
+  const auto [route, tos, ttl, segment_size] = read_control(message);
   do {
     const size_t size = segment_size != 0 ? std::min(segment_size, bytes.size()) : bytes.size();
     handler_.on_datagram(bytes.first(size), route, tos);

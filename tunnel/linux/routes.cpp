@@ -15,12 +15,13 @@ constexpr uint32_t kLateMetric = 51900;
 
 }  // namespace
 
-std::set<HostRoute> list_routes(Netlink& netlink) {
+std::set<HostRoute> list_routes(Netlink& netlink, bool local) {
   std::set<HostRoute> routes;
   netlink.begin(RTM_GETROUTE, NLM_F_DUMP, rtmsg{});
   netlink.call([&](const nlmsghdr& message) {
     const auto& route = header_of<rtmsg>(message);
-    if (route.rtm_type != RTN_UNICAST ||
+    const bool is_local = route.rtm_type == RTN_LOCAL || route.rtm_type == RTN_ANYCAST;
+    if (!(local ? is_local : route.rtm_type == RTN_UNICAST) ||
         (route.rtm_family != AF_INET && route.rtm_family != AF_INET6))
       return;
     const auto attribute = [&](uint16_t type) {

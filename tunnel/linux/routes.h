@@ -21,7 +21,8 @@ struct HostRoute {
 };
 
 // The unicast ones of every table, by destination, and then the best first.
-std::set<HostRoute> list_routes(Netlink& netlink);
+// With `local`, those by which this host receives instead.
+std::set<HostRoute> list_routes(Netlink& netlink, bool local = false);
 
 // Adds or removes a route of ours to the TUN, behind any of the host's own to that network. A local
 // one makes the network this host's.

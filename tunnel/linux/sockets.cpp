@@ -13,10 +13,6 @@ namespace {
 // About a third of a second of a thousand calls.
 constexpr int kSocketBuffer = 4 << 20;
 
-bool set_option(const FileDescriptor& socket, int level, int name, int value) {
-  return setsockopt(socket.get(), level, name, &value, sizeof value) == 0;
-}
-
 template <typename Raw>
 Address address_from(const Raw& raw) {
   return Address::from_bytes({reinterpret_cast<const uint8_t*>(&raw), sizeof raw});
@@ -81,6 +77,18 @@ std::vector<LocalAddress> local_addresses() {
   return addresses;
 }
 
+bool set_option(const FileDescriptor& socket, int level, int name, int value) {
+  return setsockopt(socket.get(), level, name, &value, sizeof value) == 0;
+}
+
+std::pair<FileDescriptor, Address> open_udp_socket() {
+  constexpr int kType = SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC;
+  FileDescriptor udp(socket(AF_INET6, kType, 0));
+  if (!udp.valid()) return {FileDescriptor(socket(AF_INET, kType, 0)), *Address::parse("0.0.0.0")};
+  set_option(udp, IPPROTO_IPV6, IPV6_V6ONLY, 0);
+  return {std::move(udp), Address{}};
+}
+
 FileDescriptor open_frame_socket(uint32_t cookie) {
   FileDescriptor frames(checked(socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
                                 "open a packet socket, which takes CAP_NET_RAW and AF_PACKET"));
@@ -92,18 +100,14 @@ FileDescriptor open_frame_socket(uint32_t cookie) {
 }
 
 FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting) {
-  constexpr int kType = SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC;
-  FileDescriptor udp(socket(AF_INET6, kType, 0));
-  Endpoint any{{}, port};
-  if (udp.valid()) {
-    set_option(udp, IPPROTO_IPV6, IPV6_V6ONLY, 0);
+  auto [udp, any] = open_udp_socket();
+  checked(udp.get(), "open a UDP socket");
+  if (!any.is_v4()) {
     set_option(udp, IPPROTO_IPV6, IPV6_RECVPKTINFO, 1);
     set_option(udp, IPPROTO_IPV6, IPV6_RECVTCLASS, 1);
     set_option(udp, IPPROTO_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE);
     set_option(udp, IPPROTO_IPV6, IPV6_DONTFRAG, 1);
   } else {
-    udp = FileDescriptor(checked(socket(AF_INET, kType, 0), "open a UDP socket"));
-    any.address = *Address::parse("0.0.0.0");
     set_option(udp, IPPROTO_IP, IP_PKTINFO, 1);
   }
   set_option(udp, IPPROTO_IP, IP_RECVTOS, 1);
@@ -114,8 +118,8 @@ FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting) {
     set_option(udp, SOL_SOCKET, SO_SNDBUF, kSocketBuffer);
 
   SocketAddress address{};
-  const socklen_t length = to_socket_address(any, address);
-  if (bind(udp.get(), &address.any, length) == 0) return udp;
+  const socklen_t length = to_socket_address({any, port}, address);
+  if (bind(udp.get(), &address.any, length) == 0) return std::move(udp);
   if (errno == EADDRINUSE) {
     throw InUse(
         fmt::format("UDP port {} is already in use; stop what holds it (see `ss -ulpn`), or set "
@@ -150,6 +154,11 @@ void write_segment_size(uint16_t size, msghdr& message) {
   append_control(message, IPPROTO_UDP, UDP_SEGMENT, size);
 }
 
+void write_ttl(const Address& remote, uint8_t ttl, msghdr& message) {
+  const bool v4 = remote.is_v4();
+  append_control(message, v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_TTL : IPV6_HOPLIMIT, int{ttl});
+}
+
 void allow_joined_datagrams(int socket) {
   const int on = 1;
   setsockopt(socket, IPPROTO_UDP, UDP_GRO, &on, sizeof on);
@@ -159,6 +168,7 @@ Received read_control(msghdr& message) {
   Route route{
       from_socket_address(static_cast<const sockaddr*>(message.msg_name)).value_or(Endpoint{}), {}};
   uint8_t tos = 0;
+  uint8_t ttl = 0;
   size_t segment_size = 0;
   for (cmsghdr* header = CMSG_FIRSTHDR(&message); header != nullptr;
        header = CMSG_NXTHDR(&message, header)) {
@@ -167,6 +177,8 @@ Received read_control(msghdr& message) {
       segment_size = control_value<int>(header);
     } else if (header->cmsg_type == (v4 ? IP_TOS : IPV6_TCLASS)) {
       tos = v4 ? control_value<uint8_t>(header) : static_cast<uint8_t>(control_value<int>(header));
+    } else if (header->cmsg_type == (v4 ? IP_TTL : IPV6_HOPLIMIT)) {
+      ttl = static_cast<uint8_t>(control_value<int>(header));
     } else if (header->cmsg_type == (v4 ? IP_PKTINFO : IPV6_PKTINFO)) {
       route.local = v4 ? address_from(control_value<in_pktinfo>(header).ipi_addr)
                        : address_from(control_value<in6_pktinfo>(header).ipi6_addr);
@@ -174,7 +186,7 @@ Received read_control(msghdr& message) {
                         : control_value<in6_pktinfo>(header).ipi6_ifindex;
     }
   }
-  return {route, tos, segment_size};
+  return {route, tos, ttl, segment_size};
 }
 
 void send_raw(const UdpPacket& packet, uint32_t device) {

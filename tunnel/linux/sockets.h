@@ -30,7 +30,10 @@ struct LocalAddress {
 // Of the interfaces that are up.
 std::vector<LocalAddress> local_addresses();
 
-// For both families, where the kernel has both. It never fragments. `setting` is what errors call
+bool set_option(const FileDescriptor& socket, int level, int name, int value);
+// For both families, where the kernel has both; with the address to bind it to. It may be invalid.
+std::pair<FileDescriptor, Address> open_udp_socket();
+// The same, and bound. It never fragments. `setting` is what errors call
 // the port.
 FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting = "listen_port");
 // Sends frames on any device, with `cookie` as both their mark and their priority.
@@ -43,10 +46,12 @@ struct alignas(cmsghdr) ControlData {
 void write_control(const Route& route, uint8_t tos, ControlData& data, msghdr& message);
 // After write_control(): the kernel is to cut the message into datagrams of this size.
 void write_segment_size(uint16_t size, msghdr& message);
+void write_ttl(const Address& remote, uint8_t ttl, msghdr& message);
 
 struct Received {
   Route route;
   uint8_t tos = 0;
+  uint8_t ttl = 0;
   size_t segment_size = 0;  // if the kernel has joined several datagrams
 };
 // `message` needs only its name and control data.

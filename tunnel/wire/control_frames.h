@@ -49,6 +49,11 @@ enum class Verdict : uint8_t {
   kHarmful,
   kExcluded,
   kNeedsProof,
+  kNoRelay,
+  kForbidden,
+  kNoRoute,
+  kRelayFull,
+  kNotRelayed,
 };
 
 struct OpenFrame {

@@ -22,8 +22,30 @@ struct ClaimedHeaders {
   bool operator==(const ClaimedHeaders&) const = default;
 };
 
+// A site's name for one of its sockets: 16 random bits, and its port. It is never 0.
+using SocketId = uint32_t;
+
+inline SocketId socket_id(uint16_t random, uint16_t port) {
+  return SocketId{random} << 16 | port;
+}
+
+inline uint16_t port_of(SocketId id) {
+  return static_cast<uint16_t>(id);
+}
+
+// A flow between a site's socket and a host beyond its relay.
+struct RelayedName {
+  static constexpr uint8_t kOutward = 1;
+  static constexpr uint8_t kReply = 2;
+  SocketId socket = 0;
+  Endpoint remote;
+  bool is_reply = false;
+
+  bool operator==(const RelayedName&) const = default;
+};
+
 // Tells the receiver which headers to deliver a flow with.
-using FlowName = std::variant<ProofId, ClaimedHeaders>;
+using FlowName = std::variant<ProofId, ClaimedHeaders, RelayedName>;
 
 class FieldReader {
  public:
@@ -49,9 +71,23 @@ class FieldReader {
     name.assign(bytes.begin(), bytes.end());
     if (name.size() > kMaxDeviceName) in_.fail();
   }
+  void address(Address& address) {
+    const size_t size = in_.u8();
+    address = Address::from_bytes(in_.take(size == 4 ? 4 : 16));
+    if (address.bytes().size() != size) in_.fail();
+  }
+  void endpoint(Endpoint& end) {
+    address(end.address);
+    end.port = in_.u16();
+  }
   void name(FlowName& name) {
     const size_t address_size = in_.u8();
     if (address_size == 0) return varint(name.emplace<ProofId>());
+    if (address_size <= RelayedName::kReply) {
+      return endpoint(
+          name.emplace<RelayedName>(RelayedName{in_.u32(), {}, address_size == RelayedName::kReply})
+              .remote);
+    }
     const auto read_end = [&] {
       const Endpoint end{Address::from_bytes(in_.take(address_size == 4 ? 4 : 16)), in_.u16()};
       if (end.address.bytes().size() != address_size) in_.fail();
@@ -77,7 +113,20 @@ class FieldWriter {
     out_.u8(name.size());
     std::ranges::copy(name, out_.reserve(name.size()).begin());
   }
+  void address(const Address& address) {
+    out_.u8(address.bytes().size());
+    out_.bytes(address.bytes());
+  }
+  void endpoint(const Endpoint& end) {
+    address(end.address);
+    out_.u16(end.port);
+  }
   void name(const FlowName& name) {
+    if (const auto* relayed = std::get_if<RelayedName>(&name)) {
+      out_.u8(relayed->is_reply ? RelayedName::kReply : RelayedName::kOutward);
+      out_.u32(relayed->socket);
+      return endpoint(relayed->remote);
+    }
     const auto* claim = std::get_if<ClaimedHeaders>(&name);
     out_.u8(claim != nullptr ? claim->key.source.address.bytes().size() : 0);
     if (claim == nullptr) return varint(std::get<ProofId>(name));
@@ -106,7 +155,12 @@ struct FieldSizer {
   void flow(FlowId /*id*/) { size += 3; }
   static bool has_more(bool /*is_needed*/) { return true; }
   void device(const std::string& name) { size += 1 + name.size(); }
-  void name(const FlowName& name) { size += 1 + (name.index() == 0 ? 5 : 3 * (16 + 2)); }
+  void address(const Address& address) { size += 1 + address.bytes().size(); }
+  void endpoint(const Endpoint& end) { size += 3 + end.address.bytes().size(); }
+  void name(const FlowName& name) {
+    size += 1 + (std::holds_alternative<ClaimedHeaders>(name) ? 3 * (16 + 2) : 5);
+    if (const auto* relayed = std::get_if<RelayedName>(&name)) endpoint(relayed->remote);
+  }
 
   size_t size = 0;
 };

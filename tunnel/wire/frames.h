@@ -5,7 +5,7 @@
 
 #include "fec/parity.h"
 #include "fec/span_parity.h"
-#include "tunnel/wire/control_frames.h"
+#include "tunnel/wire/relay_frames.h"
 
 namespace fectun::wire {
 
@@ -67,7 +67,8 @@ struct SkippedFrame {};
 using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
                            UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
                            TunnelProbeFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
-                           ChallengeEchoFrame, SideAckFrame, SpanFrame>;
+                           ChallengeEchoFrame, SideAckFrame, SpanFrame, RelayQueryFrame,
+                           RelayOfferFrame, PermitFrame, MappingFrame, IcmpFrame>;
 
 // Clears in.ok() if the frame is malformed.
 Frame read_frame(Reader& in);

@@ -37,4 +37,8 @@ inline constexpr Duration kMostProbeLag = 40ms;
 // How long the answer for a flow that is already in the tunnel waits for a datagram to carry it.
 inline constexpr Duration kAnswerWait = 40ms;
 
+// A site renews its permits this often, and its relay keeps one for this long.
+inline constexpr Duration kPermitRenewal = 4min;
+inline constexpr Duration kPermitTerm = 11min;
+
 }  // namespace fectun::wire

@@ -12,11 +12,13 @@ struct Capture {
   Capture(DeviceOutput& output, uint64_t seed, std::function<void(WriteOwner)> on_discard)
       : devices(output),
         hash_seed(seed),
-        migrator(devices, links, holds, flows, std::move(on_discard)) {}
+        discard(std::move(on_discard)),
+        migrator(devices, links, holds, flows, discard) {}
 
   DeviceOutput& devices;
   uint64_t hash_seed;
-  PrefetchList prefetch;  // for outbound flows
+  std::function<void(WriteOwner)> discard;  // counts a delivery that is not made
+  PrefetchList prefetch;                    // for outbound flows
   LocalLinks links;
   AddressHolds holds{devices};
   Watchlist watchlist{devices};

@@ -26,7 +26,7 @@ Time review_after(Time now) {
 
 OutboundFlows::OutboundFlows(const PeerRules& rules, Capture& capture, Paths& paths,
                              Admitter& admitter, Prober& prober, PeerCounters& counters,
-                             PeerLog& log, fec::StreamEncoder::Scratch& scratch)
+                             PeerLog& log, Sender& sender)
     : rules_(rules),
       capture_(capture),
       paths_(paths),
@@ -34,7 +34,7 @@ OutboundFlows::OutboundFlows(const PeerRules& rules, Capture& capture, Paths& pa
       prober_(prober),
       counters_(counters),
       log_(log),
-      sender_(paths, counters, log, scratch, capture.prefetch, *this),
+      sender_(sender),
       held_(rules.id(), capture.flows) {}
 
 void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
@@ -78,7 +78,7 @@ bool OutboundFlows::tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now
   if (flow.sender != nullptr && flow.sender->opening().name != name) sender_.close(*flow.sender);
   if (flow.sender == nullptr) {
     if (const Rule* rule = admitter_.rule_of(flow))
-      flow.sender = sender_.open(packet, name, *rule, now);
+      flow.sender = sender_.open(packet, name, *rule, *this, now);
   }
   if (flow.sender == nullptr) return false;
   if (!flow.taken()) flow.claim.on_verdict(flow.sender->verdict());
@@ -156,7 +156,6 @@ void OutboundFlows::on_links_change() {
 }
 
 void OutboundFlows::apply_policy(Time now) {
-  sender_.set_max_flows(rules_.max_flows());
   for_each([&](OutboundFlow& flow) {
     // A taken flow is shown only while it is guarded, so its next sighting sets this again.
     if (flow.taken() && !rules_.drops() && !rules_.allows_claim(flow.key.destination.address))
@@ -225,7 +224,6 @@ void OutboundFlows::end_flows(Time now) {
 }
 
 void OutboundFlows::run_timers(Time now) {
-  sender_.run_timers(now);
   held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow, size_t stale) {
     drop(flow, stale);
     if (!flow.taken() && !flow.held.empty()) admitter_.seek(flow, now);

@@ -13,8 +13,7 @@ namespace fectun {
 class OutboundFlows : private Sender::Owner {
  public:
   OutboundFlows(const PeerRules& rules, Capture& capture, Paths& paths, Admitter& admitter,
-                Prober& prober, PeerCounters& counters, PeerLog& log,
-                fec::StreamEncoder::Scratch& scratch);
+                Prober& prober, PeerCounters& counters, PeerLog& log, Sender& sender);
 
   void on_sighting(const Sighting& sighting, Time now);
   // A packet that the kernel has taken for us.
@@ -36,12 +35,8 @@ class OutboundFlows : private Sender::Owner {
   void end_flows(Time now);
 
   void run_timers(Time now);
-  Time next_deadline() const {
-    return std::min({next_review(), sender_.next_deadline(), held_.next_deadline()});
-  }
+  Time next_deadline() const { return std::min(next_review(), held_.next_deadline()); }
 
-  Sender& sender() { return sender_; }
-  const Sender& sender() const { return sender_; }
   bool is_in_tunnel(const FlowKey& key) const;
   void list_direct(std::vector<DirectFlow>& list, Time now) const;
   // How many those were at their last review, less the strays.
@@ -77,7 +72,7 @@ class OutboundFlows : private Sender::Owner {
   Prober& prober_;
   PeerCounters& counters_;
   PeerLog& log_;
-  Sender sender_;
+  Sender& sender_;
   HeldPackets held_;
   RingQueue<std::pair<Time, OutboundFlow*>> reviews_;  // one for each flow, by when it is due
   size_t direct_ = 0;

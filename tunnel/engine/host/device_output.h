@@ -6,6 +6,7 @@
 
 #include "estimator/time.h"
 #include "tunnel/policy/guard.h"
+#include "tunnel/wire/ip_packet.h"
 
 namespace fectun {
 
@@ -29,6 +30,30 @@ struct Sighting {
   Place place = Place::kHook;
   // The guard has diverted it to the daemon. Of such a flow, the first packet is shown too.
   bool is_guarded = false;
+};
+
+// The headers of a packet that a rule with `via` may name, as it leaves a device. The kernel notes
+// every socket and flow, so that it can tell a first packet from the rest.
+struct Candidate {
+  // It forgets a socket or a flow after this much silence.
+  static constexpr Duration kMemory = 5min;
+  // For this long it diverts a candidate's socket by itself, and after that only if it is told to.
+  static constexpr Duration kTrialTime = 1s;
+  // What it sees in its first moments at a device may have begun before.
+  static constexpr Duration kWarmUp = 1s;
+
+  UdpPacket packet;
+  Framing framing;
+  bool is_first = false;  // nothing has passed either way on this flow
+};
+
+// Has the kernel divert a relayed flow, and show it as a candidate if it moves to another link.
+struct RelayedPlace {
+  FlowKey key;
+  Endpoint inside;      // its source before this host's NAT
+  bool is_own = false;  // it is on this host, and may get another source by another link
+
+  auto operator<=>(const RelayedPlace&) const = default;
 };
 
 // Lets the kernel recognise a taken flow when the host moves it to another of the policy's links.
@@ -59,11 +84,15 @@ class DeviceOutput {
   virtual void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) = 0;
   // Makes a packet arrive at its device.
   virtual void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) = 0;
+  // The same for an error about the flow, which is one that leaves this host.
+  virtual void deliver_error(const wire::IcmpError& error, const FlowKey& flow,
+                             const Framing& framing) = 0;
 
   // The setters may take a moment to have their effect.
 
   // Diverts the flow's packets to the engine as they leave by that device.
   virtual void set_taken(const FlowKey& flow, uint32_t device, bool taken) = 0;
+  virtual void set_relayed(const RelayedPlace& place, bool relayed) = 0;
   // Shows the engine flows to this address. Those to the peers' networks are shown anyway.
   virtual void set_watched(const Address& destination, bool watched) = 0;
   virtual void set_migration_rule(const MigrationRule& rule, bool present) = 0;
@@ -78,9 +107,12 @@ class DeviceOutput {
 
   // False while the kernel refuses our changes.
   virtual bool is_capturing() = 0;
+  virtual bool is_hooked(uint32_t device) = 0;
   // The headers of the replies to a packet that enters this host's network stack with these, if
   // the host tracks that connection.
   virtual std::optional<FlowKey> opposite(const FlowKey& key) = 0;
+  // Whether it tracks that connection, and has seen packets both ways.
+  virtual bool has_replies(const FlowKey& key) = 0;
   // The device by which the tunnel's datagrams leave for there; 0 if it is not hooked, and
   // nothing until the first of them has been seen.
   virtual std::optional<uint32_t> exit_towards(const Endpoint& remote) = 0;

@@ -220,6 +220,12 @@ Time Paths::suspects_newcomer_at() const {
   return std::max(unanswered + active_->round_trip(), last_heard()) + kSuspiciousSilence;
 }
 
+Time Paths::unanswered_since() const {
+  Time since = active_->liveness().waiting_since();
+  for (const Path* path : open_) since = std::max(since, path->liveness().last_acked());
+  return since;
+}
+
 Time Paths::last_heard() const {
   Time last = kLongAgo;
   for (const Path* path : open_) last = std::max(last, path->liveness().last_heard());

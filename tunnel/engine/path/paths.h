@@ -47,6 +47,11 @@ class Paths {
            choice_.doubts(active_->view(now), backup_->view(now), budget, now);
   }
   bool any_up() const { return std::ranges::any_of(open_, &Path::is_up); }
+  // Whether a datagram could leave, up or not.
+  bool can_send() const { return context_.keyring.current() != nullptr; }
+  // Since when the active path has waited for an ack, with none on any path; kNever if it has not.
+  Time unanswered_since() const;
+  Time last_heard() const;
   PathHealth best_health(Time now) const;
   bool knows(wire::LinkTag there) const {
     return std::ranges::any_of(open_,
@@ -117,7 +122,6 @@ class Paths {
 
   Path& open_path(PathId id, uint32_t first_number, Time now);
   void close(PathId id, Time now);
-  Time last_heard() const;
   bool is_open(PathId id) const { return std::ranges::count(open_, slots_[id].path.get()) > 0; }
   void close_abandoned(Time now);
   void plan(Time now);

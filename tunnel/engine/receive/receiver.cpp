@@ -36,7 +36,7 @@ void Receiver::admit(const wire::OpenFrame& open, Time now) {
       return refuse(open, earlier.verdict, now);
   }
   if (const auto stray = flows_.stray_to_evict(now)) close(*flows_.find(*stray), now);
-  const std::shared_ptr<Recipient> recipient = recipients_.find(open.name);
+  const std::shared_ptr<Recipient> recipient = recipients_.find(open, now);
   const wire::Verdict standing = recipient ? recipient->standing(now) : wire::Verdict::kUnproven;
   auto [verdict, rule] =
       standing == wire::Verdict::kAccepted ? recipient->judge(open.marks.tos) : Judgement{standing};

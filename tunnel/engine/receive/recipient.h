@@ -33,8 +33,8 @@ class Recipient {
 class Recipients {
  public:
   virtual ~Recipients() = default;
-  // Null if the name means nothing here.
-  virtual std::shared_ptr<Recipient> find(const wire::FlowName& name) = 0;
+  // Null if its name means nothing here.
+  virtual std::shared_ptr<Recipient> find(const wire::OpenFrame& open, Time now) = 0;
 };
 
 }  // namespace fectun

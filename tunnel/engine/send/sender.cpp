@@ -13,14 +13,13 @@ constexpr Duration kRest = 10s;
 }  // namespace
 
 Sender::Sender(Paths& paths, PeerCounters& counters, PeerLog& log,
-               fec::StreamEncoder::Scratch& scratch, PrefetchList& prefetch, Owner& owner)
+               fec::StreamEncoder::Scratch& scratch, PrefetchList& prefetch)
     : context_{paths, counters, log, scratch, Resender(paths, *this), BackupCopier(paths, *this),
                {}},
-      owner_(owner),
       flows_(prefetch, wire::kSenderIdleTimeout) {}
 
 FlowSender* Sender::open(const UdpPacket& first, const wire::FlowName& name, const Rule& rule,
-                         Time now) {
+                         Owner& owner, Time now) {
   if (const auto stray = flows_.stray_to_evict(now)) close(*flows_.find(*stray));
   if (flows_.is_full()) {
     context_.log.note_over_limit("outbound flows (max_flows); further flows are not protected",
@@ -30,6 +29,8 @@ FlowSender* Sender::open(const UdpPacket& first, const wire::FlowName& name, con
   const wire::OpenFrame open{
       next_id(now), next_serial_++,         0,
       name,         {first.tos, first.ttl}, wire::Terms::of(rule.protection)};
+  owners_.resize(std::max<size_t>(owners_.size(), open.flow + 1));
+  owners_[open.flow] = &owner;
   return &flows_.insert(open.flow,
                         std::make_unique<FlowSender>(context_, open, first.key, rule, now));
 }
@@ -72,7 +73,7 @@ void Sender::close(const FlowSender& flow) {
     free_ids_.push(id);
   }
   context_.log.write(Severity::kInfo, flow.status().summary());
-  owner_.on_closed(flow.key());
+  owners_[id]->on_closed(flow.key());
   flows_.erase(id);
 }
 
@@ -80,10 +81,12 @@ void Sender::on_report(const wire::ReportFrame& report, Time now) {
   FlowSender* flow = flows_.find(report.flow);
   if (flow == nullptr) return;
   const wire::Verdict before = flow->verdict();
+  Owner& owner = *owners_[report.flow];
   flow->on_report(
-      report, [this, now](const UdpPacket& packet) { owner_.on_refused_packet(packet, now); }, now);
+      report, [&owner, now](const UdpPacket& packet) { owner.on_refused_packet(packet, now); },
+      now);
   // By value, since the owner may close the flow.
-  if (flow->verdict() != before) owner_.on_verdict(FlowKey(flow->key()), flow->verdict(), now);
+  if (flow->verdict() != before) owner.on_verdict(FlowKey(flow->key()), flow->verdict(), now);
 }
 
 void Sender::on_unknown_flow(wire::FlowId id) {

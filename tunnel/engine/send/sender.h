@@ -11,7 +11,7 @@ namespace fectun {
 
 class Sender : private Copier {
  public:
-  // Whoever opens the flows. Each is named by its FlowSender::key().
+  // Whoever opens a flow. Each is named by its FlowSender::key().
   class Owner {
    public:
     virtual ~Owner() = default;
@@ -24,11 +24,12 @@ class Sender : private Copier {
   };
 
   Sender(Paths& paths, PeerCounters& counters, PeerLog& log, fec::StreamEncoder::Scratch& scratch,
-         PrefetchList& prefetch, Owner& owner);
+         PrefetchList& prefetch);
 
   void set_max_flows(size_t max_flows) { flows_.set_max_flows(max_flows); }
   // Null at the limit of flows or memory.
-  FlowSender* open(const UdpPacket& first, const wire::FlowName& name, const Rule& rule, Time now);
+  FlowSender* open(const UdpPacket& first, const wire::FlowName& name, const Rule& rule,
+                   Owner& owner, Time now);
   // As FlowSender::send(). It closes a flow that grows past the limit of memory.
   bool send(FlowSender& flow, const UdpPacket& packet, Time now);
   void set_rule(FlowSender& flow, const Rule& rule, Time now);
@@ -61,8 +62,8 @@ class Sender : private Copier {
   void on_copy_arrived(const SentPacket& packet, bool asked) override;
 
   SendContext context_;
-  Owner& owner_;
   SlotTable<FlowSender> flows_;
+  std::vector<Owner*> owners_;  // by id
   // Lowest first, since those are the shortest on the wire.
   std::priority_queue<wire::FlowId, std::vector<wire::FlowId>, std::greater<>> free_ids_;
   RingQueue<std::pair<Time, wire::FlowId>> resting_ids_;  // with their last use

@@ -27,6 +27,19 @@ constexpr auto kBypassReasons = std::to_array<Words>({
     {"link_down", "the tunnel does not work on the link that it takes"},
 });
 
+constexpr auto kRelayCauses = std::to_array<Words>({
+    {"began_directly", "it began on the direct path, or the far side began it"},
+    {"relay_down", "the relay was not up"},
+    {"no_relay", "that peer does not relay for this host"},
+    {"refused", "the relay refuses it"},
+    {"unanswered", "no answer has come through the relay"},
+    {"only_direct", "its far end answers only on the direct path"},
+    {"answered_directly", "it has been answered on the direct path"},
+    {"registration", "a phone is registered with this provider on the direct path"},
+    {"vpn", "it is a VPN or QUIC, and no call"},
+    {"other_device", "it leaves by another device than the tunnel"},
+});
+
 // A peer may send any number, so the last stands for the rest.
 constexpr auto kVerdicts = std::to_array<Words>({
     {"accepted", "accepted"},
@@ -39,6 +52,11 @@ constexpr auto kVerdicts = std::to_array<Words>({
     {"harmful", "the tunnel lost more than the direct path, in the other direction"},
     {"excluded", "a rule at the receiving end excludes it"},
     {"needs_proof", "only the sending end's policy says `direct: false`, and both must"},
+    {"no_relay", "the receiving end does not relay for this peer"},
+    {"forbidden", "the relay does not send to that address"},
+    {"no_route", "the relay has no route there"},
+    {"relay_full", "the relay is at its limit for this peer"},
+    {"not_relayed", "the site does not relay that socket, or has not sent there"},
     {"unknown", "for a reason that this version does not know"},
 });
 
@@ -73,6 +91,16 @@ std::string_view name_of(BypassReason cause) {
 std::string DirectFlow::reason() const {
   return fmt::format("{}{}", kBypassReasons.at(static_cast<size_t>(cause)).text,
                      cause == BypassReason::kRefused ? describe(verdict) : "");
+}
+
+std::string_view name_of(RelayCause cause) {
+  return kRelayCauses.at(static_cast<size_t>(cause)).name;
+}
+
+std::string RelayedFlowStatus::reason() const {
+  if (cause == RelayCause::kRefused && verdict != wire::Verdict::kAccepted)
+    return std::string(describe(verdict));
+  return cause ? std::string(kRelayCauses.at(static_cast<size_t>(*cause)).text) : "";
 }
 
 std::string_view name_of(wire::Verdict verdict) {

@@ -48,6 +48,36 @@ struct DirectFlow {
   std::string reason() const;
 };
 
+// Why a flow that a rule with `via` names is not relayed.
+enum class RelayCause : uint8_t {
+  kBeganDirectly,
+  kRelayDown,
+  kNoRelay,
+  kRefused,
+  kUnanswered,
+  kOnlyDirect,
+  kAnsweredDirectly,
+  kRegistration,
+  kVpn,
+  kOtherDevice,
+};
+
+std::string_view name_of(RelayCause cause);
+
+struct RelayedFlowStatus {
+  FlowKey key;  // before this host's NAT
+  std::string rule;
+  std::string relay;  // empty if it goes directly for good
+  std::optional<Endpoint> outer;
+  std::optional<RelayCause> cause;  // nothing while it is relayed
+  wire::Verdict verdict{};          // for RelayCause::kRefused
+  bool is_sip = false;
+  Duration idle{};
+  bool holds_provider = false;  // its rule's new flows go directly because it does
+
+  std::string reason() const;
+};
+
 // Losses count units: a packet that was cut into pieces counts once for each.
 struct FlowCounters {
   uint64_t packets = 0;
@@ -75,6 +105,7 @@ struct FlowStatus {
   double span_parity = 0;  // outbound: the span code's overhead
   bool video = false;      // outbound: by its timing and sizes
   bool released = false;   // it is on the direct path for now
+  bool is_relayed = false;
 
   // How the two ends' policies differ on this flow; empty if they agree.
   std::string disagreement() const;
@@ -110,6 +141,7 @@ struct PeerCounters {
   uint64_t probes_answered = 0;
   uint64_t probes_caught = 0;
   uint64_t proofs_lapsed = 0;
+  uint64_t strangers_ignored = 0;  // packets at its relayed ports
 };
 
 // Of one path. Its loss is that of our datagrams, as acks tell it.
@@ -175,7 +207,11 @@ struct PeerStatus {
   size_t packets_held = 0;  // from the peer, until their time comes
   size_t outbound_flows = 0;
   size_t inbound_flows = 0;
-  size_t direct_count = 0;  // known without listing the flows
+  size_t direct_count = 0;           // known without listing the flows
+  bool is_relay = false;             // a rule's `via` names it
+  std::optional<bool> offers_relay;  // nothing until it has said
+  size_t relayed_sockets = 0;        // that this host has open for it
+  size_t relayed_destinations = 0;
   std::vector<FlowStatus> flows;
   std::vector<DirectFlow> direct_flows;  // outbound
 };
@@ -195,6 +231,7 @@ struct EngineStatus {
   uint64_t orphaned_packets = 0;  // taken by the kernel, and dropped for belonging to no peer
   std::optional<KeyMismatch> key_mismatch;
   std::vector<PeerStatus> peers;
+  std::vector<RelayedFlowStatus> relayed_flows{};
 };
 
 }  // namespace fectun

@@ -65,6 +65,7 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
 void DeviceCapture::prepare(const Policy& policy, const Policy& old) {
   HookChanges changes;
   changes.networks = networks_of(policy);
+  changes.rules = policy.rules;
   worker_->submit(std::move(changes));
   std::set<std::string> names = link_names(policy);
   names.merge(link_names(old));
@@ -91,6 +92,12 @@ void DeviceCapture::follow_guard(uint64_t progress, std::set<uint32_t> devices,
   unrouted_ = Owners(std::move(entries));
   guard_devices_.swap(devices);
   if (guard_devices_ != devices) repair();
+}
+
+void DeviceCapture::follow_uplinks(const Uplinks& uplinks) {
+  changes_.lans = uplinks.lans;
+  upkeep_.gateways = uplinks.gateways;
+  if (std::exchange(uplink_devices_, uplinks.devices) != uplinks.devices) repair();
 }
 
 uint64_t DeviceCapture::tell_guard(GuardNews news) {
@@ -120,6 +127,16 @@ bool DeviceCapture::show(Engine& engine, int batches, Time now) {
         return engine.handle_probe(packet, framing, now);
       case Logged::kDirect:
         return engine.handle_direct_packet(packet.key, now);
+      case Logged::kFirstCandidate:
+        probed = true;
+        return engine.handle_candidate({packet, framing, true}, now);
+      case Logged::kCandidate:
+        return engine.handle_candidate({packet, framing, false}, now);
+      case Logged::kDirectAnswer:
+        return engine.handle_direct_answer(packet, now);
+      case Logged::kStray:
+        if (uplink_devices_.insert(framing.device).second) repair();
+        return;
       case Logged::kRefusal:
         return engine.handle_port_unreachable(packet.key.destination, packet.payload, now);
     }
@@ -168,6 +185,7 @@ void DeviceCapture::repair() {
   changes_.links = link_devices_;
   changes_.exits = exit_devices_;
   changes_.exits->insert(link_devices_.begin(), link_devices_.end());
+  changes_.exits->insert(uplink_devices_.begin(), uplink_devices_.end());
   changes_.exits->insert(guard_devices_.begin(), guard_devices_.end());
 }
 
@@ -206,14 +224,31 @@ void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing, 
         packet, v4 ? wire::IpBuilder::kLargest : wire::IpBuilder::kSafeV6Size,
         [&](Bytes head, Bytes body) { io_->write_device(tun_, head, body, ticket); });
   }
+  const std::optional<Framing> addressed = addressed_to_tap(framing);
+  if (!addressed) return io_->note_failure(ticket);
+  builder_.build(packet, *addressed, [&](Bytes head, Bytes body) {
+    io_->write_device(tap_->fd.get(), head, body, ticket);
+  });
+}
+
+std::optional<Framing> DeviceCapture::addressed_to_tap(const Framing& framing) const {
   const LinkInfo* link = link_of(framing.device);
-  if (link == nullptr) return io_->note_failure(ticket);
+  if (link == nullptr) return std::nullopt;
   Framing addressed = within_mtu(framing, *link);
   if (!addressed.hardware) addressed.hardware.emplace();
   std::ranges::copy(tap_address_of(framing.device), addressed.hardware->begin());
-  builder_.build(packet, addressed, [&](Bytes head, Bytes body) {
-    io_->write_device(tap_->fd.get(), head, body, ticket);
-  });
+  return addressed;
+}
+
+void DeviceCapture::deliver_error(const wire::IcmpError& error, const FlowKey& flow,
+                                  const Framing& framing) {
+  if (const std::optional<Framing> addressed = addressed_to_tap(framing))
+    io_->write_device(tap_->fd.get(), wire::build_error(error, flow, *addressed), {});
+}
+
+void DeviceCapture::set_relayed(const RelayedPlace& place, bool relayed) {
+  has_taken_more_ = has_taken_more_ || relayed;
+  changes_.relayed[place] = relayed && !stopping_;
 }
 
 void DeviceCapture::set_taken(const FlowKey& flow, uint32_t device, bool taken) {

@@ -9,6 +9,7 @@
 #include "tunnel/linux/links/keeper.h"
 #include "tunnel/linux/packet_io.h"
 #include "tunnel/linux/tun_device.h"
+#include "tunnel/linux/uplinks.h"
 
 namespace fectun {
 
@@ -32,6 +33,8 @@ class DeviceCapture final : public DeviceOutput {
   void follow_guard(uint64_t progress, std::set<uint32_t> devices,
                     const std::set<Network>& unrouted);
 
+  // Meetings may leave by any of them, and while the relay is down.
+  void follow_uplinks(const Uplinks& uplinks);
   // Readable when there is something to show.
   int log_fd() const { return log_->fd(); }
   uint16_t log_group() const { return log_->group(); }
@@ -58,6 +61,9 @@ class DeviceCapture final : public DeviceOutput {
 
   void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
   void deliver_at(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override;
+  void deliver_error(const wire::IcmpError& error, const FlowKey& flow,
+                     const Framing& framing) override;
+  void set_relayed(const RelayedPlace& place, bool relayed) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
   void set_migration_rule(const MigrationRule& flow, bool present) override;
@@ -68,6 +74,8 @@ class DeviceCapture final : public DeviceOutput {
   uint64_t tell_guard(GuardNews news) override;
   uint64_t guard_progress() override { return guard_progress_; }
   bool is_capturing() override { return state_.problem.empty(); }
+  bool is_hooked(uint32_t device) override { return link_of(device) != nullptr; }
+  bool has_replies(const FlowKey& key) override { return conntrack_.has_replies(key); }
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
   std::optional<uint32_t> exit_towards(const Endpoint& remote) override;
 
@@ -79,6 +87,7 @@ class DeviceCapture final : public DeviceOutput {
 
   void note_exit(const Endpoint& remote, uint32_t device, Time now);
   void follow_links(const DeviceStates& states);
+  std::optional<Framing> addressed_to_tap(const Framing& framing) const;
   // Null unless it is hooked.
   const LinkInfo* link_of(uint32_t device) const;
 
@@ -97,6 +106,7 @@ class DeviceCapture final : public DeviceOutput {
   Throttle exit_sweeps_{60s};
   std::set<uint32_t> link_devices_;
   std::set<uint32_t> guard_devices_;
+  std::set<uint32_t> uplink_devices_;
   Owners unrouted_;
   std::vector<GuardNews> guard_news_;
   uint64_t guard_news_count_ = 0;

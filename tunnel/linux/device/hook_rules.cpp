@@ -23,11 +23,6 @@ using nft::native;
 using nft::Rule;
 using nft::Shape;
 
-constexpr Lease kLease(nft::kFamily);
-// First on the way in and last on the way out, so other programs' chains see packets as before.
-constexpr int kFirst = std::numeric_limits<int>::min() + 100;
-constexpr int kLast = std::numeric_limits<int>::max() - 100;
-
 // When a call comes directly though its reverse is taken, the far daemon may be dead.
 constexpr SampledLog kDirect{.why = Logged::kDirect, .per_second = 10, .burst = 6};
 
@@ -65,7 +60,7 @@ void define_own_frames(const Shape& shape, uint32_t cookie, nft::Batch& batch) {
 }
 
 Rule if_taken(const Shape& shape) {
-  return kLease.if_held().in(shape.flow_at_device(), shape.family.named("taken"));
+  return kHookLease.if_held().in(shape.flow_at_device(), shape.family.named("taken"));
 }
 
 // Only the first fragment has ports. The rest go the way that it, or any before it, has gone.
@@ -107,7 +102,7 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   for (const auto& [map, field] : kClassifiers)
     add(Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
   if (!layout.links.empty()) {
-    const Rule if_migrated = kLease.if_held().is(nft::kPriority, native(fixtures.migrated()));
+    const Rule if_migrated = kHookLease.if_held().is(nft::kPriority, native(fixtures.migrated()));
     // A flow's first packets on another link are logged, so that the daemon can take it there too.
     add(Rule(if_migrated)
             .not_in(shape.flow_at_device(), shape.family.named("taken"))
@@ -129,11 +124,9 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
 void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout,
                      nft::Batch& batch) {
   const std::string chain = fmt::format("ingress_{}", device);
-  batch.add_chain(chain, {{NF_NETDEV_INGRESS, kFirst, link.name}});
+  batch.add_chain(chain, {{NF_NETDEV_INGRESS, kFirstAtHook, link.name}});
   // A delivered frame still has the address that steered it here. It must look meant for this host.
-  Rule delivered = Rule()
-                       .is(kPacketType, {PACKET_OTHERHOST})
-                       .is(kLinkDestination, nft::value_of(tap_address_of(device)));
+  Rule delivered = if_delivered_at(device);
   if (link.ethernet) delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
   batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
 
@@ -152,14 +145,35 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
 
 }  // namespace
 
+void define_hook_lease(const std::string& tap_name, int priority, nft::Batch& batch) {
+  kHookLease.define(batch, NFPROTO_NETDEV);
+  batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, priority, tap_name}});
+  kHookLease.add_renewal(batch, "heartbeat", kHeartbeatTerm);
+}
+
+void define_egress(const std::string& chain, const LinkInfo& link, int priority,
+                   nft::Batch& batch) {
+  batch.add_chain(chain, {{NF_NETDEV_EGRESS, priority, link.name}});
+  // A VLAN's packets pass here too, but their probes could not be given its tag.
+  if (link.ethernet) {
+    for (const uint16_t tag : {ETH_P_8021Q, ETH_P_8021AD})
+      batch.add_rule(chain, nft::Rule().is(kLinkType, big_endian(tag, 2)).accept());
+  }
+  batch.add_rule(chain, nft::Rule().go_to("leaving"));
+}
+
+nft::Rule if_delivered_at(uint32_t device) {
+  return nft::Rule()
+      .is(kPacketType, {PACKET_OTHERHOST})
+      .is(kLinkDestination, nft::value_of(tap_address_of(device)));
+}
+
 void define_hook_table(const Layout& layout, const std::string& tap_name, nft::Batch& batch) {
   batch.add_table();
-  kLease.define(batch, NFPROTO_NETDEV);
-  batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, kFirst, tap_name}});
-  kLease.add_renewal(batch, "heartbeat", kHeartbeatTerm);
+  define_hook_lease(tap_name, kFirstAtHook, batch);
   batch.add_rule("heartbeat", nft::Rule().drop());
   // It is empty. A kernel that has no egress hook refuses it now, and not at the first call.
-  batch.add_chain("needs_egress_hook", {{NF_NETDEV_EGRESS, kLast, tap_name}});
+  batch.add_chain("needs_egress_hook", {{NF_NETDEV_EGRESS, kLastAtHook, tap_name}});
 
   define_watched(layout, batch);
   for (const Shape* shape : {&kV4, &kV6}) {
@@ -171,14 +185,7 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
   for (const Shape* shape : {&kV4, &kV6, &kV6Fragment}) define_leaving(*shape, layout, batch);
   for (const auto& [device, link] : layout.hooked) {
     define_arriving(device, link, layout, batch);
-    const std::string chain = fmt::format("egress_{}", device);
-    batch.add_chain(chain, {{NF_NETDEV_EGRESS, kLast, link.name}});
-    // A VLAN's packets pass here too, but their probes could not be given its tag.
-    if (link.ethernet) {
-      for (const uint16_t tag : {ETH_P_8021Q, ETH_P_8021AD})
-        batch.add_rule(chain, nft::Rule().is(kLinkType, big_endian(tag, 2)).accept());
-    }
-    batch.add_rule(chain, nft::Rule().go_to("leaving"));
+    define_egress(fmt::format("egress_{}", device), link, kLastAtHook, batch);
   }
 }
 

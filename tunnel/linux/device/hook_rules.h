@@ -3,12 +3,25 @@
 #pragma once
 
 #include <linux/if_ether.h>
+#include <limits>
 
 #include "tunnel/linux/device/layout.h"
 #include "tunnel/linux/device/lease.h"
 #include "tunnel/linux/nft/batch.h"
 
 namespace fectun {
+
+// First on the way in and last on the way out, so other programs' chains see packets as before.
+inline constexpr int kFirstAtHook = std::numeric_limits<int>::min() + 100;
+inline constexpr int kLastAtHook = std::numeric_limits<int>::max() - 100;
+inline constexpr Lease kHookLease(nft::kFamily);
+
+// These three are for the relay's table too.
+// The lease, and the chain "heartbeat", which renews it.
+void define_hook_lease(const std::string& tap_name, int priority, nft::Batch& batch);
+// A chain that sends what leaves that link to the chain "leaving".
+void define_egress(const std::string& chain, const LinkInfo& link, int priority, nft::Batch& batch);
+nft::Rule if_delivered_at(uint32_t device);
 
 // `tap_name` is the device on which heartbeats arrive.
 void define_hook_table(const Layout& layout, const std::string& tap_name, nft::Batch& batch);

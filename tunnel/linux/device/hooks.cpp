@@ -11,6 +11,9 @@ void HookChanges::merge(const HookChanges& later) {
   for (const auto& [flow, present] : later.taken) taken[flow] = present;
   for (const auto& [address, present] : later.addresses) addresses[address] = present;
   for (const auto& [rule, present] : later.migrations) migrations[rule] = present;
+  for (const auto& [place, present] : later.relayed) relayed[place] = present;
+  if (later.rules) rules = later.rules;
+  if (later.lans) lans = later.lans;
   if (later.links) links = later.links;
   if (later.networks) networks = later.networks;
   if (later.exits) exits = later.exits;
@@ -21,16 +24,19 @@ Hooks::Hooks(const Fixtures& fixtures)
     : layout_{fixtures},
       injector_(fixtures.tap),
       watch_table_({NFPROTO_INET, "fectun_" + fixtures.name + "_watch"}),
-      hook_table_({NFPROTO_NETDEV, "fectun_" + fixtures.name}) {}
+      hook_table_({NFPROTO_NETDEV, "fectun_" + fixtures.name}),
+      relay_rules_(fixtures.name) {}
 
 void Hooks::apply(const HookChanges& changes) {
   try {
     make(changes);
+    relay_rules_.commit(layout_, [this] { return tap_name(); });
   } catch (const UserError&) {
     // A device may have gone since it was looked up, as links do.
     if (!changes.exits) throw;
     choose_devices(*changes.exits);
     rebuild();
+    relay_rules_.commit(layout_, [this] { return tap_name(); });
   }
 }
 
@@ -46,8 +52,12 @@ void Hooks::make(const HookChanges& changes) {
   }
   for (const auto& [flow, present] : changes.migrations)
     layout_.migrations.change(flow, present, watch);
+  for (const auto& [place, present] : changes.relayed) relay_rules_.set_relayed(place, present);
+  if (changes.rules) relay_rules_.set_rules(*changes.rules);
+  if (changes.lans) layout_.lans = *changes.lans;
   if (changes.links && std::exchange(layout_.links, *changes.links) != layout_.links) stale_ = true;
   if (changes.releases_all) {
+    relay_rules_.release_all();
     layout_.migrations.clear(watch);
     for (const TakenFlow& flow : std::exchange(layout_.taken, {})) change_taken(flow, false, hook);
   }
@@ -101,8 +111,11 @@ void Hooks::rebuild() {
 
 void Hooks::write_tables() {
   watch_table_.replace([&](nft::Batch& batch) { define_watch_table(layout_, batch); });
-  const std::string tap_name = find_link(netlink_, layout_.fixtures.tap).value_or(LinkInfo{}).name;
-  hook_table_.replace([&](nft::Batch& batch) { define_hook_table(layout_, tap_name, batch); });
+  hook_table_.replace([&](nft::Batch& batch) { define_hook_table(layout_, tap_name(), batch); });
+}
+
+std::string Hooks::tap_name() {
+  return find_link(netlink_, layout_.fixtures.tap).value_or(LinkInfo{}).name;
 }
 
 }  // namespace fectun

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "tunnel/linux/device/injector.h"
-#include "tunnel/linux/device/layout.h"
+#include "tunnel/linux/device/relay_rules.h"
 #include "tunnel/linux/nft/table.h"
 
 namespace fectun {
@@ -11,6 +11,9 @@ struct HookChanges {
   std::map<TakenFlow, bool> taken;
   std::map<Address, bool> addresses;
   std::map<MigrationRule, bool> migrations;
+  std::map<RelayedPlace, bool> relayed;
+  std::optional<std::vector<Rule>> rules;
+  std::optional<std::vector<Network>> lans;
   std::optional<std::set<uint32_t>> links;  // the devices that the policy lists
   std::optional<std::vector<Network>> networks;
   // The devices to hook. If this is set, they and the TAP's filters are checked anew.
@@ -20,8 +23,8 @@ struct HookChanges {
   // Adds later changes, which override these.
   void merge(const HookChanges& later);
   bool empty() const {
-    return taken.empty() && addresses.empty() && migrations.empty() && !links && !networks &&
-           !exits && !releases_all;
+    return taken.empty() && addresses.empty() && migrations.empty() && relayed.empty() && !rules &&
+           !lans && !links && !networks && !exits && !releases_all;
   }
 };
 
@@ -42,6 +45,7 @@ class Hooks {
   void choose_devices(const std::set<uint32_t>& exits);
   void rebuild();
   void write_tables();
+  std::string tap_name();
 
   Layout layout_;
   std::set<uint32_t> passed_over_;
@@ -49,6 +53,7 @@ class Hooks {
   Injector injector_;
   nft::Table watch_table_;
   nft::Table hook_table_;
+  RelayRules relay_rules_;
   bool stale_ = true;
 };
 

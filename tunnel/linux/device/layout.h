@@ -39,6 +39,7 @@ struct Layout {
   bool has_ipsec = true;  // rules that ask about it need a kernel that has it
   Devices hooked{};
   std::vector<Network> networks{};  // disjoint
+  std::vector<Network> lans{};      // the same
   std::set<Address> addresses{};
   std::set<TakenFlow> taken{};
   std::set<uint32_t> links{};

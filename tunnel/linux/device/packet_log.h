@@ -16,6 +16,10 @@ enum class Logged : char {
   kTunnel = 't',
   kProbe = 'p',
   kDirect = 'd',
+  kFirstCandidate = 'f',
+  kCandidate = 'c',
+  kDirectAnswer = 'a',
+  kStray = 's',
   kRefusal = 'r',  // the packet is the one that ICMP quotes
 };
 inline std::string prefix_of(Logged why) {

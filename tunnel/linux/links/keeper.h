@@ -15,8 +15,9 @@ namespace fectun {
 struct LinkChanges {
   std::map<FlowAtDevice, bool> next_hops;
   std::map<Address, bool> held;
+  std::optional<std::set<NextHops::Neighbour>> gateways;  // kept even with no call
 
-  bool empty() const { return next_hops.empty() && held.empty(); }
+  bool empty() const { return next_hops.empty() && held.empty() && !gateways; }
 };
 
 // It has a worker of its own, since the kernel makes all others wait while it removes a device.
@@ -39,6 +40,7 @@ class LinkKeeper {
                                                     RTNLGRP_IPV6_IFADDR, RTNLGRP_NEIGH});
         devices_.read_all(netlink_);
       }
+      next_hops_.look_again();
       read_notices();
       publish();
     });
@@ -47,6 +49,7 @@ class LinkKeeper {
   void submit(LinkChanges changes) {
     worker_->post([this, changes = std::move(changes)] {
       for (const auto& [flow, kept] : changes.next_hops) next_hops_.change(flow, kept);
+      if (changes.gateways) next_hops_.set_gateways(*changes.gateways);
       for (const auto& [address, held] : changes.held) held_.change(address, held);
     });
   }

@@ -27,13 +27,26 @@ Bytes hardware_in(const nlmsghdr& message) {
 void NextHops::change(const FlowAtDevice& flow, bool kept) {
   const auto found = flows_.find(flow);
   if (kept && found == flows_.end()) {
-    const Neighbour& neighbour = flows_[flow] = find_next_hop(flow);
-    Known& known = neighbours_[neighbour];
-    if (known.flows++ == 0) look_up(neighbour, known);
+    use(flows_[flow] = find_next_hop(flow), true);
   } else if (!kept && found != flows_.end()) {
-    if (--neighbours_[found->second].flows == 0) neighbours_.erase(found->second);
+    use(found->second, false);
     flows_.erase(found);
   }
+}
+
+void NextHops::set_gateways(const std::set<Neighbour>& gateways) {
+  for (const Neighbour& each : gateways) use(each, true);
+  for (const Neighbour& each : std::exchange(gateways_, gateways)) use(each, false);
+}
+
+void NextHops::look_again() {
+  for (auto& [neighbour, known] : neighbours_) look_up(neighbour, known);
+}
+
+void NextHops::use(const Neighbour& neighbour, bool more) {
+  Known& known = neighbours_[neighbour];
+  if (more && known.uses++ == 0) look_up(neighbour, known);
+  if (!more && --known.uses == 0) neighbours_.erase(neighbour);
 }
 
 NextHops::Neighbour NextHops::find_next_hop(const FlowAtDevice& flow) {

@@ -1,6 +1,7 @@
 // Keeps a flow's packets coming to its link's hook when the gateway there stops answering.
 #pragma once
 
+#include <set>
 #include "tunnel/linux/links/device_table.h"
 #include "tunnel/linux/system.h"
 
@@ -17,6 +18,12 @@ struct FlowAtDevice {
 // the last hardware address again, as a stale entry: unlike a permanent one, that needs no undoing.
 class NextHops {
  public:
+  using Neighbour = std::pair<uint32_t, Address>;  // with its device
+
+  // A relayed call may start while its link is dead, so these are kept all the time.
+  void set_gateways(const std::set<Neighbour>& gateways);
+  // For when notices begin.
+  void look_again();
   void change(const FlowAtDevice& flow, bool kept);
   bool empty() const { return flows_.empty(); }
   void on_notice(const nlmsghdr& message, Time now);
@@ -27,14 +34,14 @@ class NextHops {
   Time next_deadline() const;
 
  private:
-  using Neighbour = std::pair<uint32_t, Address>;  // with its device
   struct Known {
-    size_t flows = 0;
+    size_t uses = 0;
     std::vector<uint8_t> hardware;
     Time deadline = kNever;
     bool planted_without_carrier = false;
   };
 
+  void use(const Neighbour& neighbour, bool more);
   Neighbour find_next_hop(const FlowAtDevice& flow);
   nlmsghdr* begin(uint16_t type, uint16_t flags, const Neighbour& neighbour, uint16_t state = 0);
   // Returns whether the kernel has a hardware address for it.
@@ -42,6 +49,7 @@ class NextHops {
 
   Netlink netlink_{NETLINK_ROUTE};
   std::map<FlowAtDevice, Neighbour> flows_;
+  std::set<Neighbour> gateways_;
   std::map<Neighbour, Known> neighbours_;
 };
 

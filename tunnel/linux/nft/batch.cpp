@@ -57,6 +57,11 @@ void Batch::add_chain(const std::string& chain, const std::optional<Hook>& hook)
   });
 }
 
+void Batch::delete_chain(const std::string& chain) {
+  append(NFT_MSG_DELCHAIN, 0, "the chain " + chain,
+         [&](Attributes& out) { out.text(NFTA_CHAIN_NAME, chain); });
+}
+
 void Batch::add_rule(const std::string& chain, const Rule& rule) {
   append(NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, "a rule of the chain " + chain,
          [&](Attributes& out) {

@@ -48,6 +48,7 @@ class Batch {
   void add_table(bool is_owned = true);
   void delete_table();
   void add_chain(const std::string& chain, const std::optional<Hook>& hook = std::nullopt);
+  void delete_chain(const std::string& chain);
   void add_rule(const std::string& chain, const Rule& rule);
   void add_set(const std::string& set, const Key& key, const SetOptions& options = {});
   void add_elements(const std::string& set, std::span<const Element> elements);

@@ -1,0 +1,29 @@
+// The host's addresses and routes, as far as relaying and monthly limits depend on them.
+#pragma once
+
+#include <algorithm>
+#include <map>
+#include <set>
+#include <vector>
+
+#include "tunnel/policy/owners.h"
+#include "tunnel/policy/policy.h"
+
+namespace fectun {
+
+struct HostSurvey {
+  // Those that it receives on.
+  Owners own{};
+  // Those of `self` in the policy, which a NAT may hide from it.
+  std::map<HostPort, std::vector<Endpoint>> named{};
+  // The devices of the default routes that are in use, one for each family.
+  std::set<uint32_t> default_devices{};
+
+  bool owns(const Address& address) const {
+    return own.find(address) || std::ranges::any_of(named, [&](const auto& each) {
+             return std::ranges::count(each.second, address, &Endpoint::address) > 0;
+           });
+  }
+};
+
+}  // namespace fectun
