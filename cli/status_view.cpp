@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "tunnel/base/text.h"
+#include "tunnel/engine/host/device_output.h"
 
 namespace fectun::cli {
 namespace {
@@ -17,6 +18,7 @@ constexpr size_t kHistoryLength = 60;
 constexpr size_t kLinesPerFlow = 2;
 // Of the page, so that direct flows leave most of it to the protected ones.
 constexpr size_t kLinesPerDirectFlow = 8;
+constexpr size_t kLinesPerRelayedFlow = 6;
 constexpr double kRecentSeconds = 60;
 
 double number_of(const Json& object, const char* key) {
@@ -138,6 +140,24 @@ std::string link_lines(const Json& peer, bool colour) {
   return lines;
 }
 
+std::string relay_lines(const Json& peer, bool colour) {
+  std::string lines;
+  if (peer.at("is_relay").get<bool>() && peer.at("offers_relay") == false) {
+    lines += paint(wrap("it does not relay for this host; its policy needs `relay: true`", 2), 33,
+                   colour);
+  } else if (peer.at("is_relay").get<bool>() && text_of(peer, "state") == "up") {
+    lines += wrap(
+        "relay: a relayed call's round trip is the one above, plus the relay's own to the far end",
+        2);
+  }
+  if (const double sockets = number_of(peer, "relayed_sockets"); sockets > 0) {
+    lines += wrap(fmt::format("relayed for it: sockets {:.0f}, destinations {:.0f}", sockets,
+                              number_of(peer, "relayed_destinations")),
+                  2);
+  }
+  return lines;
+}
+
 std::string peer_lines(const Json& peer, bool colour) {
   const std::string state = text_of(peer, "state");
   const bool up = state == "up";
@@ -157,6 +177,7 @@ std::string peer_lines(const Json& peer, bool colour) {
     facts.emplace_back("congested, so repair is held back");
   lines += wrap(fmt::format("{}", fmt::join(facts, ", ")), 2);
 
+  lines += relay_lines(peer, colour);
   if (const Json& upgrade = peer.at("needs_upgrade"); !upgrade.is_null())
     lines += paint(wrap(text_of(upgrade, "reason"), 2), 33, colour);
 
@@ -264,7 +285,61 @@ std::string direct_lines(const Json& peer, size_t most, bool colour) {
   return lines;
 }
 
+std::string monthly_lines(const Json& status, bool colour) {
+  std::string lines;
+  for (const Json& link : status.at("monthly_limits")) {
+    const std::string carries = text_of(link, "carries");
+    const char* effect =
+        carries == "voice" ? ", so it is kept for voice" : ", so fectun adds nothing to it";
+    lines +=
+        paint(wrap(fmt::format("link {}: {} of {} used since day {:.0f} of the month{}",
+                               text_of(link, "device"), bytes(number_of(link, "used_bytes")),
+                               bytes(number_of(link, "limit_bytes")),
+                               number_of(link, "month_starts"), carries == "all" ? "" : effect),
+                   0),
+              33, colour && carries != "all");
+  }
+  return lines;
+}
+
+std::string relayed_lines(const Json& status, size_t most, bool colour) {
+  std::vector<const Json*> flows;
+  for (const Json& flow : status.at("relayed_flows")) flows.push_back(&flow);
+  if (flows.empty()) return "";
+  std::ranges::stable_sort(flows, {}, [](const Json* flow) {
+    return std::pair(!flow->at("holds_provider").get<bool>(),
+                     std::floor(number_of(*flow, "idle_s")));
+  });
+  std::string lines = "\n" + paint("calls for a relay", 1, colour) + '\n';
+  for (const Json* flow : std::span(flows).first(std::min(flows.size(), most))) {
+    const bool is_relayed = flow->at("relayed");
+    lines += wrap(fmt::format("{} {} > {}", is_relayed ? "relayed" : "direct",
+                              text_of(*flow, "source"), text_of(*flow, "destination")),
+                  2);
+    const std::string outer = flow->at("outer").is_null() ? "" : ", as " + text_of(*flow, "outer");
+    lines += is_relayed ? wrap("through " + text_of(*flow, "relay") + outer, 6)
+                        : paint(wrap(text_of(*flow, "reason"), 6), 33, colour);
+    if (flow->at("holds_provider").get<bool>())
+      lines += paint(wrap(describe_hold(*flow) + "; " + remedy_for_hold(), 6), 33, colour);
+  }
+  if (flows.size() > most)
+    lines += fmt::format("  There are {} more; --all lists them all.\n", flows.size() - most);
+  return lines;
+}
+
 }  // namespace
+
+std::string describe_hold(const Json& flow) {
+  return fmt::format("this registration keeps all calls of the rule {} on the direct path",
+                     quote(flow.at("rule").get<std::string>()));
+}
+
+std::string remedy_for_hold() {
+  return fmt::format(
+      "to move it, switch off the phones that use this provider for {} minutes, while the relay is "
+      "up",
+      Candidate::kMemory / 1min);
+}
 
 std::string text_of(const Json& object, const char* key) {
   const Json& value = object.at(key);
@@ -298,13 +373,16 @@ std::string StatusView::render(const std::string& json, const Options& options) 
         wrap(fmt::format("fectun {} on UDP port {:.0f}, with {}, running for {}",
                          text_of(status, "version"), number_of(status, "listen_port"),
                          text_of(status, "io"), duration(number_of(status, "uptime_s"))),
-             0);
+             0) +
+        monthly_lines(status, options.colour);
     const Json& peers = status.at("peers");
     if (peers.empty())
       return heading + "\nThere are no peers yet; add one with `fectun peer add`.\n";
 
     std::vector<std::string> summaries;
-    size_t lines = 1;
+    const std::string relayed =
+        relayed_lines(status, options.max_lines / kLinesPerRelayedFlow, options.colour);
+    size_t lines = std::ranges::count(heading + relayed, '\n');
     size_t busy_peers = 0;
     for (const Json& peer : peers) {
       summaries.push_back(peer_lines(peer, options.colour));
@@ -323,7 +401,7 @@ std::string StatusView::render(const std::string& json, const Options& options) 
     auto summary = summaries.begin();
     for (const Json& peer : peers)
       page += *summary++ + flow_table(peer, flows_each, options.colour);
-    return page;
+    return page + relayed;
   } catch (const Json::exception& error) {
     throw UserError("cannot read the daemon's status: " + printable(error.what()));
   }

@@ -13,6 +13,9 @@ nlohmann::json parse_status(const std::string& json);
 // Safe to print, and empty for null.
 std::string text_of(const nlohmann::json& object, const char* key);
 // For an entry of a peer's `links`.
+// For a relayed flow that `holds_provider`.
+std::string describe_hold(const nlohmann::json& flow);
+std::string remedy_for_hold();
 std::string name_of_link(const nlohmann::json& link);
 
 class StatusView {

@@ -87,6 +87,7 @@ int doctor(const std::string& policy_path) {
   check_host(exam);
   check_peers(exam);
   check_links(exam);
+  check_relaying(exam);
   check_unprotected_flows(exam);
   if (exam.problems > 0) return 1;
   fmt::print("No problem found; {} protected.\n", count_of(exam.protected_flows, "flow"));

@@ -50,6 +50,7 @@ void check_firewall_rules(Examination& exam);
 void check_host(Examination& exam);
 void check_peers(Examination& exam);
 void check_links(Examination& exam);
+void check_relaying(Examination& exam);
 // After check_peers(), which counts the protected flows.
 void check_unprotected_flows(Examination& exam);
 

@@ -111,8 +111,13 @@ void check_observed_flow(Examination& exam, const FlowKey& key) {
   const bool named = is_named(exam.policy, peer, key);
   // With other calls protected, this is more likely no call, or one with a host that has no fectun.
   const bool matters = exam.protected_flows == 0;
-  if (peer == nullptr) {
-    const Address& remote = exam.is_local(destination) ? key.source.address : destination;
+  const Address& remote = exam.is_local(destination) ? key.source.address : destination;
+  if (peer == nullptr && exam.policy.uses_relays()) {
+    exam.note(
+        "not relayed",
+        ends + " looks like a call, but did not begin as a meeting does, or began before fectun",
+        "if it is with a SIP provider, name the provider's networks in a rule with `via`");
+  } else if (peer == nullptr) {
     exam.report(
         matters && named, "policy misses the address",
         fmt::format("{} looks like a call, but no peer's networks hold {}", ends, remote.text()),
@@ -145,6 +150,8 @@ void check_unprotected_flows(Examination& exam) {
             endpoint_of(flow, text_of(flow, "direction") == "out" ? "destination" : "source"));
     }
   }
+  for (const Json& flow : exam.status.at("relayed_flows"))
+    known.insert(endpoint_of(flow, "destination"));
   // A call may then keep an address that its link has lost.
   const bool has_links = !exam.policy.links.empty();
   std::set<FlowKey> seen;

@@ -63,7 +63,8 @@ void check_reach(Examination& exam, const Json& peer) {
   const std::array ends{"device", "peer_device"};
   for (const Json& link : links) {
     for (const char* end : ends) {
-      if (works(link) || link.at(end).is_null()) settled.insert({end, text_of(link, end)});
+      if (works(link) || link.at("state") == "at_limit" || link.at(end).is_null())
+        settled.insert({end, text_of(link, end)});
     }
   }
   for (const Json& link : links) {
@@ -83,12 +84,14 @@ std::set<FlowKey> calls_to_try(const Examination& exam) {
   std::set<FlowKey> calls;
   for (const Json& peer : exam.status.at("peers")) {
     for (const Json& flow : peer.at("flows")) {
-      if (text_of(flow, "direction") == "in" && calls.size() < kMostCallsTried)
+      if (text_of(flow, "direction") == "in" && flow.at("relayed") == false &&
+          calls.size() < kMostCallsTried)
         calls.insert({endpoint_of(flow, "source"), endpoint_of(flow, "destination")});
     }
   }
-  const auto rule = std::ranges::find_if(
-      exam.policy.rules, [](const Rule& each) { return !each.exclude && !each.ports.empty(); });
+  const auto rule = std::ranges::find_if(exam.policy.rules, [](const Rule& each) {
+    return each.via.empty() && !each.exclude && !each.ports.empty();
+  });
   const std::optional<OwnAddress> own = find_own_address();
   for (const Json& peer : exam.status.at("peers")) {
     if (!calls.empty() || rule == exam.policy.rules.end() || !own || text_of(peer, "state") != "up")

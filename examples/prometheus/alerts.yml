@@ -45,3 +45,10 @@ groups:
         labels: {severity: info}
         annotations:
           summary: A metered link to {{ $labels.peer }} has carried {{ $value | humanize }}B in an hour
+
+      # From 80%, the link is kept for voice. At 100%, fectun stops using it.
+      - alert: FectunMonthlyLimit
+        expr: fectun_link_month_used_bytes / fectun_link_monthly_limit_bytes >= 0.8
+        labels: {severity: warning}
+        annotations:
+          summary: The link {{ $labels.device }} has used {{ $value | humanizePercentage }} of its monthly limit

@@ -66,3 +66,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, peer: office, device: wwan0}
             exp_annotations: {summary: A metered link to office has carried 12MB in an hour}
+
+  - interval: 1m
+    input_series:
+      - {series: 'fectun_link_month_used_bytes{instance="office", device="wwan0"}', values: 700+100x2}
+      - {series: 'fectun_link_monthly_limit_bytes{instance="office", device="wwan0"}', values: 1000x2}
+      - {series: 'fectun_link_month_used_bytes{instance="calm", device="wwan0"}', values: 790x2}
+      - {series: 'fectun_link_monthly_limit_bytes{instance="calm", device="wwan0"}', values: 1000x2}
+    alert_rule_test:
+      - alertname: FectunMonthlyLimit
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: office, device: wwan0}
+            exp_annotations: {summary: The link wwan0 has used 90% of its monthly limit}

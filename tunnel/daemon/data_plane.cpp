@@ -13,7 +13,9 @@ constexpr int kMostLogBatches = 32;
 constexpr uint32_t kQueueLength = 8192;
 
 bool needs_survey(const Policy& policy) {
-  return policy.relay || policy.uses_relays();
+  return policy.relay || policy.uses_relays() ||
+         std::ranges::any_of(policy.links,
+                             [](const LinkPolicy& link) { return link.monthly_limit != 0; });
 }
 
 }  // namespace
@@ -31,7 +33,8 @@ DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const
           policy, [this](const WriteOwner& owner, bool succeeded) { on_write(owner, succeeded); },
           [this](const std::string& line) { log(Severity::kWarning, line); }),
       surveys_(needs_survey(policy)),
-      engine_(*this, devices_, relaying_, system_random, policy, identity, now_) {
+      engine_(*this, devices_, relaying_, system_random, policy, identity, now_),
+      usage_(engine_, [this](const std::string& line) { log(Severity::kWarning, line); }, now_) {
   raise_device(netlink_, tun_.index, kQueueLength);
   try {
     devices_.start(tun_, engine_, *io_, loop,
@@ -165,6 +168,7 @@ bool DataPlane::discard_input() {
 
 void DataPlane::tick() {
   devices_.tick(now_);
+  usage_.tick(now_);
   if (const std::string& problem = devices_.problem();
       std::exchange(hook_problem_logged_, problem) != problem && !problem.empty()) {
     log(Severity::kWarning, fmt::format("{}; calls take the direct path meanwhile", problem));
@@ -218,6 +222,7 @@ void DataPlane::stop() {
   const Time end = now_ + std::min(engine_.say_goodbye(now_), kLongestFarewell);
   while (now_ < end) step(end);
   engine_.end_flows(now_);
+  usage_.tick(now_, true);
   io_->flush();
 }
 

@@ -8,6 +8,7 @@
 #include "tunnel/daemon/longest_pause.h"
 #include "tunnel/daemon/relay_host.h"
 #include "tunnel/daemon/snapshot.h"
+#include "tunnel/daemon/usage_keeper.h"
 #include "tunnel/linux/device/device_capture.h"
 #include "tunnel/linux/device/liveness_rules.h"
 #include "tunnel/linux/mailbox.h"
@@ -111,6 +112,7 @@ class DataPlane : private Output, private PacketIo::Handler {
       [this](uint16_t port, const Endpoint& remote, const wire::IcmpError& error) {
         engine_.handle_port_error(port, remote, error, now_);
       }};
+  UsageKeeper usage_;
   std::optional<GuardKeeper> guard_;
   std::optional<HostWatcher> watcher_;
 };

@@ -30,6 +30,7 @@ Json flow_json(const FlowStatus& flow, bool peer_is_up) {
       {"delivery", name_of(flow.terms.delivery)},
       {"delay_ms", to_milliseconds(flow.delay)},
       {"protected", peer_is_up && !flow.released && flow.verdict == wire::Verdict::kAccepted},
+      {"relayed", flow.is_relayed},
       {"verdict", name_of(flow.verdict)},
       {"disagreement", text_or_null(flow.disagreement())},
       {"code",
@@ -62,6 +63,32 @@ Json direct_flow_json(const DirectFlow& flow) {
       {"verdict", flow.cause == BypassReason::kRefused ? Json(name_of(flow.verdict)) : Json()},
       {"reason", flow.reason()},
   };
+}
+
+Json relayed_flow_json(const RelayedFlowStatus& flow) {
+  return {
+      {"source", flow.key.source.text()},
+      {"destination", flow.key.destination.text()},
+      {"rule", flow.rule},
+      {"relayed", !flow.cause},
+      {"relay", text_or_null(flow.relay)},
+      {"outer", flow.outer ? Json(flow.outer->text()) : Json()},
+      {"sip", flow.is_sip},
+      {"idle_s", to_seconds(flow.idle)},
+      {"cause", flow.cause ? Json(name_of(*flow.cause)) : Json()},
+      {"verdict", flow.verdict != wire::Verdict::kAccepted ? Json(name_of(flow.verdict)) : Json()},
+      {"reason", text_or_null(flow.reason())},
+      {"holds_provider", flow.holds_provider},
+  };
+}
+
+Json monthly_use_json(const MonthlyUse& use) {
+  constexpr auto kCarries = std::to_array({"all", "voice", "voice", "nothing"});
+  return {{"device", use.link.device},
+          {"used_bytes", use.bytes},
+          {"limit_bytes", use.link.monthly_limit},
+          {"month_starts", use.link.month_starts},
+          {"carries", kCarries.at(static_cast<size_t>(use.allowance))}};
 }
 
 Json link_json(const LinkStatus& link) {
@@ -128,6 +155,10 @@ Json peer_json(const PeerStatus& peer, const Snapshot& snapshot) {
       {"needs_upgrade", upgrade},
       {"duplicate", duplicate},
       {"last_refusal", refusal},
+      {"is_relay", peer.is_relay},
+      {"offers_relay", peer.offers_relay ? Json(*peer.offers_relay) : Json()},
+      {"relayed_sockets", peer.relayed_sockets},
+      {"relayed_destinations", peer.relayed_destinations},
       {"packets_held", peer.packets_held},
       {"counters", counters},
       {"flows", std::move(flows)},
@@ -150,6 +181,11 @@ std::string to_json(const Snapshot& snapshot) {
   for (const PeerStatus& peer : engine.peers) peers.push_back(peer_json(peer, snapshot));
   Json devices = Json::array();
   for (const auto& [index, link] : snapshot.hooked) devices.push_back(link.name);
+  Json relayed = Json::array();
+  for (const RelayedFlowStatus& flow : engine.relayed_flows)
+    relayed.push_back(relayed_flow_json(flow));
+  Json limits = Json::array();
+  for (const MonthlyUse& use : engine.monthly_use) limits.push_back(monthly_use_json(use));
   const Json status{
       {"version", FECTUN_VERSION},
       {"public_key", encode_key(engine.public_key)},
@@ -172,6 +208,8 @@ std::string to_json(const Snapshot& snapshot) {
       {"devices", std::move(devices)},
       {"capture_problem", text_or_null(snapshot.capture_problem)},
       {"guard_problem", text_or_null(snapshot.guard_problem)},
+      {"monthly_limits", std::move(limits)},
+      {"relayed_flows", std::move(relayed)},
       {"peers", std::move(peers)},
   };
   return status.dump(2, ' ', true, Json::error_handler_t::replace) + '\n';

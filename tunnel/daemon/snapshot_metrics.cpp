@@ -41,6 +41,8 @@ constexpr auto kPeerCounters = std::to_array<CounterInfo>({
     {"probes_caught", &Counters::probes_caught, "Probes from the peer that arrived"},
     {"proofs_lapsed", &Counters::proofs_lapsed,
      "Times that a flow went direct for want of answers"},
+    {"strangers_ignored", &Counters::strangers_ignored,
+     "Packets at its relayed ports from addresses that it has not sent to"},
 });
 
 std::string label_value(std::string_view text) {
@@ -96,6 +98,18 @@ std::string link_metrics(const std::vector<PeerStatus>& peers) {
   return text;
 }
 
+std::string monthly_metrics(const std::vector<MonthlyUse>& links) {
+  std::string used =
+      heading("link_month_used_bytes", "What fectun has sent and received this month");
+  std::string limits = heading("link_monthly_limit_bytes", "Its monthly_limit");
+  for (const auto& [link, bytes, allowance] : links) {
+    const std::string label = fmt::format("{{device=\"{}\"}}", label_value(link.device));
+    used += fmt::format("fectun_link_month_used_bytes{} {}\n", label, bytes);
+    limits += fmt::format("fectun_link_monthly_limit_bytes{} {}\n", label, link.monthly_limit);
+  }
+  return used + limits;
+}
+
 }  // namespace
 
 std::span<const CounterInfo> peer_counter_infos() {
@@ -146,11 +160,15 @@ std::string to_prometheus(const Snapshot& snapshot) {
   for_peers("direct_flows",
             "Flows to the peer that a rule names, and that were left on the direct path",
             &PeerStatus::direct_count);
+  for_peers("relayed_sockets", "Ports that this relay has open for the peer",
+            &PeerStatus::relayed_sockets);
+  for_peers("relayed_destinations", "Addresses that those may hear",
+            &PeerStatus::relayed_destinations);
   for (const CounterInfo& info : kPeerCounters) {
     for_peers(std::string(info.name) + "_total", info.help,
               [&](const PeerStatus& peer) { return peer.counters.*info.member; });
   }
-  return text + link_metrics(snapshot.engine.peers);
+  return text + link_metrics(snapshot.engine.peers) + monthly_metrics(snapshot.engine.monthly_use);
 }
 
 }  // namespace fectun

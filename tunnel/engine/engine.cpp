@@ -8,7 +8,8 @@ Engine::Engine(Output& output, DeviceOutput& devices, RelayOutput& relaying, Ran
       roster_(std::make_shared<Roster>(policy, identity)),
       capture_(devices, random_number(random_),
                [this](WriteOwner owner) { handle_write(owner, false); }),
-      handshakes_{output, random_, roster_, static_cast<uint32_t>(random_number(random_) >> 40)},
+      meter_(output, devices, capture_.links, survey_),
+      handshakes_{meter_, random_, roster_, static_cast<uint32_t>(random_number(random_) >> 40)},
       relay_{roster_, relaying, survey_, capture_.discard} {
   adopt(roster_, now);
   peers_.finish_adopting(now);
@@ -165,6 +166,7 @@ void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now)
     }
   }
   if (!accepted) ++datagrams_rejected_;
+  if (accepted && type == wire::MessageType::kTransport) meter_.on_received(route, datagram.size());
 }
 
 void Engine::handle_port_unreachable(const Endpoint& remote, Bytes datagram, Time now) {
@@ -188,6 +190,8 @@ Time Engine::poll(Time now) {
   capture_.flows.erase_retired(now);
   if (gate_.has_work() && !gate_.compute_next(now)) ++datagrams_rejected_;
   relayed_.run_timers(now);
+  if (meter_.review()) peers_.on_links_change(now);
+  if (peers_.is_settled()) meter_.on_peers_told();
   const Time next = peers_.poll(now);
   return gate_.has_work() ? now : std::min(next, std::max(relayed_table_.next_deadline(), now));
 }
@@ -206,13 +210,19 @@ void Engine::end_flows(Time now) {
 }
 
 EngineStatus Engine::status(Time now) const {
-  return {now,
-          roster_->identity().public_key,
-          datagrams_rejected_,
-          gate_.throttled(),
-          orphaned_packets_,
-          gate_.key_mismatch(),
-          {}};
+  EngineStatus status{now,
+                      roster_->identity().public_key,
+                      datagrams_rejected_,
+                      gate_.throttled(),
+                      orphaned_packets_,
+                      gate_.key_mismatch(),
+                      {}};
+  for (wire::LinkIndex index = 0; index < links().size(); ++index) {
+    const LocalLink& link = *links().find(index);
+    if (link.monthly_limit != 0)
+      status.monthly_use.push_back({link, meter_.used(link.device), link.allowance});
+  }
+  return status;
 }
 
 const Peer* Engine::find_peer(std::string_view name, Time now) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tunnel/engine/handshake_gate.h"
+#include "tunnel/engine/host/link_meter.h"
 #include "tunnel/engine/relayed/relayed_flows.h"
 
 namespace fectun {
@@ -72,6 +73,7 @@ class Engine {
   const CurrentRoster& roster() const { return roster_; }
   const Policy& policy() const { return roster_->policy(); }
   const LocalLinks& links() const { return capture_.links; }
+  LinkMeter& meter() { return meter_; }
   uint32_t responder_id() const { return handshakes_.responder_id; }
   size_t peers_up() const { return handshakes_.peers_up; }
   // Null if there is no such peer.
@@ -85,8 +87,9 @@ class Engine {
   CurrentRoster roster_;
   DeviceStates device_states_;
   Capture capture_;
-  HandshakeContext handshakes_;
   HostSurvey survey_;
+  LinkMeter meter_;
+  HandshakeContext handshakes_;
   RelayContext relay_;
   RelayedTable relayed_table_{roster_, capture_, relay_.output, random_};
   SiteContext site_{roster_, capture_, relay_.output, relayed_table_};

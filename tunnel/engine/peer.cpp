@@ -144,7 +144,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](const wire::TunnelProbeFrame& frame) { responder_.on_tunnel_probe(frame, now); },
       [&](const wire::AnswerFrame& frame) { outbound_.on_answer(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
-      [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame); },
+      [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame, now); },
       [&](wire::ChallengeFrame frame) {
         if (std::exchange(challenged, true)) return;
         path.send_control(wire::ChallengeEchoFrame{frame.token}, now);

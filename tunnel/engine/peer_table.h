@@ -17,6 +17,8 @@ class PeerTable {
   // Whether all have had the news of it.
   bool has_adopted() const { return left_to_adopt_ == 0; }
   void finish_adopting(Time now);
+  // Whether all have had all news.
+  bool is_settled() const { return left_to_tell_ == 0; }
   uint64_t policy_updates() const { return policy_updates_; }
   void on_links_change(Time now);
   void on_network_change(AddressTest is_local, Time now);
@@ -51,7 +53,6 @@ class PeerTable {
   };
 
   const Roster& roster() const { return *services_.handshakes.roster; }
-  bool is_settled() const { return left_to_tell_ == 0; }
   uint64_t announce();
   void tell_some(Time now);
   bool tell(uint32_t id, Time now);

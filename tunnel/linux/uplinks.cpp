@@ -7,7 +7,6 @@ namespace fectun {
 
 Uplinks survey_uplinks(Netlink& netlink) {
   Uplinks found;
-  std::set<bool> families;
   for (const HostRoute& route : list_routes(netlink)) {
     const Network& network = route.destination;
     // A VPN may take the default route's place with two halves.
@@ -19,8 +18,8 @@ Uplinks survey_uplinks(Netlink& netlink) {
     }
     found.devices.insert(route.device);
     if (route.gateway) found.gateways.emplace(route.device, *route.gateway);
-    if (route.is_main && families.insert(network.address.is_v4()).second)
-      found.host.default_devices.insert(route.device);
+    uint32_t& in_use = found.host.default_devices[network.address.is_v4() ? 0 : 1];
+    if (route.is_main && in_use == 0) in_use = route.device;
   }
   found.lans = outermost_networks(std::move(found.lans));
   std::vector<Owners::Entry> own;

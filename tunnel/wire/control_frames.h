@@ -179,12 +179,21 @@ struct TallyFrame {
   }
 };
 
+// What a link may still carry this month. Each allows less than the one before.
+enum class Allowance : uint8_t {
+  kAll,
+  kOwnVideo,  // Video only as the link would carry it without fectun: it is the default route.
+  kVoice,
+  kNothing,
+};
+
 // Names the sender's link on the path that carries it.
 struct LinkFrame {
   static constexpr uint8_t kType = 12;
   LinkTag tag = kUnlisted;
   bool metered = false;
   std::string device{};
+  Allowance allowance{};
 
   LinkIndex index() const { return index_of(tag); }
   bool operator==(const LinkFrame&) const = default;
@@ -193,6 +202,7 @@ struct LinkFrame {
     io.fixed(1, frame.tag);
     io.fixed(1, frame.metered);
     io.device(frame.device);
+    if (io.has_more(frame.allowance != Allowance::kAll)) io.fixed(1, frame.allowance);
   }
 };
 

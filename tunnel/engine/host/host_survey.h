@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <map>
-#include <set>
 #include <vector>
 
 #include "tunnel/policy/owners.h"
@@ -16,9 +15,12 @@ struct HostSurvey {
   Owners own{};
   // Those of `self` in the policy, which a NAT may hide from it.
   std::map<HostPort, std::vector<Endpoint>> named{};
-  // The devices of the default routes that are in use, one for each family.
-  std::set<uint32_t> default_devices{};
+  // Of the default routes that are in use, for IPv4 and IPv6; 0 if there is none.
+  std::array<uint32_t, 2> default_devices{};
 
+  uint32_t default_device(const Address& remote) const {
+    return default_devices[remote.is_v4() ? 0 : 1];
+  }
   bool owns(const Address& address) const {
     return own.find(address) || std::ranges::any_of(named, [&](const auto& each) {
              return std::ranges::count(each.second, address, &Endpoint::address) > 0;

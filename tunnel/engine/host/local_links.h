@@ -20,10 +20,14 @@ using DeviceStates = std::map<std::string, DeviceState>;  // by name
 struct LocalLink : LinkPolicy, DeviceState {
   wire::LinkTag tag = 0;
   std::vector<Address> first_addresses{};  // under that tag
+  wire::Allowance allowance{};
 
   bool has(const Address& address) const { return std::ranges::count(addresses, address) > 0; }
   bool reaches(const Address& remote) const {
     return has_carrier && std::ranges::count(addresses, remote.is_v4(), &Address::is_v4) > 0;
+  }
+  bool carries_tunnel(const Address& remote) const {
+    return reaches(remote) && allowance != wire::Allowance::kNothing;
   }
 };
 
@@ -38,12 +42,21 @@ class LocalLinks {
       if (const LocalLink* before = find(named(policy.device))) {
         changes = before->tag >> wire::kLinkIndexBits;
         link.first_addresses = before->first_addresses;
+        link.allowance = before->allowance;
       }
       for (const bool v4 : {true, false}) changes += follow_addresses(link, v4) ? 1 : 0;
       link.tag = static_cast<wire::LinkTag>(changes << wire::kLinkIndexBits | updated.size());
       updated.push_back(std::move(link));
     }
     links_ = std::move(updated);
+  }
+
+  void set_allowance(wire::LinkIndex link, wire::Allowance allowance) {
+    links_[link].allowance = allowance;
+  }
+  bool has_limits() const {
+    return std::ranges::any_of(links_,
+                               [](const LocalLink& link) { return link.monthly_limit != 0; });
   }
 
   bool empty() const { return links_.empty(); }
@@ -76,7 +89,8 @@ class LocalLinks {
     std::vector<wire::LinkIndex> usable;
     for (const bool metered : {false, true}) {
       for (wire::LinkIndex link = 0; link < size(); ++link) {
-        if (links_[link].metered == metered && links_[link].reaches(remote)) usable.push_back(link);
+        if (links_[link].metered == metered && links_[link].carries_tunnel(remote))
+          usable.push_back(link);
       }
     }
     return usable;

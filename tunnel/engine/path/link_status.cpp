@@ -9,6 +9,7 @@ namespace {
 // `remote` may be unknown.
 std::optional<LinkState> hindrance(const LocalLink& link, const Address& remote) {
   if (link.index == 0) return LinkState::kAbsent;
+  if (link.allowance == wire::Allowance::kNothing) return LinkState::kAtLimit;
   if (!link.has_carrier) return LinkState::kNoCarrier;
   const bool has_address = remote == Address{} ? !link.addresses.empty() : link.reaches(remote);
   return has_address ? std::nullopt : std::optional(LinkState::kNoAddress);
@@ -17,6 +18,7 @@ std::optional<LinkState> hindrance(const LocalLink& link, const Address& remote)
 LinkStatus describe(const Path& path, const LocalLink* link, bool carries) {
   LinkState state = carries ? LinkState::kActive : LinkState::kStandby;
   if (!path.is_up()) state = LinkState::kDown;
+  if (path.is_spent_at_peer()) state = LinkState::kAtLimit;
   if (link != nullptr) state = hindrance(*link, path.route().remote.address).value_or(state);
   const bool measured = path.is_up() && path.history().round_trip().known();
   return {path.id(),
@@ -38,7 +40,8 @@ std::vector<Path*> paths_to_show(const Paths& paths, wire::LinkIndex link) {
   });
   // A link that has one endpoint's family is not at fault for lacking another's.
   if (!std::ranges::all_of(shown, &Path::is_blocked))
-    std::erase_if(shown, std::mem_fn(&Path::is_blocked));
+    std::erase_if(shown,
+                  [](const Path* path) { return path->is_blocked() && !path->is_spent_at_peer(); });
   std::ranges::sort(
       shown, {}, [](const Path* path) { return std::pair(path->peer_link().index(), path->id()); });
   return shown;

@@ -14,6 +14,7 @@ constexpr Duration kShortRoundTrip = 30ms;
 
 static_assert(estimator::LinkQuality::kFailingDelay > wire::kLongestAckDelay);
 
+constexpr int kLastWords = 3;
 constexpr size_t kMostPadding = 32;
 constexpr Duration kChallengeSpacing = 50ms;
 // A ping that may come from a new address is padded to this, so that the peer may answer it in
@@ -263,7 +264,7 @@ void Path::try_route(const Route& route, Time now) {
   check_.emplace(fallback, random_number(context_.random) & wire::kChallengeMask);
 }
 
-void Path::set_link(const wire::LinkFrame& link) {
+void Path::set_link(const wire::LinkFrame& link, Time now) {
   if (link == link_) return;
   if (link.device != link_.device) {
     quality_ = {};
@@ -272,8 +273,13 @@ void Path::set_link(const wire::LinkFrame& link) {
     mtu_ = PathMtu();
     congestion_.forget_path();
   }
+  const bool has_new_allowance = link.allowance != link_.allowance;
   link_ = link;
   naming_from_ = number();
+  if (!up_ || !has_new_allowance) return;
+  // Nothing more is sent on a link that is used up, so these are not repeated if they are lost.
+  for (int count = link.allowance == wire::Allowance::kNothing ? kLastWords : 1; count > 0; --count)
+    ping(now);
 }
 
 void Path::set_blocked(bool blocked, Time now) {
@@ -287,13 +293,14 @@ void Path::start_over(Time now) {
   down_since_ = now;
   set_route({}, now);
   quality_ = {};
+  peer_link_.allowance = {};
   liveness_ = {};
   naming_from_ = number();
 }
 
 void Path::go_up(Time now) {
   const bool has_address = !check_ || check_->fallback();
-  if (up_ || blocked_ || !has_address || context_.keyring.current() == nullptr) return;
+  if (up_ || is_blocked() || !has_address || context_.keyring.current() == nullptr) return;
   up_ = true;
   liveness_.on_acked(true, now);
 }
@@ -314,7 +321,7 @@ estimator::LinkView Path::view(Time now) const {
           quality_.spread(),
           quality_.recent_round_trip(),
           quality_.loss(),
-          !up_ && !blocked_ && is_validated() && quality_.is_measured() &&
+          !up_ && !is_blocked() && is_validated() && quality_.is_measured() &&
               now < down_since_ + kMayReturnTime,
           quality_.is_well_measured()};
 }
@@ -341,7 +348,7 @@ void Path::seal(Time now) {
     pad_like_the_last();
   const Route* route = &route_;
   if (check_ && !record.challenges) route = check_->fallback() ? &*check_->fallback() : nullptr;
-  seal(context_.keyring.current(), blocked_ ? nullptr : route, record);
+  seal(context_.keyring.current(), is_blocked() ? nullptr : route, record);
 }
 
 // The kernel takes datagrams of one size together, for the cost of one. A path that is losing

@@ -112,12 +112,17 @@ class Path {
 
   const wire::LinkFrame& link() const { return link_; }
   const wire::LinkFrame& peer_link() const { return peer_link_; }
-  void set_link(const wire::LinkFrame& link);
-  void set_peer_link(const wire::LinkFrame& link) { peer_link_ = link; }
+  void set_link(const wire::LinkFrame& link, Time now);
+  void set_peer_link(const wire::LinkFrame& link, Time now) {
+    peer_link_ = link;
+    if (is_spent_at_peer()) go_down(now);
+  }
+  wire::Allowance allowance() const { return std::max(link_.allowance, peer_link_.allowance); }
+  bool is_spent_at_peer() const { return peer_link_.allowance >= wire::Allowance::kNothing; }
   LinkPair links() const { return {link_.tag, peer_link_.tag}; }
   bool is_metered() const { return link_.metered || peer_link_.metered; }
-  // Its link is gone, or has no carrier or no address. Nothing is sent then.
-  bool is_blocked() const { return blocked_; }
+  // Its link is gone, has no carrier or no address, or has used up its month. Nothing is sent then.
+  bool is_blocked() const { return blocked_ || is_spent_at_peer(); }
   void set_blocked(bool blocked, Time now);
   // Forgets all but its numbers, which must never repeat.
   void start_over(Time now);

@@ -166,14 +166,16 @@ void Paths::put_on_link(Path& path, wire::LinkIndex link, Route route, Time now)
     path.set_route(route, now);
   }
   if (link != path.link().index() && path.id() == choice_.normal()) choice_ = {};
-  path.set_link(local != nullptr ? wire::LinkFrame{local->tag, local->metered, local->device}
-                                 : wire::LinkFrame{});
-  path.set_blocked(local != nullptr && !local->reaches(route.remote.address), now);
+  path.set_link(local != nullptr
+                    ? wire::LinkFrame{local->tag, local->metered, local->device, local->allowance}
+                    : wire::LinkFrame{},
+                now);
+  path.set_blocked(local != nullptr && !local->carries_tunnel(route.remote.address), now);
 }
 
-void Paths::on_link(Path& path, const wire::LinkFrame& link) {
+void Paths::on_link(Path& path, const wire::LinkFrame& link, Time now) {
   wants_plan_ = wants_plan_ || link != path.peer_link();
-  path.set_peer_link(link);
+  path.set_peer_link(link, now);
 }
 
 void Paths::report_hole(const Path& path, Time now) const {
@@ -342,7 +344,7 @@ void Paths::try_next_address(Path& path, Time now) {
   const size_t current = std::ranges::find(destination, path.route().remote) - destination.begin();
   for (size_t step = 1; step < destination.size(); ++step) {
     const Endpoint& remote = destination[(current + step) % destination.size()];
-    if (link == nullptr || link->reaches(remote.address))
+    if (link == nullptr || link->carries_tunnel(remote.address))
       return put_on_link(path, path.link().index(), {remote, {}}, now);
   }
 }

@@ -35,6 +35,16 @@ class Paths {
   // Null if no other is up, or has been lately.
   Path* backup() const { return backup_; }
   Path* other_than(const Path& path) const { return &path == active_ ? backup_ : active_; }
+  // The backup, unless its monthly limit keeps video off it.
+  Path* backup_for_video() const {
+    return backup_ != nullptr && backup_->allowance() == wire::Allowance::kAll ? backup_ : nullptr;
+  }
+  // Where to look for the peer: the active path, unless the peer's link there has used up its
+  // month.
+  const Path& to_dial() const {
+    const auto usable = std::ranges::find(open_, false, &Path::is_spent_at_peer);
+    return active_->is_spent_at_peer() && usable != open_.end() ? **usable : *active_;
+  }
   // For control frames: the active path, unless the backup is in better health.
   Path& control_path(Time now) const;
   bool are_several() const { return open_.size() > 1; }
@@ -85,7 +95,7 @@ class Paths {
   enum class Trust : uint8_t { kNone, kShookHands, kWeDialled };
   // The path's newest datagram has come by this route. Returns whether its address is new.
   bool follow(Path& path, Route route, Trust trust, Time now);
-  void on_link(Path& path, const wire::LinkFrame& link);
+  void on_link(Path& path, const wire::LinkFrame& link, Time now);
   // Reports a hole by a faster path, if there is one.
   void report_hole(const Path& path, Time now) const;
   void on_side_ack(const wire::SideAckFrame& frame, Time now) const;

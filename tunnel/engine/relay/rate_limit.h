@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 
-#include "estimator/time.h"
+#include "estimator/video_gate.h"
 
 namespace fectun {
 
@@ -17,14 +17,13 @@ class RateLimit {
     debt_ = std::max(debt_ - bytes_a_second * to_seconds(now - last_), 0.0);
     last_ = now;
     const double burst = bytes_a_second * to_seconds(kBurst);
-    if (debt_ > (size > kLargestSpeech ? burst / 2 : burst)) return false;
+    if (debt_ > (size > estimator::VideoGate::kLargestSpeech ? burst / 2 : burst)) return false;
     debt_ += static_cast<double>(size + kHeaderBytes);
     return true;
   }
 
  private:
   static constexpr Duration kBurst = 500ms;
-  static constexpr size_t kLargestSpeech = 400;
   static constexpr size_t kHeaderBytes = 48;
 
   double debt_ = 0;

@@ -162,12 +162,9 @@ void RelayedFlows::on_direct_answer(const UdpPacket& packet, Time now) {
 }
 
 void RelayedFlows::on_echo(const Address& remote, Time now) {
-  std::set<std::string_view> told;
   for (const Rule& rule : context_.roster->policy().rules) {
-    for (const std::string& name : rule.via) {
-      if (told.insert(name).second)
-        clients_(*context_.roster->named(name), now).on_echo(remote, now);
-    }
+    for (const std::string& name : rule.via)
+      clients_(*context_.roster->named(name), now).on_echo(remote, now);
   }
 }
 

@@ -17,8 +17,7 @@ FlowRepair::FlowRepair(SendContext& context, FlowWriter& writer, FlowCounters& c
       planner_(context.statistics, settings, now),
       spans_(encoder_.window(), planner_) {}
 
-void FlowRepair::send(const wire::Unit& unit, Time now) {
-  Path& path = context_.paths.active();
+void FlowRepair::send(const wire::Unit& unit, Path& path, Time now) {
   const size_t size = unit.payload.size();
   path.congestion().on_payload(size, planner_.shape().is_video());
   report_fates(now);
@@ -126,6 +125,7 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
   // A congested backup is asked later, not refused: its copy may be the only one to arrive.
   const bool same_path = path.id() == sent.datagram.path;
   if (size > writer_.largest_payload(path.capacity()) ||
+      (size > estimator::VideoGate::kLargestSpeech && !may_repair_video(path, now)) ||
       (same_path && !path.congestion().may_spend(size + planner_.reserve_for_voice())) ||
       !spend(size, path, same_path ? Purpose::kRepair : Purpose::kBackupCopy, now)) {
     return false;
@@ -139,7 +139,8 @@ bool FlowRepair::resend(const SentPacket& sent, Path& path, Time now) {
 void FlowRepair::send_parity(const fec::Parity& parity, Time now) {
   const size_t size = parity.size();
   Path& path = context_.paths.active();
-  if (size == 0 || !spend(size, path, Purpose::kRepair, now)) return;
+  if (size == 0 || !may_repair_video(path, now) || !spend(size, path, Purpose::kRepair, now))
+    return;
   context_.counters.parity_bytes_sent += size;
   const size_t written = writer_.write_parity(parity, path, now);
   last_parity_size_ += static_cast<uint32_t>(written);
@@ -150,7 +151,8 @@ void FlowRepair::send_span_parity(Time now) {
   auto [parity, count] = spans_.take(now);
   const size_t size = count * parity.symbol_size;
   Path& path = context_.paths.active();
-  if (size == 0 || !spend(size, path, Purpose::kRepair, now)) return;
+  if (size == 0 || !may_repair_video(path, now) || !spend(size, path, Purpose::kRepair, now))
+    return;
   context_.counters.parity_bytes_sent += size;
   fec::encode(parity, encoder_.window(), count, context_.scratch.data());
   writer_.write_parity(parity, path, now);

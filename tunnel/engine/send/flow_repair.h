@@ -2,6 +2,7 @@
 // fates to it.
 #pragma once
 
+#include "estimator/video_gate.h"
 #include "fec/stream_encoder.h"
 #include "tunnel/base/prefetch_list.h"
 #include "tunnel/engine/send/backup_copier.h"
@@ -30,7 +31,7 @@ class FlowRepair {
   FlowRepair(const FlowRepair&) = delete;
   FlowRepair& operator=(const FlowRepair&) = delete;
 
-  void send(const wire::Unit& unit, Time now);
+  void send(const wire::Unit& unit, Path& path, Time now);
   // Sends a copy if the caps allow it.
   bool resend(const SentPacket& sent, Path& path, Time now);
   void on_asked_copy_arrived(fec::Sequence sequence);
@@ -42,6 +43,7 @@ class FlowRepair {
   void note_for_prefetch(PrefetchList& prefetch) const;
   void flush_parity(Time now);
 
+  estimator::VideoGate& video() { return video_; }
   estimator::Planner& planner() { return planner_; }
   const estimator::Planner& planner() const { return planner_; }
   fec::Sequence next_sequence() const { return encoder_.next_sequence(); }
@@ -67,6 +69,9 @@ class FlowRepair {
   void send_parity(const fec::Parity& parity, Time now);
   void send_span_parity(Time now);
   bool spend(size_t size, Path& path, estimator::Planner::Purpose purpose, Time now);
+  bool may_repair_video(const Path& path, Time now) const {
+    return path.allowance() == wire::Allowance::kAll || !video_.has_video(now);
+  }
   Time stream_deadline() const;
   Time parity_due(const fec::Run& run, fec::Sequence position) const;
 
@@ -74,6 +79,7 @@ class FlowRepair {
   FlowWriter& writer_;
   FlowCounters& counters_;
   bool refused_ = false;
+  estimator::VideoGate video_;
   uint32_t last_parity_size_ = 0;
   fec::StreamEncoder encoder_;
   RingQueue<Unjudged> unjudged_;

@@ -47,13 +47,25 @@ bool FlowSender::send(const UdpPacket& packet, Time now) {
     return false;
   }
 
+  Path* path = &context_.paths.active();
+  if (repair_.video().on_packet(packet.payload.size(), now) &&
+      path->allowance() != wire::Allowance::kAll) {
+    // From the direct path, a relayed flow's packets would come from another address.
+    if (!std::holds_alternative<wire::RelayedName>(opening().name)) return false;
+    if (path->allowance() != wire::Allowance::kOwnVideo) path = context_.paths.backup_for_video();
+    if (path == nullptr) {
+      ++context_.counters.packets_dropped;
+      note_dropped(1);
+      return true;
+    }
+  }
   const wire::Marks marks{packet.tos, packet.ttl};
   wire::Unit unit{wire::to_stamp(now), std::nullopt, std::nullopt, packet.payload};
   if (marks != writer_.opening().marks) unit.marks = marks;
   const size_t total = packet.payload.size();
   const size_t largest = writer_.largest_payload(context_.paths.capacity());
   if (total <= largest) {
-    send_unit(unit, now);
+    send_unit(unit, *path, now);
     return true;
   }
 
@@ -64,17 +76,17 @@ bool FlowSender::send(const UdpPacket& packet, Time now) {
     unit.piece = {static_cast<uint8_t>(index), static_cast<uint16_t>(offset),
                   static_cast<uint16_t>(total)};
     unit.payload = packet.payload.subspan(offset, total * (index + 1) / count - offset);
-    send_unit(unit, now);
+    send_unit(unit, *path, now);
   }
   return true;
 }
 
-void FlowSender::send_unit(const wire::Unit& unit, Time now) {
+void FlowSender::send_unit(const wire::Unit& unit, Path& path, Time now) {
   ++counters_.packets;
   ++context_.counters.packets_sent;
   counters_.payload_bytes += unit.payload.size();
   context_.counters.payload_bytes_sent += unit.payload.size();
-  repair_.send(unit, now);
+  repair_.send(unit, path, now);
 
   const fec::Code code = repair_.planner().plan().parity.stream;
   if (protection_.scheme == Scheme::kFixed && code.burst < protection_.burst &&

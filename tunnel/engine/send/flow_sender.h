@@ -17,7 +17,7 @@ class FlowSender {
 
   void set_rule(const Rule& rule, Time now);
   // False, with the packet not sent, while the peer refuses the flow. It is asked again now and
-  // then.
+  // then. False too for video that a link's monthly limit leaves to the direct path.
   bool send(const UdpPacket& packet, Time now);
   // A new refusal passes the packets that the peer has not delivered to `on_refused`.
   void on_report(const wire::ReportFrame& report,
@@ -46,7 +46,7 @@ class FlowSender {
   FlowStatus status() const;
 
  private:
-  void send_unit(const wire::Unit& unit, Time now);
+  void send_unit(const wire::Unit& unit, Path& path, Time now);
   void replay(fec::Sequence from, const std::function<void(const UdpPacket&)>& visit, Time now);
   estimator::FecSettings settings() const;
 

@@ -11,6 +11,8 @@ constexpr Duration kRekeyAfter = 120s;
 // The end with the lower key waits longer, so that both rarely start at once.
 constexpr Duration kFollowerPatience = 15s;
 constexpr int64_t kRekeyAfterDatagrams = Keyring::kMaxDatagrams / 4;
+// A peer whose links have used up their month would pay for each attempt.
+constexpr Duration kGapWhileSpent = 1h;
 constexpr int kGoodbyes = 3;
 
 }  // namespace
@@ -122,6 +124,8 @@ Time Session::next_handshake(bool calls_miss_peer, Time now) const {
   if (leaving_) return kNever;
   Time next = paths_.active().aligned(handshaker_.next_attempt());
   if (!handshaker_.is_answered()) next = backoff_.next_retry(next, is_urgent(std::max(next, now)));
+  if (paths_.to_dial().is_spent_at_peer())
+    next = std::max(next, std::max(down_since_, last_attempt_) + kGapWhileSpent);
   if (!is_up()) return next < gives_up_dialling() ? next : kNever;
   const SessionKeys& keys = *keyring_.current();
   if (wants_new_keys_ || redials(calls_miss_peer, std::max(next, now)) ||
@@ -139,7 +143,8 @@ Time Session::gives_up_dialling() const {
 void Session::shake_hands(bool calls_miss_peer, Time now) {
   if (!handshaker_.is_answered() && !backoff_.take_turn(context_.limit, is_urgent(now), now))
     return;
-  const Route last = paths_.active().valid_route();
+  last_attempt_ = now;
+  const Route last = paths_.to_dial().valid_route();
   seeks_newcomer_ = is_up() && now >= paths_.suspects_newcomer_at();
   if (is_up()) {
     return handshaker_.attempt(

@@ -81,6 +81,7 @@ class Session {
 
   PeerState state_ = PeerState::kConnecting;
   Time down_since_ = kLongAgo;
+  Time last_attempt_ = kLongAgo;
   bool leaving_ = false;
   bool wants_new_keys_ = false;
   bool seeks_newcomer_ = false;  // the handshake under way asks whether the peer has restarted

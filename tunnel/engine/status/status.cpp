@@ -73,7 +73,7 @@ std::string_view name_of(PeerState state) {
 
 std::string_view name_of(LinkState state) {
   constexpr auto kNames = std::to_array<std::string_view>(
-      {"active", "standby", "down", "absent", "no_carrier", "no_address"});
+      {"active", "standby", "down", "absent", "no_carrier", "no_address", "at_limit"});
   return kNames[static_cast<size_t>(state)];
 }
 

@@ -160,6 +160,7 @@ enum class LinkState : uint8_t {
   kAbsent,
   kNoCarrier,
   kNoAddress,  // of the peer's family
+  kAtLimit,    // for this month
 };
 std::string_view name_of(LinkState state);
 
@@ -223,6 +224,12 @@ struct KeyMismatch {
   Time when;
 };
 
+struct MonthlyUse {
+  LinkPolicy link;
+  uint64_t bytes = 0;
+  wire::Allowance allowance{};
+};
+
 struct EngineStatus {
   Time now;
   PublicKey public_key{};
@@ -232,6 +239,7 @@ struct EngineStatus {
   std::optional<KeyMismatch> key_mismatch;
   std::vector<PeerStatus> peers;
   std::vector<RelayedFlowStatus> relayed_flows{};
+  std::vector<MonthlyUse> monthly_use{};
 };
 
 }  // namespace fectun
