@@ -23,9 +23,12 @@ void Testbed::Host::start() {
   device.on_write = [this](const WriteOwner& owner, bool succeeded) {
     engine_->handle_write(owner, succeeded);
   };
+  device.relaying.on_write = device.on_write;
+  device.candidates.start(clock());
   engine_ = std::make_unique<Engine>(static_cast<Output&>(*this), device, device.relaying,
                                      std::ref(testbed_->random_), policy, identity, clock());
   announce_links();
+  engine().restore(RelayMemory(device.relaying.memory), clock());
 }
 
 void Testbed::Host::announce_links() {
@@ -35,7 +38,12 @@ void Testbed::Host::announce_links() {
     if (uplink.device != 0)
       states[name_of_link(link)] = {uplink.device, uplink.has_carrier, {uplink.endpoint.address}};
   }
-  if (is_running()) engine().set_devices(std::move(states), clock());
+  if (!is_running()) return;
+  std::vector<Owners::Entry> own{{Network::host(endpoint.address), 0}};
+  for (const Uplink& uplink : uplinks) own.emplace_back(Network::host(uplink.endpoint.address), 0);
+  for (const Address& source : device.relaying.sources) own.emplace_back(Network::host(source), 0);
+  engine().set_survey({.own = Owners(std::move(own)), .default_devices = {exit(), exit()}});
+  engine().set_devices(std::move(states), clock());
 }
 
 size_t Testbed::Host::link_of(uint32_t index) const {
@@ -51,11 +59,16 @@ void Testbed::Host::kill() {
 
 void Testbed::Host::send(const UdpPacket& packet) {
   if (frozen) return;
-  const uint32_t exit = uplinks.empty() ? Device::kIndex : uplinks[default_route].device;
+  const uint32_t exit = this->exit();
   if (device.guards(packet)) {
     if (is_running() && device.shows(packet.key, true, clock()))
       engine().handle_sighting({packet, {exit}, Sighting::Place::kHook, true}, clock());
     return hand_to_engine(packet);
+  }
+  if (is_running() && policy.uses_relays()) {
+    const auto [is_shown, is_first, is_taken] = device.candidates.judge(policy, packet, clock());
+    if (is_shown) engine().handle_candidate({packet, {exit}, is_first}, clock());
+    if (is_taken) return hand_to_engine(packet);
   }
   if (device.takes(packet.key, exit)) return hand_to_engine(packet);
   if (is_running() && !uplinks.empty() &&
@@ -82,6 +95,11 @@ void Testbed::Host::receive_directly(const Transit& transit) {
   }
   if (is_running() && !frozen && device.takes(packet.key.reversed(), transit.device))
     engine().handle_direct_packet(packet.key, clock());
+  if (is_running() && !frozen && policy.uses_relays()) {
+    if (device.candidates.is_relayed(packet.key.reversed()))
+      engine().handle_direct_answer(packet, clock());
+    device.candidates.note_arrival(packet.key, clock());
+  }
   if (on_receive) on_receive(packet, true);
 }
 

@@ -79,6 +79,9 @@ class Testbed {
 
     void poll();
     void hand_to_engine(const UdpPacket& packet);
+    uint32_t exit() const {
+      return uplinks.empty() ? Device::kIndex : uplinks[default_route].device;
+    }
     size_t link_of(uint32_t index) const;
     void receive_directly(const Transit& transit);
     void send_datagram(const Route& route, uint8_t tos, Bytes datagram) override;
@@ -117,6 +120,8 @@ class Testbed {
   std::function<bool(Transit&)> filter;
   // Puts something on the path, past the filter and the losses.
   void inject(const Transit& transit, Duration delay);
+  // The same, through them. It leaves by that link of the host `from`.
+  void transmit(int from, size_t link, bool bypassed, const UdpPacket& packet);
 
  private:
   struct Scheduled {
@@ -127,7 +132,6 @@ class Testbed {
     auto operator<=>(const Scheduled&) const = default;
   };
 
-  void transmit(int from, size_t link, bool bypassed, const UdpPacket& packet);
   void arrive(const Transit& transit);
   Time next_event() const;
 

@@ -22,7 +22,7 @@ target_compile_definitions(fectun-tests PRIVATE FECTUN_SOURCE_DIR="${PROJECT_SOU
 
 if(NOT FECTUN_SANITIZE)
   # It replaces the allocator, so it is a program of its own, and not one for sanitizers.
-  add_executable(fectun-memory-tests memory/memory_test.cpp support/call.cpp)
+  add_executable(fectun-memory-tests memory/memory_test.cpp support/call.cpp support/relayed.cpp)
   target_link_libraries(fectun-memory-tests PRIVATE fectun_sim GTest::gtest_main)
 
   # Compiled here so that they are linted, and cannot rot between long runs.

@@ -102,7 +102,12 @@ class Cloned : public testing::Test, private Output {
 
   std::vector<sim::Transit> inbox_;
   sim::Device device_;
-  Engine clone_{*this,    device_, seeded_random(99), bed.host(0).policy, bed.host(0).identity,
+  Engine clone_{*this,
+                device_,
+                device_.relaying,
+                seeded_random(99),
+                bed.host(0).policy,
+                bed.host(0).identity,
                 bed.now()};
 };
 

@@ -144,6 +144,23 @@ TEST(Frames, HaveTheSpecifiedBytes) {
             "0200000001000003000000000000000400000005000006000007");
 }
 
+TEST(Frames, ThoseOfRelaysHaveTheSpecifiedBytes) {
+  const Endpoint remote{*Address::parse("203.0.113.1"), 3478};
+  const Permission permission{0x01020fa0, Network::host(remote.address)};
+  PermitFrame permit{permission, true};
+  permit.set_protection({Scheme::kFixed, Delivery::kPaced, 100ms, 1.5, 3, 2});
+  expect_frame(OpenFrame{1, 2, 3, RelayedName{0x01020fa0, remote, true}, {0xb8, 64}, Terms::of({})},
+               "01 17 01 02 0003 02 01020fa0 04 cb007101 0d96 b8 40 05 03 0186a0");
+  expect_frame(RelayQueryFrame{remote.address}, "11 05 04 cb007101");
+  expect_frame(RelayOfferFrame{true}, "12 01 01");
+  expect_frame(permit, "13 14 01020fa0 04 cb007101 20 01 01 02 0186a0 0096 03 02");
+  expect_frame(MappingFrame{permission, Verdict::kRelayFull, remote},
+               "14 12 01020fa0 04 cb007101 20 0d 04 cb007101 0d96");
+  expect_frame(IcmpFrame{1, remote, {remote.address, 3, 4, 1280}},
+               "15 14 00000001 04 cb007101 0d96 04 cb007101 03 04 0500");
+  expect_frame(LinkFrame{1, true, "a", Allowance::kVoice}, "0c 05 01 01 01 61 02");
+}
+
 TEST(Probes, AreStunBindingIndications) {
   const auto bytes = encode(Probe{{0x0a0b0c, 0x0d0e0f}, 0x010203040506});
   EXPECT_EQ(hex(bytes), "001100002112a4420a0b0c0d0e0f010203040506");

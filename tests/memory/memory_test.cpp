@@ -4,6 +4,7 @@
 
 #include <list>
 
+#include "tests/support/relay_mix.h"
 #include "tests/support/two_links.h"
 #include "tunnel/wire/ip_packet.h"
 
@@ -120,6 +121,18 @@ TEST(Memory, CopiesOnABackupAndChangesOfActiveLinkAllocateNothing) {
   talk(bed, calls, 40s);
   EXPECT_EQ(allocations - before, 0U);
   EXPECT_GT(bed.bytes_on(1), 3 * bytes / 2);
+}
+
+TEST(Memory, RelayedCallsAllocateNothing) {
+  Relayed bed;
+  Meeting meeting(bed);
+  bed.filter = [&](sim::Transit&) { return bed.now().time_since_epoch() % 700ms < 650ms; };
+  meeting.reserve(10000);
+  meeting.talk(60s);
+  const size_t before = allocations;
+  meeting.talk(40s);
+  EXPECT_EQ(allocations - before, 0U);
+  EXPECT_EQ(meeting.sources(), "B");
 }
 
 TEST(Memory, ParsingAndBuildingPacketsAllocatesNothing) {
@@ -268,6 +281,24 @@ void soak(uint64_t seed, Duration duration) {
   EXPECT_LT(run.bytes_kept_by_engines(), size_t{1} << 20);
 }
 
+void soak_relay(uint64_t seed, Duration duration) {
+  SCOPED_TRACE(testing::Message() << "seed " << seed);
+  RelayMix mix(seed);
+  const Time end = mix.bed.now() + duration;
+  while (mix.bed.now() < end && !testing::Test::HasFailure()) mix.run_episode();
+  EXPECT_GT(mix.relayed_calls, mix.calls / 2);
+  mix.bed.run_for(2h);
+  EXPECT_TRUE(mix.bed.relay().device.relaying.open.empty());
+  EXPECT_TRUE(mix.bed.site().device.relaying.memory.sockets.empty());
+  const size_t before = bytes_in_use;
+  for (const int side : {0, 1}) mix.bed.host(side).kill();
+  EXPECT_LT(before - bytes_in_use, size_t{1} << 20);
+}
+
+TEST(Soak, HalfAnHourThroughARelay) {
+  for (uint64_t seed = 1; seed <= 4; ++seed) soak_relay(seed, 30min);
+}
+
 TEST(Soak, HalfAnHourForAFewSeeds) {
   for (uint64_t seed = 1; seed <= 7; ++seed) soak(seed, 30min);
 }
@@ -276,6 +307,10 @@ class DISABLED_LongSoak : public testing::TestWithParam<int> {};
 
 TEST_P(DISABLED_LongSoak, ADay) {
   soak(GetParam(), 24h);
+}
+
+TEST_P(DISABLED_LongSoak, SixHoursThroughARelay) {
+  soak_relay(GetParam(), 6h);
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, DISABLED_LongSoak, testing::Range(100, 112));

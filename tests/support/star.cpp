@@ -44,8 +44,9 @@ Star::Star(size_t peers, Dials dials) : dials_(dials) {
 
 Star::Node& Star::start(size_t spoke) {
   Policy own;
-  own.rules.emplace_back();
+  own.rules = {spokes_rule};
   PeerPolicy& peer = own.peers.emplace_back();
+  peer.name = "hub";
   peer.public_keys = {identity_.public_key};
   peer.networks = {Network::host(kHub.address)};
   if (dials_ == Dials::kSpokes) peer.endpoints = {{kHub.address.text()}};

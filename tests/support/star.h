@@ -14,6 +14,7 @@ class Star {
    public:
     Node(Star& star, const Policy& policy, const KeyPair& identity, const Endpoint& endpoint);
     Engine& engine() { return engine_; }
+    sim::Device& device() { return device_; }
     // An application's packet, which is shown to the engine unless its flow is taken.
     void send(const UdpPacket& packet);
 
@@ -52,6 +53,7 @@ class Star {
   static UdpPacket packet_for(size_t spoke);
 
   Policy policy;  // the hub's
+  Rule spokes_rule;
 
  private:
   struct Transit {
