@@ -130,6 +130,19 @@ TEST(MonthlyLimit, RelayedVideoKeepsItsAddressOnTheLinkThatItWouldTakeAnyway) {
   }
 }
 
+TEST(MonthlyLimit, ARelayedCallGoesDirectlyAsSoonAsItsOnlyLinkIsUsedUp) {
+  Relayed bed([](Relayed& hosts) {
+    hosts.add_link(0, true, one_way(10ms));
+    hosts.site().policy.links[0].monthly_limit = kLimit;
+  });
+  Meeting meeting(bed, false);
+  meeting.talk(2s);
+  bed.site().engine().meter().set_used("link1", kLimit - 5000);
+  meeting.talk(3s);
+  EXPECT_EQ(meeting.sources(), "BA");
+  EXPECT_LE(meeting.lost(), 3U);
+}
+
 TEST(MonthlyLimit, TheMonthStartsOnItsDayOrOnAShortMonthsLast) {
   using namespace std::chrono;
   const auto start = [](year_month_day today, unsigned first) {

@@ -112,6 +112,7 @@ RelayHealth RelayClient::health(Time now) const {
       now < silent_since + std::max(kLongestSilence, round_trip() + kSilenceAfterRoundTrip))
     return RelayHealth::kUp;
   if (!paths_.can_send() || paths_.active().liveness().seems_dead()) return RelayHealth::kLost;
+  if (paths_.active().allowance() >= wire::Allowance::kNothing) return RelayHealth::kLost;
   if (now < moved_ + kTimeToFollow) return RelayHealth::kUp;
   const LineCheck::Line line = line_.line(silent_since, now);
   if (line == LineCheck::Line::kOut) return RelayHealth::kUp;

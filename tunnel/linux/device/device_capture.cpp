@@ -8,6 +8,8 @@
 namespace fectun {
 namespace {
 
+// Between the packets of a call on mute.
+constexpr Duration kLongestPause = 2s;
 constexpr Duration kExitLifetime = 10min;
 constexpr int kMostBatchesDiscarded = 512;
 
@@ -168,6 +170,10 @@ void DeviceCapture::renew_lease(Term term) {
 }
 
 void DeviceCapture::tick(Time now) {
+  if (std::exchange(delivered_at_tick_, delivered_) != delivered_) last_delivering_ = now;
+  if (const bool is_delivering = now < last_delivering_ + kLongestPause;
+      std::exchange(is_delivering_, is_delivering) != is_delivering)
+    upkeep_.is_delivering = is_delivering;
   if (!is_capturing()) return repair();
   if (!exit_sweeps_.allow(now)) return;
   std::set<uint32_t> used;

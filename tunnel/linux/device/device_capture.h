@@ -115,6 +115,9 @@ class DeviceCapture final : public DeviceOutput {
   LinkChanges upkeep_;
   HookWorker::Outcome state_;
   uint64_t delivered_ = 0;
+  uint64_t delivered_at_tick_ = 0;
+  Time last_delivering_ = kLongAgo;
+  bool is_delivering_ = false;
   bool has_taken_more_ = false;
   bool stopping_ = false;
   std::optional<HookWorker> worker_;

@@ -18,7 +18,6 @@ class HeldAddresses {
     if (set_presence(held_, address, held)) route_locally(address, held);
   }
 
-  bool empty() const { return held_.empty(); }
   void on_notice(const nlmsghdr& message) {
     if (message.nlmsg_type == RTM_NEWLINK &&
         header_of<ifinfomsg>(message).ifi_index == static_cast<int>(tun_))

@@ -16,8 +16,9 @@ struct LinkChanges {
   std::map<FlowAtDevice, bool> next_hops;
   std::map<Address, bool> held;
   std::optional<std::set<NextHops::Neighbour>> gateways;  // kept even with no call
+  std::optional<bool> is_delivering;
 
-  bool empty() const { return next_hops.empty() && held.empty() && !gateways; }
+  bool empty() const { return next_hops.empty() && held.empty() && !gateways && !is_delivering; }
 };
 
 // It has a worker of its own, since the kernel makes all others wait while it removes a device.
@@ -51,6 +52,7 @@ class LinkKeeper {
       for (const auto& [flow, kept] : changes.next_hops) next_hops_.change(flow, kept);
       if (changes.gateways) next_hops_.set_gateways(*changes.gateways);
       for (const auto& [address, held] : changes.held) held_.change(address, held);
+      is_delivering_ = changes.is_delivering.value_or(is_delivering_);
     });
   }
 
@@ -87,7 +89,8 @@ class LinkKeeper {
   }
 
   Time next_look() const {
-    return held_.empty() && next_hops_.empty() ? kNever : last_look_ + kLookGap;
+    const bool has_calls = is_delivering_ || !next_hops_.empty();
+    return has_calls && !names_.empty() ? last_look_ + kLookGap : kNever;
   }
 
   void publish() {
@@ -103,6 +106,7 @@ class LinkKeeper {
   DeviceTable devices_;
   NextHops next_hops_;
   HeldAddresses held_;
+  bool is_delivering_ = false;
   Time last_look_ = kLongAgo;
   Worker worker_{[this] { return keep(); }};
 };
