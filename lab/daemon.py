@@ -61,10 +61,14 @@ class Daemon:
         printed = self.host.run(
             self.program, "init", "--name", self.host.name, *flags, "--config", self.config
         ).stdout
-        self.config.write_text(self.config.read_text() + "control_socket: sock\n")
+        self.extend_policy("control_socket: sock\n")
         return shlex.split(
             next(line for line in printed.splitlines() if "fectun peer add" in line)
         )[1:]
+
+    def extend_policy(self, lines: str) -> None:
+        """For the file that init() has written."""
+        self.config.write_text(self.config.read_text() + lines)
 
     def save(self) -> None:
         if self.program in (RELEASE / "fectun", OPTIMISED_RELEASE):

@@ -7,11 +7,21 @@ from dataclasses import dataclass, replace
 
 import pytest
 
-from lab import daemon
-from lab.deployment import CALLEE_NATS, CALLER_NATS, CLOSED_PORT, MEDIA_PORT, Ingredients, Site
+from lab import daemon, relay
+from lab.deployment import (
+    CALLEE_NATS,
+    CALLER_NATS,
+    CLOSED_PORT,
+    MEDIA_PORT,
+    Ingredients,
+    Site,
+    translate,
+)
 from lab.links import FAULTS
+from lab.meeting import Meeting, exchange
 from lab.network import DIRECT_TTL, NOT_A_PROBE
-from lab.stream import Stream
+from lab.relay import RELAY, SERVICE
+from lab.stream import Stream, listen
 
 EVENTS = ("loss", "silence", "late start", "near stops", "far stops")
 NAT_MEMORY = 3
@@ -110,8 +120,7 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     ends = [daemon.Daemon(site.daemon_host) for site in sites]
     daemon.introduce(*ends, far_flags=sites[1].init_flags())
     if plan.caller.second_link:
-        policy = ends[0].config
-        policy.write_text(policy.read_text() + "links: [{device: wan}, {device: wan2}]\n")
+        ends[0].extend_policy("links: [{device: wan}, {device: wan2}]\n")
     if plan.event != "late start":
         daemon.start(*ends)
     call, closed = calls(*sites)
@@ -130,3 +139,83 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
         each.received for each in plain_closed.packets
     )
     assert all(result.returncode == 0 for result in diagnoses), diagnoses
+
+
+RELAY_EVENTS = ("loss", "mute", "site restarts", "relay restarts", "relay stops")
+
+
+def put_relay(network, behind_nat):
+    """Returns its host."""
+    if not behind_nat:
+        return network.far
+    network.far.forward()
+    rules = "snat {0} to {1}", 'iifname "wan" {0} daddr {1} dnat {0} to {2}'
+    families = ("ip", RELAY[4], "10.21.0.2"), ("ip6", RELAY[6], "fd00:21::2")
+    out, into = ([rule.format(*each) for each in families] for rule in rules)
+    translate(network.far, '; oifname "wan" '.join(out), "\n".join(into))
+    return network.attach(network.add_host("machine"), network.far, 21)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.long] * (seed >= 4)) for seed in range(80)]
+)
+def test_a_relayed_call_from_an_untidy_site_keeps_one_address(network, seed):
+    dice = random.Random(seed)
+    made_of = replace(Ingredients.draw(dice, CALLER_NATS), second_link=seed % 4 == 3)
+    family, tunnel = dice.choice((4, 4, 6)), dice.choice((4, 6))
+    ice = family == 6 or dice.random() < 0.5
+    event = dice.choice(FAULTS) if made_of.second_link else RELAY_EVENTS[seed % len(RELAY_EVENTS)]
+    print(made_of, family, tunnel, ice, event)
+    service = relay.add_service(network)
+    home = Site(network, network.near, family, made_of)
+    # A routed site is routed in one family.
+    tunnel = family if made_of.nat == "none" else tunnel
+    site = daemon.Daemon(home.daemon_host)
+    server = daemon.Daemon(put_relay(network, dice.random() < 0.4))
+    endpoint = RELAY[4] if tunnel == 4 else f"[{RELAY[6]}]"
+    relay.introduce(server, site, init=["--endpoint", endpoint], add=["--relay-to", relay.PROVIDER])
+    if made_of.second_link:
+        site.extend_policy("links: [{device: wan}, {device: wan2}]\n")
+    ends = home.application, service, SERVICE[family]
+    # Before any daemon runs. This also finds the neighbours' addresses.
+    with listen(home.application, SERVICE[family], 0) as client, listen(
+        service, ends[2], 53
+    ) as dns:
+        direct = exchange(client, dns, (ends[2], 53), bytes(30))[0].source[0]
+    relay.start(server, site)
+
+    with Meeting(*ends, 3478 if ice else 10000, ice, MEDIA_PORT) as call:
+        time.sleep(1.5)
+        whole_from = time.time()
+        if event == "loss":
+            network.router.filter(
+                "loss", "forward", "udp length > 200 th dport 51900 numgen inc mod 21 0 drop"
+            )
+            time.sleep(2)
+            network.router.nft("delete table inet loss")
+        elif event == "mute":
+            home.shorten_nat_memory(NAT_MEMORY)
+            call.pause(NAT_MEMORY + 2)
+        elif event in FAULTS:
+            daemon.wait_for_links(site, server)
+            home.fail_first_link(event)
+            time.sleep(3)
+        else:
+            end = site if event == "site restarts" else server
+            end.stop()
+            if event != "relay stops":
+                end.start()
+            time.sleep(2)
+            whole_from = time.time()
+        time.sleep(1)
+        diagnosis = site.command("doctor") if event == "loss" else None
+
+    assert call.addresses[0] == RELAY[family] and not call.faulty
+    assert call.lost(whole_from) <= (0 if event in RELAY_EVENTS[1:] else 2)
+    if event == "relay stops":
+        assert call.addresses[1:] == [direct]
+    elif event.endswith("restarts"):
+        assert call.addresses[1:] in ([], [direct], [direct, RELAY[family]])
+    else:
+        assert len(call.sources) == 1
+    assert not diagnosis or diagnosis.returncode == 0, diagnosis.stdout

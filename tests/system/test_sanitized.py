@@ -5,10 +5,12 @@ import threading
 
 import pytest
 
-from lab import BUILD, daemon
+from lab import BUILD, daemon, relay
 from lab.hosts import wait_for
 from lab.links import FAULTS, TwoLinks
+from lab.meeting import Meeting
 from lab.network import FAR, NEAR
+from lab.relay import RELAY, SERVICE
 from lab.stream import Stream
 
 PATIENCE = 30
@@ -99,6 +101,31 @@ def test_links_that_fail_in_each_way(make_network, sanitized):
             wait_for(lambda: near.peer()["links"][1]["state"] == "active", "the other link")
             network.uplinks[0].mend(fault)
         assert not call.faulty
+
+
+def test_relayed_calls_through_restarts_reloads_and_a_failed_link(make_network, sanitized):
+    network = make_network(TwoLinks, rp_filter=2)
+    ends = network.near, relay.add_service(network)
+    site, server = daemon.Daemon(network.near), daemon.Daemon(network.far)
+    relay.introduce(server, site, add=["--relay-to", relay.PROVIDER])
+    site.extend_policy("links: [{device: wan}, {device: wan2, monthly_limit: 1GB}]\n")
+    sanitized(site, server)
+    relay.wait_until_ready(site)
+    voice, video = Meeting(*ends, SERVICE[4]), Meeting(*ends, SERVICE[6], size=lambda _: 2000)
+    with voice, video:
+        wait_for(lambda: voice.answers and video.answers, "both calls", PATIENCE)
+        for end in server, site:
+            end.reload()
+            end.stop()
+            end.start()
+            relay.wait_until_ready(site)
+        network.uplinks[0].fail("deleted")
+        assert "Sanitizer" not in site.command("doctor").stderr
+        server.config.write_text(server.config.read_text().replace("relay: true", "relay: false"))
+        server.reload()
+        wait_for(lambda: site.peer()["offers_relay"] is False, "the refusal", PATIENCE)
+    assert server.peer()["relayed_sockets"] == 0 and voice.addresses[0] == RELAY[4]
+    assert not voice.faulty and not video.faulty
 
 
 def test_a_peer_that_shows_a_thousand_addresses(network, sanitized):
