@@ -57,6 +57,22 @@ void RoguePeer::send_frames(Bytes frames) {
   send_raw(datagram);
 }
 
+std::vector<uint8_t> RoguePeer::frames_of(Bytes datagram) const {
+  Reader in(datagram);
+  const uint8_t its_path = wire::read_preamble(in).path;
+  const uint64_t nonce = wire::nonce_of(its_path, in.u32());
+  std::array<uint8_t, wire::kMaxDatagramSize> buffer;
+  const std::optional<Bytes> plaintext = noise::open(
+      keys_.receive, nonce, datagram.first(wire::kTransportHeaderSize), in.rest(), buffer);
+  if (!plaintext) return {};
+  return {plaintext->begin() + wire::kStampSize, plaintext->end()};
+}
+
+void RoguePeer::reload(Policy policy) {
+  engine_->adopt(std::make_shared<Roster>(std::move(policy), victim_, engine_->roster().get()),
+                 now_);
+}
+
 void RoguePeer::probe(const FlowKey& key, wire::Token token) {
   const auto payload = wire::encode(wire::Probe{responder_, token});
   engine_->handle_probe({key, 0, 60, payload}, {sim::Device::kIndex}, now_);

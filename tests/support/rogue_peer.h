@@ -24,6 +24,9 @@ class RoguePeer : private Output {
   void send_raw(Bytes datagram);
   void send_frames(Bytes frames);
   void wait(Duration duration);
+  void reload(Policy policy);
+  // The frames in one of the engine's datagrams; none if it is not under this peer's keys.
+  std::vector<uint8_t> frames_of(Bytes datagram) const;
 
   template <typename... Frames>
   void send(const Frames&... frames) {

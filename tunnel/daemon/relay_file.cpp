@@ -9,8 +9,10 @@ namespace {
 
 constexpr int kRelayFileFormat = 1;
 
-Endpoint read_endpoint(const nlohmann::json& text) {
-  const HostPort end = parse_host_port(text.get<std::string>(), 0);
+Endpoint read_endpoint(std::string text) {
+  // UDP allows that port, though a policy does not.
+  if (text.ends_with(":0")) text.resize(text.size() - 2);
+  const HostPort end = parse_host_port(text, 0);
   return {parse_network(end.host).address, end.port};
 }
 
