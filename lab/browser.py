@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
+from lab.hosts import Host
 from lab.network import RTP_PORTS
 from lab.phones import End, Tape, write_speech, write_wav
 
@@ -24,9 +25,9 @@ PULL_SECONDS = 0.01  # Chromium takes this much audio at a time, ahead of playin
 class Mailbox(ThreadingHTTPServer):
     """Holds messages by topic, for a page to post and to wait for."""
 
-    def __init__(self) -> None:
+    def __init__(self, page: Path) -> None:
         super().__init__(("127.0.0.1", 0), Postman)
-        self._messages = {"": PAGE.read_bytes(), "favicon.ico": b""}
+        self._messages = {"": page.read_bytes(), "favicon.ico": b""}
         self._changed = threading.Condition()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
@@ -62,25 +63,30 @@ class Postman(BaseHTTPRequestHandler):
         pass
 
 
+def open_page(host: Host, page: Path) -> Mailbox:
+    """In a Chromium whose microphone has recorded speech."""
+    with host.entered():
+        mailbox = Mailbox(page)
+    speech = write_speech(host.directory / "speech.wav", 48000)
+    host.spawn(
+        "env",
+        f"HOME={host.directory}",
+        "chromium",
+        *FLAGS,
+        *(["--no-sandbox"] if os.geteuid() == 0 else []),
+        f"--use-file-for-fake-audio-capture={speech}",
+        f"--user-data-dir={host.directory / 'chromium'}",
+        f"http://127.0.0.1:{mailbox.server_port}/",
+        log=host.directory / "chromium.log",
+    )
+    return mailbox
+
+
 class Browser:
     def __init__(self, end: End) -> None:
         self._end = end
-        host = end.host
-        host.sysctl("net/ipv4/ip_local_port_range", RTP_PORTS.replace("-", " "))
-        with host.entered():
-            self.mailbox = Mailbox()
-        speech = write_speech(host.directory / "speech.wav", 48000)
-        host.spawn(
-            "env",
-            f"HOME={host.directory}",
-            "chromium",
-            *FLAGS,
-            *(["--no-sandbox"] if os.geteuid() == 0 else []),
-            f"--use-file-for-fake-audio-capture={speech}",
-            f"--user-data-dir={host.directory / 'chromium'}",
-            f"http://127.0.0.1:{self.mailbox.server_port}/",
-            log=host.directory / "chromium.log",
-        )
+        end.host.sysctl("net/ipv4/ip_local_port_range", RTP_PORTS.replace("-", " "))
+        self.mailbox = open_page(end.host, PAGE)
 
     def description(self) -> bytes:
         """With one candidate, so that the call takes the path that is being measured."""

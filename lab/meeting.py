@@ -1,23 +1,49 @@
 """Calls that begin with STUN, as a meeting's do, between plain sockets."""
 
+import contextlib
+import ipaddress
 import os
 import select
 import socket
+import socketserver
 import struct
 import threading
 import time
-from typing import Any, Callable, Optional
+from typing import Any, Callable, Iterator, Optional
 
 from lab.hosts import Host
 from lab.stream import Datagram, Packet, listen, receive
 
 BINDING_REQUEST, BINDING_RESPONSE = 0x0001, 0x0101
+COOKIE = 0x2112A442
+XOR_MAPPED_ADDRESS = 0x0020
 CHECK_EVERY = 25  # packets
 End = tuple[str, int]
 
 
 def stun(kind: int = BINDING_REQUEST) -> bytes:
-    return struct.pack("!HHI", kind, 0, 0x2112A442) + os.urandom(12)
+    return struct.pack("!HHI", kind, 0, COOKIE) + os.urandom(12)
+
+
+@contextlib.contextmanager
+def stun_server(host: Host, address: str) -> Iterator[None]:
+    """It tells IPv4 clients their addresses."""
+
+    class Mirror(socketserver.BaseRequestHandler):
+        def handle(self) -> None:
+            request, udp = self.request
+            source, port = self.client_address
+            mapped = port ^ COOKIE >> 16, int(ipaddress.IPv4Address(source)) ^ COOKIE
+            attribute = struct.pack("!HHHHI", XOR_MAPPED_ADDRESS, 8, 1, *mapped)
+            head = struct.pack("!HH", BINDING_RESPONSE, len(attribute))
+            udp.sendto(head + request[4:20] + attribute, self.client_address)
+
+    with host.entered():
+        server = socketserver.UDPServer((address, 3478), Mirror)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    with server:
+        yield
+        server.shutdown()
 
 
 def exchange(

@@ -34,6 +34,7 @@ class Softphone:
         interface: str = "wan",
         settings: Sequence[str] = (),
         line: int = 0,
+        stun_server: str = "",
     ) -> None:
         """One that does not speak answers by itself, and sends back what it plays.
 
@@ -44,11 +45,12 @@ class Softphone:
         self.directory.mkdir()
         self.log_file = self.directory / "log"
         self.process: Optional[subprocess.Popen[str]] = None
-        rate = RATES[codec]
+        rate = self.rate = RATES[codec]
         speech = self.directory / "speech.wav"
         if speaks:
             write_speech(speech, rate)
         modules = ["g711" if codec == "PCMU" else "opus", "aufile", "aubridge", "sndfile"]
+        modules += ["stun"] * bool(stun_server)
         (self.directory / "config").write_text(
             "\n".join(
                 [
@@ -78,6 +80,7 @@ class Softphone:
                 if registrar
                 else "<sip:phone@localhost>;regint=0"
             )
+            + (f";medianat=stun;stunserver=stun:{stun_server}" if stun_server else "")
             + f";answermode=auto;audio_codecs={codec}/{rate}/1\n"
         )
 
@@ -107,18 +110,19 @@ class Softphone:
         return wait_for(lambda: next(self.directory.glob("dump-*-enc.wav"), None), "a recording")
 
 
-class Softphones:
-    def __init__(self, near: End, far: End, codec: str = "PCMU", own_fec: bool = False) -> None:
-        settings = ("opus_application voip", "opus_bitrate 32000", *(OPUS_FEC if own_fec else ()))
-        self._callee = Softphone(far.host, codec, interface=far.address, settings=settings).start()
-        self._caller = Softphone(near.host, codec, True, interface=near.address, settings=settings)
-        self._number = far.address
-        self._rate = RATES[codec]
+class RecordedCall:
+    """The callee has started, and the caller speaks."""
+
+    def __init__(
+        self, caller: Softphone, callee: Softphone, address: str, user: str = "phone"
+    ) -> None:
+        self._caller, self._callee = caller, callee
+        self._number = address, user
 
     def dial(self) -> float:
-        self._caller.dial(self._number)
+        self._caller.dial(*self._number)
         self._said, self._heard = (
-            Tape(phone.recording(), recording_began(phone.recording(), self._rate, WAV_HEADER))
+            Tape(phone.recording(), recording_began(phone.recording(), phone.rate, WAV_HEADER))
             for phone in (self._caller, self._callee)
         )
         # A frame is written as it starts to play, not once it has been captured.
@@ -129,3 +133,11 @@ class Softphones:
         self._caller.hang_up()
         self._callee.hang_up()
         return self._said, self._heard
+
+
+class Softphones(RecordedCall):
+    def __init__(self, near: End, far: End, codec: str = "PCMU", own_fec: bool = False) -> None:
+        settings = ("opus_application voip", "opus_bitrate 32000", *(OPUS_FEC if own_fec else ()))
+        callee = Softphone(far.host, codec, interface=far.address, settings=settings).start()
+        caller = Softphone(near.host, codec, True, interface=near.address, settings=settings)
+        super().__init__(caller, callee, far.address)
