@@ -13,7 +13,7 @@ from lab.softphone import bursty_trace
 from lab.voice_call import CallResult, place_call
 
 
-def call(label: str, trace: bytes, protected: bool, recording: Path, two_links: bool) -> CallResult:
+def call(label: str, trace: bytes, protected: bool, recording: Path, **kind: bool) -> CallResult:
     shown = -1
 
     def progress(done: float) -> None:
@@ -24,17 +24,23 @@ def call(label: str, trace: bytes, protected: bool, recording: Path, two_links: 
 
     print(f"Calling {label:<15}", end="", flush=True)
     with tempfile.TemporaryDirectory(prefix="fectun-") as directory:
-        result = place_call(
-            Path(directory), trace, protected, progress=progress, two_links=two_links
-        )
+        result = place_call(Path(directory), trace, protected, "PCMU", progress, **kind)
         shutil.copyfile(result.recording, recording)
     print(" done")
     return result
 
 
-def choose_losses(seconds: int, two_links: bool) -> bytes:
+def choose_losses(seconds: int, two_links: bool, relayed: bool) -> bytes:
+    outage = seconds * 25
+    if relayed:
+        print(
+            "The callee runs no fectun. The caller is behind NAT, and its own server relays for it.\n"
+            f"Its first link loses 8% in bursts, and is out for {outage / 100:g} s in mid-call.\n"
+            "The second is slower, and metered."
+        )
+        bursts = bursty_trace(seconds)
+        return bursts[:outage] + b"\1" * outage + bursts[2 * outage :]
     if two_links:
-        outage = seconds * 25
         print(
             f"The first link takes 10 ms each way, and is out for {outage / 100:g} s in mid-call.\n"
             "The second takes 30 ms, and is metered."
@@ -55,16 +61,19 @@ def main() -> None:
     parser.add_argument(
         "--two-links", action="store_true", help="through an outage, with a second link"
     )
+    parser.add_argument(
+        "--relay", action="store_true", help="to a host with no fectun, through loss and an outage"
+    )
     arguments = parser.parse_args()
+    kind = {"two_links": arguments.two_links, "relayed": arguments.relay}
     arguments.output.mkdir(parents=True, exist_ok=True)
-    trace = choose_losses(arguments.seconds, arguments.two_links)
+    trace = choose_losses(arguments.seconds, **kind)
     files = {
         "direct": arguments.output / "direct.wav",
         "through fectun": arguments.output / "fectun.wav",
     }
     results = {
-        label: call(label, trace, label != "direct", path, arguments.two_links)
-        for label, path in files.items()
+        label: call(label, trace, label != "direct", path, **kind) for label, path in files.items()
     }
 
     print(f"\n{'':<15}{'packets':>8}{'lost':>14}{'repaired':>10}{'bytes added':>20}")
@@ -74,7 +83,7 @@ def main() -> None:
         # Both calls also send the same SIP, which is not fectun's doing.
         added = f"{result.bytes_added - direct.bytes_added:.0f} a packet"
         print(f"{label:<15}{result.sent:>8}{lost:>14}{result.repaired:>10}{added:>20}")
-    if arguments.two_links:
+    if any(kind.values()):
         share = results["through fectun"].metered_share
         print(f"\nThe metered link carried {share:.0%} as many bytes as the call has.")
     print("\nWhat the callee heard:")

@@ -35,7 +35,7 @@ def sipp_call(network, protected):
     """Returns the RTP packets that were sent, and those that were lost."""
     if protected:
         daemon.start(*daemon.pair(network, ports=["6000-6003"]))
-    read_counts = count_rtp(network, "6000")
+    read_counts = count_rtp(network.near, network.far, "6000")
     network.far.filter("dtmf", "input", "udp dport 6000 @th,73,7 101 counter")
     shutil.copytree("/usr/share/sip-tester", network.near.directory / "pcap")
     common = ["-m", 1, "-nostdin", "-mp", 6000]
@@ -80,9 +80,10 @@ def test_the_demo_reports_both_calls_and_leaves_their_recordings(root, directory
     assert sorted(path.name for path in directory.iterdir()) == ["direct.wav", "fectun.wav"]
 
 
-def test_the_demo_of_two_links_bridges_its_outage(root, directory):
+@pytest.mark.parametrize("kind", ["--two-links", "--relay"])
+def test_a_demo_with_two_links_bridges_its_outage(root, directory, kind):
     result = subprocess.run(
-        [sys.executable, "-m", "lab.demo", "--two-links", "--seconds", "4", "--output", directory],
+        [sys.executable, "-m", "lab.demo", kind, "--seconds", "4", "--output", directory],
         cwd=ROOT,
         capture_output=True,
         text=True,
