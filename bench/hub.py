@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
-from typing import Callable, Iterator
+from typing import Callable, Iterator, Optional
 
 from bench.report import progress, table
 from lab import FECTUN, OPTIMISED_RELEASE, daemon
@@ -27,9 +27,9 @@ Row = list[object]
 
 
 @contextlib.contextmanager
-def new_network() -> Iterator[Network]:
+def new_network(delay_ms: Optional[float] = None) -> Iterator[Network]:
     with tempfile.TemporaryDirectory(prefix="fectun-") as directory, Network(
-        Path(directory)
+        Path(directory), delay_ms
     ) as network:
         yield network
 

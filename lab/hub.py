@@ -3,14 +3,13 @@
 import base64
 import os
 from pathlib import Path
-from typing import Callable
+from typing import Callable, Optional
 
-from lab import BUILD, FECTUN
+from lab import BUILD, FECTUN, relay
 from lab.daemon import Daemon
-from lab.hosts import wait_for
+from lab.hosts import Host, wait_for
 from lab.load import measure
 from lab.network import FAR, Network
-
 
 WARM_UP_SECONDS = 3  # the generator's
 AS_THE_SERVICE = ("nice", "-n", "-10")
@@ -43,12 +42,18 @@ class Hub:
                 f"snat to ip saddr map {{ {outside} }}\n}}\n}}"
             )
         self._text = ""
+        self._callee = network.far, FAR[4]
 
-    def set_up(self, program: Path = FECTUN) -> None:
+    def set_up(self, program: Path = FECTUN, service: Optional[Host] = None) -> None:
+        """With `service`, the hub is a relay, and the calls end there."""
+        self._callee = (service, relay.SERVICE[4]) if service else (self.network.far, FAR[4])
         for each in (self.daemon, *self.sites):
             each.program = program
             each.config.unlink(missing_ok=True)
-        line = self.daemon.init("--endpoint", FAR[4], "--networks", FAR[4])
+        line = self.daemon.init(
+            "--endpoint", FAR[4], "--networks", FAR[4], *["--relay"] * bool(service)
+        )
+        line += ["--relay-to", relay.PROVIDER] * bool(service)
         for site in self.sites:
             self.daemon.command(*site.init("--networks", "endpoint")).check_returncode()
             site.command(*line).check_returncode()
@@ -103,8 +108,8 @@ class Hub:
             *AS_THE_SERVICE,
             BUILD / "fectun-hub-load",
             seconds,
-            FAR[4],
-            self.network.far.namespace,
+            self._callee[1],
+            self._callee[0].namespace,
             *(site.host.namespace for site in self.sites[:calls]),
         )
         figures = measure(self.network, generator, [self.daemon.process.pid], meanwhile)
