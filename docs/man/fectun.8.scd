@@ -12,23 +12,26 @@ fectun - protect voice calls from packet loss
 
 fectun runs on both ends of a lossy path. It diverts the UDP flows that its
 policy names, protects each with parity and resending, and hands the far
-application the same packets from the same address and port.
+application the same packets from the same address and port. One end may be a
+relay, which sends the other's calls on to hosts that run no fectun.
 
 Commands that read the policy take *--config* _FILE_, which defaults to
 _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 # COMMANDS
 
-*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_]
+*init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_] [*--relay*]
 	Writes a policy, and a key beside it, and prints the *peer add* line for the
 	other end. It overwrites neither. The first three options describe this host,
 	and default to its name and its default route's address; give *--endpoint* on
 	a host that is reached through NAT. The ports default to 10000-32768. It
-	fails if the kernel lacks what fectun needs.
+	fails if the kernel lacks what fectun needs. With *--relay*, this host relays
+	its peers' calls to anyone.
 
-*peer add* _NAME_ *--public-key* _KEY_ [*--endpoint* _HOST_] [*--networks* _LIST_] [*--when-down* _MODE_]
+*peer add* _NAME_ *--public-key* _KEY_ [*--endpoint* _HOST_] [*--networks* _LIST_] [*--when-down* _MODE_] [*--relay*] [*--relay-to* _LIST_]
 	Adds a peer to the policy, and keeps the file's comments. *--endpoint* may be
-	repeated.
+	repeated. *--relay* adds a rule that sends meetings through it, and *--relay-to*
+	one for all UDP to those networks, such as a SIP provider's.
 
 *peer self* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_]
 	Prints the *peer add* line for this host. An option that is left out is as *init*
@@ -56,7 +59,7 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Makes the daemon read its policy and key again, and fails if it refuses them.
 
 *status* [*--json*] [*--watch*] [*--all*]
-	Shows the daemon's peers, links and flows, and why any goes directly. *--watch*
+	Shows the daemon's peers, links, flows and relayed calls, and why any goes directly. *--watch*
 	refreshes each second, with a history of loss. Without *--all*, a long list shows the worst flows only.
 
 *doctor*

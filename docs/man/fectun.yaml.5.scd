@@ -34,7 +34,15 @@ Relative paths start from the policy's folder. Defaults are in parentheses.
 *links*
 	Up to four links to use at once, each with a *device*, and *metered* (false) for
 	one that should carry calls only while the others are in trouble. Without it,
-	the kernel picks the route.
+	the kernel picks the route. A metered link may have a *monthly_limit*, such as
+	2GB, which counts from the day *month_starts* (1). From 80% of it, the link
+	carries no video, and at it nothing of fectun's.
+
+*relay* (false)
+	*true* relays the peers' calls to anyone. So does a map, with any of: *peers*
+	(all); private *networks* to open (none); a range of *ports* that is set aside;
+	and for each peer, *max_sockets* (512), *max_destinations* (4096) and
+	*max_rate* (50Mbit).
 
 *self*
 	The *name*, *endpoint* and *networks* by which *fectun peer self* describes this
@@ -83,6 +91,13 @@ anything.
 
 *peers*, *dscp*
 	Match peers by name, and DSCPs by number or name.
+
+*via*
+	The relay, or a list of them, through which to send calls that end at no peer.
+	It needs *traffic*, *networks* or *ports*.
+
+*traffic* (any)
+	*meetings* matches only sockets that begin as a meeting does. It needs *via*.
 
 *exclude* (false)
 	Leaves the traffic alone.
