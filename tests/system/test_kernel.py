@@ -9,12 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from lab import daemon, kernel
+from lab import daemon, kernel, relay
 from lab.deployment import MEDIA_PORT, Ingredients, Site
 from lab.hosts import wait_for
 from lab.links import TwoLinks
 from lab.load import status_number
+from lab.meeting import Meeting
 from lab.network import FAR, NEAR
+from lab.relay import RELAY, SERVICE
 from lab.stream import Stream
 
 INSIDE = "FECTUN_IN_DEBIANS_KERNEL"
@@ -318,3 +320,31 @@ def test_an_idle_daemon_is_no_iowait_and_a_frozen_one_is_refused(network):
         call.wait_until_tunnelled(PATIENCE)
         far.signal(signal.SIGSTOP)
         wait_for(lambda: "its daemon has stopped" in near.log(), "the refusal", PATIENCE)
+
+
+@inside_only
+@pytest.mark.parametrize("family, size", [(4, 3000), (6, 172)])
+def test_a_meeting_is_relayed_and_outlives_its_routers_link(make_network, family, size):
+    network = make_network(TwoLinks, rp_filter=2)
+    service, phone = relay.add_service(network), network.add_masqueraded_phone()
+    site, server = daemon.Daemon(network.near), daemon.Daemon(network.far)
+    relay.introduce(server, site)
+    site.extend_policy("links: [{device: wan}, {device: wan2}]\n")
+    relay.start(server, site)
+    daemon.wait_for_links(site, server)
+    service.run("ping", "-c1", "-w10", RELAY[family])
+
+    def wait_for_answers():
+        since = time.time()
+        wait_for(
+            lambda: sum(each.sent > since for each in call.answers if each.received) > 20,
+            "answers",
+            PATIENCE,
+        )
+
+    with Meeting(phone, service, SERVICE[family], size=lambda _: size) as call:
+        wait_for_answers()
+        network.uplinks[0].fail("deleted")
+        wait_for_answers()
+    assert call.addresses[0] == call.addresses[-1] == RELAY[family] and not call.faulty
+    assert "warning" not in site.log().replace("warning: peer", "")

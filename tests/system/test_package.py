@@ -8,11 +8,13 @@ import time
 
 import pytest
 
-from lab import FECTUN, RELEASE, ROOT, daemon
+from lab import FECTUN, RELEASE, ROOT, daemon, relay
 from lab.hosts import wait_for
+from lab.meeting import Meeting, exchange
 from lab.network import FAR
-from lab.stream import Stream
-from service import peer_line, readme_quick_start
+from lab.relay import RELAY, SERVICE
+from lab.stream import Stream, listen
+from service import documented, peer_line, readme_quick_start
 
 
 @pytest.fixture
@@ -105,6 +107,39 @@ def test_the_readme_from_package_to_protected_call_and_the_services_whole_life(
         ).stdout
         assert "fectun" not in leftovers and "fwmark" not in leftovers
     assert container.run("cat /etc/fectun/*").stdout == stored
+
+
+def test_the_readme_from_package_to_relayed_call(network, boot):
+    service = relay.add_service(network)
+    ends = server, site = boot(network.far), boot(network.near)
+    commands = documented("README.md", "Protect calls to anyone")
+    lines = []
+    for command in commands[commands.index("scripts/package") + 1 :]:
+        for side, end in enumerate(ends):
+            if command.startswith("fectun init"):
+                if ("--relay" in command) == (end is server):
+                    lines.append(peer_line(end.run(f"{command} --name end{side}").stdout))
+            elif command.startswith("fectun status"):
+                end.wait_until_up()
+            else:
+                end.run(lines[1 - side] if "peer add" in command else f"yes | {command}")
+    wait_for(lambda: site.status()["uptime_s"] > relay.WARM_UP_SECONDS, "the warm-up")
+    network.router.filter("pings", "forward", "icmp type echo-request counter")
+    with Meeting(network.near, service, SERVICE[4]) as call:
+        wait_for(lambda: network.router.counters("pings")[0]["packets"], "the check of the line")
+        for end in ends:
+            wait_for(lambda: end.run("ls /var/lib/fectun").stdout.count("relay-"), "its state")
+            end.run("fectun doctor")
+    assert call.addresses == [RELAY[4]] and not call.faulty
+
+    # More than the descriptors that systemd gives a service at first.
+    server.run("sed -i 's/relay: true/relay: {max_sockets: 2000}/' /etc/fectun/fectun.yaml")
+    server.run("systemctl reload fectun")
+    with listen(service, SERVICE[4], 3478) as mirror:
+        for port in range(40000, 41100):
+            with listen(network.near, SERVICE[4], port) as phone:
+                assert exchange(phone, mirror, (SERVICE[4], 3478))[0].source[0] == RELAY[4]
+            time.sleep(0.002)
 
 
 def test_under_the_real_units_only_the_policy_cleanup_or_removal_lifts_the_guard(network, boot):
