@@ -283,5 +283,17 @@ TEST(Relay, APeerAtItsRateHarmsNeitherAnotherNorItsOwnSpeech) {
   EXPECT_EQ(count(ports[2]), 500);
 }
 
+TEST(Relay, KeepsAHairpinOpenUntilTheOtherSiteIsBackFromARestart) {
+  RogueSite site;
+  site.engine().restore({{{40000, {site.engine().policy().peers[0].public_keys[0], 2}}}, {}},
+                        site.now());
+  EXPECT_FALSE(site.sends_to(at("198.51.100.1", 40000)));
+  EXPECT_FALSE(site.status().last_refusal);
+  site.send(wire::PermitFrame{{2, Network::host(at("198.51.100.1", 0).address)}},
+            wire::DataFrame{0, 1, false, std::nullopt, 0, kSpeech});
+  ASSERT_EQ(site.sent.size(), 1U);
+  EXPECT_EQ(site.sent[0].destination, at("127.0.0.1", 40000));
+}
+
 }  // namespace
 }  // namespace fectun::test

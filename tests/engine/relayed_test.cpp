@@ -368,5 +368,24 @@ TEST(Relayed, AReloadKeepsACallUnlessItsRuleOrItsRelayHasGone) {
   }
 }
 
+TEST(Relayed, ACallAndARegistrationWaitForARestartedRelaysRoute) {
+  Relayed bed;
+  const Endpoint contact = ask(bed, 5060, at("198.18.0.9", 5060), kRegister);
+  Meeting call(bed, false);
+  call.admits = [&](const Endpoint& source) { return is_relays(bed, source); };
+  call.talk(2s);
+  sim::RelayHost& host = bed.relay().device.relaying;
+  bed.relay().kill();
+  const std::vector<Address> sources = std::exchange(host.sources, {});
+  bed.relay().start();
+  call.talk(3s);
+  EXPECT_EQ(bed.fate_of(call.key.destination), "refused");
+  host.sources = sources;
+  call.talk(7s);
+  EXPECT_EQ(call.lost(bed.now() - 1s), 0U);
+  EXPECT_EQ(bed.fate_of(call.key.destination), "relayed");
+  EXPECT_TRUE(host.open.contains(contact.port));
+}
+
 }  // namespace
 }  // namespace fectun::test

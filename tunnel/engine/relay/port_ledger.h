@@ -23,6 +23,8 @@ class PortLedger {
   // Nothing if the peer has as many as it may, or none is free.
   std::optional<uint16_t> open(const PortOwner& owner, uint32_t peer, Time now);
   void close(uint16_t port, Time now);
+  // Whether it is open, or is kept for its last owner.
+  bool holds(uint16_t port) const { return ports_.contains(port); }
   // The peer whose port it is, while it is open.
   std::optional<uint32_t> user_of(uint16_t port) const {
     const auto found = ports_.find(port);

@@ -172,7 +172,8 @@ RelayServer::Mapping* RelayServer::open(wire::SocketId socket, const Address& so
 wire::Verdict RelayServer::judge(const Endpoint& remote) const {
   if (!is_offered()) return wire::Verdict::kNoRelay;
   const Reach reach = remote.port == 0 ? Reach::kShut : filter_.judge(remote.address);
-  const bool hairpins = reach == Reach::kOwn && context_.ports.user_of(remote.port);
+  // After a restart, the other site may not have asked for its port yet.
+  const bool hairpins = reach == Reach::kOwn && context_.ports.holds(remote.port);
   return reach == Reach::kOpen || hairpins ? wire::Verdict::kAccepted : wire::Verdict::kForbidden;
 }
 
@@ -184,7 +185,10 @@ std::shared_ptr<Recipient> RelayServer::recipient(const wire::RelayedName& name,
 // Each packet is judged, since the host's addresses and the open ports change.
 bool RelayServer::forward(Mapping& mapping, UdpPacket packet, WriteOwner owner, Time now) {
   Endpoint& remote = packet.key.destination;
-  if (judge(remote) != wire::Verdict::kAccepted) return false;
+  if (!is_offered()) return false;
+  const Reach reach = filter_.judge(remote.address);
+  const bool hairpins = filter_.is_own(remote.address) && context_.ports.user_of(remote.port);
+  if (reach == Reach::kShut || (reach == Reach::kOwn && !hairpins)) return false;
   if (!outward_.allows(packet.payload.size(), policy().max_rate, now)) {
     log_.note_over_limit("its relayed rate (max_rate)", now);
     return false;
@@ -194,8 +198,7 @@ bool RelayServer::forward(Mapping& mapping, UdpPacket packet, WriteOwner owner, 
       permitted != mapping.permits.end())
     permitted->second = now;
   // A NAT in front of this host may not turn the packet round.
-  if (filter_.is_own(remote.address) && context_.ports.user_of(remote.port))
-    remote.address = loopback_for(remote.address);
+  if (hairpins) remote.address = loopback_for(remote.address);
   packet.key.source.port = mapping.outer.port;
   packet.ttl = std::max(packet.ttl - 1, 1);
   context_.output.send_from_port(packet, owner);

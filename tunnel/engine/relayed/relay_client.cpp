@@ -21,6 +21,11 @@ bool names(const Rule& rule, std::string_view relay) {
   return !rule.exclude && std::ranges::count(rule.via, relay) > 0;
 }
 
+// As when the relay's host has just started, and has a route in only one family.
+bool may_pass(wire::Verdict refusal) {
+  return refusal == wire::Verdict::kNoRoute;
+}
+
 }  // namespace
 
 // Delivers what the relay has heard from one far end, as a plain reply.
@@ -163,9 +168,11 @@ void RelayClient::on_refused_packet(const UdpPacket& packet, Time /*now*/) {
 
 void RelayClient::on_verdict(const FlowKey& key, wire::Verdict verdict, Time /*now*/) {
   RelayedFlow& flow = *table_.find_named(key);
-  if (verdict == wire::Verdict::kAccepted || flow.is_direct()) return;
-  if (verdict == wire::Verdict::kNoRelay) offers_ = false;
+  if (flow.is_direct()) return;
   flow.verdict = verdict;
+  if (verdict == wire::Verdict::kAccepted || (flow.relaying.is_answered() && may_pass(verdict)))
+    return;
+  if (verdict == wire::Verdict::kNoRelay) offers_ = false;
   table_.release(flow, RelayCause::kRefused);
   // Its STUN server is about to tell it the site's own address.
   if (!flow.socket.is_answered && flow.socket.flows.size() == 1)
@@ -181,8 +188,9 @@ void RelayClient::on_offer(const wire::RelayOfferFrame& offer, Time now) {
 }
 
 void RelayClient::on_mapping(const wire::MappingFrame& mapping) {
-  unconfirmed_.erase(mapping.permission);
   RelayedSocket* socket = table_.find_socket(mapping.permission.socket, rules_.id());
+  if (socket != nullptr && socket->is_answered && may_pass(mapping.verdict)) return;
+  unconfirmed_.erase(mapping.permission);
   if (socket != nullptr && mapping.outer.port != 0) socket->outer = mapping.outer;
 }
 

@@ -286,6 +286,7 @@ void RelayedFlows::describe(EngineStatus& status, Time now) {
       shown.relay = relay != nullptr ? relay->name : "";
       shown.outer = socket.outer;
       shown.cause.reset();
+      if (flow->verdict != wire::Verdict::kAccepted) shown.cause = RelayCause::kRefused;
       if (!flow->relaying.ways(client.health(now), false, flow->stays).relay)
         shown.cause = flow->relaying.state() == State::kUnanswered ? RelayCause::kUnanswered
                                                                    : RelayCause::kRelayDown;
