@@ -24,6 +24,7 @@ class RelayHost : public RelayOutput {
     return found == sources.end() ? std::nullopt : std::optional(*found);
   }
   PortRange client_ports() override { return {32768, 60999}; }
+  std::vector<PortRange> reserved_ports() override { return reserved; }
   void send_echo(const Address& remote) override { on_echo(remote); }
   void remember_port(uint16_t port, std::optional<PortOwner> owner) override {
     assign(memory.ports, port, owner);
@@ -34,6 +35,7 @@ class RelayHost : public RelayOutput {
 
   std::vector<Address> sources;  // one for each family that has a route
   std::set<uint16_t> services;   // other programs' ports
+  std::vector<PortRange> reserved;
   std::set<uint16_t> open;
   RelayMemory memory;  // it outlasts the daemon
   std::function<void(const UdpPacket&)> on_send = [](const UdpPacket&) {};

@@ -295,5 +295,17 @@ TEST(Relay, KeepsAHairpinOpenUntilTheOtherSiteIsBackFromARestart) {
   EXPECT_EQ(site.sent[0].destination, at("127.0.0.1", 40000));
 }
 
+TEST(Relay, FindsAPortBesideABlockThatIsReservedOrInUse) {
+  RogueSite site;
+  site.device.relaying.reserved = {{40000, 65535}};
+  for (uint16_t port = 33000; port < 34000; ++port) site.device.relaying.services.insert(port);
+  for (uint16_t port = 1; port <= 200; ++port) {
+    ASSERT_TRUE(site.sends_to(at("203.0.113.1", 3478), wire::socket_id(1, port)));
+    EXPECT_LT(site.sent.back().source.port, 40000);
+    EXPECT_EQ(site.sent.back().source.port % 2, port % 2);
+    site.wait(10ms);
+  }
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -99,6 +99,15 @@ def test_the_relay_keeps_dscp_and_large_packets_and_passes_errors_back(
         phone.recv(99)
 
 
+def test_the_relay_keeps_out_of_the_servers_reserved_ports(network, service, ends):
+    network.far.run("sysctl", "net.ipv4.ip_local_reserved_ports=22,32768-50000,52000-65535")
+    with listen(service, SERVICE[4], 3478) as server:
+        for port in range(4000, 4010):
+            with listen(network.near, SERVICE[4], port) as phone:
+                address, outer = exchange(phone, server, (SERVICE[4], 3478))[0].source
+            assert address == RELAY[4] and 50000 < outer < 52000
+
+
 def test_other_traffic_and_the_lan_stay_as_they_were(network, service):
     neighbour = relay.add_public_host(network, "other", 8, OTHER)
     network.near.ip("address add 192.0.2.2/24 dev wan")

@@ -34,6 +34,7 @@ class RelayHost final : public RelayOutput {
     return RelayPorts::source_towards(remote);
   }
   PortRange client_ports() override { return RelayPorts::client_ports(); }
+  std::vector<PortRange> reserved_ports() override { return RelayPorts::reserved_ports(); }
   void send_echo(const Address& remote) override { echoes_.send(remote); }
   void remember_port(uint16_t port, std::optional<PortOwner> owner) override {
     file_.change([=](RelayMemory& memory) { assign(memory.ports, port, owner); });

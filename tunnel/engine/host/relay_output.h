@@ -56,6 +56,8 @@ class RelayOutput {
   virtual std::optional<Address> source_towards(const Address& remote) = 0;
   // Those that the kernel gives to clients, and that services therefore keep out of.
   virtual PortRange client_ports() = 0;
+  // Those that the host keeps for services, which may be stopped just now.
+  virtual std::vector<PortRange> reserved_ports() = 0;
 
   // An ICMP echo request, by the direct path.
   virtual void send_echo(const Address& remote) = 0;

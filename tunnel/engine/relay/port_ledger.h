@@ -32,15 +32,16 @@ class PortLedger {
   }
 
  private:
+  struct Pool;
   struct Entry {
     PortOwner owner;
     std::optional<uint32_t> user;
     Time closed;
   };
 
-  std::optional<uint16_t> open_new(const PortOwner& owner, PortRange range);
-  std::optional<uint16_t> reopen_own(const PublicKey& peer, PortRange range);
-  bool may_hold_more(const PublicKey& peer, PortRange range) const;
+  std::optional<uint16_t> open_new(const PortOwner& owner, const Pool& pool);
+  std::optional<uint16_t> reopen_own(const PublicKey& peer, const Pool& pool);
+  bool may_hold_more(const PublicKey& peer, const Pool& pool) const;
   void rest(uint16_t port, Time now);
   void forget(uint16_t port);
 

@@ -23,17 +23,6 @@ constexpr int kPortBuffer = 1 << 20;
 // For the daemon's own files and connections.
 constexpr rlim_t kSpareDescriptors = 400;
 
-// The host's services may be stopped just now, so those who run it list their ports here.
-bool is_reserved(uint16_t port) {
-  std::ifstream list("/proc/sys/net/ipv4/ip_local_reserved_ports");
-  for (int first = 0; list >> first; list.ignore()) {
-    int last = first;
-    if (list.peek() == '-') list.ignore() >> last;
-    if (first <= port && port <= last) return true;
-  }
-  return false;
-}
-
 bool has_spare_descriptors(int latest) {
   rlimit limit{};
   getrlimit(RLIMIT_NOFILE, &limit);
@@ -48,7 +37,6 @@ RelayPorts::RelayPorts()
     : ready_(checked(epoll_create1(EPOLL_CLOEXEC), "create an epoll instance")) {}
 
 bool RelayPorts::open(uint16_t port) {
-  if (is_reserved(port)) return false;
   auto [udp, any] = open_udp_socket();
   if (!udp.valid() || !has_spare_descriptors(udp.get())) return false;
   for (const int option : {IP_RECVTOS, IP_RECVTTL, IP_RECVERR})
@@ -100,6 +88,16 @@ PortRange RelayPorts::client_ports() {
   std::ifstream("/proc/sys/net/ipv4/ip_local_port_range") >> range.first >> range.last;
   if (range.last > kUsual.first) range.first = std::max(range.first, kUsual.first);
   return range;
+}
+
+std::vector<PortRange> RelayPorts::reserved_ports() {
+  std::vector<PortRange> ranges;
+  std::ifstream list("/proc/sys/net/ipv4/ip_local_reserved_ports");
+  for (uint16_t first = 0; list >> first; list.ignore()) {
+    ranges.push_back({first, first});
+    if (list.peek() == '-') list.ignore() >> ranges.back().last;
+  }
+  return ranges;
 }
 
 size_t RelayPorts::read(const Visitors& visitors) {

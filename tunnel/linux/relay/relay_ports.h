@@ -25,6 +25,7 @@ class RelayPorts {
   bool send(const UdpPacket& packet);
   static std::optional<Address> source_towards(const Address& remote);
   static PortRange client_ports();
+  static std::vector<PortRange> reserved_ports();
 
   // Readable when there is something to read.
   int fd() const { return ready_.get(); }
