@@ -65,6 +65,11 @@ void explain_guess(const PeerArguments& self) {
   } else if (!own->on_default_route) {
     note(fmt::format("there is no default route, so {} is a guess; pass --endpoint if it is wrong",
                      own->address.text()));
+  } else if (self.relay && !own->address.is_public()) {
+    note(fmt::format(
+        "{} is a private address. A relay behind NAT must know its public one: remove the policy "
+        "that was just written, and run this again with --endpoint and that address or name",
+        own->address.text()));
   } else if (own->address.is_private()) {
     note(fmt::format(
         "{} is a private address. That will do if this host can reach the other end. If not, run "

@@ -145,9 +145,11 @@ void check_unprotected_flows(Examination& exam) {
       known.insert(endpoint_of(flow, "destination"));
     }
     for (const Json& flow : peer.at("flows")) {
-      if (flow.at("protected").get<bool>())
-        known.insert(
-            endpoint_of(flow, text_of(flow, "direction") == "out" ? "destination" : "source"));
+      if (!flow.at("protected").get<bool>()) continue;
+      // A relay's far end is beyond it, and not at the peer.
+      const bool leaves = (text_of(flow, "direction") == "out") !=
+                          (flow.at("relayed").get<bool>() && !peer.at("is_relay").get<bool>());
+      known.insert(endpoint_of(flow, leaves ? "destination" : "source"));
     }
   }
   for (const Json& flow : exam.status.at("relayed_flows"))

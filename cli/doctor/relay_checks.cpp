@@ -4,6 +4,7 @@
 #include "cli/doctor/examination.h"
 #include "cli/status_view.h"
 #include "tunnel/base/text.h"
+#include "tunnel/linux/own_address.h"
 
 namespace fectun::cli {
 namespace {
@@ -62,9 +63,18 @@ void check_relayed_flow(Examination& exam, const Json& flow) {
   }
 }
 
+void check_own_address(Examination& exam) {
+  const std::optional<OwnAddress> own = find_own_address();
+  if (!exam.policy.self.endpoints.empty() || !own || own->address.is_public()) return;
+  exam.note("relay behind NAT",
+            "this relay is not told its public address, from which it should keep sites away",
+            "write that address or name as `endpoint` under `self` in the policy, and reload");
+}
+
 }  // namespace
 
 void check_relaying(Examination& exam) {
+  if (exam.policy.relay) check_own_address(exam);
   for (const Json& peer : exam.status.at("peers")) {
     if (peer.at("is_relay").get<bool>()) check_relay(exam, peer);
   }

@@ -307,5 +307,13 @@ TEST(Relay, FindsAPortBesideABlockThatIsReservedOrInUse) {
   }
 }
 
+TEST(Relay, KnowsItsOuterAddressBehindANatWhicheverFamilyTheTunnelHas) {
+  RogueSite site;
+  site.device.relaying.sources = {at("10.9.0.1", 0).address};
+  site.send(wire::RelayQueryFrame{at("2001:db8::1", 0).address});
+  ASSERT_TRUE(site.sends_to(at("203.0.113.1", 3478)));
+  EXPECT_EQ(site.sent[0].source.address.text(), "198.51.100.99");
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -166,6 +166,19 @@ def test_two_homes_with_one_private_address_meet_through_a_relay_behind_nat(netw
         machine.filter("hide", "input", 'iifname "wan" udp dport 11211 drop')
         phones[0].sendto(stun(), (RELAY[4], 11211))
         assert not select.select([hidden], [], [], 0.5)[0]
+    with Meeting(laptops[0], service, SERVICE[4], 19305, source_port=50002):
+        diagnosis = server.command("doctor").stdout
+    assert "misses" not in diagnosis and "behind NAT" not in diagnosis
+
+
+def test_a_relay_that_is_not_told_its_public_address_says_so(network):
+    machine = network.attach(network.add_host("machine"), network.far, 21)
+    server = daemon.Daemon(machine)
+    assert "must know its public one" in server.command("init", "--relay").stderr
+    server.policy = {}
+    server.extend_policy("control_socket: sock\n")
+    server.start()
+    assert "relay behind NAT" in server.command("doctor").stdout
 
 
 def test_a_provider_rings_from_any_of_its_addresses_and_through_restarts(network, service, ends):

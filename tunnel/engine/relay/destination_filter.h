@@ -21,7 +21,20 @@ class DestinationFilter {
 
   // The address at which the peer says that it finds this host.
   void set_dialled(const Address& address) { dialled_ = address; }
-  const Address& dialled() const { return dialled_; }
+
+  // One of this host's addresses, as it is seen from beyond a NAT.
+  Address as_seen(const Address& own) const {
+    const auto fits = [&](const Address& address) {
+      return address.is_public() && address.is_v4() == own.is_v4();
+    };
+    if (own.is_public()) return own;
+    if (fits(dialled_)) return dialled_;
+    for (const auto& [name, endpoints] : host_.named) {
+      const auto found = std::ranges::find_if(endpoints, fits, &Endpoint::address);
+      if (found != endpoints.end()) return found->address;
+    }
+    return own;
+  }
 
   Reach judge(const Address& address) const {
     // A translator would deliver it to that address.

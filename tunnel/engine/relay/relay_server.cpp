@@ -102,7 +102,8 @@ void RelayServer::on_permit(const wire::PermitFrame& frame, Time now) {
     answer.verdict =
         socket == 0 ? name_network(network, now) : permit(socket, network.address, now);
   if (Mapping* mapping = find(socket)) {
-    answer.outer = mapping->outer;
+    // Its query, which may name this host's public address, can come after its first packet.
+    answer.outer = {filter_.as_seen(mapping->outer.address), mapping->outer.port};
     mapping->is_providers = frame.is_providers;
     mapping->rule.protection = frame.protection();
     for (const auto& [remote, flow] : mapping->replies) sender_.set_rule(*flow, mapping->rule, now);
@@ -160,11 +161,8 @@ RelayServer::Mapping* RelayServer::open(wire::SocketId socket, const Address& so
     log_.note_over_limit("relayed sockets (max_sockets), or of free ports", now);
     return nullptr;
   }
-  const Address& dialled = filter_.dialled();
-  const bool is_behind_nat =
-      !source.is_public() && dialled.is_public() && dialled.is_v4() == source.is_v4();
-  Mapping& mapping = mappings_[socket] = {
-      socket, {is_behind_nat ? dialled : source, *port}, rule_for({}), false, now};
+  Mapping& mapping =
+      mappings_[socket] = {socket, {filter_.as_seen(source), *port}, rule_for({}), false, now};
   next_review_ = std::min(next_review_, now + kMappingReviewGap);
   return by_port_[*port] = &mapping;
 }

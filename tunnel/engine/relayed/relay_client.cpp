@@ -190,7 +190,8 @@ void RelayClient::on_offer(const wire::RelayOfferFrame& offer, Time now) {
 void RelayClient::on_mapping(const wire::MappingFrame& mapping) {
   RelayedSocket* socket = table_.find_socket(mapping.permission.socket, rules_.id());
   if (socket != nullptr && socket->is_answered && may_pass(mapping.verdict)) return;
-  unconfirmed_.erase(mapping.permission);
+  // Until it has had our query, it may not know its own public address.
+  if (!awaits_offer_) unconfirmed_.erase(mapping.permission);
   if (socket != nullptr && mapping.outer.port != 0) socket->outer = mapping.outer;
 }
 
