@@ -315,5 +315,23 @@ TEST(Relay, KnowsItsOuterAddressBehindANatWhicheverFamilyTheTunnelHas) {
   EXPECT_EQ(site.sent[0].source.address.text(), "198.51.100.99");
 }
 
+TEST(Relay, AtTheLimitTheSocketThatHasBeenIdleLongestMakesWay) {
+  for (Duration idle = 3min; idle < 15min; idle += 50s) {
+    TwoSites bed([](RelayPolicy& relay) { relay.max_sockets = 2; });
+    const auto call = [&](uint16_t port) {
+      const uint16_t outer = bed.port_for(0, port);
+      bed.hub().engine().handle_port_packet(
+          {{at("203.0.113.1", 3478), {{}, outer}}, 0, 64, kSpeech}, bed.now());
+      return outer;
+    };
+    call(4002);
+    bed.run_for(idle);
+    const uint16_t muted = call(4000);
+    bed.run_for(15min - idle - 10s);
+    EXPECT_NE(call(4004), 0) << idle.count();
+    EXPECT_EQ(call(4000), muted) << idle.count();
+  }
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -149,11 +149,12 @@ TEST(Frames, ThoseOfRelaysHaveTheSpecifiedBytes) {
   const Permission permission{0x01020fa0, Network::host(remote.address)};
   PermitFrame permit{permission, true};
   permit.set_protection({Scheme::kFixed, Delivery::kPaced, 100ms, 1.5, 3, 2});
+  permit.idle_minutes = 7;
   expect_frame(OpenFrame{1, 2, 3, RelayedName{0x01020fa0, remote, true}, {0xb8, 64}, Terms::of({})},
                "01 17 01 02 0003 02 01020fa0 04 cb007101 0d96 b8 40 05 03 0186a0");
   expect_frame(RelayQueryFrame{remote.address}, "11 05 04 cb007101");
   expect_frame(RelayOfferFrame{true}, "12 01 01");
-  expect_frame(permit, "13 14 01020fa0 04 cb007101 20 01 01 02 0186a0 0096 03 02");
+  expect_frame(permit, "13 15 01020fa0 04 cb007101 20 01 01 02 0186a0 0096 03 02 07");
   expect_frame(MappingFrame{permission, Verdict::kRelayFull, remote},
                "14 12 01020fa0 04 cb007101 20 0d 04 cb007101 0d96");
   expect_frame(IcmpFrame{1, remote, {remote.address, 3, 4, 1280}},

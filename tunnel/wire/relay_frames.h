@@ -48,6 +48,7 @@ struct PermitFrame {
   uint16_t max_overhead = 0;  // in percent
   uint8_t burst = 0;
   uint8_t random = 0;
+  uint8_t idle_minutes = 0;  // since the socket's last packet
 
   void set_protection(const Protection& protection) {
     terms = Terms::of(protection);
@@ -74,6 +75,7 @@ struct PermitFrame {
     io.fixed(2, frame.max_overhead);
     io.fixed(1, frame.burst);
     io.fixed(1, frame.random);
+    io.fixed(1, frame.idle_minutes);
   }
 };
 

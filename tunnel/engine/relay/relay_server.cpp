@@ -45,7 +45,7 @@ class RelayServer::Forwarder final : public Recipient {
         server.forwarders_ >= server.policy().max_destinations)
       verdict_ = wire::Verdict::kRelayFull;
     if (verdict_ == wire::Verdict::kAccepted)
-      verdict_ = server.permit(socket_, name.remote.address, now);
+      verdict_ = server.permit(socket_, name.remote.address, now, now);
     if (verdict_ == wire::Verdict::kAccepted) key_.source = server.find(socket_)->outer;
     ++server.forwarders_;
   }
@@ -98,9 +98,11 @@ void RelayServer::on_query(const wire::RelayQueryFrame& query, Time now) {
 void RelayServer::on_permit(const wire::PermitFrame& frame, Time now) {
   const auto& [socket, network] = frame.permission;
   wire::MappingFrame answer{frame.permission, wire::Verdict::kNoRelay};
+  // A phone that waits to be rung is never idle.
+  const Time used = frame.is_providers ? now : now - frame.idle_minutes * 1min;
   if (is_offered())
     answer.verdict =
-        socket == 0 ? name_network(network, now) : permit(socket, network.address, now);
+        socket == 0 ? name_network(network, now) : permit(socket, network.address, used, now);
   if (Mapping* mapping = find(socket)) {
     // Its query, which may name this host's public address, can come after its first packet.
     answer.outer = {filter_.as_seen(mapping->outer.address), mapping->outer.port};
@@ -123,8 +125,10 @@ wire::Verdict RelayServer::name_network(const Network& network, Time now) {
   return wire::Verdict::kAccepted;
 }
 
-// Lets the socket hear that address, and makes its mapping if it has none.
-wire::Verdict RelayServer::permit(wire::SocketId socket, const Address& remote, Time now) {
+// Lets the socket hear that address, and makes its mapping if it has none. It last had a packet at
+// `used`.
+wire::Verdict RelayServer::permit(wire::SocketId socket, const Address& remote, Time used,
+                                  Time now) {
   const Reach reach = filter_.judge(remote);
   if (socket == 0 || reach == Reach::kShut) return wire::Verdict::kForbidden;
   Mapping* mapping = find(socket);
@@ -137,21 +141,24 @@ wire::Verdict RelayServer::permit(wire::SocketId socket, const Address& remote, 
       log_.note_over_limit("relayed destinations (max_destinations)", now);
       return wire::Verdict::kRelayFull;
     }
-    if (mapping == nullptr) mapping = open(socket, *source, now);
+    if (mapping == nullptr) mapping = open(socket, *source, used, now);
     if (mapping == nullptr) return wire::Verdict::kRelayFull;
     ++permits_;
   }
-  mapping->permits[remote] = mapping->last_used = now;
+  mapping->permits[remote] = now;
+  mapping->last_used = std::max(mapping->last_used, used);
   if (filter_.is_own(remote)) mapping->own_alias = remote;
   return wire::Verdict::kAccepted;
 }
 
-RelayServer::Mapping* RelayServer::open(wire::SocketId socket, const Address& source, Time now) {
+RelayServer::Mapping* RelayServer::open(wire::SocketId socket, const Address& source, Time used,
+                                        Time now) {
   if (mappings_.size() >= policy().max_sockets) {
     Mapping& idlest = std::ranges::min_element(mappings_, {}, [](const auto& each) {
-                        return each.second.last_used;
+                        return std::pair(each.second.is_providers, each.second.last_used);
                       })->second;
-    if (!idlest.is_providers && now >= idlest.last_used + kLeastMappingLifetime) close(idlest, now);
+    if (!idlest.is_providers && used >= idlest.last_used + kLeastMappingLifetime)
+      close(idlest, now);
   }
   const std::optional<uint16_t> port =
       mappings_.size() < policy().max_sockets
@@ -162,7 +169,7 @@ RelayServer::Mapping* RelayServer::open(wire::SocketId socket, const Address& so
     return nullptr;
   }
   Mapping& mapping =
-      mappings_[socket] = {socket, {filter_.as_seen(source), *port}, rule_for({}), false, now};
+      mappings_[socket] = {socket, {filter_.as_seen(source), *port}, rule_for({}), false, used};
   next_review_ = std::min(next_review_, now + kMappingReviewGap);
   return by_port_[*port] = &mapping;
 }

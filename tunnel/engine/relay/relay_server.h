@@ -49,7 +49,7 @@ class RelayServer : private Sender::Owner {
     Endpoint outer;
     Rule rule;
     bool is_providers = false;
-    Time last_used;
+    Time last_used;                      // by a packet
     std::map<Address, Time> permits{};   // with when each was last renewed
     std::optional<Address> own_alias{};  // what the peer calls this host, if it has sent here
     std::map<Endpoint, FlowSender*> replies{};  // while they have an id in the tunnel
@@ -57,9 +57,9 @@ class RelayServer : private Sender::Owner {
 
   bool is_offered() const;
   const RelayPolicy& policy() const { return *context_.roster->policy().relay; }
-  wire::Verdict permit(wire::SocketId socket, const Address& remote, Time now);
+  wire::Verdict permit(wire::SocketId socket, const Address& remote, Time used, Time now);
   wire::Verdict name_network(const Network& network, Time now);
-  Mapping* open(wire::SocketId socket, const Address& source, Time now);
+  Mapping* open(wire::SocketId socket, const Address& source, Time used, Time now);
   wire::Verdict judge(const Endpoint& remote) const;
   bool forward(Mapping& mapping, UdpPacket packet, WriteOwner owner, Time now);
   std::optional<Endpoint> source_if_heard(const Mapping& mapping, const Endpoint& source) const;

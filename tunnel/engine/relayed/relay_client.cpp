@@ -82,8 +82,7 @@ class RelayClient::Reply final : public Recipient {
     RelayedTable& table = client_.table_;
     if (!is_heard(*socket) || socket->flows.size() >= kMostFlowsHeard || table.is_full())
       return nullptr;
-    const RelayedFlow& latest =
-        *std::ranges::max(socket->flows | std::views::values, {}, &RelayedFlow::last_active);
+    const RelayedFlow& latest = socket->latest_flow();
     RelayedFlow& flow = table.add(*socket, {latest.key.source, key_.source}, latest.framing, now);
     flow.is_named = true;
     if (const Rule* provider = client_.provider_at(*socket, key_.source)) {
@@ -284,6 +283,8 @@ void RelayClient::send_permit(const wire::Permission& permission, Time now) {
     if (socket == nullptr) return void(unconfirmed_.erase(wire::Permission{permission}));
     frame.is_providers = socket->is_providers;
     frame.set_protection(socket->rule.protection);
+    const Duration idle = now - socket->latest_flow().last_active;
+    frame.idle_minutes = static_cast<uint8_t>(std::min<int64_t>(idle / 1min, UINT8_MAX));
   }
   paths_.control_path(now).send_control(frame, now);
 }

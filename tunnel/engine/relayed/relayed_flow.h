@@ -1,8 +1,10 @@
 // The records of the sockets and flows that a rule with `via` may name, relayed or not.
 #pragma once
 
+#include <algorithm>
 #include <map>
 #include <optional>
+#include <ranges>
 #include <vector>
 
 #include "tunnel/engine/admission/relaying.h"
@@ -25,6 +27,8 @@ struct RelayedSocket {
   Rule rule{};                        // its name and protection alone
   std::optional<Endpoint> outer{};
   std::map<Endpoint, RelayedFlow*> flows{};  // by destination
+
+  const RelayedFlow& latest_flow() const;
 };
 
 struct RelayedFlow {
@@ -62,5 +66,9 @@ struct RelayedFlow {
   FlowKey name() const { return {socket.inside, key.destination}; }
   bool is_direct() const { return relaying.state() == Relaying::State::kDirect; }
 };
+
+inline const RelayedFlow& RelayedSocket::latest_flow() const {
+  return *std::ranges::max(flows | std::views::values, {}, &RelayedFlow::last_active);
+}
 
 }  // namespace fectun
