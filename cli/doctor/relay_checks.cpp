@@ -51,7 +51,7 @@ void check_relayed_flow(Examination& exam, const Json& flow) {
               "to open a private network, list it in `networks` under `relay` in its policy");
   } else if (kind == "only_direct") {
     exam.note("not relayed", cause,
-              "have the provider admit the relay's address, and then restart fectun");
+              "have the provider admit the relay's address, and then reload fectun");
   } else if (kind == "unanswered") {
     exam.note("not relayed", cause,
               "none if it is one of ICE's checks. Else let replies in at the relay's firewall");

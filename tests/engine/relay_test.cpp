@@ -333,5 +333,20 @@ TEST(Relay, AtTheLimitTheSocketThatHasBeenIdleLongestMakesWay) {
   }
 }
 
+TEST(Relay, HearsNothingOnceAReloadHasRemovedItAndThePeer) {
+  TwoSites bed;
+  const uint16_t port = bed.port_for(0, 4000);
+  bed.policy.relay.reset();
+  bed.policy.peers.clear();
+  bed.reload();
+  size_t delivered = 0;
+  bed.sites[0]->device().on_deliver = [&](const UdpPacket&) { ++delivered; };
+  bed.hub().engine().handle_port_packet({{at("203.0.113.1", 3478), {{}, port}}, 0, 64, kSpeech},
+                                        bed.now());
+  bed.run_for(1s);
+  EXPECT_EQ(delivered, 0U);
+  EXPECT_TRUE(bed.hub().device().relaying.open.empty());
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -117,6 +117,8 @@ TEST(Relayed, AFarEndThatAdmitsOnlyTheSiteCostsOneCallAMoment) {
     EXPECT_LE(call.lost(), port == 10000 ? 25U : 0U);
     EXPECT_EQ(bed.fate_of(call.key.destination), "only_direct");
   }
+  bed.site().reload();
+  EXPECT_TRUE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
 }
 
 TEST(Relayed, ALoneRequestThatTheRelayBringsNoAnswerToIsSentDirectlyInTime) {

@@ -27,6 +27,7 @@ void Engine::adopt(std::shared_ptr<const Roster> roster, Time now) {
   }
   gate_.on_new_roster();
   peers_.on_new_roster(now);
+  relayed_.forget_avoided();
   if (has_new_rules) relayed_.apply_policy(now);
 }
 

@@ -227,7 +227,8 @@ std::optional<Endpoint> RelayServer::source_if_heard(const Mapping& mapping,
 
 void RelayServer::on_packet(const UdpPacket& packet, Time now) {
   const auto found = by_port_.find(packet.key.destination.port);
-  if (found == by_port_.end()) return;
+  // A reload reaches a few peers at a time.
+  if (found == by_port_.end() || !context_.roster->policy().relay) return;
   Mapping& mapping = *found->second;
   const std::optional<Endpoint> source = source_if_heard(mapping, packet.key.source);
   if (!source) {

@@ -242,7 +242,6 @@ const Rule* RelayedFlows::rule_of(const RelayedFlow& flow) const {
 }
 
 void RelayedFlows::apply_policy(Time now) {
-  chooser_.forget_avoided();
   const Policy& policy = context_.roster->policy();
   for (auto& [inside, socket] : table_.sockets()) {
     const Rule* rule = nullptr;

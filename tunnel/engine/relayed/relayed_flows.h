@@ -23,6 +23,8 @@ class RelayedFlows {
   void on_direct_answer(const UdpPacket& packet, Time now);
   void on_echo(const Address& remote, Time now);
   void apply_policy(Time now);
+  // Tries the relay again for far ends that have answered only directly.
+  void forget_avoided() { chooser_.forget_avoided(); }
   void run_timers(Time now);
   void describe(EngineStatus& status, Time now);
 
