@@ -111,6 +111,9 @@ TEST(MonthlyLimit, RelayedVideoKeepsItsAddressOnTheLinkThatItWouldTakeAnyway) {
       hosts.site().policy.links[limited].monthly_limit = kLimit;
       hosts.site().policy.rules[0].protection = fixed(2, 2);
     });
+    // The backup alone has IPv6.
+    bed.site().engine().set_survey(
+        {.default_devices = {bed.site().uplinks[0].device, bed.site().uplinks[limited].device}});
     set_used(bed, limited == 0 ? "link1" : "link2", kLimit / 10 * 9);
     Meeting meeting(bed);
     const std::array<uint8_t, 1200> video{0x80, 0, 0, 0, 0xff};

@@ -73,8 +73,12 @@ class LinkMeter final : public Output {
     if (link.monthly_limit == 0 || used(link.device) < link.monthly_limit / 5 * 4)
       return wire::Allowance::kAll;
     if (used(link.device) >= link.monthly_limit) return wire::Allowance::kNothing;
-    return std::ranges::count(host_.default_devices, link.index) > 0 ? wire::Allowance::kOwnVideo
-                                                                     : wire::Allowance::kVoice;
+    // A backup may have the only route in one family, and carry the other's calls in an outage.
+    const auto& defaults = host_.default_devices;
+    const auto own = std::ranges::count(defaults, link.index);
+    return own > 0 && own + std::ranges::count(defaults, 0U) >= std::ssize(defaults)
+               ? wire::Allowance::kOwnVideo
+               : wire::Allowance::kVoice;
   }
 
   void warn(const LocalLink& link, std::string_view text) {
