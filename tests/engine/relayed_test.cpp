@@ -4,6 +4,7 @@
 #include <gtest/gtest.h>
 
 #include "sim/channel.h"
+#include "tunnel/wire/protocols.h"
 
 namespace fectun::test {
 namespace {
@@ -387,6 +388,25 @@ TEST(Relayed, ACallAndARegistrationWaitForARestartedRelaysRoute) {
   EXPECT_EQ(call.lost(bed.now() - 1s), 0U);
   EXPECT_EQ(bed.fate_of(call.key.destination), "relayed");
   EXPECT_TRUE(host.open.contains(contact.port));
+}
+
+TEST(Relayed, OpenVpnIsKnownInEachOfItsFormsAndNothingElseIsTakenForIt) {
+  const auto is_vpn = [](Bytes payload) { return wire::is_vpn_packet({{}, 0, 64, payload}); };
+  // The first byte, the size, and the bytes that are not random: from where, and which.
+  for (const auto& [first, size, from, known] :
+       std::vector<std::tuple<uint8_t, size_t, size_t, std::vector<uint8_t>>>{
+           {0x38, 14, 9, {0, 0, 0, 0, 0}},
+           {0x38, 42, 37, {0, 0, 0, 0, 0}},
+           {0x38, 54, 9, {0, 0, 0, 1}},
+           {0x50, 54 + 0x0101, 9, {15, 0, 0, 1}}}) {
+    std::vector<uint8_t> packet(size, 1);
+    packet[0] = first;
+    EXPECT_FALSE(is_vpn(packet)) << size;
+    std::ranges::copy(known, &packet[from]);
+    EXPECT_TRUE(is_vpn(packet)) << size;
+  }
+  for (const char* method : {"PRACK", "PUBLISH"})
+    EXPECT_FALSE(is_vpn(bytes_of_text(fmt::format("{} sip:example.org SIP/2.0\r\n", method))));
 }
 
 }  // namespace

@@ -37,13 +37,18 @@ bool is_wireguard(Bytes payload) {
          (type == 4 << 24 && payload.size() >= 32);
 }
 
-// The session's id is followed by no acks and a packet number of 0, or by a MAC.
+// A client's first packet. It is strict, since any packet of a meeting may begin with that byte.
 bool opens_openvpn(Bytes payload) {
   constexpr uint8_t kHardReset = 7 << 3;
   constexpr uint8_t kHardResetWithKey = 10 << 3;
-  return payload.size() >= 14 &&
-         (payload[0] == kHardReset || (payload[0] == kHardResetWithKey &&
-                                       Reader(payload.subspan(2)).u16() + 4U > payload.size()));
+  constexpr size_t kSealedSize = 54;
+  // With tls-crypt, a small packet number follows the session's id; else it ends with no acks and
+  // a packet number of 0.
+  const bool is_sealed = Reader(payload.subspan(10)).u16() == 0;
+  if (payload[0] == kHardResetWithKey)
+    return is_sealed && payload.size() == kSealedSize + Reader(payload.last(2)).u16();
+  return payload[0] == kHardReset && ((is_sealed && payload.size() == kSealedSize) ||
+                                      std::ranges::count(payload.last(5), 0) == 5);
 }
 
 }  // namespace
