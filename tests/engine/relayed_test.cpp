@@ -409,5 +409,41 @@ TEST(Relayed, OpenVpnIsKnownInEachOfItsFormsAndNothingElseIsTakenForIt) {
     EXPECT_FALSE(is_vpn(bytes_of_text(fmt::format("{} sip:example.org SIP/2.0\r\n", method))));
 }
 
+TEST(Relayed, EachPhonesCallsFollowItsOwnLastRegistration) {
+  Relayed bed;
+  const Endpoint registrar = at("198.18.0.9", 5060);
+  const Endpoint contact = ask(bed, 5060, registrar, kRegister);
+  bed.answer({{at("198.18.0.8", 5060), contact}, 0, 64, bytes_of_text("INVITE sip:a SIP/2.0")});
+  const Address other = at("192.0.2.77", 0).address;
+  bed.on_service = [&](const UdpPacket& packet) {
+    bed.answer({packet.key.reversed(), 0, 64, kRtp});
+  };
+  bed.site().send({{{other, 5060}, registrar}, 0, 64, kRegister});
+  bed.wait(1s);
+  bed.relay().kill();
+  bed.wait(5s);
+  ask(bed, 5060, registrar, kRegister);
+  bed.relay().start();
+  bed.wait(5s);
+  EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
+  bed.site().send({{{other, 4000}, at("198.18.0.2", 4002)}, 0, 64, kRtp});
+  bed.wait(2s);
+  EXPECT_EQ(bed.fate_of(at("198.18.0.2", 4002)), "relayed");
+}
+
+TEST(Relayed, APhoneThatRegisteredDirectlyWhileTheSiteRestartedAnswersThere) {
+  Relayed bed;
+  const Endpoint registrar = at("198.18.0.9", 5060);
+  ask(bed, 5060, registrar, kRegister);
+  bed.site().kill();
+  const Endpoint contact = ask(bed, 5060, registrar, kRegister);
+  bed.site().start();
+  bed.wait(10s);
+  bed.answer({{registrar, contact}, 0, 64, bytes_of_text("INVITE sip:a SIP/2.0")});
+  bed.wait(20ms);
+  EXPECT_EQ(ask(bed, 5060, registrar, bytes_of_text("SIP/2.0 180 Ringing")), contact);
+  EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
+}
+
 }  // namespace
 }  // namespace fectun::test

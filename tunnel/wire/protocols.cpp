@@ -74,6 +74,10 @@ bool is_sip_request(Bytes payload) {
          (text.substr(end).starts_with(" sip") || text.substr(end).starts_with(" tel:"));
 }
 
+bool is_sip_register(Bytes payload) {
+  return text_of(payload).starts_with("REGISTER sip");
+}
+
 bool is_sip(const UdpPacket& packet) {
   return is_sip_request(packet.payload) || text_of(packet.payload).starts_with("SIP/2.0 ") ||
          packet.key.destination.port == kSipPort;

@@ -21,6 +21,7 @@ bool is_stun_request(Bytes payload);
 bool is_rtp(Bytes payload);  // or RTCP
 bool is_sip(const UdpPacket& packet);
 bool is_sip_request(Bytes payload);
+bool is_sip_register(Bytes payload);
 bool is_quic_opening(Bytes payload);
 // As a socket's first packet.
 bool opens_meeting(const UdpPacket& packet);

@@ -69,6 +69,8 @@ class Relaying {
       is_repeated_ = true;
       return;
     }
+    // It was silent while the daemon listened, as a registration is.
+    if (state_ == State::kRelayed && last_answer_ == kLongAgo) state_ = State::kResuming;
     const bool is_in_use = state_ == State::kRelayed && health == RelayHealth::kUp;
     // One stray packet must not end the protection of a call that is on mute.
     is_repeated_ = !is_in_use;

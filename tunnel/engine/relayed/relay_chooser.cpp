@@ -55,7 +55,7 @@ RelayChooser::Choice RelayChooser::choose(const Candidate& first, const RelayedS
   }
   std::vector<uint32_t> relays;
   const RelayedFlow* registration =
-      choice.provider != nullptr ? registration_with(choice.provider->name) : nullptr;
+      choice.provider != nullptr ? registration_with(choice.provider->name, socket) : nullptr;
   if (socket.relay || registration != nullptr) {
     relays = {socket.relay ? *socket.relay : *registration->socket.relay};
   } else {
@@ -73,7 +73,7 @@ std::optional<RelayCause> RelayChooser::obstacle(const Candidate& first,
   if (!first.is_first || context_.capture.devices.has_replies(key.reversed()))
     return RelayCause::kBeganDirectly;
   if (const RelayedFlow* registration =
-          provider != nullptr ? registration_with(provider->name) : nullptr) {
+          provider != nullptr ? registration_with(provider->name, socket) : nullptr) {
     if (registration->is_direct()) return RelayCause::kRegistration;
     if (registration->relaying.is_answered()) return std::nullopt;
   }
@@ -105,10 +105,14 @@ bool RelayChooser::is_peers(const Address& address) const {
   return context_.roster->owner_of(address) || context_.capture.watchlist.is_watched(address);
 }
 
-// One that the relay has answered comes first, and then one that goes directly.
-const RelayedFlow* RelayChooser::registration_with(const std::string& provider) const {
-  const auto rank = [](const RelayedFlow& flow) {
-    return std::tuple(flow.relaying.is_answered(), flow.is_direct(), flow.last_active);
+// A phone's calls follow its own last registration, where it has one.
+const RelayedFlow* RelayChooser::registration_with(const std::string& provider,
+                                                   const RelayedSocket& socket) const {
+  const auto rank = [&](const RelayedFlow& flow) {
+    const bool is_its_own = flow.socket.inside.address == socket.inside.address;
+    const bool is_settled = flow.relaying.is_answered() || flow.is_direct();
+    return std::tuple(is_settled, is_its_own, flow.registered, flow.relaying.is_answered(),
+                      flow.last_active);
   };
   const RelayedFlow* best = nullptr;
   for (const RelayedFlow* flow : context_.table.sip_flows()) {
@@ -119,7 +123,7 @@ const RelayedFlow* RelayChooser::registration_with(const std::string& provider) 
 
 bool RelayChooser::accepts_relay(const RelayedFlow& flow) const {
   const RelayedFlow* registration =
-      flow.provider.empty() ? nullptr : registration_with(flow.provider);
+      flow.provider.empty() ? nullptr : registration_with(flow.provider, flow.socket);
   if (registration != nullptr && registration->relaying.is_answered()) return true;
   // As when RTP is answered, and its RTCP is not yet.
   return std::ranges::any_of(

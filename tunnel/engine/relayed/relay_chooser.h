@@ -31,8 +31,9 @@ class RelayChooser {
   void forget_avoided() { avoided_.clear(); }
   // Whether an unanswered flow's far end is known to accept the relay.
   bool accepts_relay(const RelayedFlow& flow) const;
-  // The SIP flow that decides the way for all of that rule's flows; null if there is none.
-  const RelayedFlow* registration_with(const std::string& provider) const;
+  // The SIP flow that decides the way for that socket's flows of that rule; null if there is none.
+  const RelayedFlow* registration_with(const std::string& provider,
+                                       const RelayedSocket& socket) const;
 
  private:
   std::optional<RelayCause> obstacle(const Candidate& first, const RelayedSocket& socket,

@@ -48,6 +48,7 @@ struct RelayedFlow {
   Time last_active{};
 
   Time began{};
+  Time registered = kLongAgo;  // its last REGISTER
   // All the headers that it has had, since the host may move it between links.
   std::vector<FlowKey> places{};
   bool has_moved_by_stun = false;  // all that has come from its latest place is STUN

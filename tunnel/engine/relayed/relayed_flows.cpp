@@ -57,9 +57,13 @@ void RelayedFlows::on_candidate(const Candidate& candidate, Time now) {
   const uint32_t before = std::exchange(flow->framing.device, candidate.framing.device);
   if (before != candidate.framing.device && before != 0 && !flow->is_direct())
     clients_(*flow->socket.relay, now).on_move(now);
-  if (flow->is_direct() && !flow->is_sip && !flow->provider.empty() &&
-      wire::is_sip(candidate.packet))
-    table_.mark_sip(*flow);
+  if (flow->is_direct()) note_signalling(*flow, candidate.packet, now);
+}
+
+void RelayedFlows::note_signalling(RelayedFlow& flow, const UdpPacket& packet, Time now) {
+  if (flow.provider.empty()) return;
+  if (!flow.is_sip && wire::is_sip(packet)) table_.mark_sip(flow);
+  if (wire::is_sip_register(packet.payload)) flow.registered = now;
 }
 
 // On another link a flow has another source, by masquerade or by the kernel's choice.
@@ -84,10 +88,8 @@ void RelayedFlows::begin(const Candidate& first, const Endpoint& inside, Time no
   RelayedFlow& flow = table_.add(socket, key, first.framing, now);
   flow.is_named = choice.rule != nullptr;
   flow.cause = choice.cause;
-  if (choice.provider != nullptr) {
-    flow.provider = choice.provider->name;
-    if (wire::is_sip(first.packet)) table_.mark_sip(flow);
-  }
+  if (choice.provider != nullptr) flow.provider = choice.provider->name;
+  note_signalling(flow, first.packet, now);
   if (!socket.relay && choice.rule != nullptr) adopt_rule(socket, *choice.rule);
   if (choice.relay) {
     if (!socket.relay) table_.give_relay(socket, *choice.relay, key.source.port);
@@ -108,6 +110,7 @@ void RelayedFlows::send(RelayedFlow& flow, const UdpPacket& packet, const Framin
   flow.framing = {flow.framing.device, framing.hardware, framing.dont_fragment, framing.flow_label,
                   framing.mtu};
   if (packet.key != flow.key || flow.has_moved_by_stun) follow(flow, packet, now);
+  if (flow.is_sip) note_signalling(flow, packet, now);
   const wire::Marks marks{packet.tos, packet.ttl};
   if (!flow.is_direct() && flow.socket.rule.traffic == Traffic::kMeetings &&
       wire::is_vpn_packet(packet))
@@ -278,7 +281,7 @@ void RelayedFlows::describe(EngineStatus& status, Time now) {
                flow->cause,  flow->verdict,
                flow->is_sip, now - flow->last_active};
       shown.holds_provider =
-          flow->is_direct() && chooser_.registration_with(flow->provider) == flow;
+          flow->is_direct() && chooser_.registration_with(flow->provider, socket) == flow;
       if (flow->is_direct()) continue;
       const RelayClient& client = clients_(*socket.relay, now);
       const PeerPolicy* relay = context_.roster->peer(*socket.relay);

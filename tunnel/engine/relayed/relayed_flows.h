@@ -32,6 +32,7 @@ class RelayedFlows {
   RelayedFlow* find_moved(const FlowKey& key, const Endpoint& inside);
   void begin(const Candidate& first, const Endpoint& inside, Time now);
   static void adopt_rule(RelayedSocket& socket, const Rule& rule);
+  void note_signalling(RelayedFlow& flow, const UdpPacket& packet, Time now);
   void follow(RelayedFlow& flow, const UdpPacket& packet, Time now);
   void release_socket(RelayedSocket& socket, RelayCause cause);
   void on_unanswered(RelayedFlow& flow);
