@@ -445,5 +445,17 @@ TEST(Relayed, APhoneThatRegisteredDirectlyWhileTheSiteRestartedAnswersThere) {
   EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
 }
 
+TEST(Relayed, AnOutageAtAFlowsFirstPacketIsNotHeldAgainstTheFarEnd) {
+  Relayed bed;
+  const Endpoint far = at("203.0.113.1", 8801);
+  bed.filter = [](sim::Transit&) { return false; };
+  ask(bed, 4000, far, kRtp);
+  bed.wait(500ms);
+  bed.filter = {};
+  for (int tries = 0; tries < 10; ++tries) ask(bed, 4000, far, kRtp);
+  bed.wait(2s);
+  EXPECT_TRUE(is_relays(bed, ask(bed, 4002, far, kRtp)));
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -214,7 +214,9 @@ void RelayedFlows::on_unanswered(RelayedFlow& flow) {
 void RelayedFlows::on_answered_directly(RelayedFlow& flow, Time now) {
   const bool was_answered = flow.relaying.is_answered();
   const bool is_relay_up = clients_(*flow.socket.relay, now).health(now) == RelayHealth::kUp;
-  const bool only_directly = !was_answered && is_relay_up && flow.has_direct_reply;
+  // The site's own line may have lost all that was meant for the relay.
+  const bool was_tried = is_relay_up && flow.sender != nullptr && flow.sender->is_known_to_peer();
+  const bool only_directly = !was_answered && was_tried && flow.has_direct_reply;
   if (only_directly && !flow.stays) chooser_.avoid(flow, now);
   table_.release(flow, only_directly ? RelayCause::kOnlyDirect : RelayCause::kAnsweredDirectly);
   if (!flow.socket.is_answered && flow.has_direct_reply) flow.socket.cause = flow.cause;

@@ -40,6 +40,8 @@ class FlowSender {
   const FlowKey& key() const { return key_; }
   wire::Verdict verdict() const { return verdict_; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
+  // The peer has had some of it.
+  bool is_known_to_peer() const { return peer_terms_.has_value(); }
   uint64_t packets() const { return counters_.packets; }
   Time last_active() const { return last_active_; }
   size_t footprint() const { return repair_.window().footprint(); }
