@@ -457,5 +457,14 @@ TEST(Relayed, AnOutageAtAFlowsFirstPacketIsNotHeldAgainstTheFarEnd) {
   EXPECT_TRUE(is_relays(bed, ask(bed, 4002, far, kRtp)));
 }
 
+TEST(Relayed, ARoutersOwnSocketIsNotMistakenForAPhonesWithTheSamePort) {
+  Relayed bed;
+  const Endpoint registrar = at("198.18.0.9", 5060);
+  ask(bed, 5060, registrar, kRegister);
+  bed.site().send({{at("192.0.2.77", 5060), registrar}, 0, 64, kRegister});
+  bed.wait(100ms);
+  EXPECT_EQ(bed.relay().device.relaying.open.size(), 2U);
+}
+
 }  // namespace
 }  // namespace fectun::test

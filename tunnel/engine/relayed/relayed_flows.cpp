@@ -47,7 +47,7 @@ void RelayedFlows::on_candidate(const Candidate& candidate, Time now) {
   RelayedFlow* flow = table_.find(key);
   if (flow == nullptr) {
     const Endpoint inside = context_.capture.devices.opposite(key.reversed()).value_or(key).source;
-    flow = find_moved(key, inside);
+    flow = find_moved(candidate, inside);
     if (flow == nullptr) return begin(candidate, inside, now);
     table_.add_place(*flow, key);
     flow->has_moved_by_stun =
@@ -67,13 +67,17 @@ void RelayedFlows::note_signalling(RelayedFlow& flow, const UdpPacket& packet, T
 }
 
 // On another link a flow has another source, by masquerade or by the kernel's choice.
-RelayedFlow* RelayedFlows::find_moved(const FlowKey& key, const Endpoint& inside) {
+RelayedFlow* RelayedFlows::find_moved(const Candidate& candidate, const Endpoint& inside) {
+  const FlowKey& key = candidate.packet.key;
   if (RelayedFlow* flow = table_.find_named({inside, key.destination})) return flow;
   if (table_.find_socket(inside) != nullptr) return nullptr;
   for (RelayedFlow* flow : table_.flows_to(key.destination)) {
-    if (flow->socket.is_own && !flow->is_direct() && flow->socket.inside.port == inside.port &&
-        (inside == key.source || host_.owns(inside.address)))
-      return flow;
+    if (!flow->socket.is_own || flow->is_direct() || flow->socket.inside.port != inside.port)
+      continue;
+    // This host's new address may not be known yet. Else it is a phone's, beyond this router.
+    const bool has_left =
+        candidate.framing.device != flow->framing.device || !host_.owns(flow->key.source.address);
+    if (host_.owns(inside.address) || (inside == key.source && has_left)) return flow;
   }
   return nullptr;
 }

@@ -29,7 +29,7 @@ class RelayedFlows {
   void describe(EngineStatus& status, Time now);
 
  private:
-  RelayedFlow* find_moved(const FlowKey& key, const Endpoint& inside);
+  RelayedFlow* find_moved(const Candidate& candidate, const Endpoint& inside);
   void begin(const Candidate& first, const Endpoint& inside, Time now);
   static void adopt_rule(RelayedSocket& socket, const Rule& rule);
   void note_signalling(RelayedFlow& flow, const UdpPacket& packet, Time now);
