@@ -466,5 +466,21 @@ TEST(Relayed, ARoutersOwnSocketIsNotMistakenForAPhonesWithTheSamePort) {
   EXPECT_EQ(bed.relay().device.relaying.open.size(), 2U);
 }
 
+TEST(Relayed, TheFarEndIsPingedOnlyUntilTheRelayIsKnownToBeDead) {
+  Relayed bed;
+  Meeting call(bed, false);
+  call.admits = [&](const Endpoint& source) { return is_relays(bed, source); };
+  call.talk(2s);
+  size_t pings = 0;
+  auto& on_echo = bed.site().device.relaying.on_echo;
+  on_echo = [&pings, ping = on_echo](const Address& remote) {
+    ++pings;
+    ping(remote);
+  };
+  bed.relay().kill();
+  call.talk(60s);
+  EXPECT_LE(pings, 10U);
+}
+
 }  // namespace
 }  // namespace fectun::test

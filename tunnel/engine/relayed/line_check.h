@@ -22,7 +22,7 @@ class LineCheck {
   // For each packet of an answered call. `silent_since` is kNever while the relay answers.
   void on_packet(const Address& remote, Time silent_since, Time now) {
     if (now >= silent_since + kSuspicion) {
-      if (has_witness(silent_since) && now >= last_ping_ + kGapInSilence) ping(now);
+      if (line(silent_since, now) == Line::kOut && now >= last_ping_ + kGapInSilence) ping(now);
     } else if (now >= last_ping_ + (tries_ < kQuickTries && !has_witness(now) ? kQuickGap : kGap)) {
       ++tries_;
       // One that answers is kept for as long as it does.

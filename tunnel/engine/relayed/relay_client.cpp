@@ -140,17 +140,20 @@ bool RelayClient::send(RelayedFlow& flow, const UdpPacket& packet, Time now) {
 void RelayClient::on_call_packet(const RelayedFlow& flow, Time now) {
   paths_.pings().note_demand(now);
   // A relay that has died cannot answer for the line.
-  if (flow.relaying.is_answered() && !is_at(flow.key.destination.address))
+  if (flow.relaying.is_answered() && !is_at(flow.key.destination.address) &&
+      paths_.active().allowance() < wire::Allowance::kNothing)
     line_.on_packet(flow.key.destination.address, paths_.unanswered_since(), now);
 }
 
 void RelayClient::permit(const RelayedFlow& flow, Time now) {
   const wire::Permission permission{flow.socket.id, Network::host(flow.key.destination.address)};
+  line_.start_over();
+  // All are sent when it comes up.
+  if (!paths_.any_up()) return;
   unconfirmed_.insert(permission);
-  if (paths_.any_up()) send_permit(permission, now);
+  send_permit(permission, now);
   repeat_gap_ = kFirstRepeatGap;
   next_repeat_ = std::min(next_repeat_, now + round_trip() + repeat_gap_);
-  line_.start_over();
 }
 
 void RelayClient::close(RelayedFlow& flow) {
