@@ -79,6 +79,7 @@ class Device : public DeviceOutput {
   }
   bool is_hooked(uint32_t device) override { return device != 0; }
   bool has_replies(const FlowKey& /*key*/) override { return false; }
+  void expect_replies(const FlowKey& /*flow*/, const Endpoint& /*inside*/) override {}
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override {
     set_presence(taken_, {flow, device}, taken);
   }

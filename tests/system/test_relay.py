@@ -199,6 +199,28 @@ def test_a_provider_rings_from_any_of_its_addresses_and_through_restarts(network
         assert (invite.source, ringing.source) == (("198.18.0.3", port), contact)
 
 
+@pytest.mark.parametrize("on_router", [False, True])
+def test_a_provider_rings_through_the_sites_own_nat_and_firewall(network, service, on_router):
+    service.ip("address add 198.18.0.3/24 dev wan")
+    host = network.near
+    if on_router:
+        host = network.attach(network.add_host("phone"), network.near, 11)
+        network.near.forward()
+        masquerade(network.near, "wan", "fully-random")
+    for hook in "input", "forward":
+        network.near.filter(hook, hook, 'iifname "wan" ct state != established meta l4proto udp drop')
+    relay.connect(network, network.near)
+    phone = listen(host, SERVICE[4], 5060)
+    with listen(service, SERVICE[4], 5060, SERVICE[4]) as registrar:
+        contact = exchange(phone, registrar, (SERVICE[4], 5060), REGISTER)[0].source
+    with listen(service, SERVICE[4], 5060, "198.18.0.3") as proxy:
+        for _ in range(2):
+            invite, ringing = exchange(proxy, phone, contact, b"INVITE sip:phone SIP/2.0\r\n\r\n")
+            assert (invite.source, ringing.source) == (("198.18.0.3", 5060), contact)
+            network.near.run("conntrack", "-D", "-p", "udp", "--orig-port-dst", "5060")
+            time.sleep(0.5)
+
+
 def test_status_says_when_a_registration_holds_a_provider_on_the_direct_path(network, service):
     site, server = daemon.Daemon(network.near), daemon.Daemon(network.far)
     relay.introduce(server, site, add=["--relay-to", relay.PROVIDER])

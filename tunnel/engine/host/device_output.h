@@ -113,6 +113,9 @@ class DeviceOutput {
   virtual std::optional<FlowKey> opposite(const FlowKey& key) = 0;
   // Whether it tracks that connection, and has seen packets both ways.
   virtual bool has_replies(const FlowKey& key) = 0;
+  // Has its NAT and firewall take what comes for `flow` as replies to `inside`, as if that had
+  // sent.
+  virtual void expect_replies(const FlowKey& flow, const Endpoint& inside) = 0;
   // The device by which the tunnel's datagrams leave for there; 0 if it is not hooked, and
   // nothing until the first of them has been seen.
   virtual std::optional<uint32_t> exit_towards(const Endpoint& remote) = 0;

@@ -48,6 +48,11 @@ class RelayClient::Reply final : public Recipient {
   void deliver(wire::Marks marks, Bytes payload, WriteOwner owner, Time now) override {
     RelayedFlow* flow = find_flow(payload, now);
     if (flow == nullptr) return client_.context_.capture.discard(owner);
+    // A provider may ring from an address that the phone has not sent to, or not lately.
+    if (flow->is_sip && !flow->provider.empty() && now >= flow->let_in + kLetInGap) {
+      flow->let_in = now;
+      client_.context_.capture.devices.expect_replies(flow->key, flow->origin);
+    }
     client_.table_.on_relay_answer(*flow, now);
     // A router behind this host must be able to pass it on.
     const auto ttl = std::max<uint8_t>(marks.ttl, kLeastTtl);
@@ -58,6 +63,7 @@ class RelayClient::Reply final : public Recipient {
 
  private:
   static constexpr uint8_t kLeastTtl = 16;
+  static constexpr Duration kLetInGap = 400ms;
 
   RelayedSocket* find_socket() const {
     return client_.table_.find_socket(socket_, client_.rules_.id());
@@ -85,6 +91,7 @@ class RelayClient::Reply final : public Recipient {
     const RelayedFlow& latest = socket->latest_flow();
     RelayedFlow& flow = table.add(*socket, {latest.key.source, key_.source}, latest.framing, now);
     flow.is_named = true;
+    flow.origin = latest.origin;
     if (const Rule* provider = client_.provider_at(*socket, key_.source)) {
       flow.provider = provider->name;
       if (wire::is_sip({flow.key, 0, 0, payload})) table.mark_sip(flow);

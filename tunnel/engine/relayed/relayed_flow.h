@@ -47,7 +47,9 @@ struct RelayedFlow {
   FlowSender* sender = nullptr;  // while it has an id in the tunnel
   Time last_active{};
 
+  Endpoint origin{};  // `key`'s source before this host's NAT
   Time began{};
+  Time let_in = kLongAgo;      // when this host's NAT was last told to expect the far end
   Time registered = kLongAgo;  // its last REGISTER
   // All the headers that it has had, since the host may move it between links.
   std::vector<FlowKey> places{};

@@ -30,6 +30,7 @@ void RelayedFlows::restore(const std::map<wire::SocketId, SavedSocket>& sockets,
     for (const auto& [key, is_sip] : saved.flows) {
       if (RelayedFlow* known = table_.find_named({saved.inside, key.destination})) {
         table_.add_place(*known, known->key = key);
+        if (socket.is_own) known->origin = key.source;
         continue;
       }
       RelayedFlow& flow = table_.add(socket, key, {}, now);
@@ -50,6 +51,7 @@ void RelayedFlows::on_candidate(const Candidate& candidate, Time now) {
     flow = find_moved(candidate, inside);
     if (flow == nullptr) return begin(candidate, inside, now);
     table_.add_place(*flow, key);
+    flow->origin = inside;
     flow->has_moved_by_stun =
         inside != flow->socket.inside && wire::is_stun(candidate.packet.payload);
   }

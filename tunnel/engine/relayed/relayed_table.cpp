@@ -70,6 +70,7 @@ RelayedFlow& RelayedTable::add(RelayedSocket& socket, const FlowKey& key, const 
   RelayedFlow& flow =
       *(flows_[index] = std::make_unique<RelayedFlow>(RelayedFlow{socket, index, key, framing}));
   flow.began = flow.last_active = now;
+  flow.origin = socket.inside;
   socket.flows[key.destination] = &flow;
   by_destination_.emplace(key.destination, &flow);
   add_place(flow, key);

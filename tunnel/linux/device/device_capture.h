@@ -77,6 +77,9 @@ class DeviceCapture final : public DeviceOutput {
   bool is_hooked(uint32_t device) override { return link_of(device) != nullptr; }
   bool has_replies(const FlowKey& key) override { return conntrack_.has_replies(key); }
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
+  void expect_replies(const FlowKey& flow, const Endpoint& inside) override {
+    conntrack_.add(flow, inside);
+  }
   std::optional<uint32_t> exit_towards(const Endpoint& remote) override;
 
  private:
