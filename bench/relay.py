@@ -83,7 +83,8 @@ def memory_with(sockets: int) -> list[float]:
                     raise RuntimeError("a socket was not relayed")
             time.sleep(0.003)  # a site relays at most 500 new flows a second
         processes = (each.process for each in (server, site))
-        return [status_number(each.pid, "VmRSS") / 1024 for each in processes if each]
+        resident = [status_number(each.pid, "VmRSS") / 1024 for each in processes if each]
+    return resident
 
 
 def memory(_: int, __: int) -> None:
