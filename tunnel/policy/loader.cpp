@@ -333,7 +333,9 @@ class PolicyReader {
       error("it is for calls that end at no peer, so the rule cannot have `peers`");
     if (rule.traffic == Traffic::kAny && !section.has("networks") && !section.has("ports"))
       error("say what to relay, with `traffic: meetings`, `networks` or `ports`");
-    if (rule.names_provider() && (relayed_networks_ += rule.networks.size()) > kMaxRelayedNetworks)
+    if (!rule.names_provider()) return;
+    relayed_networks_ += rule.networks.size();
+    if (relayed_networks_ > kMaxRelayedNetworks)
       error(fmt::format("the rules relay to more than the limit of {} networks",
                         kMaxRelayedNetworks));
   }

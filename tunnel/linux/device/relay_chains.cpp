@@ -45,7 +45,7 @@ class RelayChains {
         destination_{flow_[2], flow_[3]},
         datagram_{family_.source, family_.destination, family_.v4 ? in_ip(4, 2) : in_ip(44, 4)} {}
 
-  void define_sets(const std::vector<Rule>& rules) {
+  void define_sets(const std::vector<fectun::Rule>& rules) {
     batch_.add_set(set(relay_sets::kFlows), flow_);
     batch_.add_set(set(relay_sets::kSockets), socket_);
     batch_.add_set(set(relay_sets::kDestinations), destination_);
@@ -63,7 +63,7 @@ class RelayChains {
     batch_.add_set(set("fragments"), datagram_, {.size = 16384, .timeout = 250ms});
   }
 
-  void define_leaving(const std::vector<Rule>& rules) {
+  void define_leaving(const std::vector<fectun::Rule>& rules) {
     kLater.define(chain("show"), shape_.flow_at_device(), fixtures_.log_group, batch_);
     define_taking();
     define_candidates();
@@ -88,10 +88,10 @@ class RelayChains {
         add_named(nft::Rule().in({family_.destination}, networks_of(index)), rules[index]);
     }
     add(nft::Rule().in({family_.destination}, set("private")).accept());
-    for (const Rule& rule : rules) {
+    for (const fectun::Rule& rule : rules) {
       if (rule.traffic == Traffic::kAny && !rule.names_provider()) add_named({}, rule);
     }
-    if (std::ranges::count(rules, Traffic::kMeetings, &Rule::traffic) > 0) add_meetings();
+    if (std::ranges::count(rules, Traffic::kMeetings, &fectun::Rule::traffic) > 0) add_meetings();
   }
 
   void define_arriving() {
@@ -155,7 +155,7 @@ class RelayChains {
   }
 
   // The daemon checks the rest of the rule.
-  void add_named(const nft::Rule& test, const Rule& rule) {
+  void add_named(const nft::Rule& test, const fectun::Rule& rule) {
     if (rule.ports.empty()) add(nft::Rule(test).go_to(chain("candidate")));
     for (const PortRange range : merge_ranges(rule.ports)) {
       for (const nft::Field& port : {socket_[1], destination_[1]})
@@ -199,7 +199,7 @@ class RelayChains {
 
 }  // namespace
 
-void define_relay_table(const std::vector<Rule>& rules, const Fixtures& fixtures,
+void define_relay_table(const std::vector<fectun::Rule>& rules, const Fixtures& fixtures,
                         const std::string& tap_name, nft::Batch& batch) {
   batch.add_table();
   define_hook_lease(tap_name, kBeforeHookIn, batch);

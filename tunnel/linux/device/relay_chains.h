@@ -23,7 +23,7 @@ inline constexpr const char* kWarmingUp = "warming_up";
 }  // namespace relay_sets
 
 // In the family netdev, but for the devices' own chains. `rules` are those with `via`.
-void define_relay_table(const std::vector<Rule>& rules, const Fixtures& fixtures,
+void define_relay_table(const std::vector<fectun::Rule>& rules, const Fixtures& fixtures,
                         const std::string& tap_name, nft::Batch& batch);
 std::array<std::string, 2> relay_chains_of(uint32_t device);
 void define_relay_device(uint32_t device, const LinkInfo& link, nft::Batch& batch);

@@ -23,10 +23,10 @@ void replace_networks(const char* stem, const std::vector<Network>& networks, nf
 RelayRules::RelayRules(const std::string& tun_name)
     : name_("fectun_" + tun_name + "_relay"), table_({NFPROTO_NETDEV, name_}) {}
 
-void RelayRules::set_rules(std::vector<Rule> rules) {
-  std::erase_if(rules, [](const Rule& rule) { return rule.via.empty() || rule.exclude; });
+void RelayRules::set_rules(std::vector<fectun::Rule> rules) {
+  std::erase_if(rules, [](const fectun::Rule& rule) { return rule.via.empty() || rule.exclude; });
   // What the kernel is not told must not cost it what it has noted.
-  for (Rule& rule : rules) {
+  for (fectun::Rule& rule : rules) {
     rule.name.clear();
     rule.via = {""};
     rule.protection = {};

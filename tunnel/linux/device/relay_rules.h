@@ -13,7 +13,7 @@ class RelayRules {
   explicit RelayRules(const std::string& tun_name);
 
   // These change nothing in the kernel until commit().
-  void set_rules(std::vector<Rule> rules);
+  void set_rules(std::vector<fectun::Rule> rules);
   void set_relayed(const RelayedPlace& place, bool relayed);
   void release_all();
   // Throws UserError. The next call then starts afresh.
@@ -37,7 +37,7 @@ class RelayRules {
 
   std::string name_;
   nft::Table table_;
-  std::vector<Rule> rules_;
+  std::vector<fectun::Rule> rules_;
   std::set<RelayedPlace> places_;
   // By table, set and key. Several flows may share one.
   using Element = std::tuple<uint8_t, std::string, nft::Value>;
