@@ -24,6 +24,7 @@ def test_a_daemon_serves_their_metrics_and_counts_a_call_that_goes_directly(make
     network = make_network(TwoLinks, nat=False, rp_filter=2)
     near, far = daemon.pair(network)
     near.policy.update(metrics="127.0.0.1:9519", links=network.listed(metered=True))
+    near.policy["links"][1]["monthly_limit"] = "2GB"
     daemon.start(near, far)
 
     def direct_flows():

@@ -319,9 +319,10 @@ def test_a_meeting_outlives_its_link_and_another_starts_while_it_is_dead(
         time.sleep(1)
         network.uplinks[0].fail(fault)
         time.sleep(1)
-        network.near.ip("neighbour flush all")
+        # It reports failure if the call keeps making new entries.
+        network.near.run("ip", "neighbour", "flush", "all", check=False)
         time.sleep(0.2)
-    network.near.ip("neighbour flush all")
+    network.near.run("ip", "neighbour", "flush", "all", check=False)
     with Meeting(phone, service, SERVICE[4], source_port=50002) as second:
         time.sleep(1)
     for call in first, second:
