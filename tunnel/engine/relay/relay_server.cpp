@@ -153,7 +153,7 @@ wire::Verdict RelayServer::permit(wire::SocketId socket, const Address& remote, 
 
 RelayServer::Mapping* RelayServer::open(wire::SocketId socket, const Address& source, Time used,
                                         Time now) {
-  if (mappings_.size() >= policy().max_sockets) {
+  if (!mappings_.empty() && mappings_.size() >= policy().max_sockets) {
     Mapping& idlest = std::ranges::min_element(mappings_, {}, [](const auto& each) {
                         return std::pair(each.second.is_providers, each.second.last_used);
                       })->second;
