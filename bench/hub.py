@@ -232,18 +232,17 @@ def failover(_: int, runs: int) -> None:
     )
 
 
-def main() -> None:
-    parts: dict[str, Callable[[int, int], None]] = {
-        each.__name__: each for each in (storm, sites, growth, failover)
-    }
-    parser = argparse.ArgumentParser(prog="scripts/bench hub", description=__doc__)
+def run_parts(name: str, summary: Optional[str], *functions: Callable[[int, int], None]) -> None:
+    """The command line of a benchmark whose parts each take the seconds and the runs."""
+    parts = {each.__name__: each for each in functions}
+    parser = argparse.ArgumentParser(prog=f"scripts/bench {name}", description=summary)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=8)
     arguments = parser.parse_args()
-    for name in arguments.only:
-        parts[name](arguments.seconds, arguments.runs)
+    for part in arguments.only:
+        parts[part](arguments.seconds, arguments.runs)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts("hub", __doc__, storm, sites, growth, failover)

@@ -1,13 +1,11 @@
 """A relay: its CPU beside a hub's, its memory as its sockets grow, and its calls' loss on Wi-Fi."""
 
-import argparse
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from typing import Callable
 
-from bench.hub import new_network
+from bench.hub import new_network, run_parts
 from bench.replay import DEADLINE, DELAY_MS, worst_stretch
 from bench.report import progress, table
 from lab import daemon, relay
@@ -149,18 +147,5 @@ def wifi(_: int, runs: int) -> None:
     )
 
 
-def main() -> None:
-    parts: dict[str, Callable[[int, int], None]] = {
-        each.__name__: each for each in (sites, memory, wifi)
-    }
-    parser = argparse.ArgumentParser(prog="scripts/bench relay", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--seconds", type=int, default=8)
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        parts[name](arguments.seconds, arguments.runs)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("relay", __doc__, sites, memory, wifi)
