@@ -158,5 +158,14 @@ TEST(MonthlyLimit, TheMonthStartsOnItsDayOrOnAShortMonthsLast) {
   EXPECT_EQ(start(2028y / 3 / 30, 31), 2028y / 2 / 29);
 }
 
+TEST(MonthlyLimit, ACountThatIsNoWholeNumberIsDamage) {
+  const auto with = [](const char* bytes) {
+    return parse_usage_file(
+        fmt::format(R"({{"format":1,"links":{{"wan":{{"day":20000,"bytes":{}}}}}}})", bytes));
+  };
+  EXPECT_EQ(with("5000000000").at("wan").bytes, 5'000'000'000U);
+  for (const char* bytes : {"-1", "1.5", "2e128", "true"}) EXPECT_THROW(with(bytes), UserError);
+}
+
 }  // namespace
 }  // namespace fectun::test

@@ -2,6 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "tunnel/daemon/state_number.h"
 #include "tunnel/policy/values.h"
 
 namespace fectun {
@@ -47,10 +48,11 @@ RelayMemory parse_relay_file(const std::string& text) {
     throw UserError("it is in the format of a later release");
   RelayMemory memory;
   for (const json& port : file.at("ports"))
-    memory.ports[port.at("port")] = {parse_public_key(port.at("peer").get<std::string>()),
-                                     port.at("socket")};
+    memory.ports[state_number<uint16_t>(port, "port")] = {
+        parse_public_key(port.at("peer").get<std::string>()),
+        state_number<wire::SocketId>(port, "socket")};
   for (const json& saved : file.at("sockets")) {
-    SavedSocket& socket = memory.sockets[saved.at("socket")] = {
+    SavedSocket& socket = memory.sockets[state_number<wire::SocketId>(saved, "socket")] = {
         parse_public_key(saved.at("relay").get<std::string>()), read_endpoint(saved.at("inside")),
         saved.at("own")};
     for (const json& flow : saved.at("flows")) {

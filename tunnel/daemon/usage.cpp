@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "tunnel/base/text.h"
+#include "tunnel/daemon/state_number.h"
 
 namespace fectun {
 namespace {
@@ -37,7 +38,8 @@ Usage parse_usage_file(const std::string& text) {
     throw UserError("it is in the format of a later release");
   Usage usage;
   for (const auto& [device, link] : file.at("links").items())
-    usage[device] = {sys_days(days(link.at("day").get<int>())), link.at("bytes")};
+    usage[device] = {sys_days(days(state_number<uint32_t>(link, "day"))),
+                     state_number<uint64_t>(link, "bytes")};
   return usage;
 }
 
