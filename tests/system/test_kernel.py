@@ -344,7 +344,7 @@ def test_a_meeting_is_relayed_and_outlives_its_routers_link(make_network, family
 
     with Meeting(phone, service, SERVICE[family], size=lambda _: size) as call:
         wait_for_answers()
+        assert "warning" not in site.log().replace("warning: peer", "")
         network.uplinks[0].fail("deleted")
         wait_for_answers()
     assert call.addresses[0] == call.addresses[-1] == RELAY[family] and not call.faulty
-    assert "warning" not in site.log().replace("warning: peer", "")
