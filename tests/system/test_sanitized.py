@@ -113,7 +113,7 @@ def test_relayed_calls_through_restarts_reloads_and_a_failed_link(make_network, 
     relay.wait_until_ready(site)
     voice, video = Meeting(*ends, SERVICE[4]), Meeting(*ends, SERVICE[6], size=lambda _: 2000)
     with voice, video:
-        wait_for(lambda: voice.answers and video.answers, "both calls", PATIENCE)
+        wait_for(lambda: voice.sources and video.sources, "both calls", PATIENCE)
         for end in server, site:
             end.reload()
             end.stop()
