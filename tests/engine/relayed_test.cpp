@@ -208,6 +208,22 @@ TEST(Relayed, ACallKeepsItsAddressThroughAnOutageOfItsOnlyLink) {
   }
 }
 
+TEST(Relayed, LostPingsDoNotMakeAnOutageLookLikeTheRelaysDeath) {
+  for (const Duration before : {3s, 25s, 45s, 65s}) {
+    Relayed bed;
+    Meeting call(bed, false);
+    size_t pings = 0;
+    bed.filter = [&](sim::Transit& transit) {
+      return !transit.bypassed || transit.from != 0 || ++pings % 6 == 0;
+    };
+    call.talk(before);
+    const Time end = bed.now() + 3s;
+    bed.filter = [&](sim::Transit&) { return bed.now() >= end; };
+    call.talk(5s);
+    EXPECT_EQ(call.sources(), "B") << before.count();
+  }
+}
+
 TEST(Relayed, ACallKeepsItsAddressThroughRestartsAndMinutesOfSilence) {
   Relayed bed;
   Meeting call(bed, false);

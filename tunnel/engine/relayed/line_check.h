@@ -23,7 +23,7 @@ class LineCheck {
   void on_packet(const Address& remote, Time silent_since, Time now) {
     if (now >= silent_since + kSuspicion) {
       if (line(silent_since, now) == Line::kOut && now >= last_ping_ + kGapInSilence) ping(now);
-    } else if (now >= last_ping_ + (tries_ < kQuickTries && !has_witness(now) ? kQuickGap : kGap)) {
+    } else if (now >= last_ping_ + gap(now)) {
       ++tries_;
       // One that answers is kept for as long as it does.
       if (!has_witness(now)) asked_ = remote;
@@ -35,6 +35,7 @@ class LineCheck {
     if (remote != asked_) return;
     if (now < silent_since + kSuspicion) {
       witnessed_ = now;
+      tries_ = 0;
       return;
     }
     if (first_echo_ < silent_since) first_echo_ = now;
@@ -50,7 +51,7 @@ class LineCheck {
  private:
   static constexpr Duration kGap = 10s;
   static constexpr Duration kQuickGap = 200ms;
-  static constexpr int kQuickTries = 4;
+  static constexpr int kQuickTries = 8;
   // Longer than an ack may wait.
   static constexpr Duration kSuspicion = 130ms;
   static constexpr Duration kGapInSilence = 35ms;
@@ -60,6 +61,10 @@ class LineCheck {
   static constexpr Duration kLongestTrust = 20s;
 
   bool has_witness(Time when) const { return when < witnessed_ + 3 * kGap; }
+  // The line loses pings too, so one that is not answered is soon repeated.
+  Duration gap(Time now) const {
+    return tries_ < kQuickTries && (tries_ > 0 || !has_witness(now)) ? kQuickGap : kGap;
+  }
   void ping(Time now) {
     last_ping_ = now;
     output_.send_echo(asked_);
@@ -67,7 +72,7 @@ class LineCheck {
 
   RelayOutput& output_;
   Address asked_;
-  int tries_ = 0;
+  int tries_ = 0;  // since the last echo
   Time last_ping_ = kLongAgo;
   Time witnessed_ = kLongAgo;  // its last echo while the relay answered
   Time first_echo_ = kLongAgo;
