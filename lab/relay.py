@@ -15,7 +15,8 @@ from lab.network import Network
 RELAY = {4: "203.0.113.2", 6: "2001:db8:b::2"}
 SERVICE = {4: "198.18.0.2", 6: "2001:db8:c::2"}
 PROVIDER = "198.18.0.0/24"
-WARM_UP_SECONDS = 1.1  # until a daemon knows a first packet from the rest
+# A daemon knows a first packet from the rest a second after it has hooked its devices.
+WARM_UP_SECONDS = 1.6
 
 
 def make_public(network: Network, host: Host, addresses: dict[int, str]) -> Host:

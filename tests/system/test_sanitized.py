@@ -8,10 +8,10 @@ import pytest
 from lab import BUILD, daemon, relay
 from lab.hosts import wait_for
 from lab.links import FAULTS, TwoLinks
-from lab.meeting import Meeting
+from lab.meeting import Meeting, exchange
 from lab.network import FAR, NEAR
 from lab.relay import RELAY, SERVICE
-from lab.stream import Stream
+from lab.stream import Stream, listen
 
 PATIENCE = 30
 
@@ -110,7 +110,14 @@ def test_relayed_calls_through_restarts_reloads_and_a_failed_link(make_network, 
     relay.introduce(server, site, add=["--relay-to", relay.PROVIDER])
     site.extend_policy("links: [{device: wan}, {device: wan2, monthly_limit: 1GB}]\n")
     sanitized(site, server)
+
+    # A slow daemon hooks its devices late, and leaves alone what it sees in the second after that.
+    def relays_a_new_socket():
+        with listen(network.near, SERVICE[4], 0) as phone, listen(ends[1], SERVICE[4], 3479) as far:
+            return exchange(phone, far, (SERVICE[4], 3479))[0].source[0] == RELAY[4]
+
     relay.wait_until_ready(site)
+    wait_for(relays_a_new_socket, "a relayed socket", PATIENCE)
     voice, video = Meeting(*ends, SERVICE[4]), Meeting(*ends, SERVICE[6], size=lambda _: 2000)
     with voice, video:
         wait_for(lambda: voice.sources and video.sources, "both calls", PATIENCE)
