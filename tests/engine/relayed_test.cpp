@@ -1,33 +1,12 @@
-// A site's calls through its relay: which are relayed, and when they fall back.
+// A site's calls through its relay: how they keep their address, and when they fall back.
 #include "tests/support/relayed.h"
 
 #include <gtest/gtest.h>
 
 #include "sim/channel.h"
-#include "tunnel/wire/protocols.h"
 
 namespace fectun::test {
 namespace {
-
-const std::vector<uint8_t> kRegister = bytes_of_text("REGISTER sip:example.org SIP/2.0\r\n\r\n");
-const std::vector<uint8_t> kRtp(172, 0x80);
-
-// Sends one packet, which the service answers. Returns the source that it saw.
-Endpoint ask(Relayed& bed, uint16_t port, const Endpoint& to, Bytes payload) {
-  Endpoint seen;
-  bed.on_service = [&](const UdpPacket& packet) {
-    seen = packet.key.source;
-    bed.answer({packet.key.reversed(), 0, 64, kRtp});
-  };
-  bed.site().send({{{bed.site().endpoint.address, port}, to}, 0, 64, payload});
-  bed.wait(100ms);
-  bed.on_service = [](const UdpPacket&) {};
-  return seen;
-}
-
-bool is_relays(Relayed& bed, const Endpoint& source) {
-  return source.address == bed.relay().endpoint.address;
-}
 
 void cut_off_relay(Relayed& bed) {
   bed.filter = [](const sim::Transit& transit) { return transit.bypassed; };
@@ -55,55 +34,6 @@ TEST(Relayed, OneSocketHasOneAddressWithItsOwnParity) {
     EXPECT_EQ(told.port % 2, port % 2);
     bed.wait(2s);
     EXPECT_EQ(ask(bed, port, at("203.0.113.2", 10000), kRtp), told);
-  }
-}
-
-TEST(Relayed, WhatIsNoMeetingStaysAsItWas) {
-  Relayed bed;
-  std::vector<uint8_t> tailscale = stun_request();
-  for (const uint8_t byte : bytes_of_text(std::string_view("\x80\x22\0\x08tailnode", 12)))
-    tailscale.push_back(byte);
-  const std::vector<std::tuple<uint16_t, Endpoint, std::vector<uint8_t>>> cases{
-      {4000, at("203.0.113.1", 10000), kRtp},
-      {4000, at("203.0.113.1", 3478), stun_request()},
-      {4002, at("192.168.1.5", 3478), stun_request()},
-      {4004, at("198.51.100.7", 3478), stun_request()},
-      {4006, at("203.0.113.1", 3478), tailscale},
-      {4006, at("203.0.113.2", 3478), stun_request()},
-      {41641, at("203.0.113.1", 3478), stun_request()},
-      {4008, at("203.0.113.1", 3478), {0xc0, 0, 0, 0, 1, 8}}};
-  for (const auto& [port, to, payload] : cases)
-    EXPECT_EQ(ask(bed, port, to, payload), (Endpoint{bed.site().endpoint.address, port}))
-        << to.text();
-  EXPECT_TRUE(bed.relay().device.relaying.open.empty());
-}
-
-TEST(Relayed, AVpnThatBeganWithStunIsReleasedAtItsFirstPacket) {
-  for (const std::string_view start :
-       {std::string_view("\1\0\0\0", 4), std::string_view("\x40\0\0\x94\1\0\0\0", 8),
-        std::string_view("TS\xf0\x9f\x92\xac")}) {
-    Relayed bed;
-    EXPECT_TRUE(is_relays(bed, ask(bed, 4000, at("203.0.113.1", 3478), stun_request())));
-    std::vector<uint8_t> packet = bytes_of_text(start);
-    packet.resize(144 + start.size());
-    EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("203.0.113.2", 6000), packet)));
-    EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("203.0.113.1", 3478), stun_request())));
-    EXPECT_EQ(bed.fate_of(at("203.0.113.2", 6000)), "vpn");
-  }
-}
-
-TEST(Relayed, ARunningCallIsNeverMovedToTheRelay) {
-  for (const int side : {0, 1}) {
-    Relayed bed;
-    bed.host(side).kill();
-    bed.wait(5s);
-    Meeting meeting(bed);
-    meeting.talk(2s);
-    bed.host(side).start();
-    meeting.talk(10s);
-    EXPECT_EQ(meeting.sources(), "A");
-    EXPECT_EQ(meeting.lost(), 0U);
-    EXPECT_EQ(bed.fate_of(meeting.key.destination), side == 0 ? "began_directly" : "relay_down");
   }
 }
 
@@ -289,50 +219,6 @@ TEST(Relayed, TwoSocketsWithOnePortKeepTheirOwnReplies) {
   EXPECT_EQ(bed.fate_of(meeting.key.destination), "relayed");
 }
 
-TEST(Relayed, IncomingCallsRingFromAnyNamedAddressForAnHourAndThroughRestarts) {
-  Relayed bed;
-  const Endpoint contact = ask(bed, 5060, at("198.18.0.2", 5060), kRegister);
-  const std::vector<uint8_t> invite = bytes_of_text("INVITE sip:phone SIP/2.0\r\n\r\n");
-  for (const int side : {0, 1}) {
-    bed.run_for(25min);
-    bed.host(side).kill();
-    bed.host(side).start();
-    bed.wait(5s);
-    std::vector<Endpoint> rung;
-    bed.on_phone = [&](const UdpPacket& packet) { rung.push_back(packet.key.source); };
-    const Endpoint proxy = at(side == 0 ? "198.18.0.77" : "198.18.0.78", 5062);
-    for (const Endpoint& caller : {at("198.18.1.1", 5060), proxy})
-      bed.answer({{caller, contact}, 0, 64, invite});
-    bed.wait(100ms);
-    EXPECT_EQ(rung, std::vector{proxy});
-    EXPECT_EQ(ask(bed, 5060, proxy, bytes_of_text("SIP/2.0 180 Ringing")), contact);
-  }
-}
-
-TEST(Relayed, OneProvidersUdpKeepsToOneAddress) {
-  Relayed bed;
-  ask(bed, 5060, at("198.18.0.9", 5060), kRegister);
-  {
-    Meeting call(bed, false);
-    call.is_silent = true;
-    call.talk(5s);
-    EXPECT_EQ(call.sources(), "B");
-  }
-  bed.relay().kill();
-  bed.wait(5s);
-  ask(bed, 5060, at("198.18.0.9", 5060), kRegister);
-  bed.relay().start();
-  bed.wait(5s);
-  EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
-  EXPECT_EQ(bed.fate_of(at("198.18.0.2", 4000)), "registration");
-  EXPECT_EQ(
-      std::ranges::count(bed.site_status().relayed_flows, true, &RelayedFlowStatus::holds_provider),
-      1);
-  // As `status` says.
-  bed.run_for(Candidate::kMemory + 1s);
-  EXPECT_TRUE(is_relays(bed, ask(bed, 5060, at("198.18.0.9", 5060), kRegister)));
-}
-
 TEST(Relayed, AFarEndThatWasToldTheRelaysAddressIsHeardEvenIfItsFlowGoesDirectly) {
   Relayed bed;
   const Endpoint told = ask(bed, 4000, at("203.0.113.1", 3478), stun_request());
@@ -404,61 +290,6 @@ TEST(Relayed, ACallAndARegistrationWaitForARestartedRelaysRoute) {
   EXPECT_EQ(call.lost(bed.now() - 1s), 0U);
   EXPECT_EQ(bed.fate_of(call.key.destination), "relayed");
   EXPECT_TRUE(host.open.contains(contact.port));
-}
-
-TEST(Relayed, OpenVpnIsKnownInEachOfItsFormsAndNothingElseIsTakenForIt) {
-  const auto is_vpn = [](Bytes payload) { return wire::is_vpn_packet({{}, 0, 64, payload}); };
-  // The first byte, the size, and the bytes that are not random: from where, and which.
-  for (const auto& [first, size, from, known] :
-       std::vector<std::tuple<uint8_t, size_t, size_t, std::vector<uint8_t>>>{
-           {0x38, 14, 9, {0, 0, 0, 0, 0}},
-           {0x38, 42, 37, {0, 0, 0, 0, 0}},
-           {0x38, 54, 9, {0, 0, 0, 1}},
-           {0x50, 54 + 0x0101, 9, {15, 0, 0, 1}}}) {
-    std::vector<uint8_t> packet(size, 1);
-    packet[0] = first;
-    EXPECT_FALSE(is_vpn(packet)) << size;
-    std::ranges::copy(known, &packet[from]);
-    EXPECT_TRUE(is_vpn(packet)) << size;
-  }
-  for (const char* method : {"PRACK", "PUBLISH"})
-    EXPECT_FALSE(is_vpn(bytes_of_text(fmt::format("{} sip:example.org SIP/2.0\r\n", method))));
-}
-
-TEST(Relayed, EachPhonesCallsFollowItsOwnLastRegistration) {
-  Relayed bed;
-  const Endpoint registrar = at("198.18.0.9", 5060);
-  const Endpoint contact = ask(bed, 5060, registrar, kRegister);
-  bed.answer({{at("198.18.0.8", 5060), contact}, 0, 64, bytes_of_text("INVITE sip:a SIP/2.0")});
-  const Address other = at("192.0.2.77", 0).address;
-  bed.on_service = [&](const UdpPacket& packet) {
-    bed.answer({packet.key.reversed(), 0, 64, kRtp});
-  };
-  bed.site().send({{{other, 5060}, registrar}, 0, 64, kRegister});
-  bed.wait(1s);
-  bed.relay().kill();
-  bed.wait(5s);
-  ask(bed, 5060, registrar, kRegister);
-  bed.relay().start();
-  bed.wait(5s);
-  EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
-  bed.site().send({{{other, 4000}, at("198.18.0.2", 4002)}, 0, 64, kRtp});
-  bed.wait(2s);
-  EXPECT_EQ(bed.fate_of(at("198.18.0.2", 4002)), "relayed");
-}
-
-TEST(Relayed, APhoneThatRegisteredDirectlyWhileTheSiteRestartedAnswersThere) {
-  Relayed bed;
-  const Endpoint registrar = at("198.18.0.9", 5060);
-  ask(bed, 5060, registrar, kRegister);
-  bed.site().kill();
-  const Endpoint contact = ask(bed, 5060, registrar, kRegister);
-  bed.site().start();
-  bed.wait(10s);
-  bed.answer({{registrar, contact}, 0, 64, bytes_of_text("INVITE sip:a SIP/2.0")});
-  bed.wait(20ms);
-  EXPECT_EQ(ask(bed, 5060, registrar, bytes_of_text("SIP/2.0 180 Ringing")), contact);
-  EXPECT_FALSE(is_relays(bed, ask(bed, 4000, at("198.18.0.2", 4000), kRtp)));
 }
 
 TEST(Relayed, AnOutageAtAFlowsFirstPacketIsNotHeldAgainstTheFarEnd) {

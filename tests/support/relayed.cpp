@@ -94,6 +94,22 @@ std::string Relayed::fate_of(const Endpoint& destination) {
   return "";
 }
 
+Endpoint ask(Relayed& bed, uint16_t port, const Endpoint& to, Bytes payload) {
+  Endpoint seen;
+  bed.on_service = [&](const UdpPacket& packet) {
+    seen = packet.key.source;
+    bed.answer({packet.key.reversed(), 0, 64, kRtp});
+  };
+  bed.site().send({{{bed.site().endpoint.address, port}, to}, 0, 64, payload});
+  bed.wait(100ms);
+  bed.on_service = [](const UdpPacket&) {};
+  return seen;
+}
+
+bool is_relays(Relayed& bed, const Endpoint& source) {
+  return source.address == bed.relay().endpoint.address;
+}
+
 Meeting::Meeting(Relayed& bed, bool ice, uint16_t port)
     : key{{bed.site().endpoint.address, port}, at(ice ? "203.0.113.200" : "198.18.0.2", port)},
       bed_(bed),

@@ -11,6 +11,10 @@ Endpoint at(const char* address, uint16_t port);
 std::vector<uint8_t> stun_request();
 std::vector<uint8_t> bytes_of_text(std::string_view text);
 
+inline const std::vector<uint8_t> kRegister =
+    bytes_of_text("REGISTER sip:example.org SIP/2.0\r\n\r\n");
+inline const std::vector<uint8_t> kRtp(172, 0x80);
+
 // The far side of the path is the internet, in which both the relay and the services are.
 class Relayed : public sim::Testbed {
  public:
@@ -34,6 +38,10 @@ class Relayed : public sim::Testbed {
  private:
   RingQueue<std::pair<UdpPacket, std::array<uint8_t, 1500>>> sent_by_relay_;
 };
+
+// Sends one packet, which the service answers. Returns the source that it saw.
+Endpoint ask(Relayed& bed, uint16_t port, const Endpoint& to, Bytes payload);
+bool is_relays(Relayed& bed, const Endpoint& source);
 
 // A call in both directions. The service answers the last source that it has heard.
 class Meeting {
