@@ -38,7 +38,9 @@ def test_the_examples_pass_without_a_warning(example):
     result = subprocess.run(
         [FECTUN, "check", "--config", example], capture_output=True, text=True, check=True
     )
-    assert "warning" not in result.stderr and "when_down:" in result.stdout
+    # A relay has no rules of its own.
+    default = "max_sockets:" if example.stem == "relay" else "budget:"
+    assert "warning" not in result.stderr and default in result.stdout
 
 
 def test_init_and_peer_add_set_up_two_hosts_and_overwrite_nothing(directory):
