@@ -104,7 +104,7 @@ void RelayServer::on_permit(const wire::PermitFrame& frame, Time now) {
     answer.verdict =
         socket == 0 ? name_network(network, now) : permit(socket, network.address, used, now);
   if (Mapping* mapping = find(socket)) {
-    // Its query, which may name this host's public address, can come after its first packet.
+    // The site's query names this host's public address, and may have come after the mapping.
     answer.outer = {filter_.as_seen(mapping->outer.address), mapping->outer.port};
     mapping->is_providers = frame.is_providers;
     mapping->rule.protection = frame.protection();

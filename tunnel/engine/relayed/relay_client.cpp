@@ -22,7 +22,7 @@ bool names(const Rule& rule, std::string_view relay) {
 }
 
 // As when the relay's host has just started, and has a route in only one family.
-bool may_pass(wire::Verdict refusal) {
+bool is_temporary(wire::Verdict refusal) {
   return refusal == wire::Verdict::kNoRoute;
 }
 
@@ -179,7 +179,7 @@ void RelayClient::on_verdict(const FlowKey& key, wire::Verdict verdict, Time /*n
   RelayedFlow& flow = *table_.find_named(key);
   if (flow.is_direct()) return;
   flow.verdict = verdict;
-  if (verdict == wire::Verdict::kAccepted || (flow.relaying.is_answered() && may_pass(verdict)))
+  if (verdict == wire::Verdict::kAccepted || (flow.relaying.is_answered() && is_temporary(verdict)))
     return;
   if (verdict == wire::Verdict::kNoRelay) offers_ = false;
   table_.release(flow, RelayCause::kRefused);
@@ -198,7 +198,7 @@ void RelayClient::on_offer(const wire::RelayOfferFrame& offer, Time now) {
 
 void RelayClient::on_mapping(const wire::MappingFrame& mapping) {
   RelayedSocket* socket = table_.find_socket(mapping.permission.socket, rules_.id());
-  if (socket != nullptr && socket->is_answered && may_pass(mapping.verdict)) return;
+  if (socket != nullptr && socket->is_answered && is_temporary(mapping.verdict)) return;
   // Until it has had our query, it may not know its own public address.
   if (!awaits_offer_) unconfirmed_.erase(mapping.permission);
   if (socket != nullptr && mapping.outer.port != 0) socket->outer = mapping.outer;

@@ -76,7 +76,8 @@ RelayedFlow* RelayedFlows::find_moved(const Candidate& candidate, const Endpoint
   for (RelayedFlow* flow : table_.flows_to(key.destination)) {
     if (!flow->socket.is_own || flow->is_direct() || flow->socket.inside.port != inside.port)
       continue;
-    // This host's new address may not be known yet. Else it is a phone's, beyond this router.
+    // An unknown source is this host's new address only if the flow has left its old link or
+    // address. Otherwise it is a phone's, behind this router.
     const bool has_left =
         candidate.framing.device != flow->framing.device || !host_.owns(flow->key.source.address);
     if (host_.owns(inside.address) || (inside == key.source && has_left)) return flow;
