@@ -31,12 +31,13 @@ def _enter(namespace: int) -> None:
 
 
 class Host:
-    def __init__(self, name: str, directory: Path) -> None:
+    def __init__(self, name: str, directory: Path, in_user_namespace: bool = False) -> None:
         self.name = name
         self.directory = directory / name
         self.directory.mkdir(parents=True, exist_ok=True)
+        kinds = ["--map-root-user"] * in_user_namespace + ["--net"]
         self._holder = subprocess.Popen(
-            ["unshare", "--net", "sh", "-c", "echo; exec cat"],
+            ["unshare", *kinds, "sh", "-c", "echo; exec cat"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,

@@ -78,8 +78,8 @@ class Network:
         for host in reversed(self._hosts):
             host.close()
 
-    def add_host(self, name: str) -> Host:
-        host = Host(name, self.directory)
+    def add_host(self, name: str, in_user_namespace: bool = False) -> Host:
+        host = Host(name, self.directory, in_user_namespace)
         self._hosts.append(host)
         host.sysctl("net/ipv4/conf/all/rp_filter", self._rp_filter)
         return host

@@ -6,7 +6,6 @@
 #include <thread>
 
 #include "tunnel/crypto/keys.h"
-#include "tunnel/linux/links.h"
 #include "tunnel/linux/sockets.h"
 #include "tunnel/wire/probe.h"
 
@@ -22,9 +21,6 @@ FilterTrial::FilterTrial()
       tap_(fmt::format("fectun-{}", getpid()), TunDevice::Layer::kEthernet),
       injector_(tap_.index),
       table_({NFPROTO_INET, fmt::format("fectun_trial_{}", getpid())}) {
-  Netlink netlink(NETLINK_ROUTE);
-  raise_device(netlink, tap_.index, 1);
-
   nft::Batch batch = table_.batch();
   batch.add_table();
   const nft::Value ours = nft::value_of(Bytes(payload_).last(16));

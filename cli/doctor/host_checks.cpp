@@ -1,8 +1,11 @@
 // What this host does to the tunnel, and to what it delivers.
 #include <fmt/core.h>
 
+#include <net/if.h>
+
 #include "cli/doctor/examination.h"
 #include "tunnel/base/text.h"
+#include "tunnel/linux/device/shaper_passes.h"
 #include "tunnel/policy/writer.h"
 
 namespace fectun::cli {
@@ -41,6 +44,16 @@ void check_tunnel_port(Examination& exam) {
                 "datagrams cannot be sent: " + text_of(exam.status, "last_send_error"),
                 "give this host an address and a route to its peers");
   }
+}
+
+void check_ingress(Examination& exam, const std::string& device) {
+  Netlink netlink(NETLINK_ROUTE);
+  if (!counts_twice(list_ingress_filters(netlink, if_nametoindex(device.c_str())))) return;
+  exam.problem("ingress shaper",
+               fmt::format("a filter on {} shapes or polices each protected packet twice, since "
+                           "fectun's own cannot be put ahead of it",
+                           printable(device)),
+               "give that filter a `prio` above 1");
 }
 
 void check_keys(Examination& exam) {
@@ -83,16 +96,7 @@ void check_host(Examination& exam) {
     exam.problem("capture", problem, "restart fectun");
   if (const std::string problem = text_of(exam.status, "guard_problem"); !problem.empty())
     exam.problem("guard", problem, "mend that; fectun keeps trying");
-  for (const Json& device : exam.status.at("devices")) {
-    if (!redirects_ingress(device)) continue;
-    exam.note(
-        "ingress redirected",
-        fmt::format(
-            "a filter on {} may send what arrives through an ifb device, past fectun's hook; "
-            "calls towards this host then go directly",
-            printable(device.get<std::string>())),
-        "shape downloads as they leave by the LAN's device instead, or run fectun on the PBX");
-  }
+  for (const Json& device : exam.status.at("devices")) check_ingress(exam, device);
   check_tunnel_port(exam);
   check_keys(exam);
 }

@@ -37,21 +37,6 @@ ShaperClasses read_shaper_classes(const std::string& device) {
   return classes;
 }
 
-bool redirects_ingress(const std::string& device) {
-  tcmsg header{};
-  header.tcm_ifindex = static_cast<int>(if_nametoindex(device.c_str()));
-  header.tcm_parent = TC_H_MAKE(TC_H_CLSACT, TC_H_MIN_INGRESS);
-  Netlink netlink(NETLINK_ROUTE);
-  netlink.begin(RTM_GETTFILTER, NLM_F_DUMP, header);
-  bool found = false;
-  netlink.call([&](const nlmsghdr& message) {
-    // Each kind of filter nests its actions differently.
-    const Bytes options = bytes_of(find_attribute(message, sizeof header, TCA_OPTIONS));
-    found = found || !std::ranges::search(options, std::string_view("mirred")).empty();
-  });
-  return found;
-}
-
 std::optional<uint32_t> find_favoured_class(const ShaperClasses& before, const ShaperClasses& after,
                                             uint64_t packets) {
   constexpr uint64_t kShortQueue = 2;

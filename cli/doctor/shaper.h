@@ -21,7 +21,4 @@ ShaperClasses read_shaper_classes(const std::string& device);
 std::optional<uint32_t> find_favoured_class(const ShaperClasses& before, const ShaperClasses& after,
                                             uint64_t packets);
 
-// Whether a filter hands arriving packets to another device, as SQM does to an ifb.
-bool redirects_ingress(const std::string& device);
-
 }  // namespace fectun

@@ -41,8 +41,9 @@ def test_a_reload_changes_the_watched_networks_in_place(network):
     hub.set_up()
     hub.start()
 
-    def listing(*what):
-        return network.far.run("nft", "-a", "list", *what).stdout
+    def listing(start):
+        table = network.far.run("nft", "-a", "list", "ruleset", "netdev").stdout
+        return table[table.index(start) :].split("\t}")[0]
 
     handles = set()
     for numbers in ((0, 1, 2), (1, 3), (0, 2, 3)):
@@ -50,13 +51,13 @@ def test_a_reload_changes_the_watched_networks_in_place(network):
         hub.daemon.reload()
 
         def has_just_those():
-            watched = listing("set", "netdev", "fectun_fectun0", "networks4")
+            watched = listing("set networks4")
             return all(
-                (f"10.200.0.{1 + each}" in watched) == (each in numbers) for each in range(4)
+                (hex(0x0AC80001 + each) in watched) == (each in numbers) for each in range(4)
             )
 
         wait_for(has_just_those, "the set to change")
-        handles.add(listing("table", "netdev", "fectun_fectun0").split("\n")[0])
+        handles.add(listing("table netdev fectun_fectun0").split("\n")[0])
     assert len(handles) == 1 and "handle" in handles.pop()
 
 

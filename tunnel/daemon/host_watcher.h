@@ -15,14 +15,14 @@ class HostWatcher {
   explicit HostWatcher(std::function<void()> on_change) : on_change_(std::move(on_change)) {}
 
  private:
-  // Changes come in bursts, and one repair answers them all.
+  // The first change is answered at once, since a call may wait for it. More tend to follow, and
+  // one repair answers all that come in this time.
   static constexpr Duration kBurst = 50ms;
 
   Worker::Wait watch() {
     if (monitor_.read_changes()) {
-      std::this_thread::sleep_for(kBurst);
-      monitor_.read_changes();
       on_change_();
+      std::this_thread::sleep_for(kBurst);
     }
     return {monitor_.fd()};
   }

@@ -32,8 +32,11 @@ std::optional<LinkInfo> find_link(Netlink& netlink, unsigned index) {
     };
     const auto& found = header_of<ifinfomsg>(message);
     link = {text_of(attribute(IFLA_IFNAME)),
-            text_of(find_nested(attribute(IFLA_LINKINFO), IFLA_INFO_KIND)), std::nullopt,
-            u32_or_zero(message, sizeof header, IFLA_MTU), (found.ifi_flags & IFF_UP) != 0};
+            text_of(find_nested(attribute(IFLA_LINKINFO), IFLA_INFO_KIND)),
+            std::nullopt,
+            u32_or_zero(message, sizeof header, IFLA_MTU),
+            (found.ifi_flags & IFF_UP) != 0,
+            attribute(IFLA_ADDRESS) != nullptr};
     if (found.ifi_type == ARPHRD_ETHER)
       Reader(bytes_of(attribute(IFLA_ADDRESS))).copy_to(link->ethernet.emplace());
   });
@@ -63,6 +66,22 @@ bool raise_device(Netlink& netlink, unsigned index, uint32_t queue_length) {
   mnl_attr_put_u32(message, IFLA_TXQLEN, queue_length);
   if (const int error = netlink.call(); error != 0) fail("set up the device " + link->name, error);
   return true;
+}
+
+void set_hardware_address(Netlink& netlink, unsigned index, const std::array<uint8_t, 6>& address) {
+  if (find_link(netlink, index).value_or(LinkInfo{}).ethernet == address) return;
+  ifinfomsg header{};
+  header.ifi_index = static_cast<int>(index);
+  mnl_attr_put(netlink.begin(RTM_SETLINK, 0, header), IFLA_ADDRESS, address.size(), address.data());
+  if (const int error = netlink.call(); error != 0) fail("give fectun's device an address", error);
+}
+
+void raise_loopback(Netlink& netlink) {
+  ifinfomsg header{};
+  header.ifi_index = 1;
+  header.ifi_flags = header.ifi_change = IFF_UP;
+  netlink.begin(RTM_SETLINK, 0, header);
+  netlink.call();
 }
 
 NetworkMonitor::NetworkMonitor()

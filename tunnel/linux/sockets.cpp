@@ -89,8 +89,8 @@ std::pair<FileDescriptor, Address> open_udp_socket() {
   return {std::move(udp), Address{}};
 }
 
-FileDescriptor open_frame_socket(uint32_t cookie) {
-  FileDescriptor frames(checked(socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
+FileDescriptor open_frame_socket(uint32_t cookie, int type) {
+  FileDescriptor frames(checked(socket(AF_PACKET, type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
                                 "open a packet socket, which takes CAP_NET_RAW and AF_PACKET"));
   if (!set_option(frames, SOL_SOCKET, SO_MARK, static_cast<int>(cookie)))
     fail("mark a socket", errno);

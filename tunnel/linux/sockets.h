@@ -37,7 +37,8 @@ std::pair<FileDescriptor, Address> open_udp_socket();
 // the port.
 FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting = "listen_port");
 // Sends frames on any device, with `cookie` as both their mark and their priority.
-FileDescriptor open_frame_socket(uint32_t cookie);
+// `type` is SOCK_RAW, or SOCK_DGRAM for frames with no link header.
+FileDescriptor open_frame_socket(uint32_t cookie, int type);
 
 // Room for a datagram's local address, TOS and segment size.
 struct alignas(cmsghdr) ControlData {

@@ -66,6 +66,18 @@ struct MigrationRule {
   auto operator<=>(const MigrationRule&) const = default;
 };
 
+// Has the kernel show the engine the packets that arrive directly with this in their UDP header.
+struct Listening {
+  enum class Field : uint8_t { kSourcePort, kDestinationPort, kLength };
+  // Of each flow.
+  static constexpr int kPerSecond = 1000;
+
+  Field field{};
+  uint16_t value = 0;
+
+  auto operator<=>(const Listening&) const = default;
+};
+
 // Whose packet a write is. It comes back to Engine::handle_write() with the outcome.
 struct WriteOwner {
   enum class Kind : uint8_t { kNobody, kDelivery, kBypass };

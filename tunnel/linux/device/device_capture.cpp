@@ -20,6 +20,14 @@ Framing within_mtu(Framing framing, const LinkInfo& link) {
   return framing;
 }
 
+sockaddr_ll link_address(uint32_t device, uint16_t protocol) {
+  sockaddr_ll address{};
+  address.sll_family = AF_PACKET;
+  address.sll_protocol = htons(protocol);
+  address.sll_ifindex = static_cast<int>(device);
+  return address;
+}
+
 std::vector<Network> networks_of(const Policy& policy) {
   std::vector<Network> networks;
   for (const PeerPolicy& peer : policy.peers)
@@ -52,7 +60,8 @@ void DeviceCapture::start(const TunDevice& tun, const Engine& engine, PacketIo& 
   tun_ = tun.fd.get();
   fixtures_ = {tun.name, tun.index, 0, policy.listen_port, 0, engine.responder_id()};
   fixtures_.tap = tap_.emplace(tap_name_for(tun.name), TunDevice::Layer::kEthernet).index;
-  frames_ = open_frame_socket(fixtures_.cookie());
+  frames_ = open_frame_socket(fixtures_.cookie(), SOCK_RAW);
+  bare_frames_ = open_frame_socket(fixtures_.cookie(), SOCK_DGRAM);
   keeper_.emplace(tun.index, [&](const DeviceStates& states) {
     loop.post([this, states] { follow_links(states); });
   });
@@ -127,6 +136,8 @@ bool DeviceCapture::show(Engine& engine, int batches, Time now) {
       case Logged::kProbe:
         probed = true;
         return engine.handle_probe(packet, framing, now);
+      case Logged::kListened:
+        return;
       case Logged::kDirect:
         return engine.handle_direct_packet(packet.key, now);
       case Logged::kFirstCandidate:
@@ -166,7 +177,9 @@ void DeviceCapture::submit() {
 
 void DeviceCapture::renew_lease(Term term) {
   // If the kernel refuses our changes, let the lease run out, which releases every flow.
-  if (is_capturing()) io_->write_device(tap_->fd.get(), heartbeat_frame(term), {});
+  if (!is_capturing()) return;
+  io_->send_frame(frames_.get(), link_address(nft::kLoopback, ETH_P_802_EX1), heartbeat_frame(term),
+                  {}, PacketIo::kUntracked);
 }
 
 void DeviceCapture::tick(Time now) {
@@ -175,6 +188,8 @@ void DeviceCapture::tick(Time now) {
       std::exchange(is_delivering_, is_delivering) != is_delivering)
     upkeep_.is_delivering = is_delivering;
   if (!is_capturing()) return repair();
+  // To hear of a new one, we would have to hear of every change to every table.
+  if (flowtable_looks_.allow(now)) changes_.looks_for_flowtables = true;
   if (!exit_sweeps_.allow(now)) return;
   std::set<uint32_t> used;
   for (auto exit = exits_.begin(); exit != exits_.end();) {
@@ -210,12 +225,13 @@ void DeviceCapture::transmit(const UdpPacket& packet, const Framing& framing, Wr
   const PacketIo::Ticket ticket = io_->track(owner);
   const LinkInfo* link = link_of(framing.device);
   if (link == nullptr) return io_->note_failure(ticket);
-  sockaddr_ll device{};
-  device.sll_family = AF_PACKET;
-  device.sll_protocol = htons(packet.key.source.address.is_v4() ? ETHERTYPE_IP : ETHERTYPE_IPV6);
-  device.sll_ifindex = static_cast<int>(framing.device);
+  const sockaddr_ll device = link_address(
+      framing.device, packet.key.source.address.is_v4() ? ETHERTYPE_IP : ETHERTYPE_IPV6);
+  // On PPP, a raw socket looks for the headers of a long enough packet after a header that it
+  // lacks.
+  const int socket = (link->has_hardware_address ? frames_ : bare_frames_).get();
   builder_.build(packet, within_mtu(framing, *link), [&](Bytes head, Bytes body) {
-    io_->send_frame(frames_.get(), device, head, body, ticket);
+    io_->send_frame(socket, device, head, body, ticket);
   });
 }
 
@@ -233,8 +249,13 @@ void DeviceCapture::deliver_at(const UdpPacket& packet, const Framing& framing, 
   const std::optional<Framing> addressed = addressed_to_tap(framing);
   if (!addressed) return io_->note_failure(ticket);
   builder_.build(packet, *addressed, [&](Bytes head, Bytes body) {
-    io_->write_device(tap_->fd.get(), head, body, ticket);
+    io_->write_device(tap_of(framing.device), head, body, ticket);
   });
+}
+
+int DeviceCapture::tap_of(uint32_t device) const {
+  const auto found = state_.further_taps.find(device);
+  return found == state_.further_taps.end() ? tap_->fd.get() : found->second;
 }
 
 std::optional<Framing> DeviceCapture::addressed_to_tap(const Framing& framing) const {
@@ -249,7 +270,7 @@ std::optional<Framing> DeviceCapture::addressed_to_tap(const Framing& framing) c
 void DeviceCapture::deliver_error(const wire::IcmpError& error, const FlowKey& flow,
                                   const Framing& framing) {
   if (const std::optional<Framing> addressed = addressed_to_tap(framing))
-    io_->write_device(tap_->fd.get(), wire::build_error(error, flow, *addressed), {});
+    io_->write_device(tap_of(framing.device), wire::build_error(error, flow, *addressed), {});
 }
 
 void DeviceCapture::set_relayed(const RelayedPlace& place, bool relayed) {

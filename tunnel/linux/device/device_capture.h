@@ -13,7 +13,7 @@
 
 namespace fectun {
 
-// The TAP through which the daemon with this TUN delivers.
+// The first TAP through which the daemon with this TUN delivers.
 std::string tap_name_for(const std::string& tun_name);
 
 class DeviceCapture final : public DeviceOutput {
@@ -90,6 +90,7 @@ class DeviceCapture final : public DeviceOutput {
 
   void note_exit(const Endpoint& remote, uint32_t device, Time now);
   void follow_links(const DeviceStates& states);
+  int tap_of(uint32_t device) const;
   std::optional<Framing> addressed_to_tap(const Framing& framing) const;
   // Null unless it is hooked.
   const LinkInfo* link_of(uint32_t device) const;
@@ -100,6 +101,7 @@ class DeviceCapture final : public DeviceOutput {
   std::function<void(const DeviceStates&)> on_links_;
   std::optional<TunDevice> tap_;
   FileDescriptor frames_;
+  FileDescriptor bare_frames_;
   std::optional<PacketLog> log_;
   Conntrack conntrack_;
   wire::IpBuilder builder_;
@@ -107,6 +109,7 @@ class DeviceCapture final : public DeviceOutput {
   tsl::robin_map<FlowKey, Exit, FlowKeyHash> exits_{0, FlowKeyHash{random_number(system_random)}};
   std::set<uint32_t> exit_devices_;
   Throttle exit_sweeps_{60s};
+  Throttle flowtable_looks_{2s};
   std::set<uint32_t> link_devices_;
   std::set<uint32_t> guard_devices_;
   std::set<uint32_t> uplink_devices_;

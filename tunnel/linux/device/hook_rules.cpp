@@ -3,9 +3,9 @@
 #include <fmt/core.h>
 #include <netpacket/packet.h>
 
-#include "tunnel/linux/device/injector.h"
-#include "tunnel/linux/device/sampled_log.h"
+#include "tunnel/linux/device/arrival_rules.h"
 #include "tunnel/linux/device/watch_rules.h"
+#include "tunnel/linux/ingress_filters.h"
 #include "tunnel/linux/nft/packet_shape.h"
 
 namespace fectun {
@@ -16,34 +16,45 @@ using nft::Field;
 using nft::in_ip;
 using nft::kLinkDestination;
 using nft::kLinkType;
+using nft::kPacketType;
 using nft::kV4;
 using nft::kV6;
 using nft::kV6Fragment;
 using nft::native;
-using nft::Rule;
 using nft::Shape;
 
-// When a call comes directly though its reverse is taken, the far daemon may be dead.
-constexpr SampledLog kDirect{.why = Logged::kDirect, .per_second = 10, .burst = 6};
-
-constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
 constexpr Field kHeartbeatTerm{Field::kLink, 11, 1};
 
 // A shaper may know a flow by its mark or its priority, and must then know its probes too.
 constexpr std::array<std::pair<const char*, Field>, 2> kClassifiers{
     {{"marks", nft::kPacketMark}, {"priorities", nft::kPriority}}};
 
+// The ends of the addresses are enough, and Debian 12's `nft` cannot load a longer key for a map.
+nft::Key class_key(const Shape& shape) {
+  const auto end_of = [](const Field& address) { return in_ip(address.at + address.size - 4, 4); };
+  return {end_of(shape.family.source), end_of(shape.family.destination), in_ip(shape.udp, 4)};
+}
+
+nft::Value element_of(const TakenFlow& flow, const Devices& hooked) {
+  const auto& [source, destination] = flow.key;
+  return nft::joined({nft::value_of(source.address.bytes()),
+                      nft::value_of(destination.address.bytes()),
+                      big_endian(uint32_t{source.port} << 16 | destination.port, 4),
+                      nft::padded(hooked.at(flow.device).name)});
+}
+
 void define_sets(const Layout& layout, const Shape& shape, nft::Batch& batch) {
   const nft::Family& family = shape.family;
   batch.add_set(family.named("taken"), shape.flow_at_device());
   std::vector<nft::Element> taken;
   for (const TakenFlow& flow : layout.taken) {
-    if (flow.key.source.address.is_v4() == family.v4)
-      taken.push_back({nft::joined({nft::value_of(flow.key), native(flow.device)})});
+    if (flow.key.source.address.is_v4() == family.v4 && layout.hooked.contains(flow.device))
+      taken.push_back({element_of(flow, layout.hooked)});
   }
   batch.add_elements(family.named("taken"), taken);
   for (const auto& [map, field] : kClassifiers)
-    batch.add_set(family.named(map), shape.flow(), {.value = field, .size = 65536, .timeout = 5s});
+    batch.add_set(family.named(map), class_key(shape),
+                  {.value = field, .size = 65536, .timeout = 5s});
 }
 
 void define_own_frames(const Shape& shape, uint32_t cookie, nft::Batch& batch) {
@@ -53,13 +64,14 @@ void define_own_frames(const Shape& shape, uint32_t cookie, nft::Batch& batch) {
   batch.add_chain(restore);
   for (const auto& [stem, field] : kClassifiers) {
     const std::string map = shape.family.named(stem);
-    batch.add_rule(note, Rule().is_not(field, native(0)).remember(shape.flow(), map, field));
-    batch.add_rule(restore, Rule().is(field, native(cookie)).assign(field, native(0)));
-    batch.add_rule(restore, Rule().assign(field, shape.flow(), map));
+    batch.add_rule(note,
+                   nft::Rule().is_not(field, native(0)).remember(class_key(shape), map, field));
+    batch.add_rule(restore, nft::Rule().is(field, native(cookie)).assign(field, native(0)));
+    batch.add_rule(restore, nft::Rule().assign(field, class_key(shape), map));
   }
 }
 
-Rule if_taken(const Shape& shape) {
+nft::Rule if_taken(const Shape& shape) {
   return kHookLease.if_held().in(shape.flow_at_device(), shape.family.named("taken"));
 }
 
@@ -70,7 +82,7 @@ void define_fragments(const Shape& shape, unsigned tun, nft::Batch& batch) {
                           family.v4 ? in_ip(4, 2) : in_ip(44, 4)};
   const Field offset = in_ip(family.v4 ? 6 : 42, 2);
   const nft::Value offset_bits = big_endian(family.v4 ? 0x1fff : 0xfff8, 2);
-  const auto if_first = [&](Rule rule) { return rule.masked_is(offset, offset_bits, {0, 0}); };
+  const auto if_first = [&](nft::Rule rule) { return rule.masked_is(offset, offset_bits, {0, 0}); };
   const std::string taken = family.named("fragments_taken");
   const std::string passed = family.named("fragments_passed");
   for (const std::string& set : {taken, passed})
@@ -78,12 +90,12 @@ void define_fragments(const Shape& shape, unsigned tun, nft::Batch& batch) {
 
   const std::string chain = family.named("fragment");
   batch.add_chain(chain);
-  const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
-  add(Rule().in(datagram, passed).accept());
-  add(Rule().has_any(offset, offset_bits).in(datagram, taken).forward_to(tun));
+  const auto add = [&](const nft::Rule& rule) { batch.add_rule(chain, rule); };
+  add(nft::Rule().in(datagram, passed).accept());
+  add(nft::Rule().has_any(offset, offset_bits).in(datagram, taken).forward_to(tun));
   add(if_first(if_taken(shape)).jump(shape.chain("note_class")));
   add(if_first(if_taken(shape)).remember(datagram, taken).forward_to(tun));
-  add(Rule().remember(datagram, passed));
+  add(nft::Rule().remember(datagram, passed));
   add(if_first({}).go_to(shape.chain("watch")));
 }
 
@@ -92,43 +104,51 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   define_own_frames(shape, fixtures.cookie(), batch);
   define_watching(shape.chain("watch"), shape.family, shape.flow(), Logged::kAtHook, layout, batch,
                   shape.chain("note_class"));
+  // RTCP is so seldom that each of its packets is a first.
+  batch.add_rule(shape.chain("watch") + "_first",
+                 nft::Rule()
+                     .masked_is(in_ip(shape.udp + 8, 2), {0xc0, 0xf8}, {0x80, 0xc8})
+                     .log(fixtures.log_group, prefix_of(Logged::kAtHook)));
   if (&shape != &kV6) define_fragments(shape, fixtures.tun, batch);
 
   const std::string chain = shape.chain("leaving");
   batch.add_chain(chain);
   batch.add_rule("leaving", shape.if_udp().go_to(chain));
-  const auto add = [&](const Rule& rule) { batch.add_rule(chain, rule); };
+  const auto add = [&](const nft::Rule& rule) { batch.add_rule(chain, rule); };
   // Our own frames have the cookie as mark and as priority, in case another program overwrites one.
   for (const auto& [map, field] : kClassifiers)
-    add(Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
+    add(nft::Rule().is(field, native(fixtures.cookie())).go_to(shape.chain("restore_class")));
   if (!layout.links.empty()) {
-    const Rule if_migrated = kHookLease.if_held().is(nft::kPriority, native(fixtures.migrated()));
+    const nft::Rule if_migrated =
+        kHookLease.if_held().is(nft::kPriority, native(fixtures.migrated()));
     // A flow's first packets on another link are logged, so that the daemon can take it there too.
-    add(Rule(if_migrated)
+    add(nft::Rule(if_migrated)
             .not_in(shape.flow_at_device(), shape.family.named("taken"))
             .log(fixtures.log_group, prefix_of(Logged::kMoved)));
-    add(Rule(if_migrated).forward_to(fixtures.tun));
+    add(nft::Rule(if_migrated).forward_to(fixtures.tun));
   }
-  if (&shape == &kV6Fragment) return add(Rule().go_to("fragment6"));
-  if (&shape == &kV4) add(Rule().has_any(in_ip(6, 2), big_endian(0x3fff, 2)).go_to("fragment4"));
-  add(Rule().is(in_ip(shape.udp, 2), big_endian(fixtures.listen_port, 2)).accept());
+  if (&shape == &kV6Fragment) return add(nft::Rule().go_to("fragment6"));
+  if (&shape == &kV4)
+    add(nft::Rule().has_any(in_ip(6, 2), big_endian(0x3fff, 2)).go_to("fragment4"));
+  add(nft::Rule().is(in_ip(shape.udp, 2), big_endian(fixtures.listen_port, 2)).accept());
 
   const std::string take = shape.chain("take");
   batch.add_chain(take);
-  batch.add_rule(take, Rule().jump(shape.chain("note_class")));
-  batch.add_rule(take, Rule().forward_to(fixtures.tun));
+  batch.add_rule(take, nft::Rule().jump(shape.chain("note_class")));
+  batch.add_rule(take, nft::Rule().forward_to(fixtures.tun));
   add(if_taken(shape).go_to(take));
-  add(Rule().go_to(shape.chain("watch")));
+  add(nft::Rule().go_to(shape.chain("watch")));
 }
 
 void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout,
                      nft::Batch& batch) {
   const std::string chain = fmt::format("ingress_{}", device);
   batch.add_chain(chain, {{NF_NETDEV_INGRESS, kFirstAtHook, link.name}});
-  // A delivered frame still has the address that steered it here. It must look meant for this host.
-  Rule delivered = if_delivered_at(device);
-  if (link.ethernet) delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
-  batch.add_rule(chain, delivered.assign(kPacketType, {PACKET_HOST}).accept());
+  // A delivered frame still has the address that steered it here, which a firewall may look at.
+  nft::Rule delivered = if_delivered_at(device);
+  if (link.ethernet && layout.rewrites_frames)
+    delivered.assign(kLinkDestination, nft::value_of(*link.ethernet));
+  batch.add_rule(chain, dealt_with(delivered).accept());
 
   for (const Shape* shape : {&kV4, &kV6}) {
     // The tunnel's own datagrams skip the remaining rules.
@@ -136,18 +156,21 @@ void define_arriving(uint32_t device, const LinkInfo& link, const Layout& layout
                    shape->if_udp()
                        .is(in_ip(shape->udp + 2, 2), big_endian(layout.fixtures.listen_port, 2))
                        .accept());
-    batch.add_rule(chain, catch_probe(*shape, link, kPacketType, {PACKET_HOST}, layout));
-    batch.add_rule(chain, shape->if_udp()
-                              .in(shape->reverse_at_device(), shape->family.named("taken"))
-                              .go_to(shape->chain("direct")));
+    nft::Rule ours = shape->if_udp().is(kPacketType, {PACKET_HOST});
+    // A VLAN's tag could not be put back on what is delivered.
+    if (link.ethernet) ours.is(kLinkType, shape->ether_type());
+    batch.add_rule(chain, unless_ipsec(ours, layout).go_to(shape->chain("arriving")));
   }
 }
 
 }  // namespace
 
-void define_hook_lease(const std::string& tap_name, int priority, nft::Batch& batch) {
-  kHookLease.define(batch, NFPROTO_NETDEV);
-  batch.add_chain("heartbeat", {{NF_NETDEV_INGRESS, priority, tap_name}});
+// Heartbeats leave by the loopback, the one device that a saved ruleset is sure to find at boot.
+void define_hook_lease(const Fixtures& fixtures, int priority, nft::Batch& batch) {
+  kHookLease.define(batch, native(0));
+  batch.add_chain("heartbeat", {{NF_NETDEV_EGRESS, priority, "lo"}});
+  batch.add_rule("heartbeat",
+                 nft::Rule().is_not(nft::kPacketMark, native(fixtures.cookie())).accept());
   kHookLease.add_renewal(batch, "heartbeat", kHeartbeatTerm);
 }
 
@@ -163,23 +186,23 @@ void define_egress(const std::string& chain, const LinkInfo& link, int priority,
 }
 
 nft::Rule if_delivered_at(uint32_t device) {
-  return nft::Rule()
-      .is(kPacketType, {PACKET_OTHERHOST})
-      .is(kLinkDestination, nft::value_of(tap_address_of(device)));
+  return nft::Rule().is(kLinkDestination, nft::value_of(tap_address_of(device)));
 }
 
-void define_hook_table(const Layout& layout, const std::string& tap_name, nft::Batch& batch) {
+void define_hook_table(const Layout& layout, nft::Batch& batch) {
   batch.add_table();
-  define_hook_lease(tap_name, kFirstAtHook, batch);
+  define_hook_lease(layout.fixtures, kFirstAtHook, batch);
   batch.add_rule("heartbeat", nft::Rule().drop());
-  // It is empty. A kernel that has no egress hook refuses it now, and not at the first call.
-  batch.add_chain("needs_egress_hook", {{NF_NETDEV_EGRESS, kLastAtHook, tap_name}});
 
   define_watched(layout, batch);
+  define_arrival_sets(layout, batch);
   for (const Shape* shape : {&kV4, &kV6}) {
     define_sets(layout, *shape, batch);
-    kDirect.define(shape->chain("direct"), {shape->family.source}, layout.fixtures.log_group,
-                   batch);
+    define_showing_arrivals(shape->family, shape->flow(), layout.fixtures.log_group, batch);
+    const std::string arriving = shape->chain("arriving");
+    batch.add_chain(arriving);
+    batch.add_rule(arriving, catch_probe(*shape, layout.fixtures));
+    batch.add_rule(arriving, nft::Rule().go_to(shape->family.named("arrived")));
   }
   batch.add_chain("leaving");
   for (const Shape* shape : {&kV4, &kV6, &kV6Fragment}) define_leaving(*shape, layout, batch);
@@ -190,16 +213,15 @@ void define_hook_table(const Layout& layout, const std::string& tap_name, nft::B
 }
 
 std::array<uint8_t, ETH_ZLEN> heartbeat_frame(Term term) {
-  // No filter leads this one away, so it reaches the chain that renews the lease.
   std::array<uint8_t, ETH_ZLEN> frame{};
-  std::ranges::copy(tap_address_of(0), frame.begin());
   frame[kHeartbeatTerm.at] = static_cast<uint8_t>(term);
   return frame;
 }
 
-void change_taken(const TakenFlow& flow, bool taken, nft::Batch& batch) {
+void change_taken(const TakenFlow& flow, bool taken, const Devices& hooked, nft::Batch& batch) {
+  if (!hooked.contains(flow.device)) return;
   batch.change_element(nft::family_of(flow.key.source.address).named("taken"),
-                       nft::joined({nft::value_of(flow.key), native(flow.device)}), taken);
+                       element_of(flow, hooked), taken);
 }
 
 }  // namespace fectun

@@ -15,6 +15,7 @@ class HookWorker {
  public:
   struct Outcome {
     Devices hooked;
+    std::map<uint32_t, int> further_taps;
     std::set<uint32_t> passed_over;
     std::string problem;  // why the kernel refused the latest changes; empty if it did not
   };
@@ -41,7 +42,7 @@ class HookWorker {
     if (waiting_.empty()) return {};
     try {
       hooks_.apply(std::exchange(waiting_, {}));
-      outcome_ = {hooks_.hooked(), hooks_.passed_over(), ""};
+      outcome_ = {hooks_.hooked(), hooks_.further_taps(), hooks_.passed_over(), ""};
     } catch (const UserError& error) {
       // The old tables still stand, and what they have taken must still be sent on.
       outcome_.problem = error.what();

@@ -1,32 +1,41 @@
-// Makes the frames that are written to our TAP arrive at real devices.
+// Makes the frames that are written to our TAPs arrive at real devices.
 #pragma once
 
-#include <array>
 #include <map>
 #include <set>
+#include <vector>
 
-#include "tunnel/linux/netlink.h"
+#include "tunnel/linux/ingress_filters.h"
+#include "tunnel/linux/tun_device.h"
 
 namespace fectun {
 
-// The destination that sends a frame to that device. No device has the index 0.
-std::array<uint8_t, 6> tap_address_of(uint32_t device);
-
-// It changes the queues and filters of no device but the TAP.
+// Each device has a TAP of its own, whose address is tap_address_of() it. The kernel then takes the
+// frames for this host's at once, even if a shaper's ifb carries them past every hook.
 class Injector {
  public:
-  explicit Injector(unsigned tap) : tap_(tap) {}
+  // It makes further TAPs as they are needed, and names them after this one.
+  explicit Injector(unsigned first_tap) : taps_(1) { taps_[0].index = first_tap; }
 
-  // Also puts back what another program has removed. Throws UserError.
+  // Also puts back what another program has changed. Throws UserError.
   void lead_to(const std::set<uint32_t>& devices);
 
- private:
-  nlmsghdr* begin_filter(uint16_t type, uint16_t flags, uint16_t priority);
-  void add_filter(uint32_t device);
+  std::vector<unsigned> taps() const;
+  // For the devices that the first TAP does not serve. Each stays open while this lives.
+  std::map<uint32_t, int> descriptors() const;
 
-  unsigned tap_;
+ private:
+  struct Tap {
+    unsigned index = 0;
+    uint32_t device = 0;  // 0 while it is spare
+    std::optional<TunDevice> own;
+  };
+
+  Tap& add_tap();
+  void set_up(const Tap& tap);
+
   Netlink netlink_{NETLINK_ROUTE};
-  std::map<uint16_t, uint32_t> filters_;  // the device of each, by priority
+  std::vector<Tap> taps_;
 };
 
 }  // namespace fectun

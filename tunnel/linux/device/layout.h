@@ -10,8 +10,6 @@
 
 namespace fectun {
 
-using Devices = std::map<uint32_t, LinkInfo>;
-
 // What stays the same while the daemon runs.
 struct Fixtures {
   std::string name;  // the TUN's
@@ -25,6 +23,9 @@ struct Fixtures {
   uint32_t cookie() const { return 0xfec0'0000 | tun; }
   // The priority of a taken flow's packets, as they leave by another link than their own.
   uint32_t migrated() const { return 0xfec1'0000 | tun; }
+  // That of arriving packets that our hook at their device has dealt with. To queues it means what
+  // 0 does.
+  static constexpr uint32_t kDealtWith = 0xfec3'0000;
 };
 
 struct TakenFlow {
@@ -36,14 +37,19 @@ struct TakenFlow {
 
 struct Layout {
   Fixtures fixtures;
-  bool has_ipsec = true;  // rules that ask about it need a kernel that has it
+  bool has_ipsec = false;  // rules that ask about it need a kernel that has it
+  bool rewrites_frames = false;
+  bool may_offload = false;  // a flowtable would hide calls from the hooks
   Devices hooked{};
+  std::vector<unsigned> taps{};
+  std::vector<PortRange> ports{};   // that rules without `via` may name; disjoint
   std::vector<Network> networks{};  // disjoint
   std::vector<Network> lans{};      // the same
   std::set<Address> addresses{};
   std::set<TakenFlow> taken{};
   std::set<uint32_t> links{};
   MigrationSets migrations{};
+  std::set<Listening> listening{};
 };
 
 }  // namespace fectun

@@ -18,9 +18,9 @@ class Lease {
   explicit constexpr Lease(const nft::Field& common) : common_(common) {}
 
   // It starts out held, so that a new table leaves no gap before the next heartbeat.
-  void define(nft::Batch& batch, uint8_t value) const {
+  void define(nft::Batch& batch, const nft::Value& value) const {
     batch.add_set(kSet, {common_}, {.size = 64, .timeout = kLongTerm});
-    batch.add_element(kSet, {value});
+    batch.add_element(kSet, value);
   }
   // For a chain that only heartbeats reach. Their byte `term` says for how long.
   void add_renewal(nft::Batch& batch, const std::string& chain, const nft::Field& term) const {

@@ -12,7 +12,6 @@ namespace {
 
 using nft::big_endian;
 using nft::Field;
-using nft::Rule;
 
 constexpr Lease kInetLease(nft::kProtocol);
 constexpr int kBeforeFirewall = -500;
@@ -21,9 +20,9 @@ constexpr Field kTimeToLive{Field::kNetwork, 8, 1};
 constexpr int kAfterFirewall = 300;
 constexpr SampledLog kRefusals{.why = Logged::kRefusal, .per_second = 50, .burst = 50};
 
-Rule if_heartbeat(unsigned tun) {
+nft::Rule if_heartbeat(unsigned tun) {
   const nft::Family& v4 = nft::kFamilies[0];
-  return Rule().is(nft::kInputDevice, nft::native(tun)).of(v4).is(v4.destination, nft::native(0));
+  return nft::Rule().is_device(nft::kInputDevice, tun).of(v4).is(v4.destination, nft::native(0));
 }
 
 // Before the firewall, which may well drop them.
@@ -33,7 +32,7 @@ void define_showing(uint16_t listen_port, uint16_t log_group, nft::Batch& batch)
     const uint32_t quoted_udp = 8 + (family.v4 ? 20 : 40);
     batch.add_rule(
         "heartbeat",
-        Rule()
+        nft::Rule()
             .is(nft::kProtocol, family.v4 ? nft::Value{IPPROTO_ICMP} : nft::Value{IPPROTO_ICMPV6})
             .of(family)
             .is({Field::kTransport, 0, 2},
@@ -48,7 +47,7 @@ void define_showing(uint16_t listen_port, uint16_t log_group, nft::Batch& batch)
 
 void define_refusing(uint16_t listen_port, nft::Batch& batch) {
   batch.add_chain("frozen", {{NF_INET_LOCAL_IN, kAfterFirewall}});
-  Rule datagram = Rule().udp().is(nft::kDestinationPort, big_endian(listen_port, 2));
+  nft::Rule datagram = nft::Rule().udp().is(nft::kDestinationPort, big_endian(listen_port, 2));
   batch.add_rule("frozen", kInetLease.and_lapsed(datagram).refuse());
 }
 
@@ -64,7 +63,7 @@ LivenessRules::LivenessRules(const std::string& tun_name, unsigned tun, uint16_t
     : table_({NFPROTO_INET, "fectun_" + tun_name + "_pulse"}) {
   table_.replace([&](nft::Batch& batch) {
     batch.add_table();
-    kInetLease.define(batch, IPPROTO_UDP);
+    kInetLease.define(batch, {IPPROTO_UDP});
     batch.add_chain("renew");
     kInetLease.add_renewal(batch, "renew", kTimeToLive);
     batch.add_rule("renew", nft::Rule().drop());

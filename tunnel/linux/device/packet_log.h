@@ -16,6 +16,7 @@ enum class Logged : char {
   kTunnel = 't',
   kProbe = 'p',
   kDirect = 'd',
+  kListened = 'l',
   kFirstCandidate = 'f',
   kCandidate = 'c',
   kDirectAnswer = 'a',

@@ -2,8 +2,9 @@
 
 #include <fmt/core.h>
 
+#include "tunnel/linux/device/arrival_rules.h"
 #include "tunnel/linux/device/hook_rules.h"
-#include "tunnel/linux/device/injector.h"
+#include "tunnel/linux/device/offload_rules.h"
 #include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/linux/nft/packet_shape.h"
 #include "tunnel/policy/shadowing.h"
@@ -22,6 +23,7 @@ constexpr int kBeforeHookIn = kFirstAtHook - 1;
 constexpr int kBeforeHookOut = kLastAtHook - 1;
 // After the firewall, and before source NAT.
 constexpr int kStrayPriority = 89;
+constexpr int kBeforeWatching = -491;
 constexpr uint32_t kMostNoted = 262144;
 // An application answers at once. This is short, since a scan of the host fills the set.
 constexpr Duration kArrivalMemory = 20s;
@@ -31,6 +33,34 @@ constexpr Duration kTimeToHook = 250ms;
 constexpr SampledLog kLater{Logged::kCandidate, 2, 2};
 constexpr SampledLog kAnswers{Logged::kDirectAnswer, 20, 4};
 constexpr SampledLog kStrays{Logged::kStray, 10, 2};
+
+// As wire::opens_meeting(). `udp` is the whole of that header.
+std::vector<nft::Rule> meeting_openings(const nft::Field& udp) {
+  const auto at = [&](uint32_t offset, uint32_t size) {
+    return nft::Field{udp.source, udp.at + offset, size};
+  };
+  std::vector<nft::Rule> openings{nft::Rule().is(at(8, 4), big_endian(wire::kDiscordOpening, 4))};
+  for (const uint16_t type : wire::kOpeningStunTypes)
+    openings.emplace_back()
+        .is(at(12, 4), big_endian(wire::kStunCookie, 4))
+        .is(at(8, 2), big_endian(type, 2));
+  for (const PortRange range : wire::kMeetingPorts)
+    openings.emplace_back().between(at(2, 2), big_endian(range.first, 2),
+                                    big_endian(range.last, 2));
+  return openings;
+}
+
+// A packet has one of the rule's ports if it passes any of these.
+std::vector<nft::Rule> with_ports_of(const Rule& rule, const nft::Rule& test,
+                                     const nft::Key& flow) {
+  if (rule.ports.empty()) return {test};
+  std::vector<nft::Rule> tests;
+  for (const PortRange range : merge_ranges(rule.ports)) {
+    for (const nft::Field& port : {flow[1], flow[3]})
+      tests.emplace_back(test).between(port, big_endian(range.first, 2), big_endian(range.last, 2));
+  }
+  return tests;
+}
 
 // One shape's rules in the table of the family netdev.
 class RelayChains {
@@ -45,7 +75,7 @@ class RelayChains {
         destination_{flow_[2], flow_[3]},
         datagram_{family_.source, family_.destination, family_.v4 ? in_ip(4, 2) : in_ip(44, 4)} {}
 
-  void define_sets(const std::vector<fectun::Rule>& rules) {
+  void define_sets(const std::vector<Rule>& rules) {
     batch_.add_set(set(relay_sets::kFlows), flow_);
     batch_.add_set(set(relay_sets::kSockets), socket_);
     batch_.add_set(set(relay_sets::kDestinations), destination_);
@@ -63,7 +93,7 @@ class RelayChains {
     batch_.add_set(set("fragments"), datagram_, {.size = 16384, .timeout = 250ms});
   }
 
-  void define_leaving(const std::vector<fectun::Rule>& rules) {
+  void define_leaving(const std::vector<Rule>& rules) {
     kLater.define(chain("show"), shape_.flow_at_device(), fixtures_.log_group, batch_);
     define_taking();
     define_candidates();
@@ -88,10 +118,10 @@ class RelayChains {
         add_named(nft::Rule().in({family_.destination}, networks_of(index)), rules[index]);
     }
     add(nft::Rule().in({family_.destination}, set("private")).accept());
-    for (const fectun::Rule& rule : rules) {
+    for (const Rule& rule : rules) {
       if (rule.traffic == Traffic::kAny && !rule.names_provider()) add_named({}, rule);
     }
-    if (std::ranges::count(rules, Traffic::kMeetings, &fectun::Rule::traffic) > 0) add_meetings();
+    if (std::ranges::count(rules, Traffic::kMeetings, &Rule::traffic) > 0) add_meetings();
   }
 
   void define_arriving() {
@@ -101,7 +131,7 @@ class RelayChains {
     batch_.add_rule("arriving", shape_.if_udp().go_to(current_));
     if (has_fragments()) add(nft::Rule().has_any(fragment_field(), offset_bits()).accept());
     add(nft::Rule().is(destination_[1], big_endian(fixtures_.listen_port, 2)).accept());
-    add(nft::Rule().in(reverse, set(relay_sets::kFlows)).go_to(chain("answer")));
+    add(dealt_with(nft::Rule().in(reverse, set(relay_sets::kFlows))).go_to(chain("answer")));
     add(nft::Rule().remember(reverse, set("arrived")));
   }
 
@@ -139,7 +169,7 @@ class RelayChains {
     begin("first");
     add(nft::Rule().in(flow_, set("arrived")).go_to(chain("later")));
     add(nft::Rule()
-            .exceeds({nft::kFamily}, "first_packets", kFirstPacketsPerSecond,
+            .exceeds({nft::kInputDevice}, "first_packets", kFirstPacketsPerSecond,
                      kFirstPacketsPerSecond)
             .go_to(chain("later")));
     add(kHookLease.if_held()
@@ -150,36 +180,18 @@ class RelayChains {
     add(nft::Rule().go_to(chain("later")));
 
     begin("candidate");
-    add(nft::Rule().in({nft::kOutputDevice}, relay_sets::kWarmingUp).go_to(chain("later")));
+    add(nft::Rule().in({nft::kOutputName}, relay_sets::kWarmingUp).go_to(chain("later")));
     add(nft::Rule().go_to(chain("first")));
   }
 
   // The daemon checks the rest of the rule.
-  void add_named(const nft::Rule& test, const fectun::Rule& rule) {
-    if (rule.ports.empty()) add(nft::Rule(test).go_to(chain("candidate")));
-    for (const PortRange range : merge_ranges(rule.ports)) {
-      for (const nft::Field& port : {socket_[1], destination_[1]})
-        add(nft::Rule(test)
-                .between(port, big_endian(range.first, 2), big_endian(range.last, 2))
-                .go_to(chain("candidate")));
-    }
+  void add_named(const nft::Rule& test, const Rule& rule) {
+    for (nft::Rule& each : with_ports_of(rule, test, flow_)) add(each.go_to(chain("candidate")));
   }
 
-  // As wire::opens_meeting(). If the set of other sockets is full, a first packet cannot be told.
+  // If the set of other sockets is full, a first packet cannot be told.
   void add_meetings() {
-    const auto in_payload = [&](uint32_t at, uint32_t size) {
-      return in_ip(shape_.udp + 8 + at, size);
-    };
-    std::vector<nft::Rule> openings{
-        nft::Rule().is(in_payload(0, 4), big_endian(wire::kDiscordOpening, 4))};
-    for (const uint16_t type : wire::kOpeningStunTypes)
-      openings.emplace_back()
-          .is(in_payload(4, 4), big_endian(wire::kStunCookie, 4))
-          .is(in_payload(0, 2), big_endian(type, 2));
-    for (const PortRange range : wire::kMeetingPorts)
-      openings.emplace_back().between(destination_[1], big_endian(range.first, 2),
-                                      big_endian(range.last, 2));
-    for (nft::Rule& opening : openings) {
+    for (nft::Rule& opening : meeting_openings(in_ip(shape_.udp, 8))) {
       add(nft::Rule(opening).not_in(socket_, set("others")).go_to(chain("candidate")));
       add(opening.go_to(chain("later")));
     }
@@ -199,13 +211,12 @@ class RelayChains {
 
 }  // namespace
 
-void define_relay_table(const std::vector<fectun::Rule>& rules, const Fixtures& fixtures,
-                        const std::string& tap_name, nft::Batch& batch) {
-  batch.add_table();
-  define_hook_lease(tap_name, kBeforeHookIn, batch);
-  batch.add_set(relay_sets::kWarmingUp, {nft::kOutputDevice},
+void define_relay_table(const std::vector<Rule>& rules, const Fixtures& fixtures,
+                        nft::Batch& batch) {
+  define_hook_lease(fixtures, kBeforeHookIn, batch);
+  batch.add_set(relay_sets::kWarmingUp, {nft::kOutputName},
                 {.size = 1024, .timeout = Candidate::kWarmUp});
-  batch.add_set("first_packets", {nft::kFamily}, {.size = 64, .timeout = 2s});
+  batch.add_set("first_packets", {nft::kInputDevice}, {.size = 64, .timeout = 2s});
   for (const char* chain : {"leaving", "arriving"}) batch.add_chain(chain);
   for (const nft::Field& field : {nft::kPacketMark, nft::kPriority})
     batch.add_rule("leaving", nft::Rule().is(field, native(fixtures.cookie())).accept());
@@ -227,13 +238,52 @@ void define_relay_device(uint32_t device, const LinkInfo& link, nft::Batch& batc
   batch.add_rule(ingress, if_delivered_at(device).accept());
   batch.add_rule(ingress, nft::Rule().go_to("arriving"));
   define_egress(egress, link, kBeforeHookOut, batch);
-  batch.add_element(relay_sets::kWarmingUp, native(device));
+  batch.add_element(relay_sets::kWarmingUp, nft::padded(link.name));
+}
+
+void define_relay_answers(const Fixtures& fixtures, nft::Batch& batch) {
+  define_prerouting(fixtures, kBeforeWatching, batch);
+  for (const nft::Family& family : nft::kFamilies) {
+    const nft::Key flow = family.flow();
+    const nft::Key reverse{flow[2], flow[3], flow[0], flow[1]};
+    batch.add_set(family.named(relay_sets::kFlows), flow);
+    kAnswers.define(family.named("answer"), reverse, fixtures.log_group, batch);
+    batch.add_rule(
+        "arriving",
+        nft::Rule().in(reverse, family.named(relay_sets::kFlows)).go_to(family.named("answer")));
+  }
+}
+
+// That is decided before the daemon has seen the flow, so it covers all that it might relay.
+void define_relay_exemption(const std::vector<Rule>& rules, nft::Batch& batch) {
+  define_offload_exemption(batch);
+  for (const nft::Family& family : nft::kFamilies) {
+    const nft::Key socket{family.source, nft::kSourcePort};
+    const std::string sockets = family.named("candidates");
+    batch.add_set(sockets, socket, {.size = kMostNoted, .timeout = Candidate::kMemory});
+    const auto add = [&](nft::Rule test) {
+      batch.add_rule("new", test.remember(socket, sockets).go_to("no_offload"));
+    };
+    add(nft::Rule().in(socket, sockets));
+    for (size_t index = 0; index < rules.size(); ++index) {
+      const Rule& rule = rules[index];
+      if (rule.traffic == Traffic::kMeetings) continue;
+      nft::Rule test;
+      if (rule.names_provider()) {
+        const std::string networks = family.named(fmt::format("rule{}_networks", index));
+        batch.add_networks(networks, family, outermost_networks(rule.networks));
+        test.in({family.destination}, networks);
+      }
+      std::ranges::for_each(with_ports_of(rule, test, family.flow()), add);
+    }
+    if (std::ranges::count(rules, Traffic::kMeetings, &Rule::traffic) > 0)
+      std::ranges::for_each(meeting_openings({nft::Field::kTransport, 0, 8}), add);
+  }
 }
 
 // Its packets would show the far end another address, so they are dropped for a moment.
-void define_stray_table(const Fixtures& fixtures, nft::Batch& batch) {
-  const nft::Key device{nft::kOutputDevice};
-  batch.add_table();
+void define_relay_strays(const Fixtures& fixtures, nft::Batch& batch) {
+  const nft::Key device{nft::kOutputName};
   batch.add_set(relay_sets::kHooked, device);
   batch.add_set("met", device, {.size = 1024, .timeout = Candidate::kMemory});
   batch.add_set("awaited", device, {.size = 1024, .timeout = kTimeToHook});

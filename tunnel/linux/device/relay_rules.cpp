@@ -23,10 +23,10 @@ void replace_networks(const char* stem, const std::vector<Network>& networks, nf
 RelayRules::RelayRules(const std::string& tun_name)
     : name_("fectun_" + tun_name + "_relay"), table_({NFPROTO_NETDEV, name_}) {}
 
-void RelayRules::set_rules(std::vector<fectun::Rule> rules) {
-  std::erase_if(rules, [](const fectun::Rule& rule) { return rule.via.empty() || rule.exclude; });
+void RelayRules::set_rules(std::vector<Rule> rules) {
+  std::erase_if(rules, [](const Rule& rule) { return rule.via.empty() || rule.exclude; });
   // What the kernel is not told must not cost it what it has noted.
-  for (fectun::Rule& rule : rules) {
+  for (Rule& rule : rules) {
     rule.name.clear();
     rule.via = {""};
     rule.protection = {};
@@ -51,7 +51,8 @@ void RelayRules::count(const RelayedPlace& place, bool present) {
     if (!present) elements_.erase(element);
     if (changes_.erase(element) == 0) changes_[element] = present;
   };
-  count_in(NFPROTO_NETDEV, relay_sets::kFlows, nft::value_of(place.key));
+  for (const uint8_t table : {NFPROTO_NETDEV, NFPROTO_INET})
+    count_in(table, relay_sets::kFlows, nft::value_of(place.key));
   count_in(NFPROTO_NETDEV, relay_sets::kSockets, value_of_end(source));
   count_in(NFPROTO_NETDEV, relay_sets::kDestinations, value_of_end(destination));
   count_in(NFPROTO_INET, relay_sets::kInsideFlows,
@@ -61,7 +62,7 @@ void RelayRules::count(const RelayedPlace& place, bool present) {
            nft::joined({nft::big_endian(place.inside.port, 2), value_of_end(destination)}));
 }
 
-void RelayRules::commit(const Layout& layout, const std::function<std::string()>& tap_name) {
+void RelayRules::commit(const Layout& layout) {
   if (!is_stale_ && exists_) {
     try {
       update(layout);
@@ -69,19 +70,24 @@ void RelayRules::commit(const Layout& layout, const std::function<std::string()>
       is_stale_ = true;
     }
   }
-  if (is_stale_) rebuild(layout, tap_name());
+  if (is_stale_) rebuild(layout);
   is_stale_ = false;
   changes_.clear();
 }
 
-void RelayRules::rebuild(const Layout& layout, const std::string& tap_name) {
+void RelayRules::rebuild(const Layout& layout) {
   nft::Batch batch = table_.batch();
   for (const uint8_t family : {NFPROTO_INET, NFPROTO_NETDEV}) {
     turn_to(family, batch);
     if (exists_) batch.delete_table();
     if (rules_.empty()) continue;
-    if (family == NFPROTO_INET) define_stray_table(layout.fixtures, batch);
-    if (family == NFPROTO_NETDEV) define_relay_table(rules_, layout.fixtures, tap_name, batch);
+    batch.add_table();
+    if (family == NFPROTO_NETDEV) {
+      define_relay_table(rules_, layout.fixtures, batch);
+    } else {
+      define_relay_strays(layout.fixtures, batch);
+      define_relay_answers(layout.fixtures, batch);
+    }
   }
   written_ = {};
   changes_.clear();
@@ -103,7 +109,7 @@ void RelayRules::drop_devices(const Devices& hooked) {
   std::erase_if(written_.hooked, [&](const auto& written) {
     const auto& [device, link] = written;
     if (hooked.contains(device) && hooked.at(device).name == link.name) return false;
-    changes_[{NFPROTO_INET, relay_sets::kHooked, nft::native(device)}] = false;
+    changes_[{NFPROTO_INET, relay_sets::kHooked, nft::padded(link.name)}] = false;
     for (const std::string& chain : relay_chains_of(device)) {
       nft::Batch batch = table_.batch();
       batch.delete_chain(chain);
@@ -118,11 +124,14 @@ void RelayRules::drop_devices(const Devices& hooked) {
 }
 
 void RelayRules::add_changes(const Layout& layout, nft::Batch& batch) {
+  turn_to(NFPROTO_INET, batch);
+  if (layout.may_offload && !std::exchange(written_.may_offload, true))
+    define_relay_exemption(rules_, batch);
   turn_to(NFPROTO_NETDEV, batch);
   for (const auto& [device, link] : layout.hooked) {
     if (!written_.hooked.emplace(device, link).second) continue;
     define_relay_device(device, link, batch);
-    changes_[{NFPROTO_INET, relay_sets::kHooked, nft::native(device)}] = true;
+    changes_[{NFPROTO_INET, relay_sets::kHooked, nft::padded(link.name)}] = true;
   }
   if (std::exchange(written_.networks, layout.networks) != layout.networks)
     replace_networks(relay_sets::kPeerNetworks, layout.networks, batch);

@@ -13,15 +13,16 @@ class RelayRules {
   explicit RelayRules(const std::string& tun_name);
 
   // These change nothing in the kernel until commit().
-  void set_rules(std::vector<fectun::Rule> rules);
+  void set_rules(std::vector<Rule> rules);
   void set_relayed(const RelayedPlace& place, bool relayed);
   void release_all();
   // Throws UserError. The next call then starts afresh.
-  void commit(const Layout& layout, const std::function<std::string()>& tap_name);
+  void commit(const Layout& layout);
 
  private:
   // What the tables were last given.
   struct Written {
+    bool may_offload = false;
     Devices hooked;
     std::set<Address> addresses;
     std::vector<Network> networks;
@@ -29,7 +30,7 @@ class RelayRules {
   };
 
   void count(const RelayedPlace& place, bool present);
-  void rebuild(const Layout& layout, const std::string& tap_name);
+  void rebuild(const Layout& layout);
   void update(const Layout& layout);
   void turn_to(uint8_t family, nft::Batch& batch) const { batch.turn_to({family, name_}); }
   void add_changes(const Layout& layout, nft::Batch& batch);
@@ -37,7 +38,7 @@ class RelayRules {
 
   std::string name_;
   nft::Table table_;
-  std::vector<fectun::Rule> rules_;
+  std::vector<Rule> rules_;
   std::set<RelayedPlace> places_;
   // By table, set and key. Several flows may share one.
   using Element = std::tuple<uint8_t, std::string, nft::Value>;

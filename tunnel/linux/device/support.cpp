@@ -17,15 +17,20 @@ namespace {
 // In a namespace of its own, where the loopback stands for every device.
 std::string try_everything() {
   if (unshare(CLONE_NEWNET) != 0 && unshare(CLONE_NEWUSER | CLONE_NEWNET) != 0) return "";
+  bool has_privileges = false;
   try {
     const PacketLog log;
-    open_frame_socket(0);
+    open_frame_socket(0, SOCK_RAW);
+    has_privileges = true;
     HookChanges changes;
     changes.exits = {nft::kLoopback};
+    Rule& relayed = changes.rules.emplace().emplace_back();
+    relayed.via = {"trial"};
     Hooks({"trial", nft::kLoopback, nft::kLoopback, 0, log.group()}).apply(changes);
   } catch (const UserError& error) {
-    // A sandbox may refuse what the kernel has.
-    if (!std::string_view(error.what()).ends_with(error_text(EPERM))) return error.what();
+    // A sandbox may give a namespace, and no rights in it.
+    if (has_privileges || !std::string_view(error.what()).ends_with(error_text(EPERM)))
+      return error.what();
   }
   return "";
 }

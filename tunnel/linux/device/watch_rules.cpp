@@ -1,22 +1,20 @@
 #include "tunnel/linux/device/watch_rules.h"
 
 #include "tunnel/engine/host/device_output.h"
+#include "tunnel/linux/device/arrival_rules.h"
+#include "tunnel/linux/device/offload_rules.h"
 #include "tunnel/linux/device/sampled_log.h"
 #include "tunnel/wire/messages.h"
-#include "tunnel/wire/probe.h"
 
 namespace fectun {
 namespace {
 
 using nft::native;
-using nft::Rule;
 
 constexpr uint32_t kMostFlows = 65536;
 // After the firewall, and just before source NAT.
 constexpr int kPriority = 90;
 constexpr SampledLog kExits{.why = Logged::kTunnel, .per_second = 1, .burst = 2};
-constexpr int kBeforeConntrack = -490;
-constexpr nft::Field kWasIpsec{nft::Field::kMeta, NFT_META_SECPATH, 1};
 
 void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
   const uint8_t transport = wire::type_bits(wire::MessageType::kTransport);
@@ -25,43 +23,36 @@ void define_exits(const Fixtures& fixtures, nft::Batch& batch) {
   // Only transport datagrams count, since a stranger can make us answer a handshake by any device.
   batch.add_rule(
       "tunnel",
-      Rule().has_any(type, {static_cast<uint8_t>(wire::kTypeMask & ~transport)}).accept());
+      nft::Rule().has_any(type, {static_cast<uint8_t>(wire::kTypeMask & ~transport)}).accept());
   for (const nft::Family& family : nft::kFamilies) {
     kExits.define(family.named("exit"),
-                  {family.destination, nft::kDestinationPort, nft::kOutputDevice},
+                  {family.source, family.destination, nft::kDestinationPort, nft::kOutputName},
                   fixtures.log_group, batch);
-    batch.add_rule("tunnel", Rule().of(family).go_to(family.named("exit")));
+    batch.add_rule("tunnel", nft::Rule().of(family).go_to(family.named("exit")));
   }
 }
 
-// With br_netfilter, a bridge translates what arrives before its own hook sees it, but will not see
-// what is delivered there. So its probes are caught here, with the headers from before.
-void define_bridges(const Layout& layout, nft::Batch& batch) {
-  for (const auto& [device, link] : layout.hooked) {
-    if (link.kind != "bridge" || !link.ethernet) continue;
-    const std::string chain = "bridge_" + std::to_string(device);
-    batch.add_chain(chain, {{NF_INET_PRE_ROUTING, kBeforeConntrack}});
-    batch.add_rule(chain, Rule().is_not(nft::kInputDevice, native(device)).accept());
-    for (const nft::Shape* shape : {&nft::kV4, &nft::kV6})
-      batch.add_rule(chain, catch_probe(*shape, link, nft::kLinkDestination,
-                                        nft::value_of(*link.ethernet), layout));
+void define_exemption(const Layout& layout, nft::Batch& batch) {
+  std::vector<nft::Element> ports;
+  for (const PortRange range : layout.ports)
+    nft::append_range(ports, nft::big_endian(range.first, 2), nft::big_endian(range.last, 2));
+  batch.add_set("ports", {nft::kSourcePort}, {.ranges = true});
+  batch.add_elements("ports", ports);
+
+  define_offload_exemption(batch);
+  batch.add_chain("with_peer");
+  const nft::Field before_nat{nft::Field::kConntrack, NFT_CT_PROTO_DST, 2, nft::kPort, 0};
+  for (const nft::Field& port : {nft::kSourcePort, nft::kDestinationPort, before_nat})
+    batch.add_rule("with_peer", nft::Rule().udp().in({port}, "ports").go_to("no_offload"));
+  for (const nft::Family& family : nft::kFamilies) {
+    for (const nft::Field& end : {family.source, family.destination}) {
+      for (const char* set : {"networks", "addresses"})
+        batch.add_rule("new", nft::Rule().in({end}, family.named(set)).go_to("with_peer"));
+    }
   }
 }
 
 }  // namespace
-
-nft::Rule catch_probe(const nft::Shape& shape, const LinkInfo& link, const nft::Field& field,
-                      const nft::Value& if_ours, const Layout& layout) {
-  const auto probe = wire::encode(wire::Probe{{layout.fixtures.responder_id, 0}});
-  nft::Rule rule = shape.if_udp()
-                       .is(nft::in_ip(shape.udp + 8, wire::kProbePrefixSize),
-                           nft::value_of(Bytes(probe).first(wire::kProbePrefixSize)))
-                       .is(field, if_ours);
-  // Neither a VLAN's tag nor IPsec could be put back on what is delivered.
-  if (link.ethernet) rule.is(nft::kLinkType, shape.ether_type());
-  if (layout.has_ipsec) rule.is(kWasIpsec, {0});
-  return rule.log(layout.fixtures.log_group, prefix_of(Logged::kProbe)).drop();
-}
 
 void define_watched(const Layout& layout, nft::Batch& batch) {
   for (const nft::Family& family : nft::kFamilies) {
@@ -119,18 +110,19 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
   batch.add_table();
   define_watched(layout, batch);
   define_exits(fixtures, batch);
-  define_bridges(layout, batch);
+  define_arrivals(layout, batch);
+  if (layout.may_offload) define_exemption(layout, batch);
   for (const nft::Family& family : nft::kFamilies) {
     define_watching(family.named("ipsec"), family, family.flow(), Logged::kIpsec, layout, batch);
     define_watching(family.named("elsewhere"), family, family.flow(), Logged::kElsewhere, layout,
                     batch);
   }
 
-  layout.migrations.define("link", fixtures.migrated(), batch);
+  layout.migrations.define("link", fixtures.migrated(), layout.hooked, batch);
   batch.add_chain("leaving");
   const auto add = [&](const nft::Rule& rule) { batch.add_rule("leaving", rule); };
   for (const unsigned device : {fixtures.tun, nft::kLoopback})
-    add(nft::Rule().is(nft::kOutputDevice, native(device)).accept());
+    add(nft::Rule().is_device(nft::kOutputDevice, device).accept());
   add(nft::Rule()
           .is(nft::kSourcePort, nft::big_endian(fixtures.listen_port, 2))
           .is(nft::kInputDevice, native(0))
@@ -140,7 +132,7 @@ void define_watch_table(const Layout& layout, nft::Batch& batch) {
       add(nft::Rule().is(nft::kHasIpsec, {1}).of(family).go_to(family.named("ipsec")));
   }
   for (const auto& [device, link] : layout.hooked) {
-    nft::Rule rule = nft::Rule().is(nft::kOutputDevice, native(device));
+    nft::Rule rule = nft::Rule().is_device(nft::kOutputDevice, device);
     add(layout.links.contains(device) ? rule.go_to("link") : rule.accept());
   }
   for (const nft::Family& family : nft::kFamilies)

@@ -16,7 +16,9 @@ namespace {
 
 using nft::big_endian;
 using nft::Field;
+using nft::kOutputName;
 using nft::native;
+using nft::padded;
 using Tests = std::vector<nft::Rule>;
 
 constexpr uint32_t kMostFlows = 262144;
@@ -25,18 +27,11 @@ constexpr int kLastInPostrouting = std::numeric_limits<int>::max() - 1;
 // Before every other program's chains, which might change the tag.
 constexpr int kFirstAtDevice = std::numeric_limits<int>::min();
 constexpr SampledLog kSightings{Logged::kGuarded, Sighting::kPerSecond, Sighting::kBurst};
-constexpr Field kOutputName{Field::kMeta, NFT_META_OIFNAME, IFNAMSIZ};
 constexpr Field kOutputKind{Field::kMeta, NFT_META_OIFKIND, IFNAMSIZ};
 
 // It is the packet's priority, so that marks are left to the host.
 nft::Value tag_of(const GuardLayout& layout) {
   return native(0xfec2'0000 | layout.listen_port);
-}
-
-nft::Value padded(const std::string& name) {
-  nft::Value value(name.begin(), name.end());
-  value.resize(IFNAMSIZ);
-  return value;
 }
 
 // A rule may name a flow by its headers on either side of this host's NAT. So it is tried on the
@@ -110,7 +105,7 @@ void define_tagging(const GuardLayout& layout, const Fixtures* fixtures, nft::Ba
   batch.add_rule("tag", nft::Rule(if_routed_to_us).accept());
   for (const auto& [index, name] : layout.devices) {
     batch.add_rule("tag", nft::Rule()
-                              .is(nft::kOutputDevice, native(index))
+                              .is_device(nft::kOutputDevice, index)
                               .is(kOutputName, padded(name))
                               .assign(nft::kPriority, tag_of(layout))
                               .accept());
@@ -128,12 +123,14 @@ void define_picking(const GuardLayout& layout, nft::Batch& batch) {
   if (layout.has_ipsec) add(nft::Rule().is(nft::kHasIpsec, {1}).accept());
   // The tunnel's own datagrams, and those of daemons behind this host.
   for (const nft::Key& view : views_of(nft::kFamilies[0])) {
-    nft::Rule from_port = nft::Rule().udp().is(view[2], listen_port);
-    // Only the packet's own direction of its connection shows the port that it came from.
-    if (view[2].direction)
-      from_port.is({Field::kConntrack, NFT_CT_DIRECTION, 1}, {*view[2].direction});
-    add(nft::Rule(from_port).is(nft::kInputDevice, native(0)).accept());
-    add(from_port.is(nft::kDestinationPort, listen_port).accept());
+    for (nft::Rule rule : {nft::Rule().udp().is(nft::kInputDevice, native(0)),
+                           nft::Rule().udp().is(nft::kDestinationPort, listen_port)}) {
+      rule.is(view[2], listen_port);
+      // Only the packet's own direction of its connection shows the port that it came from.
+      if (view[2].direction)
+        rule.is({Field::kConntrack, NFT_CT_DIRECTION, 1}, {*view[2].direction});
+      add(rule.accept());
+    }
   }
 
   for (size_t index = 0; index < layout.rules.size(); ++index)

@@ -6,6 +6,7 @@
 #include <ranges>
 #include <utility>
 
+#include "tunnel/linux/device/features.h"
 #include "tunnel/linux/sockets.h"
 #include "tunnel/policy/shadowing.h"
 
@@ -94,7 +95,7 @@ std::map<nft::TableName, uint64_t> GuardTables::find_ours() {
 void GuardTables::apply(const Guard& guard) {
   GuardLayout layout = lay_out(guard);
   layout.devices = devices_;
-  layout.has_ipsec = has_ipsec_;
+  layout.has_ipsec = layout_ ? layout_->has_ipsec : !guard.is_empty() && kernel_has_ipsec();
   const std::set<FlowKey> flows = guard.flows();
   // A flow that is no longer proven must be forgotten as tagged too.
   if (layout == layout_ && find_ours() == handles_ && std::ranges::includes(flows, flows_) &&
@@ -103,16 +104,7 @@ void GuardTables::apply(const Guard& guard) {
     add_proven(flows_, flows, batch);
     table_.commit(batch);
   } else {
-    try {
-      rebuild(guard, layout);
-    } catch (const UserError&) {
-      // A kernel without IPsec refuses the rules that ask about it, so the first build is retried
-      // without.
-      if (layout_) throw;
-      layout.has_ipsec = false;
-      rebuild(guard, layout);
-      has_ipsec_ = false;
-    }
+    rebuild(guard, layout);
   }
   flows_ = flows;
   if (fixtures_) route(guard);

@@ -49,7 +49,6 @@ class GuardTables {
   Conntrack conntrack_;
   std::set<HostRoute> routes_;
   std::map<uint32_t, std::string> devices_;
-  bool has_ipsec_ = true;
   // As the kernel has them.
   std::optional<GuardLayout> layout_;
   std::map<nft::TableName, uint64_t> handles_;

@@ -18,6 +18,8 @@ class Attributes {
   void text(uint16_t type, const std::string& text) {
     mnl_attr_put_strz(message_, type, text.c_str());
   }
+  // The name of a chain, set or object. With its last character it is none of the words of `nft`.
+  void identifier(uint16_t type, const std::string& name) { text(type, name + '_'); }
   void bytes(uint16_t type, Bytes bytes) {
     mnl_attr_put(message_, type, bytes.size(), bytes.data());
   }
@@ -35,7 +37,7 @@ class Attributes {
     nest(type, [&] {
       nest(NFTA_DATA_VERDICT, [&] {
         number(NFTA_VERDICT_CODE, code);
-        if (!chain.empty()) text(NFTA_VERDICT_CHAIN, chain);
+        if (!chain.empty()) identifier(NFTA_VERDICT_CHAIN, chain);
       });
     });
   }

@@ -2,20 +2,15 @@
 
 #include <linux/netfilter/nfnetlink.h>
 
+#include "tunnel/linux/nft/listing.h"
+
 namespace fectun::nft {
 namespace {
 
 constexpr size_t kMaxMessageSize = 32768;
 constexpr size_t kElementsPerMessage = 128;
 constexpr int kTypeBits = 6;
-
-// A note for `nft list`, which would otherwise print marks and indexes with their bytes reversed.
-void append_byte_order(Value& notes, uint8_t subject, const Field& field) {
-  const Value order = native(field.source == Field::kMeta ? 1 : 2);
-  notes.push_back(subject);
-  notes.push_back(order.size());
-  std::ranges::copy(order, std::back_inserter(notes));
-}
+constexpr uint16_t kDiscardPort = 9;
 
 }  // namespace
 
@@ -37,7 +32,10 @@ void append_range(std::vector<Element>& elements, const Network& network) {
 
 void Batch::add_table(bool is_owned) {
   append(NFT_MSG_NEWTABLE, NLM_F_CREATE | NLM_F_EXCL, "the table " + table_.name,
-         [=](Attributes& out) { out.number(NFTA_TABLE_FLAGS, is_owned ? NFT_TABLE_F_OWNER : 0); });
+         [=](Attributes& out) {
+           out.number(NFTA_TABLE_FLAGS, is_owned ? NFT_TABLE_F_OWNER : 0);
+           if (!is_owned) out.bytes(NFTA_TABLE_USERDATA, notes_of_lasting_table());
+         });
 }
 
 void Batch::delete_table() {
@@ -46,7 +44,7 @@ void Batch::delete_table() {
 
 void Batch::add_chain(const std::string& chain, const std::optional<Hook>& hook) {
   append(NFT_MSG_NEWCHAIN, NLM_F_CREATE, "the chain " + chain, [&](Attributes& out) {
-    out.text(NFTA_CHAIN_NAME, chain);
+    out.identifier(NFTA_CHAIN_NAME, chain);
     if (!hook) return;
     out.text(NFTA_CHAIN_TYPE, "filter");
     out.nest(NFTA_CHAIN_HOOK, [&] {
@@ -59,30 +57,29 @@ void Batch::add_chain(const std::string& chain, const std::optional<Hook>& hook)
 
 void Batch::delete_chain(const std::string& chain) {
   append(NFT_MSG_DELCHAIN, 0, "the chain " + chain,
-         [&](Attributes& out) { out.text(NFTA_CHAIN_NAME, chain); });
+         [&](Attributes& out) { out.identifier(NFTA_CHAIN_NAME, chain); });
 }
 
 void Batch::add_rule(const std::string& chain, const Rule& rule) {
   append(NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, "a rule of the chain " + chain,
          [&](Attributes& out) {
-           out.text(NFTA_RULE_CHAIN, chain);
-           out.nest(NFTA_RULE_EXPRESSIONS, [&] { rule.write(out); });
+           out.identifier(NFTA_RULE_CHAIN, chain);
+           out.nest(NFTA_RULE_EXPRESSIONS, [&] { rule.write(out, table_.family == NFPROTO_INET); });
          });
 }
 
 void Batch::add_set(const std::string& set, const Key& key, const SetOptions& options) {
+  const bool is_raw = table_.family == NFPROTO_NETDEV || key[0].type == kInteger;
   uint32_t type = 0;
   uint32_t size = 0;
   for (const Field& field : key) {
-    type = type << kTypeBits | field.type;
+    type = type << kTypeBits | type_of(field, is_raw);
     size += key.size() == 1 ? field.size : (field.size + 3) / 4 * 4;
   }
-  Value notes;
-  if (key.size() == 1) append_byte_order(notes, 0, key[0]);
-  if (options.value) append_byte_order(notes, 1, *options.value);
+  const Value notes = notes_of_set(key, options.value, is_raw);
   const auto flag = [](bool wanted, uint32_t bit) { return wanted ? bit : 0; };
   append(NFT_MSG_NEWSET, NLM_F_CREATE, "the set " + set, [&](Attributes& out) {
-    out.text(NFTA_SET_NAME, set);
+    out.identifier(NFTA_SET_NAME, set);
     out.number(NFTA_SET_ID, subjects_.size());
     out.number(NFTA_SET_KEY_TYPE, type);
     out.number(NFTA_SET_KEY_LEN, size);
@@ -101,13 +98,27 @@ void Batch::add_set(const std::string& set, const Key& key, const SetOptions& op
   });
 }
 
+void Batch::add_expectation(const std::string& name, const Family& family) {
+  append(NFT_MSG_NEWOBJ, NLM_F_CREATE, "the expectation " + name, [&](Attributes& out) {
+    out.identifier(NFTA_OBJ_NAME, name);
+    out.number(NFTA_OBJ_TYPE, NFT_OBJECT_CT_EXPECT);
+    out.nest(NFTA_OBJ_DATA, [&] {
+      out.bytes(NFTA_CT_EXPECT_L3PROTO, big_endian(family.number, 2));
+      out.bytes(NFTA_CT_EXPECT_L4PROTO, Value{IPPROTO_SCTP});
+      out.bytes(NFTA_CT_EXPECT_DPORT, big_endian(kDiscardPort, 2));
+      out.bytes(NFTA_CT_EXPECT_TIMEOUT, native(1));
+      out.bytes(NFTA_CT_EXPECT_SIZE, Value{0});
+    });
+  });
+}
+
 void Batch::add_elements(const std::string& set, std::span<const Element> elements) {
   change_elements(NFT_MSG_NEWSETELEM, set, elements);
 }
 
 void Batch::flush_set(const std::string& set) {
   append(NFT_MSG_DELSETELEM, 0, "the set " + set,
-         [&](Attributes& out) { out.text(NFTA_SET_ELEM_LIST_SET, set); });
+         [&](Attributes& out) { out.identifier(NFTA_SET_ELEM_LIST_SET, set); });
 }
 
 void Batch::add_element(const std::string& set, const Value& key) {
@@ -144,7 +155,7 @@ void Batch::change_elements(nf_tables_msg_types type, const std::string& set,
     size_t count = std::min(elements.size(), kElementsPerMessage);
     if (count < elements.size() && elements[count].ends_range) ++count;
     append(type, adds ? NLM_F_CREATE : 0, "the set " + set, [&](Attributes& out) {
-      out.text(NFTA_SET_ELEM_LIST_SET, set);
+      out.identifier(NFTA_SET_ELEM_LIST_SET, set);
       out.nest(NFTA_SET_ELEM_LIST_ELEMENTS, [&] {
         for (const Element& element : elements.first(count))
           out.nest(NFTA_LIST_ELEM, [&] { write_element(out, element); });
@@ -167,7 +178,7 @@ void Batch::append(nf_tables_msg_types type, uint16_t flags, std::string subject
       table_.family;
   Attributes out(message);
   // Every kind of message has the table's name as its first attribute.
-  out.text(NFTA_TABLE_NAME, table_.name);
+  out.text(NFTA_TABLE_NAME, stored_name(table_.name));
   fill(out);
   messages_.insert(messages_.end(), buffer.begin(), buffer.begin() + message->nlmsg_len);
 }

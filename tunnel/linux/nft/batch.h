@@ -51,6 +51,9 @@ class Batch {
   void delete_chain(const std::string& chain);
   void add_rule(const std::string& chain, const Rule& rule);
   void add_set(const std::string& set, const Key& key, const SetOptions& options = {});
+  // One that comes to nothing. Most kernels then expect no packet at all, though `nft` cannot load
+  // that again; the newest expect SCTP to the discard port, for a tick.
+  void add_expectation(const std::string& name, const Family& family);
   void add_elements(const std::string& set, std::span<const Element> elements);
   void flush_set(const std::string& set);
   void add_element(const std::string& set, const Value& key);

@@ -18,6 +18,12 @@ Value value_of(Bytes bytes) {
   return {bytes.begin(), bytes.end()};
 }
 
+Value padded(const std::string& name) {
+  Value value(name.begin(), name.end());
+  value.resize(kOutputName.size);
+  return value;
+}
+
 Value joined(std::initializer_list<Value> parts) {
   Value whole;
   for (const Value& part : parts) {

@@ -23,6 +23,7 @@ enum Type : uint8_t {
   kMark = 19,
   kDeviceIndex = 20,
   kTrafficClass = 23,
+  kDeviceName = 41,
 };
 
 struct Field {
@@ -40,9 +41,13 @@ using Key = std::vector<Field>;
 inline constexpr Field kFamily{Field::kMeta, NFT_META_NFPROTO, 1, kNfproto};
 inline constexpr Field kProtocol{Field::kMeta, NFT_META_L4PROTO, 1, kIpProtocol};
 inline constexpr Field kPacketMark{Field::kMeta, NFT_META_MARK, 4, kMark};
+inline constexpr Field kPacketType{Field::kMeta, NFT_META_PKTTYPE, 1};
 inline constexpr Field kPriority{Field::kMeta, NFT_META_PRIORITY, 4, kTrafficClass};
 inline constexpr Field kInputDevice{Field::kMeta, NFT_META_IIF, 4, kDeviceIndex};
 inline constexpr Field kOutputDevice{Field::kMeta, NFT_META_OIF, 4, kDeviceIndex};
+// For sets, whose indexes `nft list` would print as names, which need not exist when that is
+// loaded.
+inline constexpr Field kOutputName{Field::kMeta, NFT_META_OIFNAME, 16, kDeviceName};
 inline constexpr Field kSourcePort{Field::kTransport, 0, 2, kPort};
 inline constexpr Field kDestinationPort{Field::kTransport, 2, 2, kPort};
 inline constexpr Field kLinkDestination{Field::kLink, 0, 6};
@@ -57,6 +62,8 @@ Value big_endian(uint64_t number, size_t size);
 // As the kernel holds marks and device indexes.
 Value native(uint32_t number);
 Value value_of(Bytes bytes);
+// As the kernel holds the name of a device, or of its kind.
+Value padded(const std::string& name);
 Value joined(std::initializer_list<Value> parts);
 // For Family::flow().
 Value value_of(const FlowKey& flow);

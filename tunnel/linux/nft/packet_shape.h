@@ -22,22 +22,17 @@ struct Shape {
   Key flow() const {
     return {family.source, in_ip(udp, 2, kPort), family.destination, in_ip(udp + 2, 2, kPort)};
   }
+  // Both ports are one field here: see notes_of_set().
   Key flow_at_device() const {
-    Key key = flow();
-    key.push_back(kOutputDevice);
-    return key;
-  }
-  // What flow_at_device() is for the answers to a packet that arrives.
-  Key reverse_at_device() const {
-    const Key key = flow();
-    return {key[2], key[3], key[0], key[1], kInputDevice};
+    return {family.source, family.destination, in_ip(udp, 4), kOutputName};
   }
   std::string chain(const std::string& stem) const { return stem + "_" + name; }
 
   Value ether_type() const { return big_endian(family.v4 ? ETH_P_IP : ETH_P_IPV6, 2); }
-  // Packets with IP options or other extension headers have none of the shapes.
+  // Packets with IP options or other extension headers have none of the shapes. The mask keeps
+  // `nft list` from giving names to the fields, which would not fit their sets: see listing.h.
   Rule if_udp() const {
-    Rule rule = Rule().is({Field::kMeta, NFT_META_PROTOCOL, 2}, ether_type());
+    Rule rule = Rule().masked_is({Field::kMeta, NFT_META_PROTOCOL, 2}, {0xff, 0xff}, ether_type());
     if (family.v4) return rule.is(in_ip(9, 1), {IPPROTO_UDP}).is(in_ip(0, 1), {0x45});
     if (udp == 40) return rule.is(in_ip(6, 1), {IPPROTO_UDP});
     return rule.is(in_ip(6, 1), {IPPROTO_FRAGMENT}).is(in_ip(40, 1), {IPPROTO_UDP});

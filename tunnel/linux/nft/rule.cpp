@@ -31,6 +31,11 @@ Rule& Rule::between(const Field& field, const Value& first, const Value& last) {
   return compare(field, NFT_CMP_GTE, first).compare(NFT_CMP_LTE, last);
 }
 
+Rule& Rule::of(const Family& family) {
+  names_family_ = true;
+  return is(kFamily, {family.number});
+}
+
 Rule& Rule::remember(const Key& key, const std::string& set) {
   load(key);
   return update(set, [](Attributes&) {});
@@ -77,6 +82,13 @@ Rule& Rule::count() {
   return add("counter", [](Attributes&) {});
 }
 
+Rule& Rule::expect(const std::string& name) {
+  return add("objref", [=](Attributes& out) {
+    out.number(NFTA_OBJREF_IMM_TYPE, NFT_OBJECT_CT_EXPECT);
+    out.identifier(NFTA_OBJREF_IMM_NAME, name);
+  });
+}
+
 Rule& Rule::log(uint16_t group, const std::string& prefix) {
   return add("log", [=](Attributes& out) {
     out.bytes(NFTA_LOG_GROUP, big_endian(group, 2));
@@ -91,13 +103,20 @@ Rule& Rule::refuse() {
   });
 }
 
+// A counter that never leaves the index is a constant which `nft list` prints as a number.
 Rule& Rule::forward_to(unsigned device) {
-  return load(native(device)).add("fwd", [](Attributes& out) {
-    out.number(NFTA_FWD_SREG_DEV, kRegister);
+  add("numgen", [=](Attributes& out) {
+    out.number(NFTA_NG_DREG, kRegister);
+    out.number(NFTA_NG_TYPE, NFT_NG_INCREMENTAL);
+    out.number(NFTA_NG_MODULUS, 1);
+    out.number(NFTA_NG_OFFSET, device);
   });
+  return add("fwd", [](Attributes& out) { out.number(NFTA_FWD_SREG_DEV, kRegister); });
 }
 
-void Rule::write(Attributes& out) const {
+void Rule::write(Attributes& out, bool is_inet) const {
+  // Only after this test does `nft list` know an address for one, as its set does.
+  if (is_inet && addresses_ != nullptr && !names_family_) Rule().of(*addresses_).write(out, false);
   for (const auto& each : expressions_)
     out.expression(NFTA_LIST_ELEM, each.first, [&] { each.second(out); });
 }
@@ -123,6 +142,8 @@ uint32_t Rule::load(const Key& key, uint32_t first) {
     } else if (field.source == Field::kConntrack) {
       by_name("ct", NFTA_CT_KEY, NFTA_CT_DREG);
     } else {
+      if (field.type == kIpv4Address || field.type == kIpv6Address)
+        addresses_ = &kFamilies[field.type == kIpv4Address ? 0 : 1];
       add("payload", [=](Attributes& out) {
         write_payload_place(out, field);
         out.number(NFTA_PAYLOAD_DREG, first);
@@ -175,11 +196,18 @@ Rule& Rule::compare(const Field& field, nft_cmp_ops operation, const Value& valu
   return compare(operation, value);
 }
 
+// With a high bit flipped it is no device's index, so `nft list` prints a number, and not a name.
+Rule& Rule::is_device(const Field& field, uint32_t index) {
+  constexpr uint32_t kFlipped = 1U << 30;
+  load(Key{field});
+  return mask(native(~0U), native(kFlipped)).compare(NFT_CMP_EQ, native(index ^ kFlipped));
+}
+
 Rule& Rule::look_up(const Key& key, const std::string& set, uint32_t flags,
                     std::optional<uint32_t> result) {
   load(key);
   return add("lookup", [=](Attributes& out) {
-    out.text(NFTA_LOOKUP_SET, set);
+    out.identifier(NFTA_LOOKUP_SET, set);
     out.number(NFTA_LOOKUP_SREG, kRegister);
     if (result) out.number(NFTA_LOOKUP_DREG, *result);
     if (flags != 0) out.number(NFTA_LOOKUP_FLAGS, flags);
@@ -188,7 +216,7 @@ Rule& Rule::look_up(const Key& key, const std::string& set, uint32_t flags,
 
 Rule& Rule::update(const std::string& set, const Fill& more) {
   return add("dynset", [=](Attributes& out) {
-    out.text(NFTA_DYNSET_SET_NAME, set);
+    out.identifier(NFTA_DYNSET_SET_NAME, set);
     out.number(NFTA_DYNSET_OP, NFT_DYNSET_OP_UPDATE);
     out.number(NFTA_DYNSET_SREG_KEY, kRegister);
     more(out);

@@ -21,8 +21,10 @@ class Rule {
   Rule& not_in(const Key& key, const std::string& set) {
     return look_up(key, set, NFT_LOOKUP_F_INV, std::nullopt);
   }
+  // `field` is a device's index.
+  Rule& is_device(const Field& field, uint32_t index);
   // These two are for tables of the family inet.
-  Rule& of(const Family& family) { return is(kFamily, {family.number}); }
+  Rule& of(const Family& family);
   Rule& udp() { return is(kProtocol, {IPPROTO_UDP}); }
 
   // Each adds the key to a dynamic set, or renews it there. A full set fails the rule.
@@ -36,6 +38,8 @@ class Rule {
   Rule& assign(const Field& field, const Value& value);
   Rule& assign(const Field& field, const Key& key, const std::string& map);
   Rule& count();
+  // Gives the packet's new connection an expectation that Batch::add_expectation() has named.
+  Rule& expect(const std::string& name);
   // Sends the packet's first bytes to a PacketLog.
   Rule& log(uint16_t group, const std::string& prefix);
 
@@ -48,7 +52,8 @@ class Rule {
   Rule& go_back() { return verdict(NFT_RETURN); }
   Rule& forward_to(unsigned device);
 
-  void write(Attributes& out) const;
+  // `is_inet` is for a table of that family.
+  void write(Attributes& out, bool is_inet) const;
 
  private:
   using Fill = std::function<void(Attributes&)>;
@@ -67,6 +72,8 @@ class Rule {
   Rule& verdict(int code, const std::string& chain = "");
 
   std::vector<std::pair<const char*, Fill>> expressions_;
+  bool names_family_ = false;
+  const Family* addresses_ = nullptr;  // the family of those that it reads
 };
 
 }  // namespace fectun::nft

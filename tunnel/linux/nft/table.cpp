@@ -4,6 +4,7 @@
 #include <linux/netfilter/nfnetlink.h>
 
 #include "tunnel/base/text.h"
+#include "tunnel/linux/nft/listing.h"
 #include "tunnel/linux/system.h"
 
 namespace fectun::nft {
@@ -47,6 +48,19 @@ void Table::commit(const Batch& batch) {
   }
 }
 
+bool Table::accepts(const std::function<void(Batch&)>& define) {
+  Batch trial = batch();
+  trial.add_table();
+  define(trial);
+  trial.delete_table();
+  try {
+    commit(trial);
+  } catch (const UserError&) {
+    return false;
+  }
+  return true;
+}
+
 void Table::replace(const std::function<void(Batch&)>& define) {
   Batch whole = batch();
   if (exists_) whole.delete_table();
@@ -58,13 +72,13 @@ void Table::replace(const std::function<void(Batch&)>& define) {
 nlmsghdr* Table::begin_dump(nf_tables_msg_types type) {
   nlmsghdr* message = netlink_.begin(NFNL_SUBSYS_NFTABLES << 8 | type, NLM_F_DUMP,
                                      nfgenmsg{name_.family, NFNETLINK_V0, 0});
-  Attributes(message).text(NFTA_TABLE_NAME, name_.name);
+  Attributes(message).text(NFTA_TABLE_NAME, stored_name(name_.name));
   return message;
 }
 
 std::map<FlowKey, uint64_t> Table::flows_in(const std::string& set) {
   std::map<FlowKey, uint64_t> flows;
-  Attributes(begin_dump(NFT_MSG_GETSETELEM)).text(NFTA_SET_ELEM_LIST_SET, set);
+  Attributes(begin_dump(NFT_MSG_GETSETELEM)).identifier(NFTA_SET_ELEM_LIST_SET, set);
   const int error = netlink_.call([&](const nlmsghdr& message) {
     for (const nlattr* element :
          nested_in(find_attribute(message, sizeof(nfgenmsg), NFTA_SET_ELEM_LIST_ELEMENTS))) {
@@ -76,6 +90,17 @@ std::map<FlowKey, uint64_t> Table::flows_in(const std::string& set) {
   return flows;
 }
 
+std::vector<bool> Table::list_flowtables() {
+  std::vector<bool> in_hardware;
+  netlink_.begin(NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETFLOWTABLE, NLM_F_DUMP, nfgenmsg{});
+  netlink_.call([&](const nlmsghdr& message) {
+    const uint32_t flags =
+        Reader(bytes_of(find_attribute(message, sizeof(nfgenmsg), NFTA_FLOWTABLE_FLAGS))).u32();
+    in_hardware.push_back((flags & NFT_FLOWTABLE_HW_OFFLOAD) != 0);
+  });
+  return in_hardware;
+}
+
 std::map<TableName, uint64_t> Table::list_all() {
   std::map<TableName, uint64_t> tables;
   netlink_.begin(NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETTABLE, NLM_F_DUMP, nfgenmsg{});
@@ -83,9 +108,10 @@ std::map<TableName, uint64_t> Table::list_all() {
     const auto attribute = [&](uint16_t type) {
       return find_attribute(message, sizeof(nfgenmsg), type);
     };
-    tables[{header_of<nfgenmsg>(message).nfgen_family,
-            mnl_attr_get_str(attribute(NFTA_TABLE_NAME))}] =
-        Reader(bytes_of(attribute(NFTA_TABLE_HANDLE))).u64();
+    if (const auto name = printed_name(mnl_attr_get_str(attribute(NFTA_TABLE_NAME)))) {
+      tables[{header_of<nfgenmsg>(message).nfgen_family, *name}] =
+          Reader(bytes_of(attribute(NFTA_TABLE_HANDLE))).u64();
+    }
   });
   return tables;
 }
@@ -94,10 +120,12 @@ std::map<std::string, uint64_t> Table::counts() {
   std::map<std::string, uint64_t> counts;
   begin_dump(NFT_MSG_GETRULE);
   const int error = netlink_.call([&](const nlmsghdr& message) {
-    const nlattr* chain = find_attribute(message, sizeof(nfgenmsg), NFTA_RULE_CHAIN);
+    std::string chain =
+        mnl_attr_get_str(find_attribute(message, sizeof(nfgenmsg), NFTA_RULE_CHAIN));
+    chain.pop_back();  // see Attributes::identifier()
     for (const nlattr* expression :
          nested_in(find_attribute(message, sizeof(nfgenmsg), NFTA_RULE_EXPRESSIONS)))
-      counts[mnl_attr_get_str(chain)] += packets_of(expression);
+      counts[chain] += packets_of(expression);
   });
   if (error != 0) fail("read the nftables table " + name_.name, error);
   return counts;
