@@ -58,6 +58,8 @@ class LinkQuality {
   Duration recent_round_trip() const { return Duration(static_cast<Duration::rep>(recent_)); }
   // Outages do not count: a link that has come back is as good as it was.
   double loss() const { return lost_ / datagrams_; }
+  // Of the last few dozen datagrams.
+  double recent_loss() const { return recent_loss_; }
   // By the acks that have come. Silence is for the caller to judge.
   bool is_failing() const {
     return latest_ > median_ + static_cast<double>(kFailingDelay.count()) ||

@@ -34,6 +34,15 @@ class Device : public DeviceOutput {
     return matches;
   }
 
+  bool listens_for(const UdpPacket& packet) const {
+    return listening_.contains({Listening::Field::kSourcePort, packet.key.source.port}) ||
+           listening_.contains({Listening::Field::kDestinationPort, packet.key.destination.port}) ||
+           listening_.contains({Listening::Field::kLength, udp_length(packet)});
+  }
+  static uint16_t udp_length(const UdpPacket& packet) {
+    return static_cast<uint16_t>(packet.payload.size() + 8);
+  }
+
   bool holds(const Address& address) const { return held_.contains(address); }
   bool guards(const UdpPacket& packet) {
     const auto has_flow = [&](const auto& peer) { return peer.second.flows.contains(packet.key); };
@@ -88,6 +97,9 @@ class Device : public DeviceOutput {
     set_presence(watched_, destination, watched);
   }
 
+  void set_listening(const Listening& listening, bool present) override {
+    set_presence(listening_, listening, present);
+  }
   void set_migration_rule(const MigrationRule& flow, bool present) override {
     set_presence(migration_rules_, flow, present);
   }
@@ -115,6 +127,7 @@ class Device : public DeviceOutput {
     taken_.clear();
     migration_rules_.clear();
     met_.clear();
+    listening_.clear();
     relaying.open.clear();
     candidates = {};
   }
@@ -141,6 +154,7 @@ class Device : public DeviceOutput {
 
   std::set<std::pair<FlowKey, uint32_t>> taken_;
   std::set<MigrationRule> migration_rules_;
+  std::set<Listening> listening_;
   std::set<Address> held_;
   std::set<Address> watched_;
   std::map<FlowKey, Met> met_;

@@ -78,7 +78,8 @@ void Testbed::Host::send(const UdpPacket& packet) {
   }
   testbed_->transmit(index_, default_route, true, packet);
   if (is_running() && device.shows(packet.key, false, clock()))
-    engine().handle_sighting({packet, {exit}}, clock());
+    engine().handle_sighting(
+        {packet, {exit}, Sighting::Place::kHook, false, Device::udp_length(packet)}, clock());
 }
 
 void Testbed::Host::hand_to_engine(const UdpPacket& packet) {
@@ -95,6 +96,8 @@ void Testbed::Host::receive_directly(const Transit& transit) {
   }
   if (is_running() && !frozen && device.takes(packet.key.reversed(), transit.device))
     engine().handle_direct_packet(packet.key, clock());
+  if (is_running() && !frozen && device.listens_for(packet))
+    engine().handle_listened(packet, clock());
   if (is_running() && !frozen && policy.uses_relays()) {
     if (device.candidates.is_relayed(packet.key.reversed()))
       engine().handle_direct_answer(packet, clock());

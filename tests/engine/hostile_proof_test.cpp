@@ -53,6 +53,19 @@ TEST(RogueProofs, AnOldProofOrAnotherPeersAddressDeliversNothing) {
   EXPECT_TRUE(rogue.delivered.empty());
 }
 
+TEST(RogueProofs, EntitleAPeerBehindAnotherUnlessThatOnesCallsNeverGoDirectly) {
+  for (const WhenDown when_down : {WhenDown::kBypass, WhenDown::kDrop}) {
+    RoguePeer rogue([=](Policy& policy) {
+      PeerPolicy router{"router", {PublicKey{9}}, {}, std::exchange(policy.peers[0].networks, {})};
+      router.when_down = when_down;
+      policy.peers.push_back(router);
+    });
+    race(rogue, 1, key_of(RoguePeer::open(0)), 2);
+    send_proven(rogue, 1);
+    EXPECT_EQ(rogue.delivered.size(), when_down == WhenDown::kBypass ? 1U : 0U);
+  }
+}
+
 // It forges a probe from there, which makes our flow to there worth probing.
 TEST(RogueProofs, GetAFlowOnlyByReturningWhatItsProbeCarried) {
   RoguePeer rogue;
@@ -62,8 +75,8 @@ TEST(RogueProofs, GetAFlowOnlyByReturningWhatItsProbeCarried) {
     tokens.push_back(wire::decode_probe(packet.payload).value().token);
   };
   race(rogue, 1, inbound, 2);
-  rogue.engine().handle_sighting(
-      {{inbound.reversed(), 0, 64, kShortPayload}, {sim::Device::kIndex}}, rogue.now());
+  rogue.engine().handle_sighting({{inbound.reversed(), 0, 64, kRtcp}, {sim::Device::kIndex}},
+                                 rogue.now());
   ASSERT_EQ(tokens.size(), 1U);
   rogue.send(wire::AnswerFrame{wire::digest_of(tokens[0])});
   EXPECT_FALSE(rogue.device.takes(inbound.reversed()));

@@ -42,6 +42,37 @@ TEST(Proof, StandsForAnHourOnAPathThatLosesFivePercent) {
   EXPECT_LT(call.lost(), call.packets.size() / 200);
 }
 
+TEST(Proof, OutlastsHeavyLossEitherWay) {
+  for (const auto& [out, back] : {std::pair(0.6, 0.6), {0.6, 0.0}, {0.0, 0.6}, {0.4, 0.4}}) {
+    for (uint64_t seed = 1; seed <= 12; ++seed) {
+      Proving bed(seed, 10ms * (seed % 4));
+      bed.filter = [&, out = out, back = back](sim::Transit& transit) {
+        return !bed.chance(transit.from == 0 ? out : back);
+      };
+      Call call(bed);
+      call.is_rtp = seed % 3 != 0;
+      call.talk(20s);
+      const Time settled = bed.now();
+      settle(bed, call, 60s);
+      EXPECT_LT(call.bypassed(settled), 60U) << out << ' ' << back << ' ' << seed;
+      EXPECT_LE(call.lost(settled), 3000 * 0.72 * out) << out << ' ' << back << ' ' << seed;
+    }
+  }
+}
+
+TEST(Proof, IsImpatientAgainOnceThePathIsGood) {
+  Proving bed;
+  Call call(bed);
+  bed.filter = [&](sim::Transit&) { return !bed.chance(0.6); };
+  call.talk(30s);
+  bed.filter = {};
+  call.talk(40s);
+  bed.filter = [](sim::Transit& transit) { return !is_probe(transit); };
+  const Time moved = bed.now();
+  call.talk(4s);
+  EXPECT_LT(last_sent(call, false), moved + 1s);
+}
+
 TEST(Proof, DeliversWithTheHeadersThatThePathGives) {
   Proving bed;
   bed.filter = [](sim::Transit& transit) {
@@ -140,7 +171,7 @@ TEST(Proof, ANeighbourKeepsItsDirectPathAndItsProbesDieAway) {
   EXPECT_EQ(moves(own), 1);
   EXPECT_EQ(moves(neighbour), 0);
   EXPECT_LE(probes, 20U);
-  EXPECT_EQ(bed.cause(), BypassReason::kUnanswered);
+  EXPECT_EQ(bed.cause(), BypassReason::kFiltered) << "here its packets pass the same host";
 }
 
 TEST(Proof, OneDeadPortDoesNotCostItsLaneItsProtection) {

@@ -136,6 +136,9 @@ TEST(Frames, HaveTheSpecifiedBytes) {
                "09 0e 09 000000000001 00 40 0000 0007 02");
   expect_frame(AnswerFrame{9, Verdict::kAccepted, 1ms, 0}, "0a 0a 000000000009 00 0001 00");
   expect_frame(LinkFrame{1, true, "wwan0"}, "0c 08 01 01 05 7777616e30");
+  expect_frame(AnswerFrame{8, Verdict::kAccepted, 1ms, 0, 61}, "0a 0b 000000000008 00 0001 3d 00");
+  expect_frame(DigestFrame{9, 0x010203040506, 1, 2, 3}, "16 0d 09 010203040506 0001 0002 0003");
+  expect_frame(SeenFrame{9, 4000}, "17 03 09 0fa0");
   expect_frame(LinkFrame{}, "0c 03 04 00 00");
   expect_frame(ChallengeFrame{0x010203}, "0d 03 010203");
   expect_frame(ChallengeEchoFrame{0x010203}, "0e 03 010203");

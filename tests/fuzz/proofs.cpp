@@ -26,11 +26,15 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     } else if (action % 8 == 2) {
       rogue.send(open, wire::DataFrame{open.flow, in.u8(), false, std::nullopt, 0, payload});
     } else if (action % 8 == 3) {
-      rogue.engine().handle_sighting({{key.reversed(), 0, 64, payload}, {sim::Device::kIndex}},
-                                     rogue.now());
+      rogue.engine().handle_sighting(
+          {{key.reversed(), 0, 64, number < 4 ? Bytes(test::kRtcp) : payload},
+           {sim::Device::kIndex}},
+          rogue.now());
     } else if (action % 8 == 4) {
       probed.insert(key);
-      rogue.engine().handle_probe({key, 0, 64, in.take(in.u8() % 32)}, {}, rogue.now());
+      const UdpPacket arrived{key, 0, 64, in.take(in.u8() % 32)};
+      rogue.engine().handle_probe(arrived, {}, rogue.now());
+      rogue.engine().handle_listened(arrived, rogue.now());
     } else if (action % 8 == 5) {
       rogue.wait(5ms * number * action);
     } else {

@@ -4,7 +4,8 @@ namespace fectun::test {
 
 namespace {
 
-constexpr std::array<uint8_t, 4> kUnrecorded{0xff, 0xff, 0xff, 0xff};
+constexpr uint32_t kUnrecorded = 0xffff'0000;
+constexpr size_t kRtpHeaderSize = 12;
 
 }  // namespace
 
@@ -25,19 +26,27 @@ Call::Call(Connected& bed, int from, uint16_t port)
 }
 
 void Call::prove() {
-  header.payload = kUnrecorded;
+  uint32_t number = kUnrecorded;
   for (const Time limit = bed_.now() + 10s; !bed_.host(from_).device.takes(header.key);
        bed_.run_for(20ms)) {
     if (bed_.now() > limit) throw std::runtime_error("the call was never proven");
+    header.payload = payload_of(number++, kRtpHeaderSize);
     bed_.host(from_).send(header);
   }
 }
 
+bool Call::has_rtp_header(size_t size) const {
+  return is_rtp && size >= kRtpHeaderSize;
+}
+
 Bytes Call::payload_of(uint32_t number, size_t size) {
   payload_.resize(size);
-  Writer(payload_).u32(number);
+  Writer out(payload_);
+  if (has_rtp_header(size)) out.u32(0x8000'0000 | (number & 0xffff));
+  out.u32(number);
+  if (has_rtp_header(size)) out.u32(header.key.destination.port);
   uint32_t state = number + header.key.destination.port;
-  for (size_t i = 4; i < size; ++i) {
+  for (size_t i = out.size(); i < size; ++i) {
     state = state * 69069 + 1;
     payload_[i] = static_cast<uint8_t>(state >> 24);
   }
@@ -55,8 +64,9 @@ void Call::talk(Duration duration, Duration interval, size_t size) {
 }
 
 void Call::receive(const UdpPacket& packet, bool bypassed) {
-  if (std::ranges::equal(packet.payload, kUnrecorded)) return;
-  const uint32_t number = Reader(packet.payload).u32();
+  const uint32_t number =
+      Reader(packet.payload.subspan(has_rtp_header(packet.payload.size()) ? 4 : 0)).u32();
+  if (number >= kUnrecorded) return;
   if (wire::decode_probe(packet.payload)) {
     ++probes;
   } else if (number >= packets.size() ||

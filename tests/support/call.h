@@ -37,7 +37,8 @@ class Call {
   size_t bypassed(Time since = kLongAgo) const;
   Duration longest_delay(Time since = kLongAgo) const;
 
-  UdpPacket header;  // for the next packets
+  bool is_rtp = true;  // where its packets are large enough
+  UdpPacket header;    // for the next packets
   UdpPacket last_received;
   std::vector<Packet> packets;
   size_t duplicates = 0;
@@ -47,6 +48,7 @@ class Call {
 
  private:
   void receive(const UdpPacket& packet, bool bypassed);
+  bool has_rtp_header(size_t size) const;
   Bytes payload_of(uint32_t number, size_t size);
 
   sim::Testbed& bed_;

@@ -92,7 +92,7 @@ void RoguePeer::accept(const FlowKey& key) {
   const auto usual = std::exchange(device.on_transmit, [&](const UdpPacket& probe, uint32_t) {
     token = wire::decode_probe(probe.payload).value().token;
   });
-  engine_->handle_sighting({{key, 0, 64, {}}, {sim::Device::kIndex}}, now_);
+  engine_->handle_sighting({{key, 0, 64, kRtcp}, {sim::Device::kIndex}}, now_);
   device.on_transmit = usual;
   send(wire::AnswerFrame{token});
 }

@@ -10,6 +10,9 @@ inline FlowKey key_of(const wire::OpenFrame& open) {
   return std::get<wire::ClaimedHeaders>(open.name).key;
 }
 
+// One such packet is enough to have its flow probed.
+inline constexpr std::array<uint8_t, 8> kRtcp{0x80, 201, 0, 1};
+
 // The engine under test lists it as owning 192.0.2.0/24, and protects ports 10000 to 19999.
 class RoguePeer : private Output {
  public:

@@ -88,7 +88,8 @@ Endpoint Star::endpoint_of(size_t spoke) {
 }
 
 UdpPacket Star::packet_for(size_t spoke) {
-  static constexpr std::array<uint8_t, 172> kSpeech{};
+  // As RTCP, which is probed at once.
+  static constexpr std::array<uint8_t, 172> kSpeech{0x80, 200, 0, 42};
   return {{{kHub.address, 10000}, {endpoint_of(spoke).address, 10000}}, 0, 64, kSpeech};
 }
 

@@ -94,6 +94,13 @@ void Engine::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& fr
                                      {WriteOwner::Kind::kBypass, 1, flow.peer});
   }
   OutboundFlows& outbound = peers_.touch(flow.peer, now).outbound();
+  if (wire::decode_probe(packet.payload)) {
+    // A daemon behind this host asks where the direct path leads.
+    Framing onward = framing;
+    onward.device = flow.framing.device;
+    return capture_.devices.transmit(packet, onward, {});
+  }
+  if (now >= flow.next_offer) offer_to_others(flow, packet, now);
   if (!flow.migration && packet.key == flow.key) return outbound.send(flow, packet, framing, now);
 
   if (flow.migration) capture_.migrator.note(flow, {packet.key}, now);
@@ -102,6 +109,17 @@ void Engine::send(OutboundFlow& flow, const UdpPacket& packet, const Framing& fr
   if (packet.key != flow.key || !flow.framing.has_sender_of(framing))
     at_home.hardware = flow.framing.hardware;
   outbound.send(flow, {flow.key, packet.tos, packet.ttl, packet.payload}, at_home, now);
+}
+
+// A taken flow is not shown, so a peer that is nearer to its end would not hear of it.
+void Engine::offer_to_others(OutboundFlow& flow, const UdpPacket& packet, Time now) {
+  flow.next_offer = now + Duration(1s) / Sighting::kPerSecond;
+  if (!flow.taken() || flow.is_guarded ||
+      !capture_.watchlist.is_shared(flow.key.destination.address))
+    return;
+  for (const uint32_t id : capture_.watchlist.expecting(flow.key)) {
+    if (id != flow.peer) peers_.touch(id, now).outbound().on_sighting({packet, flow.framing}, now);
+  }
 }
 
 void Engine::drop_packet(const UdpPacket& packet, Time now) {
@@ -131,10 +149,16 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
   }
   if (sighting.place == Sighting::Place::kMoved) return;
   const OutboundFlow* flow = capture_.flows.find(key);
-  const std::optional<uint32_t> id =
-      flow != nullptr && flow->taken() ? flow->peer : roster_->owner_of(key.destination.address);
-  for (const uint32_t each : id ? std::vector{*id} : capture_.watchlist.likely_peers(key))
-    peers_.touch(each, now).outbound().on_sighting(sighting, now);
+  const std::optional<uint32_t> owner = roster_->owner_of(key.destination.address);
+  std::vector<uint32_t> ids;
+  if (flow != nullptr && flow->taken()) {
+    ids = {flow->peer};
+  } else if (!owner || !sighting.is_guarded) {
+    ids = capture_.watchlist.likely_peers(key);
+  }
+  if (owner && (flow == nullptr || !flow->taken()) && std::ranges::count(ids, *owner) == 0)
+    ids.insert(ids.begin(), *owner);
+  for (const uint32_t id : ids) peers_.touch(id, now).outbound().on_sighting(sighting, now);
 }
 
 void Engine::handle_write(const WriteOwner& owner, bool succeeded) {
@@ -148,6 +172,12 @@ void Engine::handle_probe(const UdpPacket& packet, const Framing& framing, Time 
   if (!probe || probe->responder.daemon != responder_id()) return;
   if (const std::optional<uint32_t> sender = peers_.with_index(probe->responder.peer))
     peers_.touch(*sender, now).on_probe(probe->token, packet, framing, now);
+}
+
+void Engine::handle_listened(const UdpPacket& packet, Time now) {
+  const std::optional<Listener::Match> match = capture_.listener.on_packet(packet, now);
+  if (match && peers_.find(match->peer) != nullptr)
+    peers_.touch(match->peer, now).on_match(match->frame, now);
 }
 
 void Engine::handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now) {
@@ -189,11 +219,12 @@ void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
 
 Time Engine::poll(Time now) {
   capture_.flows.erase_retired(now);
+  capture_.listener.run_timers(now);
   if (gate_.has_work() && !gate_.compute_next(now)) ++datagrams_rejected_;
   relayed_.run_timers(now);
   if (meter_.review()) peers_.on_links_change(now);
   if (peers_.is_settled()) meter_.on_peers_told();
-  const Time next = peers_.poll(now);
+  const Time next = std::min(peers_.poll(now), capture_.listener.next_deadline());
   return gate_.has_work() ? now : std::min(next, std::max(relayed_table_.next_deadline(), now));
 }
 

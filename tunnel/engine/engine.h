@@ -51,6 +51,8 @@ class Engine {
                          Time now);
   // A packet that has arrived at a device, and starts as the probes for responder_id() do.
   void handle_probe(const UdpPacket& packet, const Framing& framing, Time now);
+  // A packet that has arrived directly, and that DeviceOutput::set_listening() names.
+  void handle_listened(const UdpPacket& packet, Time now);
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
   // ICMP's word that nothing listens at `remote`, with the start of the datagram that it quotes.
   void handle_port_unreachable(const Endpoint& remote, Bytes datagram, Time now);
@@ -81,6 +83,7 @@ class Engine {
 
  private:
   OutboundFlow* find_flow(const Migration::Place& seen);
+  void offer_to_others(OutboundFlow& flow, const UdpPacket& packet, Time now);
   void send(OutboundFlow& flow, const UdpPacket& packet, const Framing& framing, Time now);
 
   RandomSource random_;

@@ -92,6 +92,7 @@ bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& ro
     if (std::exchange(asks_drop_, asks) != asks) outbound_.apply_policy(now);
     report_to_guard(now);
   }
+  if (path->is_validated()) rules_.set_outer_address(path->route().remote.address);
   const Urgency urgency = handle_frames(frames, *number, arrival);
   const bool shows_hole = *number > path->acks().newest() + 1;
   path->after_frames(*number, urgency, tos, now);
@@ -143,6 +144,11 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](wire::EcnEchoFrame frame) { path.ecn().on_test_arrived(frame.bits, now); },
       [&](const wire::TunnelProbeFrame& frame) { responder_.on_tunnel_probe(frame, now); },
       [&](const wire::AnswerFrame& frame) { outbound_.on_answer(frame, now); },
+      [&](const wire::DigestFrame& frame) {
+        if (const auto match = capture_.listener.on_digest(rules_.id(), frame, now))
+          on_match(match->frame, now);
+      },
+      [&](const wire::SeenFrame& frame) { admitter_.on_seen(frame, now); },
       [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
       [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame, now); },
       [&](wire::ChallengeFrame frame) {
@@ -199,6 +205,10 @@ void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
 
 void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
   if (!session_.is_leaving()) responder_.on_probe(token, packet, framing, now);
+}
+
+void Peer::on_match(const wire::SeenFrame& seen, Time now) {
+  if (!session_.is_leaving()) paths_.control_path(now).send_control(seen, now);
 }
 
 void Peer::on_write(const WriteOwner& owner, bool succeeded) {

@@ -43,6 +43,8 @@ class Peer : private Recipients {
   bool on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
                     Time now);
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
+  // A packet whose digest it has sent has arrived directly.
+  void on_match(const wire::SeenFrame& seen, Time now);
   void on_write(const WriteOwner& owner, bool succeeded);
   // Signs that its daemon is dead. See Paths.
   void on_port_unreachable(const Endpoint& remote, wire::Preamble preamble, uint32_t number,

@@ -27,7 +27,6 @@ TunDevice::TunDevice(const std::string& device_name, Layer layer)
   request.ifr_flags =
       static_cast<int16_t>((layer == Layer::kIp ? IFF_TUN : IFF_TAP) | IFF_NO_PI | IFF_TUN_EXCL);
   if (ioctl(fd.get(), TUNSETIFF, &request) == 0) {
-    name = request.ifr_name;  // with a number in place of any %d
     index = if_nametoindex(name.c_str());
   } else if (errno == EPERM) {
     throw UserError("no permission to create a network device; run as root, or with CAP_NET_ADMIN");

@@ -152,12 +152,46 @@ struct AnswerFrame {
   Verdict verdict{};
   std::chrono::duration<int16_t, std::milli> lag{};  // of the tunnel probe, behind the probe
   LinkTag link = kUnlisted;                          // by which the probe came
+  uint8_t ttl = 0;  // with which it came, for a flow that is not yet in the tunnel
 
   static void fields(auto& io, auto& frame) {
     io.fixed(kTokenSize, frame.token);
     io.fixed(1, frame.verdict);
     io.fixed(2, frame.lag);
+    if ((frame.token & kTallied) == 0) io.fixed(1, frame.ttl);
     if (io.has_more(frame.link != kUnlisted)) io.fixed(1, frame.link);
+  }
+};
+
+// Asks whether a packet that has just gone directly arrives at the peer's host.
+struct DigestFrame {
+  static constexpr uint8_t kType = 22;
+
+  ProofId proof = 0;
+  Token digest = 0;
+  // What to listen for, in the UDP header of the flow's next packets. 0 is nothing.
+  uint16_t source_port = 0;
+  uint16_t destination_port = 0;
+  uint16_t length = 0;
+
+  static void fields(auto& io, auto& frame) {
+    io.varint(frame.proof);
+    io.fixed(kTokenSize, frame.digest);
+    for (auto* value : {&frame.source_port, &frame.destination_port, &frame.length})
+      io.fixed(2, *value);
+  }
+};
+
+// Says that it has.
+struct SeenFrame {
+  static constexpr uint8_t kType = 23;
+
+  ProofId proof = 0;
+  uint16_t destination_port = 0;  // with which it arrived
+
+  static void fields(auto& io, auto& frame) {
+    io.varint(frame.proof);
+    io.fixed(2, frame.destination_port);
   }
 };
 

@@ -23,10 +23,15 @@ Token digest_of(Token token) {
   std::array<uint8_t, kTokenSize> bytes;
   Writer out(bytes);
   out.number(kTokenSize, token);
+  return (digest_of(bytes) & ~kTallied) | (token & kTallied);
+}
+
+Token digest_of(Bytes payload) {
+  constexpr size_t kDigestedSize = 56;
   std::array<uint8_t, 16> hash;
-  crypto_generichash(hash.data(), hash.size(), bytes.data(), bytes.size(), nullptr, 0);
-  Reader in(hash);
-  return (in.number(kTokenSize) & ~kTallied) | (token & kTallied);
+  crypto_generichash(hash.data(), hash.size(), payload.data(),
+                     std::min(payload.size(), kDigestedSize), nullptr, 0);
+  return Reader(hash).number(kTokenSize);
 }
 
 std::array<uint8_t, kProbeSize> encode(const Probe& probe) {

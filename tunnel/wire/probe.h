@@ -27,6 +27,9 @@ inline constexpr Token kTokenMask = (Token{1} << 8 * kTokenSize) - 1;
 // it.
 Token digest_of(Token token);
 
+// Names an application's packet by its first bytes, which are all that the kernel shows.
+Token digest_of(Bytes payload);
+
 struct Probe {
   ResponderId responder;
   Token token = 0;

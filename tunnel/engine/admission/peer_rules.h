@@ -23,6 +23,8 @@ class PeerRules {
   bool drops() const { return policy_.when_down == WhenDown::kDrop || asks_drop_; }
   // What the peer's greeting says.
   void set_asks_drop(bool asks) { asks_drop_ = asks; }
+  // Where its datagrams come from.
+  void set_outer_address(const Address& address) { outer_ = address; }
   // Whether this host's own policy lets flows to, or from, that address do without a proof.
   bool allows_claim(const Address& remote) const {
     return !policy_.direct && roster_->owner_of(remote) == id_;
@@ -31,7 +33,7 @@ class PeerRules {
   // Null unless a rule protects this flow to the peer.
   const Rule* protecting_rule(const FlowKey& key, const FlowKey& inside, uint8_t tos) const {
     const Policy& policy = roster_->policy();
-    if (inside.source.port == policy.listen_port || is_another_peers(key.destination.address))
+    if (inside.source.port == policy.listen_port || is_kept_for_another(key.destination.address))
       return nullptr;
     return policy.protecting_rule(policy_.name, key, inside, tos);
   }
@@ -40,7 +42,7 @@ class PeerRules {
   Judgement judge_inbound(const FlowKey& key, const FlowKey& inside, uint8_t tos) const {
     const Address& source = key.source.address;
     const Address& destination = key.destination.address;
-    if (is_another_peers(source) || !source.is_remote_unicast() ||
+    if (is_kept_for_another(source) || !source.is_remote_unicast() ||
         source.is_v4() != destination.is_v4())
       return {wire::Verdict::kWrongSource};
     const Policy& policy = roster_->policy();
@@ -54,14 +56,22 @@ class PeerRules {
   }
 
  private:
-  bool is_another_peers(const Address& address) const {
-    return roster_->owner_of(address).value_or(id_) != id_;
+  // A proof entitles a peer to a flow in another's networks if it may be behind that one, as a
+  // laptop is behind its router. But where calls never go directly, those addresses vouch for their
+  // sender.
+  bool is_kept_for_another(const Address& address) const {
+    const uint32_t id = roster_->owner_of(address).value_or(id_);
+    if (id == id_) return false;
+    const PeerPolicy& owner = *roster_->peer(id);
+    const bool may_be_behind = outer_.is_v4() != address.is_v4() || roster_->owner_of(outer_) == id;
+    return !may_be_behind || !owner.direct || owner.when_down == WhenDown::kDrop;
   }
 
   const CurrentRoster& roster_;
   uint32_t id_;
   const PeerPolicy& policy_;
   bool asks_drop_ = false;
+  Address outer_;
 };
 
 }  // namespace fectun

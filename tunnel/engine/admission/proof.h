@@ -32,9 +32,10 @@ class Proof {
   Time last_confirmed() const { return confirmed_; }
   ProbeTimer& timer() { return timer_; }
 
-  // These three are for a proof that does not stand.
-  Time next_probe() const {
-    const int slow = attempts_ - (confirmed_ != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
+  // These three are for a proof that does not stand. On a lossy path, `worth` probes count as one.
+  Time next_probe(int worth) const {
+    const int slow =
+        attempts_ / worth - (confirmed_ != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
     if (slow < 0) return timer_.last + kQuickGap;
     return timer_.last +
            std::min(kFirstSlowGap * (1 << std::min(slow, 16)),
@@ -42,10 +43,12 @@ class Proof {
   }
 
   bool has_just_begun() const { return state_ != State::kAnswered && attempts_ == 0; }
-  bool has_failed(Duration round_trip, Time now) const {
-    return state_ != State::kAnswered && attempts_ >= kQuickProbes &&
+  bool has_failed(Duration round_trip, int worth, Time now) const {
+    return state_ != State::kAnswered && attempts_ >= kQuickProbes * worth &&
            now > timer_.unanswered_since + kLapse + round_trip;
   }
+
+  int attempts() const { return attempts_; }
 
   void on_probe(Time now) {
     timer_.on_probe(now);
@@ -57,10 +60,10 @@ class Proof {
   }
 
   // The answer was a refusal, so quick probes would not help.
-  void on_refusal() {
+  void on_refusal(int worth) {
     state_ = State::kAnswered;
     timer_.unanswered_since = kNever;
-    attempts_ = std::max(attempts_, kQuickProbes);
+    attempts_ = std::max(attempts_, kQuickProbes * worth);
     confirmed_ = kLongAgo;
   }
 
@@ -74,6 +77,12 @@ class Proof {
   // The answer came by a link on which the tunnel is down. Returns whether enough have done so to
   // show that the link works, and that only the tunnel is blocked there.
   bool on_answer_without_tunnel() { return ++answers_without_tunnel_ >= kAnswersToGoDirect; }
+
+  // The peer has seen the flow itself, so its probes can begin.
+  void on_seen() {
+    attempts_ = 0;
+    timer_ = {};
+  }
 
   // A NAT may have just opened for the flow, so its probes start again.
   void hurry() {

@@ -2,6 +2,12 @@
 
 namespace fectun {
 
+namespace {
+
+constexpr Duration kTimeToTakeOver = 2s;
+
+}  // namespace
+
 const Rule* Admitter::rule_of(const OutboundFlow& flow) const {
   // The tunnel's own datagrams, to which a NAT may have given a protected port.
   if (paths_.has_remote(flow.key.destination)) return nullptr;
@@ -20,6 +26,7 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   if (flow.place == Sighting::Place::kIpsec) return BypassReason::kIpsec;
   if (!is_at_exit(flow)) return BypassReason::kOtherDevice;
   if (is_tunnel_only(flow)) return std::nullopt;
+  if (now < flow.yields_until) return BypassReason::kNearerPeer;
   // If the peer's link has a new tag, only a probe can tell it. Until then, any link will do.
   const LinkPair any_there{flow.links.here, wire::kUnlisted};
   if (!flow.taken() &&
@@ -30,7 +37,7 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   return std::nullopt;
 }
 
-void Admitter::seek(OutboundFlow& flow, Time now) {
+void Admitter::seek(OutboundFlow& flow, const Sighting* sighting, Time now) {
   if (rule_of(flow) == nullptr) {
     flow.is_guarded = flow.is_guarded && !guard_.free_flow(flow.key, flow.inside, flow.told_guard);
     return;
@@ -44,11 +51,11 @@ void Admitter::seek(OutboundFlow& flow, Time now) {
   }
   if (flow.claim.state() == Claim::State::kMade) return;
   if (flow.proof.has_just_begun()) flow.cause = BypassReason::kProving;
-  if (flow.proof.has_failed(paths_.active().round_trip(), now)) {
-    flow.cause = BypassReason::kUnanswered;
+  if (prober_.has_failed(flow, now)) {
+    flow.cause = flow.was_seen_by_peer ? BypassReason::kFiltered : BypassReason::kUnanswered;
     last_failure_ = now;
   }
-  prober_.seek_proof(flow, now);
+  prober_.seek_proof(flow, is_tunnel_only(flow) ? nullptr : sighting, now);
 }
 
 void Admitter::check(OutboundFlow& flow, Time now) {
@@ -63,6 +70,7 @@ void Admitter::check(OutboundFlow& flow, Time now) {
     ++counters_.proofs_lapsed;
     interrupt(flow, flow.group->is_held(now) ? BypassReason::kSlower : BypassReason::kProving, now);
     flow.proof.lapse();
+    flow.was_seen_by_peer = false;
   }
 }
 
@@ -87,7 +95,7 @@ OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
       if (flow->taken()) release(*flow, BypassReason::kRefused);
       flow->cause = BypassReason::kRefused;
       flow->verdict = answer.verdict;
-      flow->proof.on_refusal();
+      prober_.slow_down(*flow);
       break;
     case Prober::Finding::kLinkDown:
       release(*flow, BypassReason::kLinkDown);
@@ -99,10 +107,18 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
   if (taken_ >= rules_.max_flows()) {
     log_.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
     flow.cause = BypassReason::kOverLimit;
-    flow.proof.on_refusal();
+    prober_.slow_down(flow);
     return false;
   }
-  if (!capture_.flows.put_first(flow)) return false;
+  if (!capture_.flows.put_first(flow)) {
+    OutboundFlow& holder = *capture_.flows.find(flow.key);
+    if (flow.ttl_at_peer < holder.ttl_at_peer && !holder.is_guarded) {
+      holder.yields_until = now + kTimeToTakeOver;
+    } else {
+      prober_.slow_down(flow);
+    }
+    return false;
+  }
   flow.proof.admit();
   flow.claim.withdraw();
   ++taken_;
@@ -119,6 +135,11 @@ void Admitter::release(OutboundFlow& flow, BypassReason cause) {
   --taken_;
   capture_.migrator.stop(flow);
   capture_.devices.set_taken(flow.key, flow.framing.device, false);
+}
+
+void Admitter::on_seen(const wire::SeenFrame& seen, Time now) {
+  OutboundFlow* flow = prober_.on_seen(seen, now);
+  if (flow != nullptr && !flow->taken()) seek(*flow, nullptr, now);
 }
 
 void Admitter::start_over(OutboundFlow& flow) {

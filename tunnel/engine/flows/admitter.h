@@ -34,12 +34,15 @@ class Admitter {
   bool is_tunnel_only(const OutboundFlow& flow) const { return flow.is_guarded || rules_.drops(); }
 
   // For each packet of a flow that is not taken, and that a rule protects: claims it if the policy
-  // allows, and otherwise probes it if that is due.
-  void seek(OutboundFlow& flow, Time now);
+  // allows, and otherwise probes it if that is due. `sighting` is null if the packet has not gone
+  // directly.
+  void seek(OutboundFlow& flow, const Sighting* sighting, Time now);
   // For each packet of a taken flow: releases it if its proof no longer stands.
   void check(OutboundFlow& flow, Time now);
   // Returns the flow, if the answer confirms it and it is now taken.
   OutboundFlow* on_answer(const wire::AnswerFrame& answer, Time now);
+  void on_seen(const wire::SeenFrame& seen, Time now);
+
   void release(OutboundFlow& flow, BypassReason cause);
   // The same, and its next proof has a new id.
   void start_over(OutboundFlow& flow);

@@ -3,6 +3,7 @@
 
 #include <functional>
 
+#include "tunnel/engine/flows/listener.h"
 #include "tunnel/engine/flows/migrator.h"
 #include "tunnel/engine/host/watchlist.h"
 
@@ -22,6 +23,7 @@ struct Capture {
   LocalLinks links;
   AddressHolds holds{devices};
   Watchlist watchlist{devices};
+  Listener listener{devices, hash_seed};
   FlowTable flows{prefetch, hash_seed};
   Migrator migrator;
 };

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "tunnel/engine/admission/claim.h"
+#include "tunnel/engine/admission/flow_kind.h"
 #include "tunnel/engine/admission/proof.h"
 #include "tunnel/engine/flows/migration.h"
 #include "tunnel/engine/send/flow_sender.h"
@@ -32,6 +33,7 @@ struct OutboundFlow {
   LinkPair links;  // by which it would go without fectun
   Sighting::Place place{};
   Time last_seen;
+  Time next_offer = kLongAgo;    // to other peers, while it is taken
   FlowSender* sender = nullptr;  // while it has an id in the tunnel
   ProbeGroup* group = nullptr;
   std::unique_ptr<Migration> migration;  // while it is taken on one of the policy's links
@@ -41,6 +43,12 @@ struct OutboundFlow {
   FlowKey inside;  // its headers before this host's NAT
   HomeLink home;
   Time first_seen;
+  FlowKind kind;
+  bool was_seen_by_peer = false;  // one of its own packets has arrived at the peer's host
+  uint8_t digests_owed = 0;
+  // As its probes arrived. Of two peers on its way, the one that is nearer to its end has less.
+  uint8_t ttl_at_peer = 0;
+  Time yields_until = kLongAgo;  // to such a peer
   // Why it is not taken.
   BypassReason cause = BypassReason::kProving;
   wire::Verdict verdict{};
@@ -53,6 +61,10 @@ struct OutboundFlow {
 
   // Whether the kernel diverts its packets to us.
   bool taken() const { return proof.stands(); }
+  // Whether a probe would most likely be caught, or do no harm if it is not.
+  bool may_be_probed() const {
+    return was_seen_by_peer || kind.state() == FlowKind::State::kPlainRtp;
+  }
   bool is_in_tunnel() const { return taken() || claim.state() == Claim::State::kMade; }
 
   size_t bytes_used_by_each_packet() const {

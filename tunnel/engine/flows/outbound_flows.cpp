@@ -55,7 +55,8 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   flow->note_packet(sighting.packet, sighting.framing, now);
   if (flow->taken()) admitter_.check(*flow, now);
   if (flow->taken()) return prober_.keep_proof(*flow, now);
-  admitter_.seek(*flow, now);
+  flow->kind.on_packet(sighting.packet.payload);
+  admitter_.seek(*flow, &sighting, now);
   if (flow->is_in_tunnel()) capture_.flows.put_first(*flow);
 }
 
@@ -64,7 +65,7 @@ void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Fram
   capture_.prefetch.note(&flow, flow.bytes_used_by_each_packet());
   flow.note_packet(packet, framing, now);
   if (flow.taken()) admitter_.check(flow, now);
-  if (!flow.taken() && flow.is_guarded) admitter_.seek(flow, now);
+  if (!flow.taken() && flow.is_guarded) admitter_.seek(flow, nullptr, now);
   if (!tunnel(flow, packet, now)) bypass_or_hold(flow, packet, now);
   // After the packet, so that a tunnel probe shares its datagram, and so its fate.
   if (flow.taken()) prober_.keep_proof(flow, now);
@@ -89,8 +90,7 @@ void OutboundFlows::bypass_or_hold(OutboundFlow& flow, const UdpPacket& packet, 
   if (!admitter_.is_tunnel_only(flow))
     return capture_.devices.transmit(packet, flow.framing,
                                      {WriteOwner::Kind::kBypass, 1, rules_.id()});
-  if (!prober_.has_responder() || flow.proof.has_failed(paths_.active().round_trip(), now) ||
-      !held_.hold(flow, packet, now))
+  if (!prober_.has_responder() || prober_.has_failed(flow, now) || !held_.hold(flow, packet, now))
     drop(flow);
 }
 
@@ -135,6 +135,7 @@ void OutboundFlows::set_responder(std::optional<wire::ResponderId> responder, Ti
     sender_.stop_resending();
   }
   for_each([&](OutboundFlow& flow) {
+    flow.was_seen_by_peer = false;
     admitter_.interrupt(flow, responder ? BypassReason::kProving : BypassReason::kPeerDown, now);
   });
 }
@@ -226,7 +227,7 @@ void OutboundFlows::end_flows(Time now) {
 void OutboundFlows::run_timers(Time now) {
   held_.run_timers(paths_.active().round_trip(), now, [&](OutboundFlow& flow, size_t stale) {
     drop(flow, stale);
-    if (!flow.taken() && !flow.held.empty()) admitter_.seek(flow, now);
+    if (!flow.taken() && !flow.held.empty()) admitter_.seek(flow, nullptr, now);
   });
   if (admitter_.may_resume_any(now))
     for_each([&](OutboundFlow& flow) { admitter_.resume(flow, now); });

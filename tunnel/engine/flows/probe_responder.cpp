@@ -81,7 +81,7 @@ void ProbeResponder::finish(const Caught& probe, const wire::TunnelProbeFrame& f
   const bool tallied = (probe.token & wire::kTallied) != 0;
   if (tallied) ++tally_.pairs;
   answers_.push_back({{probe.token, verdict, std::chrono::round<std::chrono::milliseconds>(lag),
-                       links.tag_of(links.with_device(probe.framing.device))},
+                       links.tag_of(links.with_device(probe.framing.device)), probe.marks.ttl},
                       guard_.latest()});
   const bool routine = tallied && verdict == wire::Verdict::kAccepted && lag <= wire::kMostProbeLag;
   answers_due_ = std::min(answers_due_, routine ? now + wire::kAnswerWait : now);

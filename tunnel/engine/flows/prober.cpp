@@ -15,12 +15,17 @@ constexpr Duration kGroupGap = 300ms;
 // outage excuses probes only this long, which leaves time to find those out within a second.
 constexpr Duration kLongestOutage = 800ms;
 constexpr Duration kLongestExcuse = 3s;
+constexpr Duration kLongestPatience = 5s;
 // Between probes while an answer is overdue.
 constexpr Duration kProbeRetryGap = 40ms;
 constexpr Duration kMostJitter = 100ms;
 // Each flow's own probes keep its NAT mappings. The more flows there are, the more seldom.
 constexpr Duration kRefreshPerFlow = 20ms;
 constexpr Duration kShortestRefresh = 1s;
+// The first digest only has the peer begin to listen.
+constexpr uint8_t kDigestsInARow = 3;
+// By then the path may be a bad one, or a NAT may have changed both ports.
+constexpr int kAttemptsToDoubt = 3;
 static_assert(Sighting::kBurst > Proof::kQuickProbes, "each probe of a new flow needs a sighting");
 
 }  // namespace
@@ -33,7 +38,9 @@ Prober::Prober(uint32_t peer, Capture& capture, Paths& paths, const HarmJudge& j
       judge_(judge),
       counters_(counters),
       random_(random),
-      questions_(capture.hash_seed) {}
+      questions_(capture.hash_seed),
+      digested_(capture.hash_seed),
+      ports_asked_(capture.hash_seed) {}
 
 bool Prober::set_responder(std::optional<wire::ResponderId> responder) {
   if (std::exchange(responder_, responder) == responder) return false;
@@ -53,10 +60,48 @@ void Prober::leave_group(OutboundFlow& flow) {
     groups_.erase({flow.key.source.address, flow.key.destination.address, flow.group_dscp});
 }
 
-void Prober::seek_proof(OutboundFlow& flow, Time now) {
-  if (now < std::max(flow.proof.next_probe(), pace_)) return;
-  pace_ = std::max(pace_, now - kPaceBurst * kPace) + kPace;
-  probe(flow, now);
+void Prober::seek_proof(OutboundFlow& flow, const Sighting* sighting, Time now) {
+  patience_.on_loss(paths_.active().recent_loss(), now);
+  const bool may_probe = sighting == nullptr || flow.may_be_probed();
+  if (!may_probe && flow.kind.state() == FlowKind::State::kUnknown) return;
+  if (now >= std::max(flow.proof.next_probe(worth()), pace_)) {
+    pace_ = std::max(pace_, now - kPaceBurst * kPace) + kPace;
+    // For RTP, they tell a path that drops probes from a call that ends at another host.
+    if (!flow.was_seen_by_peer && (!may_probe || has_failed(flow, now)))
+      flow.digests_owed = kDigestsInARow;
+    if (may_probe) probe(flow, now);
+    if (!may_probe) flow.proof.on_probe(now);
+    // Its ack tells how lossy the path is.
+    if (flow.proof.attempts() > kAttemptsToDoubt + paths_.active().round_trip() / Proof::kQuickGap)
+      paths_.control_path(now).add_ping(now);
+  }
+  if (flow.digests_owed > 0 && sighting != nullptr) send_digest(flow, *sighting, now);
+}
+
+void Prober::send_digest(OutboundFlow& flow, const Sighting& sighting, Time now) {
+  --flow.digests_owed;
+  digested_.find_or_add(flow.proof.id(), now) = flow.key;
+  ports_asked_.find_or_add(flow.key.destination.port, now) = true;
+  const bool adds_length = flow.proof.attempts() > kAttemptsToDoubt;
+  paths_.control_path(now).send_control(
+      wire::DigestFrame{flow.proof.id(), wire::digest_of(sighting.packet.payload),
+                        flow.key.source.port, flow.key.destination.port,
+                        adds_length ? sighting.udp_length : uint16_t{0}},
+      now);
+}
+
+OutboundFlow* Prober::on_seen(const wire::SeenFrame& seen, Time now) {
+  const FlowKey* key = digested_.find(seen.proof, now);
+  OutboundFlow* flow = key != nullptr ? capture_.flows.find(*key, peer_) : nullptr;
+  if (flow == nullptr || flow->proof.id() != seen.proof || flow->was_seen_by_peer) return nullptr;
+  // Two faxes begin with the same packets, and only one of them may end at the peer.
+  if (seen.destination_port != flow->key.destination.port &&
+      ports_asked_.find(seen.destination_port, now) != nullptr)
+    return nullptr;
+  if (!flow->may_be_probed() && !flow->taken()) flow->proof.on_seen();
+  flow->was_seen_by_peer = true;
+  flow->digests_owed = 0;
+  return flow;
 }
 
 void Prober::keep_proof(OutboundFlow& flow, Time now) {
@@ -90,6 +135,8 @@ void Prober::probe(OutboundFlow& flow, Time now) {
                             (tallied ? wire::kTallied : 0);
   if (tallied) {
     ++races_;
+    patience_.on_probe();
+    patience_.on_loss(paths_.active().recent_loss(), now);
     last_race_ = now;
   }
   ++counters_.probes_sent;
@@ -125,13 +172,13 @@ bool Prober::has_lapsed(OutboundFlow& flow, Time now) {
 // only the tunnel can repair the outage's last packets.
 Time Prober::lapses_if_asked_before(Time now) {
   const Path& path = paths_.active();
-  const Time usual = now - Proof::kLapse - round_trip_;
+  const Time usual = now - lapse_ - round_trip_;
   if (now >=
       path.liveness().waiting_since() + std::max(kLongestOutage, round_trip_ + Proof::kLapse))
     return usual;
   // It looks one retry ahead, so that the quicker probes of an outage start in time.
   if (path.health(now + kProbeRetryGap) <= PathHealth::kSilent) last_outage_ = now;
-  return last_outage_ > usual ? now - kLongestExcuse : usual;
+  return last_outage_ > usual ? std::min(now - kLongestExcuse, usual) : usual;
 }
 
 Prober::Answered Prober::on_answer(const wire::AnswerFrame& answer, bool drops, Time now) {
@@ -141,6 +188,13 @@ Prober::Answered Prober::on_answer(const wire::AnswerFrame& answer, bool drops, 
   if (flow == nullptr || flow->proof.id() != question->proof) return {};
   ++counters_.probes_answered;
   flow->proof.on_answer(now);
+  if ((answer.token & wire::kTallied) != 0) {
+    patience_.on_answer();
+  } else {
+    flow->ttl_at_peer = answer.ttl;
+  }
+  lapse_ = std::clamp(kProbeRetryGap * static_cast<int>(patience_.probes_to_give_up()),
+                      Proof::kLapse, kLongestPatience);
   return {flow, read(answer, *question, *flow, !drops && !flow->is_guarded, now)};
 }
 

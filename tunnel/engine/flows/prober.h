@@ -6,6 +6,7 @@
 #include <tuple>
 
 #include "tunnel/engine/admission/harm_judge.h"
+#include "tunnel/engine/admission/patience.h"
 #include "tunnel/engine/admission/recent_tokens.h"
 #include "tunnel/engine/flows/capture.h"
 
@@ -44,9 +45,18 @@ class Prober {
   void leave_group(OutboundFlow& flow);
 
   // Each sends a probe if one is due: for a flow that is not proven, and for one that is.
-  void seek_proof(OutboundFlow& flow, Time now);
+  // `sighting` is null if the packet has not gone directly.
+  void seek_proof(OutboundFlow& flow, const Sighting* sighting, Time now);
   void keep_proof(OutboundFlow& flow, Time now);
   void probe(OutboundFlow& flow, Time now);
+  // For a flow that is not proven: whether its first probes, or digests, have gone unanswered.
+  bool has_failed(const OutboundFlow& flow, Time now) const {
+    return flow.proof.has_failed(paths_.active().round_trip(), worth(), now);
+  }
+  // Its probes are no use for now, and so come seldom.
+  void slow_down(OutboundFlow& flow) const { flow.proof.on_refusal(worth()); }
+  // The peer has seen a packet whose digest was sent. Returns its flow, if that is news.
+  OutboundFlow* on_seen(const wire::SeenFrame& seen, Time now);
   // Makes a proven flow's next probe due at once.
   static void hasten(OutboundFlow& flow, Time now);
   // Whether a proven flow's probes, or its group's, have gone unanswered for too long.
@@ -68,7 +78,9 @@ class Prober {
 
   Finding read(const wire::AnswerFrame& answer, const Question& question, OutboundFlow& flow,
                bool compares, Time now);
+  void send_digest(OutboundFlow& flow, const Sighting& sighting, Time now);
   Time lapses_if_asked_before(Time now);
+  int worth() const { return static_cast<int>(patience_.probes_per_answer()); }
 
   uint32_t peer_;
   Capture& capture_;
@@ -80,6 +92,10 @@ class Prober {
 
   std::map<GroupKey, ProbeGroup> groups_;
   RecentTokens<Question> questions_;
+  RecentTokens<FlowKey> digested_;  // by proof id
+  RecentTokens<bool> ports_asked_;  // their destination ports
+  Patience patience_;
+  Duration lapse_ = Proof::kLapse;
   wire::ProofId next_proof_ = 0;
   uint16_t races_ = 0;
   Duration round_trip_{};  // at the last confirmation, so that a new queue does not put off a lapse

@@ -30,6 +30,7 @@ struct Sighting {
   Place place = Place::kHook;
   // The guard has diverted it to the daemon. Of such a flow, the first packet is shown too.
   bool is_guarded = false;
+  uint16_t udp_length = 0;  // as its header says; 0 if unknown
 };
 
 // The headers of a packet that a rule with `via` may name, as it leaves a device. The kernel notes
@@ -107,6 +108,7 @@ class DeviceOutput {
   virtual void set_relayed(const RelayedPlace& place, bool relayed) = 0;
   // Shows the engine flows to this address. Those to the peers' networks are shown anyway.
   virtual void set_watched(const Address& destination, bool watched) = 0;
+  virtual void set_listening(const Listening& listening, bool present) = 0;
   virtual void set_migration_rule(const MigrationRule& rule, bool present) = 0;
   // Keeps the flow's packets coming to that device's hook, should the gateway there stop answering.
   virtual void set_next_hop_kept(const FlowKey& flow, uint32_t device, bool kept) = 0;

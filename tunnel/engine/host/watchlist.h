@@ -33,6 +33,11 @@ class Watchlist {
   }
 
   bool is_watched(const Address& address) const { return addresses_.contains(address); }
+  bool is_shared(const Address& address) const {
+    const auto found = addresses_.find(address);
+    return found != addresses_.end() && found->second.uses.size() > 1;
+  }
+
   std::vector<uint32_t> peers_at(const Address& address) const {
     std::vector<uint32_t> peers;
     if (const auto found = addresses_.find(address); found != addresses_.end()) {
@@ -41,12 +46,20 @@ class Watchlist {
     return peers;
   }
 
-  // Where many peers share an address, this returns the next few each time.
-  std::vector<uint32_t> likely_peers(const FlowKey& flow) {
-    // The newest, since a NAT may have passed the port on to another host.
-    if (const auto [first, end] = expected_.equal_range(flow); first != end)
-      return {std::prev(end)->second};
+  // Those that have proven its reverse. The newest first, since a NAT may have passed the port on.
+  std::vector<uint32_t> expecting(const FlowKey& flow) const {
     std::vector<uint32_t> peers;
+    for (auto [first, each] = expected_.equal_range(flow);
+         each != first && peers.size() < kMostTriedAtOnce;) {
+      if (std::ranges::count(peers, (--each)->second) == 0) peers.push_back(each->second);
+    }
+    return peers;
+  }
+
+  // Those, or else the peers at its destination. Of many, this returns the next few each time.
+  std::vector<uint32_t> likely_peers(const FlowKey& flow) {
+    std::vector<uint32_t> peers = expecting(flow);
+    if (!peers.empty()) return peers;
     const auto found = addresses_.find(flow.destination.address);
     if (found == addresses_.end()) return peers;
     auto& [uses, last_tried] = found->second;

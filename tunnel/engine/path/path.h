@@ -149,6 +149,7 @@ class Path {
   Duration round_trip() const { return history_.round_trip().mean(); }
   // The median, which a spike hardly moves.
   Duration usual_round_trip() const { return quality_.round_trip(); }
+  double recent_loss() const { return quality_.recent_loss(); }
   estimator::PathOdds& odds() { return odds_; }
   const estimator::PathOdds& odds() const { return odds_; }
   const SentHistory& history() const { return history_; }

@@ -25,6 +25,8 @@ constexpr auto kBypassReasons = std::to_array<Words>({
     {"refused", "the peer refuses it: "},
     {"over_limit", "this end is at its limit of flows (max_flows)"},
     {"link_down", "the tunnel does not work on the link that it takes"},
+    {"filtered", "it reaches the peer's host, but its probes do not"},
+    {"nearer_peer", "another peer is nearer to its end, and is about to take it"},
 });
 
 constexpr auto kRelayCauses = std::to_array<Words>({

@@ -34,6 +34,8 @@ enum class BypassReason : uint8_t {
   kRefused,
   kOverLimit,
   kLinkDown,
+  kFiltered,
+  kNearerPeer,
 };
 std::string_view name_of(BypassReason cause);
 

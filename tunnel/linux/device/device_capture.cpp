@@ -118,26 +118,31 @@ uint64_t DeviceCapture::tell_guard(GuardNews news) {
 
 bool DeviceCapture::show(Engine& engine, int batches, Time now) {
   bool probed = false;
-  const PacketLog::Visitor visit = [&](Logged why, const UdpPacket& packet,
-                                       const Framing& framing) {
+  const PacketLog::Visitor visit = [&](Logged why, const wire::Peeked& peeked) {
+    const UdpPacket& packet = peeked.packet;
+    const Framing& framing = peeked.framing;
+    const auto sight = [&](Sighting::Place place) {
+      engine.handle_sighting(
+          {packet, framing, place, why == Logged::kGuarded, static_cast<uint16_t>(peeked.udp_size)},
+          now);
+    };
     switch (why) {
       case Logged::kAtHook:
-        return engine.handle_sighting({packet, framing, Sighting::Place::kHook}, now);
       case Logged::kGuarded:
-        return engine.handle_sighting({packet, framing, Sighting::Place::kHook, true}, now);
+        return sight(Sighting::Place::kHook);
       case Logged::kElsewhere:
-        return engine.handle_sighting({packet, framing, Sighting::Place::kElsewhere}, now);
+        return sight(Sighting::Place::kElsewhere);
       case Logged::kIpsec:
-        return engine.handle_sighting({packet, framing, Sighting::Place::kIpsec}, now);
+        return sight(Sighting::Place::kIpsec);
       case Logged::kMoved:
-        return engine.handle_sighting({packet, framing, Sighting::Place::kMoved}, now);
+        return sight(Sighting::Place::kMoved);
       case Logged::kTunnel:
         return note_exit(packet.key.destination, framing.device, now);
       case Logged::kProbe:
         probed = true;
         return engine.handle_probe(packet, framing, now);
       case Logged::kListened:
-        return;
+        return engine.handle_listened(packet, now);
       case Logged::kDirect:
         return engine.handle_direct_packet(packet.key, now);
       case Logged::kFirstCandidate:
@@ -160,7 +165,7 @@ bool DeviceCapture::show(Engine& engine, int batches, Time now) {
 
 void DeviceCapture::discard_log() {
   for (int batch = 0; batch < kMostBatchesDiscarded; ++batch) {
-    if (!log_->read([](Logged, const UdpPacket&, const Framing&) {})) return;
+    if (!log_->read([](Logged, const wire::Peeked&) {})) return;
   }
 }
 

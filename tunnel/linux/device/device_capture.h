@@ -66,6 +66,9 @@ class DeviceCapture final : public DeviceOutput {
   void set_relayed(const RelayedPlace& place, bool relayed) override;
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override;
   void set_watched(const Address& destination, bool watched) override;
+  void set_listening(const Listening& listening, bool present) override {
+    changes_.listening[listening] = present;
+  }
   void set_migration_rule(const MigrationRule& flow, bool present) override;
   void set_next_hop_kept(const FlowKey& flow, uint32_t device, bool kept) override {
     upkeep_.next_hops[{flow, device}] = kept;

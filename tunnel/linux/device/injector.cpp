@@ -20,9 +20,7 @@ void Injector::lead_to(const std::set<uint32_t>& devices) {
 
 Injector::Tap& Injector::add_tap() {
   // The kernel puts in the first number that is free.
-  constexpr size_t kRoom = 12;
-  const std::string first = find_link(netlink_, taps_[0].index).value_or(LinkInfo{}).name;
-  TunDevice own(first.substr(0, kRoom) + "%d", TunDevice::Layer::kEthernet);
+  TunDevice own("fectun.rx%d", TunDevice::Layer::kEthernet);
   return taps_.emplace_back(Tap{own.index, 0, std::move(own)});
 }
 

@@ -14,7 +14,7 @@ namespace fectun {
 // frames for this host's at once, even if a shaper's ifb carries them past every hook.
 class Injector {
  public:
-  // It makes further TAPs as they are needed, and names them after this one.
+  // It makes further TAPs as they are needed.
   explicit Injector(unsigned first_tap) : taps_(1) { taps_[0].index = first_tap; }
 
   // Also puts back what another program has changed. Throws UserError.

@@ -5,7 +5,6 @@
 #include <linux/netfilter/nfnetlink_log.h>
 
 #include "tunnel/linux/system.h"
-#include "tunnel/wire/ip_packet.h"
 
 namespace fectun {
 namespace {
@@ -41,7 +40,7 @@ void visit_entry(const nlmsghdr& message, const PacketLog::Visitor& visit) {
   if (const Bytes header = attribute(NFULA_HWHEADER);
       arriving && header.size() >= wire::kEthernetSize)
     Reader(header).copy_to(framing.hardware.emplace());
-  visit(why, peeked->packet, framing);
+  visit(why, *peeked);
 }
 
 }  // namespace

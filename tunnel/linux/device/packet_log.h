@@ -1,8 +1,8 @@
 // Receives the first bytes of the packets that our nftables rules log.
 #pragma once
 
-#include "tunnel/base/address.h"
 #include "tunnel/linux/netlink.h"
+#include "tunnel/wire/ip_packet.h"
 
 namespace fectun {
 
@@ -35,7 +35,7 @@ class PacketLog {
   uint16_t group() const { return group_; }
   int fd() const { return netlink_.fd(); }
 
-  using Visitor = std::function<void(Logged, const UdpPacket&, const Framing&)>;
+  using Visitor = std::function<void(Logged, const wire::Peeked&)>;
   // Reads one batch, and returns whether more may be waiting.
   bool read(const Visitor& visit);
 
