@@ -44,9 +44,6 @@ int peer_add(const std::string& policy_path, const PeerArguments& peer);
 int peer_remove(const std::string& policy_path, const std::string& name);
 int peer_list(const std::string& policy_path, bool json);
 
-// The policy's control socket, even if the policy has other faults; the default without a policy.
-std::string find_control_socket(const std::string& policy_path);
-
 struct StatusArguments {
   bool json = false;
   bool watch = false;

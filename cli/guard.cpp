@@ -6,8 +6,8 @@
 #include <string>
 
 #include "cli/commands.h"
+#include "cli/policy_paths.h"
 #include "tunnel/daemon/guard_keeper.h"
-#include "tunnel/policy/loader.h"
 
 namespace fectun::cli {
 
@@ -20,7 +20,7 @@ int guard(const std::string& policy_path) {
 int cleanup(const std::string& policy_path) {
   std::string directory = kDefaultStateDirectory;
   try {
-    directory = load_policy(policy_path).policy.state_directory;
+    directory = find_policy_paths(policy_path).state_directory;
   } catch (const UserError&) {
     // It must work without a policy too, as when the package is removed.
   }

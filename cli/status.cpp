@@ -3,15 +3,13 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#include <filesystem>
 #include <sstream>
 #include <thread>
 
 #include "cli/commands.h"
+#include "cli/policy_paths.h"
 #include "cli/status_view.h"
 #include "tunnel/daemon/control.h"
-#include "tunnel/policy/loader.h"
-#include "tunnel/policy/yaml_tree.h"
 
 namespace fectun::cli {
 namespace {
@@ -66,22 +64,15 @@ void repaint(const std::string& page, size_t rows) {
 
 }  // namespace
 
-std::string find_control_socket(const std::string& policy_path) {
-  if (policy_path == kDefaultPolicyPath && access(policy_path.c_str(), R_OK) != 0)
-    return kDefaultControlSocket;
-  Diagnostics diagnostics;
-  const std::string directory = std::filesystem::absolute(policy_path).parent_path();
-  std::string path =
-      parse_policy(read_file(policy_path, kMaxPolicySize, "the policy"), directory, diagnostics)
-          .control_socket;
-  // A broken policy may have hidden its socket, and the default one may be another daemon's.
-  if (diagnostics.failed() && path == kDefaultControlSocket && policy_path != kDefaultPolicyPath)
-    load_policy(policy_path);
-  return path;
-}
-
 int status(const std::string& policy_path, const StatusArguments& arguments) {
-  const std::string socket_path = find_control_socket(policy_path);
+  const PolicyPaths paths = find_policy_paths(policy_path);
+  const std::string& socket_path = paths.control_socket;
+  if (!paths.faults.empty()) {
+    fmt::print(stderr,
+               "{}\nfectun: warning: the policy does not load, so the next start or reload will "
+               "fail; asking the daemon on {}\n",
+               paths.faults, printable(socket_path));
+  }
   if (arguments.watch) watch(socket_path, arguments);
   const std::string json = request_status(socket_path);
   StatusView::Options options{wants_colour()};
@@ -91,7 +82,12 @@ int status(const std::string& policy_path, const StatusArguments& arguments) {
 }
 
 int reload(const std::string& policy_path) {
-  const std::string warnings = request_reload(find_control_socket(policy_path));
+  const PolicyPaths paths = find_policy_paths(policy_path);
+  // A broken policy may have hidden its socket, and the default one may be another daemon's.
+  if (!paths.faults.empty() && paths.control_socket == kDefaultControlSocket &&
+      policy_path != kDefaultPolicyPath)
+    throw UserError(paths.faults);
+  const std::string warnings = request_reload(paths.control_socket);
   if (!warnings.empty()) fmt::print(stderr, "{}\n", warnings);
   return 0;
 }

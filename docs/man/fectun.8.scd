@@ -61,6 +61,7 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 *status* [*--json*] [*--watch*] [*--all*]
 	Shows the daemon's peers, links, flows and relayed calls, and why any goes directly. *--watch*
 	refreshes each second, with a history of loss. Without *--all*, a long list shows the worst flows only.
+	A fault in the policy is only a warning.
 
 *doctor*
 	Watches traffic for two seconds, and names what keeps a call from being

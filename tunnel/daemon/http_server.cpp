@@ -14,7 +14,8 @@
 namespace fectun {
 namespace {
 
-constexpr unsigned kMaxConnections = 128;
+// With room for those that have been ended, and are not yet closed.
+constexpr unsigned kMaxConnections = ConnectionLimit::kMost + 8;
 constexpr unsigned kIdleSeconds = 10;
 constexpr int kListenerType = SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC;
 
@@ -24,13 +25,33 @@ sockaddr_un unix_address(const std::string& path) {
   return address;
 }
 
-MHD_Result answer(void* handler, MHD_Connection* connection, const char* path, const char* method,
+int socket_of(MHD_Connection* connection) {
+  return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+}
+
+void on_connection(void* limit, MHD_Connection* connection, void** /*state*/,
+                   MHD_ConnectionNotificationCode event) {
+  if (event == MHD_CONNECTION_NOTIFY_STARTED) {
+    static_cast<ConnectionLimit*>(limit)->opened(socket_of(connection));
+  } else {
+    static_cast<ConnectionLimit*>(limit)->forget(socket_of(connection));
+  }
+}
+
+void on_answered(void* limit, MHD_Connection* connection, void** /*state*/,
+                 MHD_RequestTerminationCode /*cause*/) {
+  static_cast<ConnectionLimit*>(limit)->waits(socket_of(connection));
+}
+
+MHD_Result answer(void* context, MHD_Connection* connection, const char* path, const char* method,
                   const char* /*version*/, const char* /*body*/, size_t* /*body_size*/,
                   void** /*state*/) {
   give_way_to_packets();
+  auto& [handler, limit] = *static_cast<HttpServer::Context*>(context);
+  limit.is_answered(socket_of(connection));
   HttpResponse response;
   try {
-    response = (*static_cast<HttpServer::Handler*>(handler))(method, path);
+    response = handler(method, path);
   } catch (const UserError& error) {
     response = {422, error.what()};
   } catch (const std::exception&) {
@@ -48,7 +69,7 @@ MHD_Result answer(void* handler, MHD_Connection* connection, const char* path, c
 }  // namespace
 
 HttpServer::HttpServer(const std::string& socket_path, Handler handler)
-    : handler_(std::move(handler)) {
+    : context_{std::move(handler)} {
   namespace fs = std::filesystem;
   if (connect_unix_socket(socket_path).valid()) {
     throw InUse(fmt::format(
@@ -71,7 +92,7 @@ HttpServer::HttpServer(const std::string& socket_path, Handler handler)
   start(std::move(listener));
 }
 
-HttpServer::HttpServer(const Endpoint& address, Handler handler) : handler_(std::move(handler)) {
+HttpServer::HttpServer(const Endpoint& address, Handler handler) : context_{std::move(handler)} {
   SocketAddress raw{};
   const socklen_t length = to_socket_address(address, raw);
   FileDescriptor listener(
@@ -98,10 +119,11 @@ HttpServer::~HttpServer() {
 
 void HttpServer::start(FileDescriptor listener) {
   checked(listen(listener.get(), SOMAXCONN), "listen for connections");
-  daemon_ = MHD_start_daemon(MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr,
-                             answer, &handler_, MHD_OPTION_LISTEN_SOCKET, listener.release(),
-                             MHD_OPTION_CONNECTION_LIMIT, kMaxConnections,
-                             MHD_OPTION_CONNECTION_TIMEOUT, kIdleSeconds, MHD_OPTION_END);
+  daemon_ = MHD_start_daemon(
+      MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, nullptr, nullptr, answer, &context_,
+      MHD_OPTION_LISTEN_SOCKET, listener.release(), MHD_OPTION_CONNECTION_LIMIT, kMaxConnections,
+      MHD_OPTION_CONNECTION_TIMEOUT, kIdleSeconds, MHD_OPTION_NOTIFY_CONNECTION, on_connection,
+      &context_.limit, MHD_OPTION_NOTIFY_COMPLETED, on_answered, &context_.limit, MHD_OPTION_END);
   if (daemon_ == nullptr) fail("start a server thread", errno);
 }
 

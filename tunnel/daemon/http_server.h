@@ -4,6 +4,7 @@
 #include <functional>
 
 #include "tunnel/base/address.h"
+#include "tunnel/daemon/connection_limit.h"
 #include "tunnel/linux/system.h"
 
 struct MHD_Daemon;
@@ -19,6 +20,11 @@ struct HttpResponse {
 class HttpServer {
  public:
   using Handler = std::function<HttpResponse(std::string_view method, std::string_view path)>;
+  // What the server's thread works with.
+  struct Context {
+    Handler handler;
+    ConnectionLimit limit{};
+  };
 
   // Both throw UserError. The Unix socket is for its owner and group, and is removed at the end.
   HttpServer(const std::string& socket_path, Handler handler);
@@ -30,7 +36,7 @@ class HttpServer {
  private:
   void start(FileDescriptor listener);
 
-  Handler handler_;
+  Context context_;
   std::string socket_path_;
   MHD_Daemon* daemon_ = nullptr;
 };

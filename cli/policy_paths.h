@@ -1,0 +1,17 @@
+// Where a daemon keeps its things, as far as a policy with faults still says.
+#pragma once
+
+#include "tunnel/policy/policy.h"
+
+namespace fectun::cli {
+
+struct PolicyPaths {
+  std::string control_socket = kDefaultControlSocket;
+  std::string state_directory = kDefaultStateDirectory;
+  std::string faults{};  // a line for each, if the policy does not load
+};
+
+// The defaults if the default policy may not be read. Throws UserError if another may not.
+PolicyPaths find_policy_paths(const std::string& policy_path);
+
+}  // namespace fectun::cli
