@@ -7,6 +7,7 @@
 #include <filesystem>
 #include <fstream>
 
+#include "cli/draft_file.h"
 #include "tunnel/base/text.h"
 
 namespace fectun::cli {
@@ -16,17 +17,6 @@ namespace fs = std::filesystem;
 
 std::string writing(const std::string& path) {
   return "write " + printable(path);
-}
-
-// Removes the file at `made` again if `fill` throws.
-template <typename Fill>
-void fill_or_remove(const std::string& made, Fill fill) {
-  try {
-    fill();
-  } catch (const UserError&) {
-    unlink(made.c_str());
-    throw;
-  }
 }
 
 // A container would go on seeing the file that a new one replaced. This goes by the name alone,
@@ -48,22 +38,13 @@ bool is_mounted_anywhere(const fs::path& file) {
 
 // False if the folder takes no such file, or the name is a mount point.
 bool rename_over(const std::string& path, std::string_view content) {
-  const std::string action = writing(path);
   struct stat old{};
-  checked(stat(path.c_str(), &old), action);
-  std::string temporary = path + ".XXXXXX";
-  const FileDescriptor file(mkostemp(temporary.data(), O_CLOEXEC));
-  if (!file.valid()) return false;
-  bool renamed = false;
-  fill_or_remove(temporary, [&] {
-    write_all(file, content, path);
-    checked(fsync(file.get()), action);
-    renamed = fchmod(file.get(), old.st_mode & 07777) == 0 &&
-              fchown(file.get(), old.st_uid, old.st_gid) == 0 &&
-              rename(temporary.c_str(), path.c_str()) == 0;
-  });
-  if (!renamed) unlink(temporary.c_str());
-  return renamed;
+  checked(stat(path.c_str(), &old), writing(path));
+  DraftFile draft(path, 0600);
+  if (!draft.file().valid()) return false;
+  draft.write(content);
+  return fchmod(draft.file().get(), old.st_mode & 07777) == 0 &&
+         fchown(draft.file().get(), old.st_uid, old.st_gid) == 0 && draft.replace();
 }
 
 // Blank lines at its end make the file as long as either text. So it means one or the other after
@@ -93,13 +74,29 @@ void rewrite_in_place(const std::string& path, std::string_view old_content,
 }  // namespace
 
 void create_file(const std::string& path, std::string_view content, mode_t mode) {
-  const std::string action = writing(path);
-  const FileDescriptor file(
-      checked(open(path.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode), action));
-  fill_or_remove(path, [&] {
-    write_all(file, content, path);
-    checked(fsync(file.get()), action);
-  });
+  DraftFile draft(path, mode);
+  checked(draft.file().get(), writing(path));
+  draft.write(content);
+  if (!draft.publish()) fail(writing(path), errno);
+}
+
+void check_can_create(const std::string& path) {
+  if (access(path.c_str(), F_OK) != 0 && (errno != ENOENT || !fs::path(path).has_filename()))
+    fail(writing(path), errno);
+  const DraftFile draft(path, 0600);
+  checked(draft.file().get(), writing(path));
+}
+
+bool is_vacant(const std::string& path) {
+  struct stat status{};
+  return lstat(path.c_str(), &status) != 0 || (S_ISREG(status.st_mode) && status.st_size == 0);
+}
+
+void fill_vacancy(const std::string& path, std::string_view content, mode_t mode) {
+  // Under the lock, lest it remove what another command has just put there.
+  if (const FileDescriptor lock = lock_file(path); lock.valid() && is_vacant(path))
+    checked(unlink(path.c_str()), "replace the empty file " + printable(path));
+  create_file(path, content, mode);
 }
 
 FileDescriptor lock_file(const std::string& path) {
@@ -124,6 +121,11 @@ void replace_file(const std::string& path, std::string_view old_content, std::st
 }
 
 void write_output(const std::string& path, std::string_view content) {
+  struct stat old{};
+  if (lstat(path.c_str(), &old) != 0) return create_file(path, content, 0666);
+  // A link, such as /dev/stdout, may lead to a file that another process holds open.
+  const bool is_plain = S_ISREG(old.st_mode) && old.st_nlink == 1;
+  if (is_plain && access(path.c_str(), W_OK) == 0 && rename_over(path, content)) return;
   const std::string action = writing(path);
   write_all(FileDescriptor(checked(
                 open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666), action)),

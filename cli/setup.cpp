@@ -187,8 +187,7 @@ int check(const std::string& policy_path, bool strict) {
 
 int init(const std::string& policy_path, const PeerArguments& self,
          const std::vector<std::string>& ports) {
-  std::error_code error;
-  if (fs::exists(fs::symlink_status(policy_path, error))) {
+  if (!is_vacant(policy_path)) {
     throw UserError(
         fmt::format("{} already exists, and is left as it is; `fectun peer self` prints what the "
                     "other end needs",
@@ -205,15 +204,16 @@ int init(const std::string& policy_path, const PeerArguments& self,
 
   const fs::path directory = fs::absolute(policy_path).lexically_normal().parent_path();
   const std::string key_path = directory / "private.key";
+  std::error_code error;
   fs::create_directories(directory, error);
   if (access(directory.c_str(), W_OK) != 0) {
     throw UserError(
         fmt::format("cannot write in {}; run this with sudo, or name another place with --config",
                     printable(directory.string())));
   }
-  const bool has_key = fs::exists(key_path, error);
+  const bool has_key = !is_vacant(key_path);
   if (!has_key)
-    create_file(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
+    fill_vacancy(key_path, encode_key(generate_key_pair(system_random).secret) + '\n', 0600);
   const KeyPair identity = load_private_key(key_path);
   const uint16_t port =
       introduction.endpoints.empty() ? kDefaultPort : introduction.endpoints[0].port;
@@ -227,7 +227,7 @@ int init(const std::string& policy_path, const PeerArguments& self,
                   self.relay ? "\n# Relays the peers' calls to anyone.\nrelay: true\n" : "",
                   remembered(self, introduction, port), fmt::join(ranges, ", "));
   load_policy(policy_path, policy);
-  create_file(policy_path, policy, 0644);
+  fill_vacancy(policy_path, policy, 0644);
   fmt::print("{} the key {}\nWrote the policy {}\n\n", has_key ? "Kept" : "Wrote",
              printable(key_path), printable(policy_path));
   print_introduction(introduction, identity.public_key, self.relay);

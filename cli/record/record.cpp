@@ -51,8 +51,7 @@ std::vector<std::string> choose_files(std::vector<std::string> files,
       throw UserError(fmt::format("{} already exists; move it away, or name another with --output",
                                   printable(file)));
     }
-    create_file(file, "", 0666);
-    unlink(file.c_str());
+    check_can_create(file);
   }
   return files;
 }

@@ -22,7 +22,8 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 *init* [*--name* _NAME_] [*--endpoint* _HOST_[:_PORT_]] [*--networks* _LIST_] [*--ports* _LIST_] [*--relay*]
 	Writes a policy, and a key beside it, and prints the *peer add* line for the
-	other end. It overwrites neither. The first three options describe this host,
+	other end. It overwrites neither, unless it is empty, and may be run again if
+	it was killed. The first three options describe this host,
 	and default to its name and its default route's address; give *--endpoint* on
 	a host that is reached through NAT. The ports default to 10000-32768. It
 	fails if the kernel lacks what fectun needs. With *--relay*, this host relays
