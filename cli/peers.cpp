@@ -183,6 +183,8 @@ PeerPolicy make_peer(const PeerArguments& arguments, uint16_t default_port) {
   peer.name = trim(arguments.name);
   if (peer.name.empty() || !is_utf8(peer.name))
     throw UserError("the peer's name must be UTF-8 text, and not empty");
+  if (peer.name.find('\0') != std::string::npos)
+    throw UserError(quote(peer.name) + " has a zero byte, which no command line can hold");
   for (const std::string& key : arguments.public_keys)
     peer.public_keys.push_back(parse_option("--public-key", key, parse_public_key));
   for (const std::string& endpoint : arguments.endpoints) {

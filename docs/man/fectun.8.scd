@@ -36,7 +36,8 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 *peer self* [*--name* _NAME_] [*--endpoint* _HOST_] [*--networks* _LIST_]
 	Prints the *peer add* line for this host. An option that is left out is as *init*
-	was told it.
+	was told it. A name with control characters is printed as a *printf* command,
+	which the shell expands.
 
 *peer list* [*--json*]
 	Lists the policy's peers.

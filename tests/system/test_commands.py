@@ -64,6 +64,28 @@ def test_init_and_peer_add_set_up_two_hosts_and_overwrite_nothing(directory):
     assert (one.parent / "private.key").read_bytes() == saved[one.parent / "private.key"]
 
 
+@pytest.mark.parametrize("shell", ["bash", "dash"])
+@pytest.mark.parametrize("name", ["a\nid; b\x1b[2J\r\t7\x7f", "-'%s\\n\"$(id)!\x07é\x9b\u202e"])
+def test_a_name_with_control_characters_is_printed_escaped_and_survives_pasting(
+    directory, shell, name
+):
+    one, two = directory / "one/fectun.yaml", directory / "two/fectun.yaml"
+    printed = fectun("init", "--config", one, f"--name={name}", "--endpoint", "192.0.2.1")
+    assert printed.replace("\n", "").isprintable()
+    assert printed.endswith(fectun("peer", "self", "--config", one))
+    fectun("init", "--config", two, "--networks", "endpoint")
+    line = next(line for line in printed.splitlines() if "fectun peer add" in line)
+    subprocess.run([shell, "-c", f"PATH={BUILD}; {line} --config {two}"], check=True)
+    assert json.loads(fectun("peer", "list", "--json", "--config", two))["peers"][0]["name"] == name
+
+
+def test_a_name_that_no_command_line_can_hold_is_refused(directory):
+    config = directory / "fectun.yaml"
+    fectun("init", "--config", config, "--name", "nul")
+    config.write_text(config.read_text().replace("name: nul", r'name: "a\0b"'))
+    assert "has a zero byte" in failure("peer", "self", "--config", config)
+
+
 def test_init_listens_on_the_port_that_it_prints(directory):
     config = directory / "fectun.yaml"
     assert "192.0.2.1:5000" in fectun("init", "--config", config, "--endpoint", "192.0.2.1:5000")

@@ -154,6 +154,8 @@ def test_names_stay_text_in_logs_status_and_metrics(network):
     subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
     counted = re.search(r'^fectun_peer_packets_sent_total\{peer="a\\"b\\\\c\\n.*"\} (.*)', metrics, re.M)
     assert int(counted[1]) == sent
+    assert metrics.replace("\n", "").isprintable()
+    assert r'fectun_peer_up{peer="a\"b\\c\n<3>forged \\x1b[2J Büro"} 1' in metrics
     assert "10000" not in re.sub(r" \S+$", "", metrics, flags=re.M), "no label for each flow"
     del near.policy["metrics"]
     near.reload()

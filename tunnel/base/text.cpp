@@ -4,6 +4,7 @@
 #include <utf8cpp/utf8.h>
 
 #include <array>
+#include <cctype>
 #include <cerrno>
 #include <cstdio>
 #include <memory>
@@ -101,6 +102,16 @@ std::string shell_word(const std::string& text) {
   const bool plain = lower_case(text).find_first_not_of(
                          "abcdefghijklmnopqrstuvwxyz0123456789_./+=:,-") == std::string::npos;
   if (plain) return text;
+  if (printable(text) != text) {
+    // Not $'...', which dash lacks.
+    std::string format;
+    for (const unsigned char byte : text)
+      format += std::isalnum(byte) != 0 ? std::string(1, static_cast<char>(byte))
+                                        : fmt::format("\\{:03o}", byte);
+    // The shell would strip the line ends that close printf's output.
+    const std::string ends = text.substr(text.find_last_not_of('\n') + 1);
+    return fmt::format(R"sh("$(printf '{}'){}")sh", format, ends);
+  }
   std::string quoted = "'";
   for (const char character : text)
     quoted += character == '\'' ? std::string("'\\''") : std::string(1, character);

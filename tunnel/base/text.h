@@ -34,7 +34,7 @@ std::string count_of(uint64_t count, std::string_view noun);
 // printable(), in double quotes.
 std::string quote(std::string_view text);
 
-// As one word of a command that the user is to run.
+// As one word of a command that the user is to run. What printable() would escape is escaped.
 std::string shell_word(const std::string& text);
 
 }  // namespace fectun

@@ -1,5 +1,6 @@
 #include <fmt/core.h>
 
+#include "tunnel/base/text.h"
 #include "tunnel/daemon/snapshot.h"
 
 namespace fectun {
@@ -45,13 +46,16 @@ constexpr auto kPeerCounters = std::to_array<CounterInfo>({
      "Packets at its relayed ports from addresses that it has not sent to"},
 });
 
+// The format has an escape for a line end, but none for other control characters.
 std::string label_value(std::string_view text) {
+  const size_t end = text.find('\n');
   std::string escaped;
-  for (const char character : text) {
-    if (character == '\\' || character == '"' || character == '\n') escaped += '\\';
-    escaped += character == '\n' ? 'n' : character;
+  for (const char character : printable(text.substr(0, end))) {
+    if (character == '\\' || character == '"') escaped += '\\';
+    escaped += character;
   }
-  return escaped;
+  return end == std::string_view::npos ? escaped
+                                       : escaped + "\\n" + label_value(text.substr(end + 1));
 }
 
 std::string heading(std::string_view name, std::string_view help) {
