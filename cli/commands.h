@@ -1,6 +1,8 @@
 // Each command, after its arguments are parsed. They return the exit status, or throw UserError.
 #pragma once
 
+#include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -63,7 +65,14 @@ struct RecordArguments {
 int record(const RecordArguments& arguments);
 int record_listen(uint16_t port);
 
+class InputFile;
+
 struct SimArguments {
+  std::string file;
+  // What recognise_file() found there. It may be a pipe, which cannot be opened again.
+  std::shared_ptr<const InputFile> capture;
+  std::optional<sim::Recording> recording;
+
   std::string pcap;
   std::string stream;
   bool list = false;
@@ -94,7 +103,11 @@ struct SimArguments {
   std::string svg;
   std::string write_losses;
 };
+// Makes `file` stand for --pcap, --trace or the first --link, by what it holds.
+void recognise_file(SimArguments& arguments);
 int simulate(const SimArguments& arguments);
+// For `fectun sim` alone.
+int simulate_example();
 // With --pcap. The captured stream becomes the experiment's flow, and the first link's recording.
 int simulate_captured(const SimArguments& arguments, const sim::Experiment& experiment,
                       const std::vector<sim::Link>& links);

@@ -18,6 +18,12 @@ _fectun() {
       for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do
         [[ ${#path[@]} -eq 0 || ${path[*]} == peer ]] && path+=("$word")
       done
+      # `sim` takes a file, which the shell completes.
+      if [[ ${path[*]} == sim && $current != -* ]]; then
+        compopt -o default 2>/dev/null
+        COMPREPLY=()
+        return
+      fi
       words=$("$1" "${path[@]}" --help 2>/dev/null |
         sed -nE 's/^  (-[a-z],)?(--[a-z-]+).*/\2/p; /^Subcommands:/,$ s/^  ([a-z]+) .*/\1/p')
       ;;

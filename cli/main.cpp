@@ -49,16 +49,19 @@ void add_sim_options(CLI::App& command, SimArguments& sim) {
   };
   auto* pcap = command.add_option("--pcap", sim.pcap,
                                   "Replay an RTP stream from this capture; - for standard input");
-  command
-      .add_option("--stream", sim.stream,
-                  "Its number in the list, SSRC, address or ADDRESS:PORT; the worst if omitted")
-      ->needs(pcap);
-  command.add_flag("--list", sim.list, "Only list the capture's streams, all of them")->needs(pcap);
+  command.add_option("--stream", sim.stream,
+                     "Its number in the list, SSRC, address or ADDRESS:PORT; the worst if omitted");
+  command.add_flag("--list", sim.list, "Only list the capture's streams, all of them");
   auto* trace = command.add_option("--trace", sim.trace,
                                    "Losses for each 10 ms slot: bytes, or lines of 0 and 1");
+  auto* channel = command
+                      .add_option("--channel", sim.channel.name,
+                                  "clean, independent, gilbert-elliott or fritchman")
+                      ->excludes(trace);
   command
-      .add_option("--channel", sim.channel.name, "clean, independent, gilbert-elliott or fritchman")
-      ->excludes(trace);
+      .add_option("file", sim.file, "A capture, a link file or a loss trace; - for standard input")
+      ->excludes(pcap, trace, channel);
+  command.footer("With no arguments, it simulates an example and explains the columns.");
   const auto link = [&](const char* flag, bool metered, const char* help) {
     const auto add = [&sim, metered](const std::string& file) {
       sim.links.emplace_back(file, metered);
@@ -120,8 +123,10 @@ void check_capture_flags(const CLI::App& command, const SimArguments& sim) {
         throw UserError(fmt::format("{} has no effect: {}", flag, reason));
     }
   };
-  if (command.count("--pcap") == 0) return;
-  if (sim.pcap.empty()) throw UserError("--pcap: the file's name is empty");
+  if (sim.pcap.empty()) {
+    if (command.count("--pcap") > 0) throw UserError("--pcap: the file's name is empty");
+    return refuse({"--stream", "--list"}, "it needs a capture, as FILE or --pcap FILE");
+  }
   refuse({"--trace", "--channel", "--duration-s", "--loss", "--burst", "--epsilon", "--packet-loss",
           "--flows", "--frames", "--size", "--interval-ms", "--jitter-ms", "--rate-kbps", "--fill",
           "--queue-ms", "--cross-traffic", "--ecn"},
@@ -139,12 +144,23 @@ void check_channel_flags(const CLI::App& command, const SimArguments& sim) {
   only_for("--loss", {"independent", "gilbert-elliott"});
   only_for("--burst", {"gilbert-elliott"});
   only_for("--epsilon", {"fritchman"});
+  if (!sim.trace.empty() && command.count("--duration-s") > 0)
+    throw UserError("--duration-s has no effect: the trace gives the length");
   if (sim.links.empty() || !sim.trace.empty() || !channel.empty() || !sim.pcap.empty()) return;
   for (const char* flag : {"--rtt-ms", "--duration-s"}) {
     if (command.count(flag) > 0)
       throw UserError(fmt::format(
           "{} has no effect: the first link's file gives the delays and the length", flag));
   }
+}
+
+int run_sim(const CLI::App& command, SimArguments& sim) {
+  if (command.parse_order().empty()) return simulate_example();
+  if (command.count("file") > 0) recognise_file(sim);
+  check_capture_flags(command, sim);
+  check_channel_flags(command, sim);
+  sim.rtt_is_given = command.count("--rtt-ms") > 0;
+  return simulate(sim);
 }
 
 struct RecordFlags : RecordArguments {
@@ -289,13 +305,7 @@ int run(int argc, char** argv) {
   SimArguments sim;
   add_sim_options(
       add(app, "sim", "Find what fectun would do for a captured call, or on a simulated path",
-          [&] {
-            const CLI::App& command = *app.get_subcommand("sim");
-            check_capture_flags(command, sim);
-            check_channel_flags(command, sim);
-            sim.rtt_is_given = command.count("--rtt-ms") > 0;
-            return simulate(sim);
-          }),
+          [&] { return run_sim(*app.get_subcommand("sim"), sim); }),
       sim);
   RecordFlags recording;
   add_record_options(add(app, "record", "Measure the path between two hosts, for sim --link",

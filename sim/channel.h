@@ -11,6 +11,8 @@
 namespace fectun::sim {
 
 inline constexpr Duration kSlot = 10ms;
+// Of a trace, a link file or a frames file.
+inline constexpr size_t kMaxTraceSize = size_t{256} << 20;
 
 // One entry for each slot, 1 for lost.
 using Trace = std::vector<uint8_t>;
@@ -36,6 +38,8 @@ struct Recording {
 // Text with a delay in milliseconds, or x for lost, on each line. Throws UserError.
 Recording parse_recording(std::string_view content);
 Recording read_recording(const std::string& path);
+// A trace, which has no delays, if every slot is 0 or 1. Throws UserError.
+Recording parse_trace_or_recording(std::string_view content);
 
 // In lower case, with short forms such as `iid` spelt out.
 std::string full_channel_name(std::string_view name);

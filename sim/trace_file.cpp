@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cctype>
 #include <cmath>
 #include <optional>
 
@@ -11,7 +12,6 @@
 namespace fectun::sim {
 namespace {
 
-constexpr size_t kMaxTraceSize = size_t{256} << 20;
 constexpr Duration kLongestDelay = 1h;
 constexpr Duration kLongestVideo = 1000h;
 constexpr double kLargestFrame = 16 << 20;
@@ -155,6 +155,21 @@ Recording parse_recording(std::string_view content) {
 
 Recording read_recording(const std::string& path) {
   return read_as(path, "link file", parse_recording);
+}
+
+Recording parse_trace_or_recording(std::string_view content) {
+  // Text in UTF-16 has zeros too, but not two at its start.
+  if (std::ranges::all_of(content.substr(0, 2), is_slot)) return {parse_trace(content)};
+  const auto is_binary = [](unsigned char byte) {
+    return byte != 0 && byte < ' ' && std::isspace(byte) == 0;
+  };
+  if (std::ranges::any_of(content.substr(0, 256), is_binary))
+    throw UserError("it is binary, but not pcap, pcapng, or a byte of 0 or 1 for each slot");
+  bool is_trace = true;
+  for_each_value(content, [&](size_t /*number*/, std::string_view value) {
+    is_trace = is_trace && (value == "0" || value == "1");
+  });
+  return is_trace ? Recording{parse_trace(content)} : parse_recording(content);
 }
 
 std::vector<MediaFrame> parse_video(std::string_view content) {

@@ -1,13 +1,10 @@
 #include "cli/sim/capture_file.h"
 
-#include <fcntl.h>
 #include <fmt/core.h>
 #include <pcap/pcap.h>
-#include <sys/stat.h>
 #include <unistd.h>
 #include <zlib.h>
 
-#include <filesystem>
 #include <memory>
 #include <optional>
 
@@ -17,37 +14,13 @@
 namespace fectun::cli {
 namespace {
 
-using namespace std::string_view_literals;
-
 constexpr unsigned kBufferSize = 256 << 10;
 
-FileDescriptor spool(const FileDescriptor& pipe, const std::string& name) {
-  std::error_code error;
-  std::string path = std::filesystem::temp_directory_path(error) / "fectun-XXXXXX";
-  if (error)
-    throw UserError("cannot make a temporary copy of " + name + ": $TMPDIR or /tmp is no folder");
-  FileDescriptor copy(checked(mkostemp(path.data(), O_CLOEXEC),
-                              "make a temporary copy of " + name + " in $TMPDIR or /tmp"));
-  unlink(path.c_str());
-  std::string chunk(kBufferSize, '\0');
-  while (const ssize_t size = ::read(pipe.get(), chunk.data(), chunk.size())) {
-    if (size < 0) fail("read " + name, errno);
-    write_all(copy, std::string_view(chunk).substr(0, size), path);
-  }
-  return copy;
-}
-
 // Why a file that starts so is no capture; empty if only libpcap can say.
-std::string recognise(std::string_view start) {
+std::string recognise(std::string_view start, const std::string& packed_with) {
   if (start.empty()) return "it is empty";
-  for (const auto& [magic, program] : {std::pair{"\x28\xb5\x2f\xfd"sv, "zstd"},
-                                       {"\xfd\x37zXZ", "xz"},
-                                       {"BZh", "bzip2"},
-                                       {"\x04\x22\x4d\x18", "lz4"},
-                                       {"PK\3\4", "zip"}}) {
-    if (start.starts_with(magic))
-      return fmt::format("it is compressed with {}; unpack it first", program);
-  }
+  if (!packed_with.empty())
+    return fmt::format("it is compressed with {}; unpack it first", packed_with);
   if (std::ranges::all_of(start, [](unsigned char each) { return each >= '\t'; }))
     return "it is text; save the packets themselves, as `tcpdump -w FILE` does";
   return "";
@@ -86,6 +59,7 @@ class Source {
   const std::string& start() const { return start_; }
 
   std::string fault() {
+    if (is_too_large()) return "unpacked, " + over_the_limit(InputFile::kLargestCapture);
     int code = Z_OK;
     gzerror(zipped_.get(), &code);
     if (code == Z_OK) return "";
@@ -94,7 +68,10 @@ class Source {
   }
 
  private:
+  bool is_too_large() const { return gztell(zipped_.get()) > InputFile::kLargestCapture; }
+
   size_t read_bytes(MutableBytes out) {
+    if (is_too_large()) return 0;
     return std::max(gzread(zipped_.get(), out.data(), out.size()), 0);
   }
 
@@ -111,20 +88,8 @@ Duration time_of(const timeval& stamp) {
 
 }  // namespace
 
-CaptureFile::CaptureFile(const std::string& path)
-    : name_(path == "-" ? "standard input" : printable(path)),
-      file_(checked(path == "-" ? dup(STDIN_FILENO) : open(path.c_str(), O_RDONLY | O_CLOEXEC),
-                    "read the capture " + name_)) {
-  struct stat status{};
-  fstat(file_.get(), &status);
-  if (S_ISCHR(status.st_mode) && path != "/dev/null")
-    throw UserError(name_ + " is a terminal or a device; name a capture file, or pipe one in");
-  if (!S_ISREG(status.st_mode)) file_ = spool(file_, name_);
-  size_ = lseek(file_.get(), 0, SEEK_END);
-}
-
 std::string CaptureFile::read(const std::function<bool(const CapturedFrame&)>& visit) {
-  Source source(file_);
+  Source source(file_.descriptor());
   const auto cause = [&](const char* libpcaps) {
     if (std::string own = source.fault(); !own.empty()) return own;
     const std::string_view text = libpcaps;
@@ -136,8 +101,9 @@ std::string CaptureFile::read(const std::function<bool(const CapturedFrame&)>& v
                                                            pcap_close);
   if (!capture) {
     std::fclose(stream);
-    const std::string known = source.fault().empty() ? recognise(source.start()) : "";
-    throw UserError(fmt::format("{} is not a capture in pcap or pcapng format: {}", name_,
+    const std::string known =
+        source.fault().empty() ? recognise(source.start(), file_.packed_with()) : "";
+    throw UserError(fmt::format("{} is not a capture in pcap or pcapng format: {}", name(),
                                 known.empty() ? cause(error.data()) : known));
   }
   pcap_pkthdr* header = nullptr;
@@ -152,8 +118,8 @@ std::string CaptureFile::read(const std::function<bool(const CapturedFrame&)>& v
 }
 
 double CaptureFile::share_read() const {
-  return static_cast<double>(lseek(file_.get(), 0, SEEK_CUR)) /
-         static_cast<double>(std::max<off_t>(size_, 1));
+  return static_cast<double>(lseek(file_.descriptor().get(), 0, SEEK_CUR)) /
+         static_cast<double>(std::max<off_t>(file_.size(), 1));
 }
 
 std::string describe_link_type(int link_type) {

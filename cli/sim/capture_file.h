@@ -3,8 +3,8 @@
 
 #include <functional>
 
+#include "cli/sim/input_file.h"
 #include "tunnel/base/bytes.h"
-#include "tunnel/linux/system.h"
 
 namespace fectun::cli {
 
@@ -17,20 +17,16 @@ struct CapturedFrame {
 
 class CaptureFile {
  public:
-  // "-" is standard input. A pipe is first copied to a temporary file, so that it can be read
-  // twice. Throws UserError.
-  explicit CaptureFile(const std::string& path);
+  explicit CaptureFile(const InputFile& file) : file_(file) {}
 
   // From the start, for as long as `visit` returns true. Returns the fault that ended it early, if
   // any did. Throws UserError if it is no capture.
   std::string read(const std::function<bool(const CapturedFrame&)>& visit);
   double share_read() const;
-  const std::string& name() const { return name_; }
+  const std::string& name() const { return file_.name(); }
 
  private:
-  std::string name_;
-  FileDescriptor file_;
-  off_t size_ = 0;
+  const InputFile& file_;
 };
 
 // libpcap's words for it.

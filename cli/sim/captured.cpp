@@ -95,7 +95,9 @@ void add_capture_keys(const Outcome& outcome, const Streams& streams,
 
 int simulate_captured(const SimArguments& arguments, const sim::Experiment& experiment,
                       const std::vector<sim::Link>& links) {
-  CaptureFile file(arguments.pcap);
+  const std::shared_ptr<const InputFile> input =
+      arguments.capture ? arguments.capture : std::make_shared<InputFile>(arguments.pcap, true);
+  CaptureFile file(*input);
   const Streams streams = find_streams(file, experiment.protection.budget);
   const std::vector<size_t> ranked = rank_streams(streams, arguments.stream);
   if (arguments.list) {

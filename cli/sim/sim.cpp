@@ -71,7 +71,9 @@ std::vector<sim::Link> load_links(const SimArguments& arguments) {
   if (!arguments.pcap.empty()) {
     links.push_back({{}, false, arguments.pcap});
   } else if (!arguments.trace.empty()) {
-    links.push_back({{sim::read_trace(arguments.trace)}, false, arguments.trace});
+    links.push_back({arguments.recording ? *arguments.recording
+                                         : sim::Recording{sim::read_trace(arguments.trace)},
+                     false, arguments.trace});
   } else if (sim::ChannelOptions channel = arguments.channel; !channel.name.empty()) {
     channel.duration = from_milliseconds(1000 * arguments.duration_s);
     links.push_back({{sim::generate_trace(channel)}, false, channel.name});
@@ -80,12 +82,14 @@ std::vector<sim::Link> load_links(const SimArguments& arguments) {
     throw UserError(fmt::format("there are {} links, and the limit is {}",
                                 links.size() + arguments.links.size(), kMaxLinks));
   }
-  for (const auto& [file, metered] : arguments.links)
-    links.push_back({sim::read_recording(file), metered, file});
+  for (const auto& [file, metered] : arguments.links) {
+    const bool is_read = links.empty() && arguments.recording;
+    links.push_back({is_read ? *arguments.recording : sim::read_recording(file), metered, file});
+  }
   if (links.empty()) {
     throw UserError(
-        "give --pcap FILE, --link FILE, --trace FILE, or --channel with clean, independent, "
-        "gilbert-elliott or fritchman");
+        "name a FILE, or give --pcap FILE, --link FILE, --trace FILE, or --channel with clean, "
+        "independent, gilbert-elliott or fritchman");
   }
   for (const sim::Link& link : links) {
     if (link.recording.lost.size() < links[0].recording.lost.size())

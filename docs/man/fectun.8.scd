@@ -69,6 +69,11 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 	Watches traffic for two seconds, and names what keeps a call from being
 	protected, with the remedy. Run it as root, during a call.
 
+*sim* [_FILE_] [_option_...]
+	Takes _FILE_ as *--pcap*, *--trace* or *--link*, by what it holds; - is standard
+	input. With no arguments, it simulates an example and explains the columns. A
+	capture may have 16 GiB, or 1 GiB in a pipe, and any other file 256 MiB.
+
 *sim* *--pcap* _FILE_ [*--stream* _WHICH_] [*--list*] [*--rtt-ms* _N_] [_option_...]
 	Lists the RTP streams of a capture, replays the worst or the one named, and
 	says what fectun would have saved, and at what cost. _WHICH_ is a number from
@@ -108,7 +113,7 @@ unless they are guarded, and stop the daemon.
 	Turns off colour in *status*.
 
 *TMPDIR*
-	Where *sim --pcap* copies a pipe.
+	Where *sim* copies a pipe.
 
 # EXIT STATUS
 

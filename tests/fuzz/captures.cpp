@@ -26,7 +26,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const FileDescriptor memory(memfd_create("capture", 0));
   write_all(memory, {reinterpret_cast<const char*>(data), size}, "memory");
   try {
-    cli::CaptureFile file("/proc/self/fd/" + std::to_string(memory.get()));
+    const cli::InputFile input("/proc/self/fd/" + std::to_string(memory.get()), true);
+    cli::CaptureFile file(input);
     const cli::Streams streams = cli::find_streams(file, 100ms);
     const sim::RtpStream& worst = streams[cli::rank_streams(streams, "").front()];
     uint64_t played = 0;

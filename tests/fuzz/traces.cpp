@@ -25,6 +25,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   try_as(content, parse_recording, [](const Recording& link) {
     return link.lost.size() == link.delays.size() && link.median_delay().count() >= 0;
   });
+  try_as(content, parse_trace_or_recording, [](const Recording& link) {
+    return !link.lost.empty() && (link.delays.empty() || link.delays.size() == link.lost.size());
+  });
   try_as(content, parse_video, [](const std::vector<MediaFrame>& video) {
     const Schedule schedule(video, Schedule::kLargestVideoPacket);
     return schedule.rounds_before(schedule.time(video.size())) == video.size() &&

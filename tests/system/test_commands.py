@@ -204,7 +204,8 @@ def test_sim_reports_the_delay_that_each_delivery_gives():
 @pytest.mark.parametrize(
     "flags, cause",
     [
-        ("", "--trace"),
+        ("--rtt-ms 50", "--trace"),
+        ("--channel clean --list", "needs a capture"),
         ("--channel rayleigh", "fritchman"),
         ("--trace /dev/null", "empty"),
         ("--trace /nowhere", "No such file"),

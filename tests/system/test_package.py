@@ -289,6 +289,8 @@ def test_cmake_install_from_a_clone_protects_a_call_with_the_clone_gone(network,
         ("fectun peer add x --pu", "--public-key"),
         ("fectun sim --scheme c", "conservative"),
         ("fectun check --c", "--config"),
+        ("fectun sim --pc", "--pcap"),
+        ("fectun sim ''", ""),
     ],
 )
 def test_bash_completion(line, expected):

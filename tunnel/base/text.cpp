@@ -1,6 +1,7 @@
 #include "tunnel/base/text.h"
 
 #include <fmt/core.h>
+#include <sys/stat.h>
 #include <utf8cpp/utf8.h>
 
 #include <array>
@@ -9,8 +10,16 @@
 #include <cstdio>
 #include <memory>
 #include <system_error>
+#include <utility>
 
 namespace fectun {
+
+std::string over_the_limit(uint64_t max_size) {
+  std::string text = fmt::format("it is larger than the limit of {} bytes", max_size);
+  if (max_size >= 1 << 30) return fmt::format("{} ({} GiB)", text, max_size >> 30);
+  if (max_size >= 1 << 20) return fmt::format("{} ({} MiB)", text, max_size >> 20);
+  return text;
+}
 
 std::string read_file(const std::string& path, size_t max_size, std::string_view what) {
   const auto failure = [&](std::string_view cause) {
@@ -20,12 +29,15 @@ std::string read_file(const std::string& path, size_t max_size, std::string_view
   if (!file && errno == EACCES)
     throw failure("permission denied; run this as root, or as its owner");
   if (!file) throw failure(std::generic_category().message(errno));
+  struct stat status{};
+  if (fstat(fileno(file.get()), &status) == 0 && S_ISREG(status.st_mode) &&
+      std::cmp_greater(status.st_size, max_size))
+    throw failure(over_the_limit(max_size));
   std::string content;
   std::array<char, 16384> chunk{};
   while (const size_t size = std::fread(chunk.data(), 1, chunk.size(), file.get())) {
+    if (content.size() + size > max_size) throw failure(over_the_limit(max_size));
     content.append(chunk.data(), size);
-    if (content.size() > max_size)
-      throw failure(fmt::format("it is larger than the limit of {} bytes", max_size));
   }
   if (std::ferror(file.get()) != 0) throw failure(std::generic_category().message(errno));
   return content;

@@ -14,6 +14,9 @@ class UserError : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+// Why a file is refused.
+std::string over_the_limit(uint64_t max_size);
+
 // The whole file. `what` names it in errors, such as "the policy".
 std::string read_file(const std::string& path, size_t max_size, std::string_view what);
 
