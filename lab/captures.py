@@ -17,14 +17,18 @@ def rtp(number: int, ssrc: int = 0xABCD, kind: int = 0, size: int = 160) -> byte
     return header + bytes(size)
 
 
-def ip(payload: bytes, port: int = 10000, family: int = 4) -> bytes:
-    udp = struct.pack("!HHHH", port, 20000, 8 + len(payload), 0) + payload
+def ip(payload: bytes, port: int = 10000, family: int = 4, to_port: int = 20000) -> bytes:
+    return _ip(17, struct.pack("!HHHH", port, to_port, 8 + len(payload), 0) + payload, family)
+
+
+def _ip(protocol: int, body: bytes, family: int) -> bytes:
     if family == 4:
         addresses = socket.inet_aton("192.0.2.1") + socket.inet_aton("192.0.2.2")
-        return struct.pack("!BBHIBBH", 0x45, 0, 20 + len(udp), 0, 64, 17, 0) + addresses + udp
+        header = struct.pack("!BBHIBBH", 0x45, 0, 20 + len(body), 0, 64, protocol, 0)
+        return header + addresses + body
     addresses = b"".join(socket.inet_pton(socket.AF_INET6, f"2001:db8::{end}") for end in (1, 2))
-    options = bytes([17, 0, 1, 4, 0, 0, 0, 0])
-    return struct.pack("!IHBB", 6 << 28, 8 + len(udp), 60, 64) + addresses + options + udp
+    options = bytes([protocol, 0, 1, 4, 0, 0, 0, 0])
+    return struct.pack("!IHBB", 6 << 28, 8 + len(body), 60, 64) + addresses + options + body
 
 
 def call(
@@ -55,6 +59,28 @@ LINKS: dict[str, tuple[int, Callable[[bytes], bytes]]] = {
     "raw": (101, lambda packet: b""),
     "loopback": (0, lambda packet: b"\2\0\0\0"),
 }
+
+
+# For each way to mirror: its UDP port, or none for GRE; its headers; and the link that it carries.
+MIRRORS: dict[str, tuple[int, str, str]] = {
+    "tzsp": (37008, "01000001 01", "ethernet"),
+    "tzsp-tags": (37008, "01010001 00 0a01c4 280400000101 01", "vlans"),
+    "vxlan": (4789, "08000000 00002a00", "ethernet"),
+    "vxlan-policy": (4789, "88000007 00002a00", "vlans"),
+    "erspan1": (0, "000088be", "ethernet"),
+    "erspan2": (0, "100088be 00000001 10050001 00000007", "vlans"),
+    "erspan3": (0, "100022eb 00000001 20050001 00000009 00000010", "ethernet"),
+    "erspan3-subheader": (0, "100022eb 00000001 20050001 00000009 00000011 0c000001 00000002", "pppoe"),
+    "erspan3-ip": (0, "100022eb 00000001 20050001 00000009 00000810", "raw"),
+    "gretap": (0, "a0006558 00000000 0000002a", "ethernet"),
+}
+
+
+def mirror(packets: Iterable[Timed], way: str, family: int = 4) -> Iterator[Timed]:
+    port, headers, link = MIRRORS[way]
+    for time, packet in packets:
+        body = bytes.fromhex(headers) + LINKS[link][1](packet) + packet
+        yield time, ip(body, 50000, family, port) if port else _ip(47, body, family)
 
 
 def pcap(packets: Iterable[Timed], link: str = "ethernet", snap: int = 65535) -> Iterator[bytes]:
@@ -95,5 +121,8 @@ if __name__ == "__main__":
     for name in LINKS:
         for version in (4, 6):
             write(folder / f"{name}{version}", pcap(call(30, [7], family=version), name, 100))
+    for name in MIRRORS:
+        for version in (4, 6):
+            write(folder / f"{name}-{version}", pcap(mirror(call(9, [4]), name, version), snap=160))
     write(folder / "mixed", pcapng(call(14, [7]), LINKS))
     write(folder / "zipped.gz", pcap(call(100, [7])))

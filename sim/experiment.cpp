@@ -12,6 +12,8 @@ constexpr size_t kSamples = 600;
 constexpr Duration kStretch = 10s;
 constexpr double kLowFidelityLoss = 0.1;
 constexpr uint64_t kMaxPackets = 4'000'000'000;
+// One way. A link whose usual delay is seconds has a full queue, and the two ends met before that.
+constexpr Duration kSlowestHandshake = 750ms;
 
 double ratio(uint64_t part, uint64_t whole) {
   return static_cast<double>(part) / static_cast<double>(whole);
@@ -139,11 +141,19 @@ class Run {
 
   void connect() {
     for (int side = 0; side < 2; ++side) testbed_.host(side).policy.max_flows = kMaxFlowIds;
+    for (int side = 0; side < 2; ++side) {
+      for (size_t link = 0; link < links_.size(); ++link)
+        testbed_.path_from(side, link).options().delay =
+            std::min(options_[link].delay, kSlowestHandshake);
+    }
     testbed_.connect();
     start_ = testbed_.now();
     for (int side = 0; side < 2; ++side) {
-      for (size_t link = 0; link < links_.size(); ++link)
-        testbed_.path_from(side, link).play(links_[link].recording, start_, length_);
+      for (size_t link = 0; link < links_.size(); ++link) {
+        Path& path = testbed_.path_from(side, link);
+        path.options().delay = options_[link].delay;
+        path.play(links_[link].recording, start_, length_);
+      }
       testbed_.host(1 - side).on_receive = [this, side](const UdpPacket& packet, bool) {
         on_receive(side, packet);
       };

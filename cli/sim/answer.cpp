@@ -96,10 +96,11 @@ std::string verdict_in_words(const Outcome& outcome, const SimArguments& argumen
                              : "");
     case Verdict::kNeedsSecondLink:
       return fmt::format(
-          "Only a second link would help{}: {} Try one with --link FILE, which `fectun record` "
+          "{} a second link would help{}: {} Try one with --link FILE, which `fectun record` "
           "makes.{}",
+          outcome.queueing.is_bufferbloat() ? "Without shaping, only" : "Only",
           saved >= 10 ? " with most of this" : "", beyond_repair,
-          outcome.late() > outcome.counts.lost
+          outcome.late() > outcome.counts.lost && !outcome.queueing.is_bufferbloat()
               ? " If the delays come from other traffic that fills the link, giving voice priority "
                 "may be enough."
               : "");
@@ -110,6 +111,16 @@ std::string verdict_in_words(const Outcome& outcome, const SimArguments& argumen
       "fectun would help little: it saves {}% of what was missing. Try a larger --budget-ms, if "
       "the call can bear the delay, or another --link.",
       saved);
+}
+
+std::string advice_on(const sim::Queueing& queueing) {
+  return fmt::format(
+      "The delay looks like a queue that fills and drains (bufferbloat): it held up {}, by as much "
+      "as {:.0f} ms. The first remedy is shaping (SQM, such as cake) on the router before the "
+      "slowest link, a little under that link's rate, or giving voice priority there. Repairs "
+      "would "
+      "wait in the same queue.",
+      count_of(queueing.queued, "packet"), to_milliseconds(queueing.peak));
 }
 
 // Empty if there is no reason for doubt.
@@ -143,6 +154,10 @@ void print_answer(const Outcome& outcome, const SimArguments& arguments) {
   print_item("With fectun:    ", what_is_saved(outcome.result));
   print_item("The cost:       ", what_it_costs(outcome, arguments.two_way));
   fmt::print("\n");
+  if (outcome.queueing.is_bufferbloat()) {
+    print_item("", advice_on(outcome.queueing));
+    fmt::print("\n");
+  }
   print_item("", doubt(outcome) + verdict_in_words(outcome, arguments));
 }
 

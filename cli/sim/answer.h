@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cli/commands.h"
+#include "sim/rtp/queueing.h"
 #include "sim/rtp/survey.h"
 
 namespace fectun::cli {
@@ -13,6 +14,7 @@ struct Outcome {
   std::optional<sim::Result> on_long_path{};  // at kLongRoundTrip, if the real one is unknown
   bool has_delays = false;
   Duration longest_gap{};
+  sim::Queueing queueing{};
   uint64_t bytes = 0;  // from the IP headers on
 
   static constexpr Duration kLongRoundTrip = 200ms;

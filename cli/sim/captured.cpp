@@ -42,6 +42,7 @@ class Player {
     if (outcome_.on_long_path)
       append(*outcome_.on_long_path, run_at(piece, Outcome::kLongRoundTrip / 2));
     outcome_.has_delays |= piece.has_delays;
+    outcome_.queueing.add(piece.queueing);
     outcome_.longest_gap = std::max(outcome_.longest_gap, piece.longest_gap);
     for (const sim::MediaFrame& packet : piece.packets)
       outcome_.bytes += packet.size + stream_.flow.source.address.header_size();
@@ -86,6 +87,7 @@ void add_capture_keys(const Outcome& outcome, const Streams& streams,
   object["raw_loss"] = streams[ranked[0]].loss();
   object["late_packets"] = outcome.late();
   object["verdict"] = verdict_on(outcome);
+  object["bufferbloat"] = outcome.queueing.is_bufferbloat();
   object["stream"] = to_json(streams, ranked[0]);
   for (const size_t position : ranked.first(std::min(ranked.size(), kMostInJson)))
     object["streams"].push_back(to_json(streams, position));

@@ -41,7 +41,8 @@ struct Tally {
     }
     if (cut_short == 0) return "";
     return fmt::format(
-        "the capture cut {} before the end of an RTP header; capture again with `-s 128` or more",
+        "the capture cut {} before the end of an RTP header; capture again with `-s 128` or more, "
+        "or `-s 256` for mirrored packets",
         count_of(cut_short, "packet"));
   }
 

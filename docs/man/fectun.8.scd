@@ -77,7 +77,9 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 *sim* *--pcap* _FILE_ [*--stream* _WHICH_] [*--list*] [*--rtt-ms* _N_] [_option_...]
 	Lists the RTP streams of a capture, replays the worst or the one named, and
 	says what fectun would have saved, and at what cost. _WHICH_ is a number from
-	the list, an SSRC, an address, _ADDRESS_:_PORT_ or :_PORT_.
+	the list, an SSRC, an address, _ADDRESS_:_PORT_ or :_PORT_. It also reads calls
+	that were mirrored by TZSP, ERSPAN or VXLAN, and says if the delay looks like
+	bufferbloat.
 
 *sim* {*--trace* _FILE_ | *--channel* _NAME_ | *--link* _FILE_} [_option_...]
 	Runs the engine over a simulated path, and compares the schemes. Each further

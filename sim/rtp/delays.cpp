@@ -26,8 +26,6 @@ constexpr auto kCodecs = std::to_array<Codec>({{0, "PCMU", 8000},
                                                {34, "H263", 90000}});
 constexpr std::array kClockRates{8000, 16000, 24000, 32000, 44100, 48000, 90000};
 constexpr size_t kLargestEvent = 64;
-// A delay that lasts longer is the path's new normal, or a step in the sender's clock.
-constexpr Duration kLongestSpike = 20s;
 constexpr Duration kClockLeap = 200ms;
 constexpr Duration kDraining = 5ms;
 
@@ -88,6 +86,8 @@ std::vector<Duration> slide(std::span<const Duration> values, size_t width, auto
 // Packets whose timestamps come from one run of the sender's clock.
 class Stretch {
  public:
+  explicit Stretch(Duration longest) : longest_(longest) {}
+
   void add(size_t index, Duration transit_change, Duration pause) {
     transits_.push_back(transits_.empty() ? 0us : transits_.back() + transit_change);
     indices_.push_back(index);
@@ -98,16 +98,17 @@ class Stretch {
   // away peaks, and keeps the slopes and steps that clocks make.
   void finish(std::vector<Duration>& delays) {
     const auto count = std::ssize(transits_);
-    const auto width = static_cast<size_t>(
-        std::max<int64_t>(count * kLongestSpike / std::max(length_, kLongestSpike), 1));
+    const auto width =
+        static_cast<size_t>(std::max<int64_t>(count * longest_ / std::max(length_, longest_), 1));
     const std::vector<Duration> least =
         slide(slide(transits_, width, std::less{}), width, std::greater{});
     for (size_t at = 0; at < indices_.size(); ++at)
       delays[indices_[at]] = transits_[at] - least[at + width - 1];
-    *this = {};
+    *this = Stretch(longest_);
   }
 
  private:
+  Duration longest_;
   std::vector<size_t> indices_;
   std::vector<Duration> transits_;
   Duration length_{};
@@ -119,7 +120,7 @@ std::string_view codec_name(uint8_t type) {
   return codec_of(type).name;
 }
 
-std::vector<Duration> find_delays(std::span<const NumberedPacket> packets) {
+std::vector<Duration> find_delays(std::span<const NumberedPacket> packets, Duration longest) {
   static constexpr Duration kUnknown = Duration::min();
   std::vector<Duration> delays(packets.size(), kUnknown);
   std::array<std::optional<int>, 128> rates{};
@@ -129,7 +130,7 @@ std::vector<Duration> find_delays(std::span<const NumberedPacket> packets) {
     return *rate;
   };
 
-  Stretch stretch;
+  Stretch stretch(longest);
   Duration last_change{};
   const NumberedPacket* previous = nullptr;
   for (size_t index = 0; index < packets.size(); ++index) {

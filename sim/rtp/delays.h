@@ -8,12 +8,16 @@
 
 namespace fectun::sim {
 
+inline constexpr Duration kLongestSpike = 20s;
+
 // As RFC 3551 has it; empty for a type that each call negotiates.
 std::string_view codec_name(uint8_t type);
 
 // Each packet's delay beyond the path's least; none at all if the timestamps follow no known
-// clock. The packets are in order of their numbers.
-std::vector<Duration> find_delays(std::span<const NumberedPacket> packets);
+// clock. The packets are in order of their numbers. A delay that lasts over `longest` is the path's
+// new normal, or a step in the sender's clock.
+std::vector<Duration> find_delays(std::span<const NumberedPacket> packets,
+                                  Duration longest = kLongestSpike);
 
 // Those that took `budget` longer than the median.
 uint64_t count_late(std::span<const NumberedPacket> packets, Duration budget);

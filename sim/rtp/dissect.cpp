@@ -1,5 +1,6 @@
 #include "sim/rtp/dissect.h"
 
+#include "sim/rtp/mirror.h"
 #include "tunnel/wire/ip_packet.h"
 
 namespace fectun::sim {
@@ -31,6 +32,7 @@ constexpr uint16_t kPppIpv4 = 0x21;
 constexpr uint16_t kPppIpv6 = 0x57;
 constexpr size_t kUdpHeader = 8;
 constexpr size_t kRtpHeader = 12;
+constexpr int kMostWrappers = 4;
 
 // It leaves `in` at the next header.
 bool leads_to_ip(uint16_t type, Reader& in) {
@@ -71,9 +73,7 @@ Depth dissect_udp(const wire::Peeked& udp, RtpPacket& packet) {
   return in.ok() ? Depth::kRtp : Depth::kCutShort;
 }
 
-}  // namespace
-
-Depth dissect(int link_type, Bytes frame, RtpPacket& packet) {
+Depth dissect_frame(int link_type, Bytes frame, RtpPacket& packet, int wrappers) {
   Reader in(frame);
   uint16_t type = kIpv4;
   switch (link_type) {
@@ -101,10 +101,25 @@ Depth dissect(int link_type, Bytes frame, RtpPacket& packet) {
   }
   if (!leads_to_ip(type, in)) return in.ok() ? Depth::kNotUdp : Depth::kCutShort;
   // Only the first of a packet's fragments has the headers, so it stands for them all.
-  if (const std::optional<wire::Peeked> udp = wire::peek(in.rest()))
-    return dissect_udp(*udp, packet);
+  const std::optional<wire::Peeked> udp = wire::peek(in.rest());
+  const std::optional<Mirrored> inner =
+      udp ? unwrap_udp(udp->packet.payload, udp->packet.key.destination.port)
+          : unwrap_gre(in.rest());
+  if (inner && wrappers < kMostWrappers) {
+    const Depth depth =
+        dissect_frame(inner->is_ethernet ? kEthernet : kRaw, inner->frame, packet, wrappers + 1);
+    // Else the datagram may only have looked like a wrapper.
+    if (!udp || depth != Depth::kNotUdp) return depth;
+  }
+  if (udp) return dissect_udp(*udp, packet);
   const bool v4 = !in.empty() && in.rest()[0] >> 4 == 4;
   return in.rest().size() < (v4 ? 20 : 40) + kUdpHeader ? Depth::kCutShort : Depth::kNotUdp;
+}
+
+}  // namespace
+
+Depth dissect(int link_type, Bytes frame, RtpPacket& packet) {
+  return dissect_frame(link_type, frame, packet, 0);
 }
 
 }  // namespace fectun::sim

@@ -1,4 +1,4 @@
-// Finds the RTP header in a captured frame.
+// Finds the RTP header in a captured frame, or in the frame that it mirrors.
 #pragma once
 
 #include "estimator/time.h"

@@ -41,13 +41,14 @@ class Numbering {
   std::optional<NumberedPacket> add(const RtpPacket& packet, bool goes_on = false);
 
   // Whether it counts up as RTP does, which other traffic does not.
-  bool is_rtp() const { return 2 * small_steps_ >= counts_.received && counts_.received > 2; }
+  bool is_rtp() const { return 2 * plain_steps_ >= counts_.received && counts_.received > 2; }
   StreamCounts counts() const;
 
  private:
+  std::optional<int> clocked_step(const RtpPacket& packet, Duration pause) const;
   bool is_renumbered(int step, const RtpPacket& packet, Duration pause) const;
   Duration mean_interval() const;
-  void learn_framing(const RtpPacket& packet);
+  void learn_framing(int step, const RtpPacket& packet);
 
   Window seen_;
   int64_t first_ = 0;
@@ -56,8 +57,10 @@ class Numbering {
   Duration arrival_{};
   Duration long_pause_{};  // the longest of late
   Duration long_pause_end_{};
-  uint64_t small_steps_ = 0;
-  int32_t frame_ticks_ = 0;  // the least from one packet to the next
+  uint64_t plain_steps_ = 0;  // small ones, and those that the RTP clock bears out
+  int32_t frame_ticks_ = 0;   // the least from one packet to the next
+  int32_t usual_ticks_ = 0;   // for each number
+  int64_t usual_lead_ = 0;
   bool is_video_ = false;
   StreamCounts counts_;
 };

@@ -86,6 +86,7 @@ Replay make_replay(std::span<const NumberedPacket> packets, bool skip_first) {
 
   Replay replay;
   replay.has_delays = !delays.empty();
+  replay.queueing = find_queueing(packets);
   // The simulator sends its first packet in the middle of a usual slot.
   const Duration shift = kSlot / 2 - sent.front().time;
   // The link ends before the simulator, which repeats a flow at its mean interval, begins it again.

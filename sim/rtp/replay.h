@@ -5,6 +5,7 @@
 
 #include "sim/experiment.h"
 #include "sim/rtp/numbering.h"
+#include "sim/rtp/queueing.h"
 
 namespace fectun::sim {
 
@@ -13,6 +14,7 @@ struct Replay {
   Recording link;  // with a slot for each; its delays count from the fastest packet's
   bool has_delays = false;
   Duration longest_gap{};  // of lost packets
+  Queueing queueing;
 };
 
 // Cuts a stream into pieces of bounded length, and hands each on as soon as it is whole.

@@ -182,6 +182,107 @@ TEST(Captured, LongOutagesAreLossAlsoBehindAQueue) {
   EXPECT_EQ(lost_in(overflow), 200U);
 }
 
+TEST(Captured, AGapOfAnyLengthIsLossIfTheRtpClockRanOn) {
+  for (const int gap : {1,    31,    33,    99,    100,   101,   108,   118,   500,   2999,
+                        3001, 32766, 32767, 32768, 40000, 65435, 65535, 65536, 65540, 70000}) {
+    // The numbers wrap at the 300th packet, and the timestamps at the 250th.
+    for (const int first : {20, 240, 299, 600}) {
+      Packets packets = speech(gap + 1000);
+      lose(packets, first, gap);
+      EXPECT_EQ(lost_in(packets), static_cast<uint64_t>(gap)) << gap << " from " << first;
+      if (gap >= 3000) continue;
+      // A queue that drops its oldest packets leaves no pause.
+      for (size_t at = 0; at < packets.size(); ++at) packets[at].arrival = 20ms * at;
+      EXPECT_EQ(lost_in(packets), static_cast<uint64_t>(gap)) << gap << " from " << first;
+      EXPECT_EQ(missing(replay(packets)), gap) << gap << " from " << first;
+    }
+  }
+}
+
+TEST(Captured, ARestartOfAnySizeIsNoLossAndHidesNone) {
+  for (const int numbers : {-30000, -2000, -108, -50, -5, 108, 118, 1000, 2900, 9000, 32000}) {
+    for (const auto& [pause, ticks] : std::array<std::pair<Duration, int>, 5>{
+             {{0s, 0}, {500ms, 4000}, {0s, -900'000'000}, {0s, 900'000'000}, {30s, 900'000'000}}}) {
+      // These cannot be told from packets that come twice.
+      if (numbers < 0 && numbers > -100 && std::abs(ticks) > 4000) continue;
+      Packets packets = speech(1000);
+      change_from(packets, 500, pause, ticks, numbers);
+      lose(packets, 502, 3);
+      const StreamCounts counts = survey_of(packets).at(0).counts;
+      EXPECT_EQ(std::tuple(counts.received, counts.lost, counts.restarts), std::tuple(997U, 3U, 1U))
+          << numbers << " numbers, " << ticks << " ticks";
+    }
+  }
+}
+
+TEST(Captured, AStreamThatLosesNearlyAllIsStillCountedAndPlayed) {
+  for (const double loss : {0.89, 0.98}) {
+    // With the second, the usual packet waits too long for any handshake.
+    for (const Duration bunch : std::array<Duration, 2>{1us, 8s}) {
+      Dice dice(1);
+      Packets packets;
+      for (RtpPacket packet : speech(3000)) {
+        const bool is_at_an_end = packets.empty() || packet.sequence == 2699;
+        packet.arrival += bunch - packet.arrival % bunch;
+        if (is_at_an_end || !dice.chance(loss)) packets.push_back(packet);
+      }
+      EXPECT_EQ(lost_in(packets), 3000 - packets.size()) << loss;
+      EXPECT_GE(missing(replay(packets, Scheme::kAuto)), 3000 - std::ssize(packets)) << loss;
+    }
+  }
+}
+
+// `delay_of` gives each packet's delay in milliseconds.
+Queueing queueing_with(const std::function<double(int)>& delay_of, bool keeps_order = true) {
+  std::vector<NumberedPacket> packets;
+  for (int at = 0; at < 6000; ++at) {
+    Duration arrival = 20ms * at + from_milliseconds(delay_of(at));
+    if (keeps_order && at > 0) arrival = std::max(arrival, packets.back().arrival);
+    packets.push_back({at, arrival, 160U * at, 172});
+  }
+  return find_queueing(packets);
+}
+
+TEST(Captured, AQueueThatFillsAndDrainsIsBufferbloat) {
+  const auto hill = [](int at, int top, double slope, double most) {
+    return std::clamp(slope * std::min(at - 1000, 2 * top - at - 1000), 0.0, most);
+  };
+  const std::map<std::string, std::function<double(int)>> queues{
+      {"slow", [&](int at) { return hill(at, 1100, 3, 300); }},
+      {"a short upload", [&](int at) { return hill(at, 1075, 15, 300); }},
+      {"a long upload", [&](int at) { return hill(at, 3000, 10, 300); }},
+      {"TCP's sawtooth",
+       [](int at) { return std::min(2.0 * (at % 165), 20.0 * (165 - at % 165)); }},
+  };
+  for (const auto& [name, queue] : queues) {
+    for (const double jitter : {0, 25}) {
+      Dice dice(1);
+      const Queueing found =
+          queueing_with([&, &of = queue](int at) { return of(at) + jitter * dice.uniform(); });
+      EXPECT_TRUE(found.is_bufferbloat()) << name;
+      EXPECT_NEAR(to_milliseconds(found.peak), 300, 3 + jitter) << name;
+    }
+  }
+  EXPECT_EQ(queueing_with(queues.at("slow")).queued, 133U);
+}
+
+TEST(Captured, JitterStallsDriftAndOtherRoutesAreNoBufferbloat) {
+  for (const double size : {40, 80, 150, 300, 600, 2000}) {
+    Dice dice(1);
+    const std::map<std::string, std::function<double(int)>> others{
+        {"even jitter", [&](int) { return size * dice.uniform(); }},
+        {"jitter with a tail", [&](int) { return -size / 4 * std::log(1 - dice.uniform()); }},
+        {"stalls", [&](int at) { return at % 500 == 250 ? size : 0; }},
+        {"drift", [&](int at) { return size * at / 6000; }},
+        {"another route", [&](int at) { return at / 500 == 4 ? size : 0; }},
+    };
+    for (const auto& [name, delay_of] : others) {
+      for (const bool keeps_order : {false, true})
+        EXPECT_FALSE(queueing_with(delay_of, keeps_order).is_bufferbloat()) << name << ' ' << size;
+    }
+  }
+}
+
 TEST(Captured, AStallMakesPacketsLateAndItsStreamWorseAtAnyClockRate) {
   for (const int factor : {1, 2, 6}) {
     Packets packets = speech(1000);

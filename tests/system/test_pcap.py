@@ -14,7 +14,7 @@ import pytest
 from bench.captures import by_fectun, by_tshark
 from commands import attempt, failure
 from lab import FECTUN
-from lab.captures import LINKS, START, call, ip, pcap, pcapng, rtp, write
+from lab.captures import LINKS, MIRRORS, START, call, ip, mirror, pcap, pcapng, rtp, write
 from lab.daemon import fectun, simulate
 from lab.hosts import wait_for
 from lab.network import FAR
@@ -44,6 +44,36 @@ def test_each_link_type_whole_zipped_and_cut_to_its_headers(directory, link):
 @pytest.mark.parametrize("order", "<>")
 def test_pcapng_with_interfaces_of_many_kinds(directory, order):
     assert counts(write(directory / "a.gz", pcapng(call(100, LOST), LINKS, order))) == (96, 4)
+
+
+@pytest.mark.parametrize("way", MIRRORS)
+def test_a_mirrored_call_gives_the_same_answer_as_the_call_itself(directory, way):
+    for outer, inner in ((4, 6), (6, 4)):
+        packets = list(call(100, LOST, family=inner))
+        mirrored = write(directory / "a", pcap(mirror(packets, way, outer), snap=256))
+        assert counts(mirrored) == (96, 4)
+        assert simulate(mirrored) == simulate(write(directory / "b", pcap(packets)))
+    assert "-s 256" in failure("sim", write(directory / "a", pcap(mirror(packets, way), snap=70)))
+
+
+def test_a_mirror_on_another_port_and_inside_another_is_read_but_a_lookalike_is_not(directory):
+    def wrapped(headers, link=b"\0" * 12 + b"\x08\0"):
+        return [(when, ip(bytes.fromhex(headers) + link + each)) for when, each in call(100, LOST)]
+
+    for headers in (MIRRORS["tzsp"][1], MIRRORS["vxlan"][1]):
+        path = write(directory / "a", pcap(mirror(wrapped(headers), "erspan2")))
+        assert counts(path) == (96, 4)
+        path = write(directory / "a", pcap(wrapped(headers, bytes(14))))
+        assert "96 UDP packets, but none" in failure("sim", path)
+
+
+@pytest.mark.long
+# tshark 4.0 knows that frame type, but does not look inside.
+@pytest.mark.parametrize("way", [way for way in MIRRORS if way != "erspan3-ip"])
+def test_tshark_finds_the_same_call_in_each_mirror(directory, way):
+    for family in (4, 6):
+        path = write(directory / "a", pcap(mirror(call(100, LOST), way, family)))
+        assert by_fectun(path) == by_tshark(path) and counts(path) == (96, 4)
 
 
 def test_a_pipe():
@@ -118,6 +148,32 @@ def test_a_stream_that_is_only_late_can_be_the_worst(directory):
     result = simulate("--pcap", path)
     assert result["raw_loss"] == 0 and result["late_packets"] == result["stream"]["late"] == 333
     assert "giving voice priority" in words(path)
+
+
+def test_shaping_is_advised_for_a_queue_but_not_for_jitter_or_loss(directory):
+    def delayed(delay_of, lost=()):
+        packets = ((when + delay_of(n), each) for n, (when, each) in enumerate(call(3000, lost)))
+        return write(directory / "a", pcap(sorted(packets)))
+
+    path = delayed(lambda n: 3000 * max(0, min(n - 1000, 1400 - n)), range(1200, 1210, 3))
+    assert "The first remedy is shaping (SQM" in words(path) and "as 600 ms" in words(path)
+    assert simulate(path)["bufferbloat"] is True
+    dice = random.Random(1)
+    for jitter, lost in ((300_000, ()), (1, dice.sample(range(1, 2999), 150))):
+        path = delayed(lambda n: dice.randrange(jitter), lost)
+        result = simulate(path)
+        assert result["bufferbloat"] is False and result["raw_frame_loss"] > 0.04
+        assert "SQM" not in words(path) and "shaping" not in words(path)
+
+
+def test_gaps_that_leave_no_pause_are_loss_and_a_ruined_stream_gets_its_verdict(directory):
+    lost = {*range(200, 308), *range(1000, 1118), *range(1500, 2520, 10)}
+    packets = ((START + 20000 * n, each) for n, (_, each) in enumerate(call(3000, lost)))
+    assert counts(write(directory / "a", pcap(packets))) == (2672, 328)
+    few = call(2701, {n for n in range(2701) if n % 9})
+    bunched = ((when + 8_000_000 - when % 8_000_000, each) for when, each in few)
+    answer = words(write(directory / "a", pcap(bunched)))
+    assert "2400 of 2701 packets (88.86%) were lost" in answer and "would help" in answer
 
 
 @pytest.mark.parametrize(
