@@ -26,6 +26,9 @@ file(CREATE_LINK ../fectun-guard.service ${PROJECT_BINARY_DIR}/wants/fectun-guar
 install(FILES ${PROJECT_BINARY_DIR}/wants/fectun-guard.service
   DESTINATION ${FECTUN_UNIT_DIR}/sysinit.target.wants)
 install(FILES systemd/fectun.sysusers DESTINATION lib/sysusers.d RENAME fectun.conf)
+install(FILES packaging/unmanaged/00-0-fectun.network DESTINATION lib/systemd/network)
+install(FILES packaging/unmanaged/90-fectun.conf DESTINATION lib/NetworkManager/conf.d)
+install(FILES packaging/unmanaged/90-fectun.rules DESTINATION lib/udev/rules.d)
 install(FILES ${PROJECT_BINARY_DIR}/fectun.8 DESTINATION ${CMAKE_INSTALL_MANDIR}/man8)
 install(FILES ${PROJECT_BINARY_DIR}/fectun.yaml.5 DESTINATION ${CMAKE_INSTALL_MANDIR}/man5)
 install(FILES cli/completion.bash DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions RENAME fectun)

@@ -1,5 +1,6 @@
 """The package, and `cmake --install`, as an administrator would use them."""
 
+import json
 import re
 import shlex
 import shutil
@@ -8,13 +9,21 @@ import time
 
 import pytest
 
-from lab import FECTUN, RELEASE, ROOT, daemon, relay
+from lab import FECTUN, RELEASE, ROOT, daemon, debian, relay
 from lab.hosts import wait_for
 from lab.meeting import Meeting, exchange
 from lab.network import FAR
 from lab.relay import RELAY, SERVICE
 from lab.stream import Stream, listen
 from service import documented, peer_line, readme_quick_start
+
+MANAGERS = ["dbus", "network-manager", "systemd", "udev"]
+# The uplink keeps its addresses, and every other device is to use DHCP.
+NETWORK_FILES = r"""
+printf '[Match]\nName=wan\n[Network]\nKeepConfiguration=yes\n' > /etc/systemd/network/00-a.network
+printf '[Match]\nType=ether none\n[Network]\nDHCP=yes\n' > /etc/systemd/network/00-all.network
+"""
+WAIT_ONLINE = "/lib/systemd/systemd-networkd-wait-online"
 
 
 @pytest.fixture
@@ -181,6 +190,72 @@ def test_under_the_real_units_only_the_policy_cleanup_or_removal_lifts_the_guard
     assert not is_guarded() and "fectun" not in network.near.run("nft", "list", "tables").stdout
 
 
+@pytest.mark.long
+def test_a_running_networkd_leaves_the_devices_alone_once_the_package_is_installed(container):
+    container.run(f"{NETWORK_FILES} systemctl start systemd-networkd")
+    container.run("dpkg -i out/fectun_*.deb; fectun init; cp /etc/fectun/fectun.yaml stock")
+
+    def states_with(name):
+        container.run(f"echo 'interface: {name}' | cat stock - > /etc/fectun/fectun.yaml")
+        container.run("systemctl restart fectun")
+
+        def decided():
+            rows = map(str.split, container.run("networkctl --no-legend").stdout.splitlines())
+            found = [row[-1] for row in rows if row[1].startswith(name)]
+            return len(found) >= 2 and not {"pending", "initialized"} & set(found) and set(found)
+
+        return wait_for(decided, "networkd to decide")
+
+    for name in ("fectun0", "voice"):
+        assert states_with(name) == {"unmanaged"}
+        container.run(f"{WAIT_ONLINE} --timeout 20")
+    container.run("rm /lib/systemd/network/*fectun.network; networkctl reload")
+    assert "configuring" in states_with("fectun0")
+    assert container.run(f"{WAIT_ONLINE} --timeout 2", check=False).returncode != 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["fectun0", "voice"])
+def test_networkd_and_networkmanager_take_another_tap_but_none_of_ours(network, package, name):
+    host = network.near
+    guest = debian.Guest(host, debian.system("managers", MANAGERS))
+    shutil.copy(package, guest.root / "tmp/fectun.deb")
+    guest.run(
+        # So that udev does not change the host's /dev.
+        "mount -t tmpfs none /dev; mknod -m 666 /dev/null c 1 3; mknod /dev/urandom c 1 9;"
+        "dpkg-deb --fsys-tarfile /tmp/fectun.deb | tar x --keep-directory-symlink -C /"
+        f"{NETWORK_FILES} mkdir -p /run/dbus /run/systemd/netif/links;"
+        "chown -R systemd-network: /run/systemd/netif; dbus-daemon --system >/dev/null 2>&1"
+    )
+    guest.start("/lib/systemd/systemd-udevd")
+    wait_for(lambda: guest.run("udevadm control --ping && echo yes", check=False), "udev")
+    guest.start("/lib/systemd/systemd-networkd")
+    guest.start("NetworkManager --no-daemon")
+    wait_for(lambda: "lo" in guest.run("nmcli -g DEVICE device", check=False), "NetworkManager")
+    end = daemon.Daemon(host)
+    end.policy["interface"] = name
+    end.start()
+    links = json.loads(host.run("ip", "-j", "link").stdout)
+    ours = [link["ifname"] for link in links if link["ifname"].startswith(name)]
+    host.ip("tuntap add other mode tap", "link set other up")
+
+    def managed(device):
+        state = guest.run(f"nmcli -g GENERAL.STATE device show {device}", check=False)
+        row = guest.run(f"networkctl --no-legend list {device}", check=False).split()
+        is_settled = state and row and row[-1] not in ("pending", "initialized")
+        return is_settled and ("unmanaged" not in state, row[-1] != "unmanaged")
+
+    def both_take_the_other():
+        # NetworkManager takes up a device once it has an address, which networkd may remove.
+        host.ip(*(f"address replace 10.9.{n}.1/24 dev {each}" for n, each in enumerate(devices)))
+        return managed("other") == (True, True)
+
+    # It comes last, so both have seen the rest by then.
+    devices = [*ours, "other"]
+    wait_for(both_take_the_other, "both managers to take the other TAP")
+    assert len(ours) >= 2 and {managed(device) for device in ours} == {(False, False)}
+
+
 def boot_1_2_0(network, boot, edit="true"):
     old_package = next(RELEASE.glob("source/out/fectun_1.2.0_*.deb"), None)
     if not old_package:
@@ -266,6 +341,7 @@ def test_cmake_install_from_a_clone_protects_a_call_with_the_clone_gone(network,
     shutil.rmtree(clone)
     program = prefix / "bin/fectun"
     assert f"ExecStart={program} run" in (prefix / "lib/systemd/system/fectun.service").read_text()
+    assert "Unmanaged=yes" in (prefix / "lib/systemd/network/00-0-fectun.network").read_text()
     hosts = {host: host.directory / "fectun.yaml" for host in (network.near, network.far)}
     lines = [
         peer_line(host.run(program, "init", "--config", config).stdout)

@@ -133,7 +133,9 @@ def test_arm64_carries_a_call_from_an_empty_root_as_a_router(static, network, di
 
 def test_the_manuals_commands_for_another_distribution(static, network, boot):
     container = boot(network.near)
-    for name in ("fectun-linux-amd64", "fectun.service", "fectun-guard.service", "fectun.sysusers"):
+    units = ("fectun.service", "fectun-guard.service", "fectun.sysusers")
+    unmanaged = (each.name for each in (ROOT / "packaging/unmanaged").iterdir())
+    for name in ("fectun-linux-amd64", *units, *unmanaged):
         shutil.copy(OUT / name, container.tree / "root")
     container.run("; ".join(documented("docs/install.md", "Another distribution")))
     introduce(network, lambda *words: container.run(shlex.join(["fectun", *words])).stdout)

@@ -1,4 +1,5 @@
 // A TUN device that exists only while we hold it, so that a crash takes its routes along.
+// Whatever its name, network managers can tell that it is ours.
 #pragma once
 
 #include "tunnel/linux/system.h"
