@@ -92,6 +92,7 @@ TEST(Policy, NamesTheCauseAndPlaceOfEachFault) {
   const std::vector<std::array<std::string, 3>> faults{
       {"budget", "budgte",
        R"(p:10:5: error: unknown key "budgte" in a rule; did you mean "budget"?)"},
+      {"max_overhead: 50%", "max_rate: 50", "error: max_rate: \"50\" needs a unit"},
       {"100ms", "100", R"(p:10:13: error: budget: "100" needs a unit)"},
       {"100ms", "0,1s", "comma"},
       {"100ms", "", "p:10:5: error: budget: the value is missing"},

@@ -289,7 +289,7 @@ class PolicyReader {
     const size_t errors = diagnostics_.errors();
     Section section(node, "a rule",
                     {"name", "ports", "peers", "networks", "dscp", "traffic", "via", "exclude",
-                     "scheme", "budget", "max_overhead", "delivery", "code"},
+                     "scheme", "budget", "max_overhead", "max_rate", "delivery", "code"},
                     diagnostics_);
     Rule rule;
     rule.name = fmt::format("rule {}", policy_.rules.size() + 1);
@@ -359,6 +359,7 @@ class PolicyReader {
     });
     section.value("max_overhead",
                   [&](auto text, Place) { protection.max_overhead = parse_overhead(text); });
+    section.value("max_rate", [&](auto text, Place) { protection.max_rate = parse_rate(text); });
     section.value("delivery", [&](auto text, Place) {
       protection.delivery = static_cast<Delivery>(parse_choice(text, kDeliveryNames));
     });

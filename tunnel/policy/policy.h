@@ -57,6 +57,7 @@ struct Protection {
   double max_overhead = 1;
   int burst = 0;  // B and N, for Scheme::kFixed
   int random = 0;
+  uint64_t max_rate = 25'000'000;  // in bits a second; a faster flow is no call
 
   bool operator==(const Protection&) const = default;
 };

@@ -111,6 +111,7 @@ Fields rule_fields(const Rule& rule, bool with_defaults) {
   }
   fields.push_back("budget: " + format_duration(protection.budget));
   fields.push_back("max_overhead: " + format_overhead(protection.max_overhead));
+  fields.push_back("max_rate: " + format_rate(protection.max_rate));
   fields.push_back(fmt::format("delivery: {}", name_of(protection.delivery)));
   return fields;
 }
