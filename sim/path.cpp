@@ -67,7 +67,7 @@ std::optional<Path::Passage> Path::enter(size_t size, Time now) {
       next_cross_packet_ = next;
     }
     if (!enqueue(size, seconds)) return std::nullopt;
-    const Duration wait = from_milliseconds(1000 * (drained_at_ - seconds));
+    const Duration wait = from_milliseconds(1000 * std::max(drained_at_ - seconds, 0.0));
     passage.arrival += wait;
     passage.congestion_marked = options_.marks_ecn && wait > options_.queue / 4;
   }
@@ -83,8 +83,8 @@ Duration Path::one_way_delay(Time now) const {
 
 bool Path::enqueue(size_t size, double now) {
   if (drained_at_ > now + to_seconds(options_.queue)) return false;
-  drained_at_ =
-      std::max(drained_at_, now) + 8 * static_cast<double>(size) / options_.bits_per_second;
+  drained_at_ = std::max(drained_at_, now - 8 * options_.burst / options_.bits_per_second) +
+                8 * static_cast<double>(size) / options_.bits_per_second;
   return true;
 }
 

@@ -16,6 +16,7 @@ struct PathOptions {
   double cross_traffic = 0;    // as a share of the bottleneck's rate
   bool marks_ecn = false;      // once the queue is a quarter full
   double packet_loss = 0;      // each packet by itself, while a trace is played
+  double burst = 0;            // the bytes that a shaper lets through at once, after a pause
 };
 
 class Path {
