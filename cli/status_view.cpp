@@ -173,8 +173,12 @@ std::string peer_lines(const Json& peer, bool colour) {
   if (up && !peer.at("rtt_ms").is_null())
     facts.push_back(fmt::format("round trip {:.1f} ms", number_of(peer, "rtt_ms")));
   if (up) facts.push_back(fmt::format("path MTU {:.0f}", number_of(peer, "path_mtu")));
-  if (up && peer.at("congested").get<bool>())
+  if (const std::string cause = text_of(peer, "stands_down"); up && cause.ends_with("strained")) {
+    facts.push_back(fmt::format("{} daemon is short of CPU, so calls are not repaired",
+                                cause == "strained" ? "this" : "its"));
+  } else if (up && peer.at("congested").get<bool>()) {
     facts.emplace_back("congested, so repair is held back");
+  }
   lines += wrap(fmt::format("{}", fmt::join(facts, ", ")), 2);
 
   lines += relay_lines(peer, colour);

@@ -60,12 +60,20 @@ class Device : public DeviceOutput {
         std::ranges::none_of(guard.policy().peers, owns))
       return false;
     Met& met = met_[flow];
-    if (now > std::exchange(met.last, now) + Sighting::kMemory && !is_guarded) return false;
+    met.is_first = now > std::exchange(met.last, now) + Sighting::kMemory;
+    if (met.is_first && !is_guarded) return false;
     const Duration cost = Duration(1s) / Sighting::kPerSecond;
     met.credit_from = std::max(met.credit_from, now - Sighting::kBurst * cost);
     if (now < met.credit_from + cost) return false;
     met.credit_from += cost;
     return true;
+  }
+
+  // Call it after shows(). Of RTCP, the first is shown too.
+  bool shows_first(const UdpPacket& packet) const {
+    const auto met = met_.find(packet.key);
+    return met != met_.end() && met->second.is_first &&
+           (Reader(packet.payload).u16() & 0xc0f8) == 0x80c8;
   }
 
   void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override {
@@ -87,6 +95,8 @@ class Device : public DeviceOutput {
     candidates.set_relayed(place, relayed);
   }
   bool is_hooked(uint32_t device) override { return device != 0; }
+  bool is_overlay(uint32_t device) override { return device == overlay; }
+  std::optional<Address> source_towards(const Address& /*remote*/) override { return std::nullopt; }
   bool has_replies(const FlowKey& /*key*/) override { return false; }
   void expect_replies(const FlowKey& /*flow*/, const Endpoint& /*inside*/) override {}
   void set_taken(const FlowKey& flow, uint32_t device, bool taken) override {
@@ -143,11 +153,13 @@ class Device : public DeviceOutput {
   bool fails_writes = false;
   uint32_t last_delivered_at = 0;
   uint32_t tunnel_exit = kIndex;
+  std::optional<uint32_t> overlay;
   // The host's NAT: a connection's first headers, and those of its replies.
   std::vector<std::pair<FlowKey, FlowKey>> connections;
 
  private:
   struct Met {
+    bool is_first = false;
     Time last = kLongAgo;
     Time credit_from = kLongAgo;
   };

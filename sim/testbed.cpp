@@ -77,9 +77,12 @@ void Testbed::Host::send(const UdpPacket& packet) {
     return engine().handle_sighting({packet, {exit}, Sighting::Place::kMoved}, clock());
   }
   testbed_->transmit(index_, default_route, true, packet);
-  if (is_running() && device.shows(packet.key, false, clock()))
+  if (!is_running()) return;
+  const bool is_shown = device.shows(packet.key, false, clock());
+  if (is_shown || device.shows_first(packet))
     engine().handle_sighting(
-        {packet, {exit}, Sighting::Place::kHook, false, Device::udp_length(packet)}, clock());
+        {packet, {exit}, Sighting::Place::kHook, false, !is_shown, Device::udp_length(packet)},
+        clock());
 }
 
 void Testbed::Host::hand_to_engine(const UdpPacket& packet) {

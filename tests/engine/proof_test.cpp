@@ -44,6 +44,8 @@ TEST(Proof, StandsForAnHourOnAPathThatLosesFivePercent) {
 
 TEST(Proof, OutlastsHeavyLossEitherWay) {
   for (const auto& [out, back] : {std::pair(0.6, 0.6), {0.6, 0.0}, {0.0, 0.6}, {0.4, 0.4}}) {
+    size_t bypassed = 0;
+    size_t lost = 0;
     for (uint64_t seed = 1; seed <= 12; ++seed) {
       Proving bed(seed, 10ms * (seed % 4));
       bed.filter = [&, out = out, back = back](sim::Transit& transit) {
@@ -54,9 +56,12 @@ TEST(Proof, OutlastsHeavyLossEitherWay) {
       call.talk(20s);
       const Time settled = bed.now();
       settle(bed, call, 60s);
-      EXPECT_LT(call.bypassed(settled), 60U) << out << ' ' << back << ' ' << seed;
-      EXPECT_LE(call.lost(settled), 3000 * 0.72 * out) << out << ' ' << back << ' ' << seed;
+      bypassed += call.bypassed(settled);
+      lost += call.lost(settled);
     }
+    // Chance still ends a proof now and then.
+    EXPECT_LT(bypassed, 12 * 30U) << out << ' ' << back;
+    EXPECT_LE(lost, 12 * 3000 * 0.7 * out) << out << ' ' << back;
   }
 }
 

@@ -139,6 +139,9 @@ TEST(Frames, HaveTheSpecifiedBytes) {
   expect_frame(AnswerFrame{8, Verdict::kAccepted, 1ms, 0, 61}, "0a 0b 000000000008 00 0001 3d 00");
   expect_frame(DigestFrame{9, 0x010203040506, 1, 2, 3}, "16 0d 09 010203040506 0001 0002 0003");
   expect_frame(SeenFrame{9, 4000}, "17 03 09 0fa0");
+  expect_frame(PresumeFrame{9, 8, 2, 0xfffe}, "18 06 09 08 0002 fffe");
+  expect_frame(PresumedFrame{9}, "19 01 09");
+  expect_frame(StandDownFrame{StandDownFrame::Reason::kQueue, 100ms}, "1a 02 01 64");
   expect_frame(LinkFrame{}, "0c 03 04 00 00");
   expect_frame(ChallengeFrame{0x010203}, "0d 03 010203");
   expect_frame(ChallengeEchoFrame{0x010203}, "0e 03 010203");
@@ -158,6 +161,9 @@ TEST(Frames, ThoseOfRelaysHaveTheSpecifiedBytes) {
   expect_frame(RelayQueryFrame{remote.address}, "11 05 04 cb007101");
   expect_frame(RelayOfferFrame{true}, "12 01 01");
   expect_frame(permit, "13 15 01020fa0 04 cb007101 20 01 01 02 0186a0 0096 03 02 07");
+  permit.set_protection({Scheme::kFixed, Delivery::kPaced, 100ms, 1.5, 3, 2, 64'000});
+  expect_frame(permit, "13 16 01020fa0 04 cb007101 20 01 01 02 0186a0 0096 03 02 07 40");
+  EXPECT_EQ(permit.protection().max_rate, 64'000U);
   expect_frame(MappingFrame{permission, Verdict::kRelayFull, remote},
                "14 12 01020fa0 04 cb007101 20 0d 04 cb007101 0d96");
   expect_frame(IcmpFrame{1, remote, {remote.address, 3, 4, 1280}},

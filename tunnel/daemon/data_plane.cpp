@@ -28,6 +28,7 @@ DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const
       started_(now_),
       tun_(policy.interface),
       socket_(open_tunnel_socket(policy.listen_port)),
+      link_sockets_(socket_, policy.listen_port, tun_.index),
       io_(open_io(policy.io, events)),
       relaying_(
           policy, [this](const WriteOwner& owner, bool succeeded) { on_write(owner, succeeded); },
@@ -37,8 +38,10 @@ DataPlane::DataPlane(const std::string& policy_path, const Policy& policy, const
       usage_(engine_, [this](const std::string& line) { log(Severity::kWarning, line); }, now_) {
   raise_device(netlink_, tun_.index, kQueueLength);
   try {
-    devices_.start(tun_, engine_, *io_, loop,
-                   [this](const DeviceStates& states) { engine_.set_devices(states, now_); });
+    devices_.start(tun_, engine_, *io_, loop, [this](const DeviceStates& states) {
+      engine_.set_devices(states, now_);
+      link_sockets_.follow(engine_.links(), *io_);
+    });
   } catch (const InUse&) {
     throw;
   } catch (const UserError& error) {
@@ -91,6 +94,7 @@ void DataPlane::follow_guard(const GuardKeeper::Outcome& outcome) {
 
 void DataPlane::adopt(std::shared_ptr<const Roster> roster) {
   engine_.adopt(std::move(roster), now_);
+  link_sockets_.follow(engine_.links(), *io_);
   devices_.adopt(engine_.policy());
   follow_uplinks(std::move(next_uplinks_));
 }
@@ -115,6 +119,7 @@ void DataPlane::read_side_input(int fd) {
 void DataPlane::on_port_packet(const UdpPacket& packet) {
   ++batch_packets_;
   if (discarding_) return;
+  backlog_.on_input();
   gathering_.on_packet();
   engine_.handle_port_packet(packet, now_);
 }
@@ -137,9 +142,12 @@ bool DataPlane::step(Time limit) {
 
   const Time before = std::exchange(now_, boot_clock());
   pauses_.add(now_ - idle_from - timeout, now_);
+  // Packets that came during the last batch have waited for both.
+  engine_.handle_stall(idle_from - before + std::max(now_ - idle_from - timeout, Duration{}), now_);
   const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
   if (devices_.has_taken_more() || batch_packets_ > 0) heartbeats_.on_call_packet(now_);
   batch_packets_ = 0;
+  engine_.handle_stall(backlog_.after_batch(now_), now_);
   gathering_.on_batch(now_);
   io_->allow_gso(gathering_.active());
   return events;
@@ -248,18 +256,12 @@ Snapshot DataPlane::snapshot() const {
 }
 
 void DataPlane::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
-  const LocalLinks& links = engine_.links();
-  const LocalLink* link =
-      route.remote.address.is_v4() ? nullptr : links.find(links.with_device(route.device));
-  // IPv6 keeps to a device only if no source is given. Where there is but one, none need be.
-  if (link != nullptr && link->has(route.local) &&
-      std::ranges::count(link->addresses, false, &Address::is_v4) == 1)
-    return io_->send_datagram({route.remote, {}, route.device}, tos, datagram);
-  io_->send_datagram(route, tos, datagram);
+  io_->send_datagram(link_sockets_.socket_for(route.device), route, tos, datagram);
 }
 
 void DataPlane::on_tun_packet(Bytes packet) {
   ++batch_packets_;
+  backlog_.on_input();
   const std::optional<UdpPacket> udp = parser_.parse(packet, now_);
   if (!udp) return;
   if (discarding_) return engine_.drop_packet(*udp, now_);
@@ -275,6 +277,7 @@ void DataPlane::on_datagram(Bytes datagram, const Route& route, uint8_t tos) {
     ++batch_packets_;
     return;
   }
+  backlog_.on_input();
   gathering_.on_datagram(datagram.size());
   const uint64_t delivered = devices_.delivered() + relaying_.sent();
   engine_.handle_datagram(datagram, route, tos, now_);

@@ -1,9 +1,11 @@
 // Joins the engine to the kernel: the TUN, the socket, and the capture that feeds them.
 #pragma once
 
+#include "tunnel/daemon/backlog.h"
 #include "tunnel/daemon/gathering.h"
 #include "tunnel/daemon/guard_keeper.h"
 #include "tunnel/daemon/host_watcher.h"
+#include "tunnel/daemon/link_sockets.h"
 #include "tunnel/daemon/logger.h"
 #include "tunnel/daemon/longest_pause.h"
 #include "tunnel/daemon/relay_host.h"
@@ -94,6 +96,7 @@ class DataPlane : private Output, private PacketIo::Handler {
 
   TunDevice tun_;
   FileDescriptor socket_;
+  LinkSockets link_sockets_;
   Netlink netlink_{NETLINK_ROUTE};  // the watcher's
   std::unique_ptr<PacketIo> io_;
   DeviceCapture devices_;
@@ -106,6 +109,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   Heartbeats heartbeats_;
   Gathering gathering_;
   LongestPause pauses_;
+  Backlog backlog_;
   Engine engine_;
   const RelayPorts::Visitors port_visitors_{
       [this](const UdpPacket& packet) { on_port_packet(packet); },

@@ -31,7 +31,7 @@ class RelayHost final : public RelayOutput {
     on_write_(owner, ports_.send(packet));
   }
   std::optional<Address> source_towards(const Address& remote) override {
-    return RelayPorts::source_towards(remote);
+    return find_source_towards(remote);
   }
   PortRange client_ports() override { return RelayPorts::client_ports(); }
   std::vector<PortRange> reserved_ports() override { return RelayPorts::reserved_ports(); }

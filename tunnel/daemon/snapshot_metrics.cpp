@@ -141,6 +141,8 @@ std::string to_prometheus(const Snapshot& snapshot) {
              snapshot.fragment_evictions);
   for_daemon("routing_repairs_total", "Times that fectun's device was put right",
              snapshot.routing_repairs);
+  for_daemon("strained", "Whether calls go directly because the daemon is short of CPU",
+             int{snapshot.engine.is_strained});
   for_daemon("loop_longest_pause_seconds",
              "The longest that packets were left waiting, in the last minute",
              to_seconds(snapshot.longest_pause));

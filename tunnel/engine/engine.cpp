@@ -65,6 +65,7 @@ OutboundFlow* Engine::find_flow(const Migration::Place& seen) {
 }
 
 bool Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time now) {
+  capture_.strain.on_packet();
   OutboundFlow* flow = find_flow({packet.key});
   const bool is_peers = flow != nullptr && (flow->is_in_tunnel() || flow->is_guarded);
   if (RelayedFlow* relayed = is_peers ? nullptr : relayed_table_.find(packet.key)) {
@@ -76,6 +77,7 @@ bool Engine::handle_packet(const UdpPacket& packet, const Framing& framing, Time
 }
 
 void Engine::handle_port_packet(const UdpPacket& packet, Time now) {
+  capture_.strain.on_packet();
   if (const std::optional<uint32_t> peer = relay_.ports.user_of(packet.key.destination.port))
     peers_.touch(*peer, now).relay_server().on_packet(packet, now);
 }
@@ -211,6 +213,23 @@ void Engine::handle_port_unreachable(const Endpoint& remote, Bytes datagram, Tim
   }
 }
 
+void Engine::handle_exit(const Endpoint& remote, Bytes datagram, uint32_t device) {
+  if (links().empty()) return;
+  Reader in(datagram);
+  const PathId path = wire::read_preamble(in).path;
+  for (const uint32_t id : capture_.watchlist.peers_at(remote.address))
+    peers_.find(id)->on_exit(remote, path, device);
+}
+
+void Engine::handle_stall(Duration length, Time now) {
+  if (length <= Strain::kMostWait || !capture_.strain.on_stall(length, now)) return;
+  meter_.log(
+      Severity::kWarning,
+      fmt::format("short of CPU: packets keep waiting, the latest for {} ms; calls go directly, "
+                  "or without repairs if they cannot, for at least {} minutes",
+                  length / 1ms, (capture_.strain.until() - now) / 1min));
+}
+
 void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
   const OutboundFlow* reverse = capture_.flows.find(flow.reversed());
   if (reverse != nullptr && reverse->taken())
@@ -220,6 +239,7 @@ void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
 Time Engine::poll(Time now) {
   capture_.flows.erase_retired(now);
   capture_.listener.run_timers(now);
+  capture_.strain.measure(now);
   if (gate_.has_work() && !gate_.compute_next(now)) ++datagrams_rejected_;
   relayed_.run_timers(now);
   if (meter_.review()) peers_.on_links_change(now);
@@ -249,6 +269,7 @@ EngineStatus Engine::status(Time now) const {
                       orphaned_packets_,
                       gate_.key_mismatch(),
                       {}};
+  status.is_strained = capture_.strain.holds(now);
   for (wire::LinkIndex index = 0; index < links().size(); ++index) {
     const LocalLink& link = *links().find(index);
     if (link.monthly_limit != 0)

@@ -56,6 +56,10 @@ class Engine {
   void handle_datagram(Bytes datagram, Route route, uint8_t tos, Time now);
   // ICMP's word that nothing listens at `remote`, with the start of the datagram that it quotes.
   void handle_port_unreachable(const Endpoint& remote, Bytes datagram, Time now);
+  // Some of our datagrams, cut short, as they leave by a device.
+  void handle_exit(const Endpoint& remote, Bytes datagram, uint32_t device);
+  // Packets have had to wait this long for the daemon.
+  void handle_stall(Duration length, Time now);
   // Some of the packets that arrive outside the tunnel, and whose reverse has been taken.
   void handle_direct_packet(const FlowKey& flow, Time now);
   // The outcome of each of DeviceOutput's writes. It only counts, so it may come at any time.

@@ -28,17 +28,18 @@ Peer::Peer(const PeerServices& services, PeerPolicy policy, uint32_t id, uint32_
       rules_(services.handshakes.roster, id, policy_),
       keyring_(index),
       paths_({services.handshakes.output, services.handshakes.random, keyring_, counters_}, policy_,
-             capture_.links, capture_.holds, first_number),
+             capture_.links, capture_.holds, capture_.devices, first_number),
       exits_(paths_, capture_.links, capture_.devices),
       session_(services.handshakes, policy_, capture_.links, keyring_, paths_, log_),
       guard_(rules_, capture_.devices),
-      prober_(id, capture_, paths_, judge_, counters_, services.handshakes.random),
-      admitter_(rules_, capture_, paths_, exits_, judge_, prober_, guard_, counters_, log_),
+      prober_(id, capture_, paths_, stand_down_.harm, counters_, services.handshakes.random),
+      admitter_(rules_, capture_, paths_, exits_, stand_down_, prober_, guard_, counters_, log_),
       sender_(paths_, counters_, log_, services.scratch, capture_.prefetch),
       outbound_(rules_, capture_, paths_, admitter_, prober_, counters_, log_, sender_),
-      relay_client_(services.site, rules_, paths_, exits_, sender_),
+      relay_client_(services.site, rules_, paths_, exits_, stand_down_, sender_),
       relay_server_(services.relay, rules_, paths_, sender_, counters_, log_),
-      responder_(rules_, capture_, paths_, exits_, judge_, outbound_, guard_, counters_, log_),
+      responder_(rules_, capture_, paths_, exits_, stand_down_.harm, outbound_, guard_, counters_,
+                 log_),
       receiver_(id, paths_, counters_, log_, services.inbound_prefetch, *this) {}
 
 bool Peer::on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
@@ -117,6 +118,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         // A copy on the backup link is the sender's last attempt, so its ack can wait.
         const bool prompt = frame.resendable && (!frame.copy || receiver_.is_usual(path));
         wants(prompt ? Urgency::kPrompt : Urgency::kLazy);
+        capture_.strain.on_packet();
         receiver_.on_data(frame, arrival);
       },
       [&](const wire::ParityFrame& frame) {
@@ -130,7 +132,9 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
       [&](const wire::AckFrame& frame) {
         if (std::exchange(acked, true)) return;
         sender_.on_acks();
-        if (path.on_ack(frame, number, now)) go_up(now);
+        if (!path.on_ack(frame, number, now)) return;
+        go_up(now);
+        relief_.on_ack(path, frame, arrival.stamp, admitter_.has_calls_that_may_leave(), now);
       },
       [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
       [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
@@ -149,7 +153,10 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
           on_match(match->frame, now);
       },
       [&](const wire::SeenFrame& frame) { admitter_.on_seen(frame, now); },
-      [&](const wire::TallyFrame& frame) { on_tally(frame, now); },
+      [&](const wire::TallyFrame& frame) { relief_.on_tally(frame, !rules_.drops(), now); },
+      [&](const wire::StandDownFrame& frame) { relief_.on_stand_down(frame, now); },
+      [&](const wire::PresumeFrame& frame) { responder_.on_presume(frame, now); },
+      [&](wire::PresumedFrame frame) { outbound_.on_presumed(frame.proof, now); },
       [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame, now); },
       [&](wire::ChallengeFrame frame) {
         if (std::exchange(challenged, true)) return;
@@ -193,16 +200,6 @@ std::shared_ptr<Recipient> Peer::find(const wire::OpenFrame& open, Time now) {
                                             std::get<wire::ClaimedHeaders>(name));
 }
 
-void Peer::on_tally(const wire::TallyFrame& tally, Time now) {
-  const bool held = judge_.holds_direct(now);
-  judge_.on_tally(tally, now);
-  for (Path* path : paths_.open()) path->congestion().set_ceiling(judge_.ceiling(now));
-  if (!held && judge_.holds_direct(now) && !rules_.drops()) {
-    log_.write(Severity::kWarning,
-               "the tunnel loses more than the direct path, so its calls go directly for a while");
-  }
-}
-
 void Peer::on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now) {
   if (!session_.is_leaving()) responder_.on_probe(token, packet, framing, now);
 }
@@ -231,8 +228,7 @@ void Peer::on_restart(const wire::Greeting& greeting, Time now) {
   session_.on_restart(greeting);
   outbound_.on_restart(now);
   responder_.clear();
-  judge_ = {};
-  for (Path* path : paths_.open()) path->congestion().set_ceiling(kUnlimited);
+  stand_down_.on_restart();
   paths_.on_restart(greeting, now);
   receiver_.end_flows(now);
   relay_client_.on_up(now);
@@ -253,6 +249,7 @@ Time Peer::poll(Time now) {
   paths_.review(now);
   if (!paths_.any_up())
     go_down(paths_.active().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
+  relief_.run_timers(now);
   sender_.run_timers(now);
   outbound_.run_timers(now);
   relay_client_.run_timers(now);
@@ -262,9 +259,10 @@ Time Peer::poll(Time now) {
 
   const Time paths_due = paths_.flush(!session_.is_leaving() && keyring_.current() != nullptr, now);
   const Time session_due = session_.run_timers(admitter_.calls_miss_peer(now), now);
-  return std::min({paths_due, session_due, sender_.next_deadline(), outbound_.next_deadline(),
-                   relay_client_.next_deadline(), relay_server_.next_deadline(),
-                   receiver_.next_deadline(), responder_.next_deadline()});
+  return std::min({paths_due, session_due, relief_.next_deadline(), sender_.next_deadline(),
+                   outbound_.next_deadline(), relay_client_.next_deadline(),
+                   relay_server_.next_deadline(), receiver_.next_deadline(),
+                   responder_.next_deadline()});
 }
 
 void Peer::apply_policy(const PeerPolicy& policy, bool own_key_changed, Time now) {
@@ -386,6 +384,7 @@ std::optional<wire::FlowId> Peer::list_flows(wire::FlowId first, PeerStatus& sta
   }
   if (end < std::max(senders.id_limit(), receiver_.flows().id_limit())) return end;
   outbound_.list_direct(status.direct_flows, now);
+  status.stands_down = stand_down_.reason(now);
   return std::nullopt;
 }
 

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "tunnel/engine/flows/probe_responder.h"
+#include "tunnel/engine/peer_relief.h"
 #include "tunnel/engine/receive/receiver.h"
 #include "tunnel/engine/relay/relay_server.h"
 #include "tunnel/engine/relayed/relay_client.h"
@@ -38,6 +39,10 @@ class Peer : private Recipients {
   Handshaker& handshaker() { return session_.handshaker(); }
   const Session& session() const { return session_; }
   const Paths& paths() const { return paths_; }
+  // One of its datagrams has left by that device.
+  void on_exit(const Endpoint& remote, PathId path, uint32_t device) {
+    paths_.on_exit(remote, path, device);
+  }
 
   // Returns whether the datagram was authentic and fresh.
   bool on_transport(wire::Preamble preamble, Bytes datagram, const Route& route, uint8_t tos,
@@ -77,7 +82,6 @@ class Peer : private Recipients {
  private:
   Urgency handle_frames(Reader& frames, int64_t number, const Arrival& arrival);
   std::shared_ptr<Recipient> find(const wire::OpenFrame& open, Time now) override;
-  void on_tally(const wire::TallyFrame& tally, Time now);
   void watch_addresses(Time now);
   void report_to_guard(Time now);
   void on_restart(const wire::Greeting& greeting, Time now);
@@ -93,7 +97,8 @@ class Peer : private Recipients {
   Paths paths_;
   TunnelExits exits_;
   Session session_;
-  HarmJudge judge_;
+  StandDown stand_down_{capture_.strain};
+  PeerRelief relief_{stand_down_, paths_, counters_, log_};
   GuardReporter guard_;
   Prober prober_;
   Admitter admitter_;

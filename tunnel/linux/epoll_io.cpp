@@ -15,11 +15,10 @@ class EpollIo : public PacketIo {
   EpollIo(const Descriptors& descriptors, Handler& handler)
       : PacketIo(descriptors, handler),
         epoll_(checked(epoll_create1(EPOLL_CLOEXEC), "create an epoll instance")) {
-    for (const int fd : {descriptors.tun, descriptors.socket, descriptors.events}) {
-      epoll_event event{EPOLLIN, {.fd = fd}};
-      checked(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
-    }
+    for (const int fd : {descriptors.tun, descriptors.socket, descriptors.events}) watch(fd);
   }
+
+  void add_socket(int socket) override { watch(socket); }
 
   IoBackend backend() const override { return IoBackend::kEpoll; }
 
@@ -33,13 +32,17 @@ class EpollIo : public PacketIo {
   }
 
   bool read_input() override {
-    std::array<epoll_event, 3> ready{};
+    std::array<epoll_event, 2 + kMostSockets> ready{};
     const int count = epoll_wait(epoll_.get(), ready.data(), ready.size(), 0);
     bool events = false;
     for (const epoll_event& event : std::span(ready).first(std::max(count, 0))) {
-      if (event.data.fd == descriptors_.tun) read_tun_until_empty();
-      if (event.data.fd == descriptors_.socket) receive_datagrams();
-      events = events || event.data.fd == descriptors_.events;
+      if (event.data.fd == descriptors_.tun) {
+        read_tun_until_empty();
+      } else if (event.data.fd == descriptors_.events) {
+        events = true;
+      } else {
+        receive_datagrams(event.data.fd);
+      }
     }
     return events;
   }
@@ -63,13 +66,18 @@ class EpollIo : public PacketIo {
         if (write(queued.fd, queued.bytes.iov_base, queued.bytes.iov_len) < 0)
           note_failure(queued.ticket);
       } else if (sendmsg(queued.fd, &queued.message, 0) < 0) {
-        if (queued.fd == descriptors_.socket) note_send_error(errno);
+        if (queued.is_datagram) note_send_error(errno);
         note_failure(queued.ticket);
       }
     }
   }
 
-  void receive_datagrams() {
+  void watch(int fd) {
+    epoll_event event{EPOLLIN, {.fd = fd}};
+    checked(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event), "watch a descriptor");
+  }
+
+  void receive_datagrams(int socket) {
     for (size_t total = 0; total < kMaxBatch; total += kReceiveBatch) {
       std::array<mmsghdr, kReceiveBatch> messages;
       for (size_t i = 0; i < kReceiveBatch; ++i) {
@@ -78,7 +86,7 @@ class EpollIo : public PacketIo {
         messages[i].msg_hdr = {&each.address, sizeof each.address, &each.part, 1,
                                &each.control, sizeof each.control, 0};
       }
-      const int count = recvmmsg(descriptors_.socket, messages.data(), kReceiveBatch, 0, nullptr);
+      const int count = recvmmsg(socket, messages.data(), kReceiveBatch, 0, nullptr);
       for (int i = 0; i < count; ++i) {
         on_received(messages[i].msg_hdr, Bytes(incoming_[i].bytes).first(messages[i].msg_len));
       }

@@ -53,11 +53,12 @@ void PacketIo::send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes b
   queued.message.msg_namelen = sizeof device;
 }
 
-void PacketIo::send_datagram(const Route& route, uint8_t tos, Bytes datagram) {
+void PacketIo::send_datagram(int socket, const Route& route, uint8_t tos, Bytes datagram) {
   if (join_gso_batch(route, tos, datagram)) return;
   last_route_ = route;
   last_tos_ = tos;
-  Queued& queued = enqueue_message(descriptors_.socket, {}, datagram);
+  Queued& queued = enqueue_message(socket, {}, datagram);
+  queued.is_datagram = true;
   queued.message.msg_namelen = to_socket_address(route.remote, queued.address);
   write_control(route, tos, queued.control, queued.message);
 }
@@ -68,7 +69,7 @@ bool PacketIo::join_gso_batch(const Route& route, uint8_t tos, Bytes datagram) {
   Queued& last = queue_[queued_ - 1];
   const size_t length = last.bytes.iov_len;
   const size_t segment = last.segment_size != 0 ? last.segment_size : length;
-  if (last.fd != descriptors_.socket || segment < kShortestSegment || datagram.size() > segment ||
+  if (!last.is_datagram || segment < kShortestSegment || datagram.size() > segment ||
       length % segment != 0 || length / segment == kMostSegments ||
       arena_used_ + datagram.size() > kArenaSize) {
     return false;
@@ -121,6 +122,7 @@ PacketIo::Queued& PacketIo::enqueue(int fd, Bytes head, Bytes body) {
   arena_used_ += out.size();
   Queued& queued = queue_[queued_++];
   queued.fd = fd;
+  queued.is_datagram = false;
   queued.ticket = kUntracked;
   queued.segment_size = 0;
   queued.bytes = {out.written().data(), out.size()};

@@ -46,8 +46,10 @@ class PacketIo {
   // These three copy their bytes into the queue.
   void write_device(int fd, Bytes head, Bytes body, Ticket ticket = kUntracked);
   void send_frame(int fd, const sockaddr_ll& device, Bytes head, Bytes body, Ticket ticket);
-  void send_datagram(const Route& route, uint8_t tos, Bytes datagram);
+  void send_datagram(int socket, const Route& route, uint8_t tos, Bytes datagram);
   void flush();
+  // A further one on the tunnel's port, to be read for as long as this lives.
+  virtual void add_socket(int socket) = 0;
   // Lets the kernel take datagrams of one size and route together. That pays on a trunk, whose
   // datagrams are of many calls; a video frame's would share one fate at a filter, for no gain.
   void allow_gso(bool allowed) { allows_gso_ = allowed; }
@@ -62,6 +64,7 @@ class PacketIo {
 
  protected:
   static constexpr size_t kMaxQueued = 512;
+  static constexpr size_t kMostSockets = 1 + kMaxLinks;
   static constexpr size_t kTunBufferSize = 65536;
   // So that a flood on one side cannot starve the other, or the timers.
   static constexpr size_t kMaxBatch = 256;
@@ -69,6 +72,7 @@ class PacketIo {
   struct Queued {
     int fd = -1;
     bool is_message = false;
+    bool is_datagram = false;
     Ticket ticket = kUntracked;
     iovec bytes{};
     msghdr message{};

@@ -77,6 +77,18 @@ std::vector<LocalAddress> local_addresses() {
   return addresses;
 }
 
+std::optional<Address> find_source_towards(const Address& remote) {
+  constexpr uint16_t kAnyPort = 9;
+  SocketAddress address{};
+  socklen_t length = to_socket_address({remote, kAnyPort}, address);
+  const FileDescriptor udp(socket(address.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  if (connect(udp.get(), &address.any, length) != 0 ||
+      getsockname(udp.get(), &address.any, &length) != 0)
+    return std::nullopt;
+  const Address source = from_socket_address(&address.any)->address;
+  return source.is_link_local() ? std::nullopt : std::optional(source);
+}
+
 bool set_option(const FileDescriptor& socket, int level, int name, int value) {
   return setsockopt(socket.get(), level, name, &value, sizeof value) == 0;
 }
@@ -99,9 +111,9 @@ FileDescriptor open_frame_socket(uint32_t cookie, int type) {
   return frames;
 }
 
-FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting) {
-  auto [udp, any] = open_udp_socket();
-  checked(udp.get(), "open a UDP socket");
+namespace {
+
+bool bind_for_tunnel(const FileDescriptor& udp, const Address& any, uint16_t port) {
   if (!any.is_v4()) {
     set_option(udp, IPPROTO_IPV6, IPV6_RECVPKTINFO, 1);
     set_option(udp, IPPROTO_IPV6, IPV6_RECVTCLASS, 1);
@@ -119,7 +131,29 @@ FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting) {
 
   SocketAddress address{};
   const socklen_t length = to_socket_address({any, port}, address);
-  if (bind(udp.get(), &address.any, length) == 0) return std::move(udp);
+  return bind(udp.get(), &address.any, length) == 0;
+}
+
+}  // namespace
+
+FileDescriptor open_link_socket(const FileDescriptor& first, uint16_t port, uint32_t device) {
+  auto [udp, any] = open_udp_socket();
+  // The port is shared only for this moment, so that no other program can join in.
+  const auto share = [&, &second = udp](int on) {
+    for (const FileDescriptor* each : {&first, &std::as_const(second)})
+      set_option(*each, SOL_SOCKET, SO_REUSEADDR, on);
+  };
+  share(1);
+  const bool is_bound = set_option(udp, SOL_SOCKET, SO_BINDTOIFINDEX, static_cast<int>(device)) &&
+                        bind_for_tunnel(udp, any, port);
+  share(0);
+  return is_bound ? std::move(udp) : FileDescriptor();
+}
+
+FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting) {
+  auto [udp, any] = open_udp_socket();
+  checked(udp.get(), "open a UDP socket");
+  if (bind_for_tunnel(udp, any, port)) return std::move(udp);
   if (errno == EADDRINUSE) {
     throw InUse(
         fmt::format("UDP port {} is already in use; stop what holds it (see `ss -ulpn`), or set "

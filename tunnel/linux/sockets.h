@@ -30,12 +30,19 @@ struct LocalAddress {
 // Of the interfaces that are up.
 std::vector<LocalAddress> local_addresses();
 
+// The address that the kernel would give to a datagram for there, unless that is link-local.
+std::optional<Address> find_source_towards(const Address& remote);
+
 bool set_option(const FileDescriptor& socket, int level, int name, int value);
 // For both families, where the kernel has both; with the address to bind it to. It may be invalid.
 std::pair<FileDescriptor, Address> open_udp_socket();
 // The same, and bound. It never fragments. `setting` is what errors call
 // the port.
 FileDescriptor open_tunnel_socket(uint16_t port, std::string_view setting = "listen_port");
+// A second one on the port of that one, which keeps to a device even if the firewall has its
+// datagrams routed again. It also gets those that arrive there. It may be invalid.
+FileDescriptor open_link_socket(const FileDescriptor& first, uint16_t port, uint32_t device);
+
 // Sends frames on any device, with `cookie` as both their mark and their priority.
 // `type` is SOCK_RAW, or SOCK_DGRAM for frames with no link header.
 FileDescriptor open_frame_socket(uint32_t cookie, int type);

@@ -114,9 +114,15 @@ class UringIo : public PacketIo {
     sleeps_in_ring_ = !compat && (ring_.features & kFeatureNoIowait) != 0;
     // A sandbox may allow a ring, yet forbid entering it.
     if (const int result = io_uring_get_events(&ring_); result < 0) fail("enter io_uring", -result);
-    allow_joined_datagrams(descriptors.socket);
+    inputs_ = {{descriptors.tun, kTun}, {descriptors.events, kEvents}};
+    add_socket(descriptors.socket);
     receive_layout_.msg_namelen = kNameRoom;
     receive_layout_.msg_controllen = sizeof(ControlData);
+  }
+
+  void add_socket(int socket) final {
+    allow_joined_datagrams(socket);
+    inputs_.push_back({socket, kSocket});
   }
 
   IoBackend backend() const override {
@@ -125,8 +131,8 @@ class UringIo : public PacketIo {
 
   void wait(Duration timeout, bool gather) override {
     prepare(take_queue());
-    for (const Tag tag : {kTun, kSocket, kEvents}) {
-      if (!std::exchange(armed_[tag], true)) arm(tag);
+    for (size_t input = 0; input < inputs_.size(); ++input) {
+      if (!std::exchange(inputs_[input].is_armed, true)) arm(input);
     }
     if (sleeps_in_ring_) return sleep_in_ring(timeout, gather ? kBuffers : 1);
     // These kernels count any sleep in the ring as iowait.
@@ -136,11 +142,11 @@ class UringIo : public PacketIo {
     } else {
       if (io_uring_cq_ready(&ring_) > 0 || timeout == 0s) return;
       // Not the ring's own descriptor, which deferred work does not make readable.
-      std::array<pollfd, 3> ready{{{descriptors_.tun, POLLIN, 0},
-                                   {descriptors_.socket, POLLIN, 0},
-                                   {descriptors_.events, POLLIN, 0}}};
+      std::array<pollfd, 2 + kMostSockets> ready{};
+      for (size_t input = 0; input < inputs_.size(); ++input)
+        ready.at(input) = {inputs_[input].fd, POLLIN, 0};
       const timespec limit{timeout / 1s, (timeout % 1s).count() * 1000};
-      ppoll(ready.data(), ready.size(), &limit, nullptr);
+      ppoll(ready.data(), inputs_.size(), &limit, nullptr);
     }
     check(io_uring_get_events(&ring_));
   }
@@ -155,7 +161,7 @@ class UringIo : public PacketIo {
       const int result = next->res;
       const unsigned flags = next->flags;
       io_uring_cqe_seen(&ring_, next);
-      if (tag <= kEvents && (flags & IORING_CQE_F_MORE) == 0) armed_[tag] = false;
+      if (tag <= kEvents && (flags & IORING_CQE_F_MORE) == 0) inputs_[ticket].is_armed = false;
       if ((flags & IORING_CQE_F_BUFFER) != 0) {
         consume(tag, flags >> IORING_CQE_BUFFER_SHIFT, std::max(result, 0));
       } else if (tag == kSent) {
@@ -171,6 +177,12 @@ class UringIo : public PacketIo {
   }
 
  private:
+  struct Input {
+    int fd;
+    Tag tag;
+    bool is_armed = false;
+  };
+
   // Rounded up, so that the control data after it is aligned.
   static constexpr size_t kNameRoom = 32;
   static constexpr size_t kPayloadOffset =
@@ -217,18 +229,18 @@ class UringIo : public PacketIo {
         io_uring_prep_sendmsg(entry, queued.fd, &queued.message, MSG_DONTWAIT);
       }
       entry->flags = IOSQE_CQE_SKIP_SUCCESS;
-      entry->user_data =
-          queued.ticket << kTicketShift | (queued.fd == descriptors_.socket ? kSent : kWritten);
+      entry->user_data = queued.ticket << kTicketShift | (queued.is_datagram ? kSent : kWritten);
     }
   }
 
-  void arm(Tag tag) {
+  void arm(size_t input) {
+    const Tag tag = inputs_[input].tag;
     io_uring_sqe* entry = io_uring_get_sqe(&ring_);
     if (tag == kEvents) {
       io_uring_prep_poll_add(entry, descriptors_.events, POLLIN);
     } else {
       if (tag == kSocket) {
-        io_uring_prep_recvmsg_multishot(entry, descriptors_.socket, &receive_layout_, 0);
+        io_uring_prep_recvmsg_multishot(entry, inputs_[input].fd, &receive_layout_, 0);
       } else {
         io_uring_prep_rw(multishot_read_ ? kReadMultishot : int{IORING_OP_READ}, entry,
                          descriptors_.tun, nullptr, 0, 0);
@@ -236,7 +248,7 @@ class UringIo : public PacketIo {
       entry->flags = IOSQE_BUFFER_SELECT;
       entry->buf_group = tag;
     }
-    entry->user_data = tag;
+    entry->user_data = uint64_t{input} << kTicketShift | tag;
   }
 
   void consume(Tag tag, unsigned id, size_t size) {
@@ -264,7 +276,7 @@ class UringIo : public PacketIo {
   msghdr receive_layout_{};
   bool multishot_read_ = false;
   bool sleeps_in_ring_ = false;
-  std::array<bool, 3> armed_{};
+  std::vector<Input> inputs_;  // a read has its place here for a ticket
 };
 
 }  // namespace

@@ -54,6 +54,7 @@ enum class Verdict : uint8_t {
   kNoRoute,
   kRelayFull,
   kNotRelayed,
+  kBulk,
 };
 
 struct OpenFrame {
@@ -192,6 +193,47 @@ struct SeenFrame {
   static void fields(auto& io, auto& frame) {
     io.varint(frame.proof);
     io.fixed(2, frame.destination_port);
+  }
+};
+
+// No probe can prove a flow whose link is out. So it is presumed to arrive as a proven one between
+// the same addresses does, with ports that differ from that one's as they do at the sender.
+struct PresumeFrame {
+  static constexpr uint8_t kType = 24;
+
+  ProofId proof = 0;
+  ProofId sibling = 0;
+  uint16_t source_step = 0;  // modulo 2^16
+  uint16_t destination_step = 0;
+
+  static void fields(auto& io, auto& frame) {
+    io.varint(frame.proof);
+    io.varint(frame.sibling);
+    io.fixed(2, frame.source_step);
+    io.fixed(2, frame.destination_step);
+  }
+};
+
+// The receiver agrees.
+struct PresumedFrame {
+  static constexpr uint8_t kType = 25;
+
+  ProofId proof = 0;
+
+  static void fields(auto& io, auto& frame) { io.varint(frame.proof); }
+};
+
+// Asks the peer to send its calls directly for a while, and to repair none that it cannot.
+struct StandDownFrame {
+  static constexpr uint8_t kType = 26;
+  enum class Reason : uint8_t { kStrain, kQueue };
+
+  Reason reason{};
+  std::chrono::milliseconds term{};
+
+  static void fields(auto& io, auto& frame) {
+    io.fixed(1, frame.reason);
+    io.varint(frame.term);
   }
 };
 

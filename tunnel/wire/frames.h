@@ -64,12 +64,12 @@ inline size_t max_size(const SideAckFrame& frame) {
 // Padding, and frames of an unknown type.
 struct SkippedFrame {};
 
-using Frame =
-    std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
-                 UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
-                 TunnelProbeFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
-                 ChallengeEchoFrame, SideAckFrame, SpanFrame, RelayQueryFrame, RelayOfferFrame,
-                 PermitFrame, MappingFrame, IcmpFrame, DigestFrame, SeenFrame>;
+using Frame = std::variant<SkippedFrame, DataFrame, ParityFrame, AckFrame, OpenFrame, ReportFrame,
+                           UnknownFlowFrame, PingFrame, GoodbyeFrame, EcnTestFrame, EcnEchoFrame,
+                           TunnelProbeFrame, AnswerFrame, TallyFrame, LinkFrame, ChallengeFrame,
+                           ChallengeEchoFrame, SideAckFrame, SpanFrame, RelayQueryFrame,
+                           RelayOfferFrame, PermitFrame, MappingFrame, IcmpFrame, DigestFrame,
+                           SeenFrame, PresumeFrame, PresumedFrame, StandDownFrame>;
 
 // Clears in.ok() if the frame is malformed.
 Frame read_frame(Reader& in);

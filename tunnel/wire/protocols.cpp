@@ -67,6 +67,11 @@ bool is_rtp(Bytes payload) {
   return !payload.empty() && payload[0] >> 6 == 2;
 }
 
+std::optional<uint32_t> rtp_stream(Bytes payload) {
+  if (payload.size() < 12 || !is_rtp(payload)) return std::nullopt;
+  return Reader(payload.subspan(8)).u32();
+}
+
 bool is_sip_request(Bytes payload) {
   const std::string_view text = text_of(payload).substr(0, 16);
   const size_t end = text.find_first_not_of("ABCDEFGHIJKLMNOPQRSTUVWXYZ");

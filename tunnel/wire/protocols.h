@@ -19,6 +19,8 @@ inline constexpr uint32_t kDiscordOpening = 0x0001'0046;
 bool is_stun(Bytes payload);
 bool is_stun_request(Bytes payload);
 bool is_rtp(Bytes payload);  // or RTCP
+// Its SSRC, if it begins as RTP does.
+std::optional<uint32_t> rtp_stream(Bytes payload);
 bool is_sip(const UdpPacket& packet);
 bool is_sip_request(Bytes payload);
 bool is_sip_register(Bytes payload);

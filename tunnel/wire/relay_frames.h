@@ -49,6 +49,7 @@ struct PermitFrame {
   uint8_t burst = 0;
   uint8_t random = 0;
   uint8_t idle_minutes = 0;  // since the socket's last packet
+  uint32_t max_rate = 0;     // in kbit/s; 0 for the default
 
   void set_protection(const Protection& protection) {
     terms = Terms::of(protection);
@@ -56,6 +57,9 @@ struct PermitFrame {
         static_cast<uint16_t>(std::min<double>(std::round(100 * protection.max_overhead), kNoCap));
     burst = static_cast<uint8_t>(protection.burst);
     random = static_cast<uint8_t>(protection.random);
+    if (protection.max_rate != Protection{}.max_rate)
+      max_rate =
+          static_cast<uint32_t>(std::clamp<uint64_t>(protection.max_rate / 1000, 1, UINT32_MAX));
   }
   // Within what a policy could say.
   Protection protection() const {
@@ -65,7 +69,8 @@ struct PermitFrame {
             std::clamp(terms.budget, kMinBudget, kMaxBudget),
             max_overhead == kNoCap ? kUnlimited : max_overhead / 100.0,
             valid_burst,
-            std::clamp<int>(random, 1, valid_burst)};
+            std::clamp<int>(random, 1, valid_burst),
+            max_rate != 0 ? max_rate * uint64_t{1000} : Protection{}.max_rate};
   }
 
   static void fields(auto& io, auto& frame) {
@@ -76,6 +81,7 @@ struct PermitFrame {
     io.fixed(1, frame.burst);
     io.fixed(1, frame.random);
     io.fixed(1, frame.idle_minutes);
+    if (io.has_more(frame.max_rate != 0)) io.varint(frame.max_rate);
   }
 };
 

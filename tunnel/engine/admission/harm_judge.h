@@ -12,6 +12,13 @@ namespace fectun {
 //   calm --suspicion--> test --harm--> test with few repairs --harm--> direct for a while
 class HarmJudge {
  public:
+  // For while the line has no room for a test's probes.
+  void skip(const wire::TallyFrame& tally, Time now) {
+    last_ = tally;
+    last_time_ = now;
+    recent_ = {};
+    end_test(now);
+  }
   void on_tally(const wire::TallyFrame& tally, Time now);
 
   bool is_testing(Time now) const { return now < test_began_ + kLongestTest; }

@@ -33,7 +33,11 @@ class Proof {
   ProbeTimer& timer() { return timer_; }
 
   // These three are for a proof that does not stand. On a lossy path, `worth` probes count as one.
-  Time next_probe(int worth) const {
+  Time next_probe(Duration round_trip, int worth) const {
+    // On a good path the first two are answered, and more would only fill a narrow line.
+    if (worth == 1 && attempts_ == 1) return timer_.last + kSecondGap;
+    if (worth == 1 && attempts_ == 2)
+      return timer_.last + std::min(round_trip + kSecondGap, kLongestThirdGap);
     const int slow =
         attempts_ / worth - (confirmed_ != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
     if (slow < 0) return timer_.last + kQuickGap;
@@ -122,6 +126,8 @@ class Proof {
  private:
   // A flow that has been proven before most likely can be again, so it gets more quick probes.
   static constexpr int kQuickProbesAfterLapse = 40;
+  static constexpr Duration kSecondGap = 35ms;
+  static constexpr Duration kLongestThirdGap = 115ms;
   // After the quick probes, the gaps double from this.
   static constexpr Duration kFirstSlowGap = 250ms;
   static constexpr Duration kLongestUnansweredGap = 5min;

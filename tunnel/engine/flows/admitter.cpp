@@ -27,12 +27,20 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   if (!is_at_exit(flow)) return BypassReason::kOtherDevice;
   if (is_tunnel_only(flow)) return std::nullopt;
   if (now < flow.yields_until) return BypassReason::kNearerPeer;
+  if (flow.exceeded_rate != 0) return BypassReason::kBulk;
+  if (flow.kind.state() != FlowKind::State::kPlainRtp &&
+      exits_.may_pass_through(flow.framing.device, flow.is_vpn))
+    return BypassReason::kCarriesTunnel;
+  // A late call is better than none, which is what its own link would give.
+  const auto reason = stand_down_.reason(now);
+  if (reason && !paths_.is_only_elsewhere(flow.links, now)) return reason;
+  if (!flow.taken() && !reason && !capture_.strain.has_room(now)) return BypassReason::kStrained;
   // If the peer's link has a new tag, only a probe can tell it. Until then, any link will do.
   const LinkPair any_there{flow.links.here, wire::kUnlisted};
   if (!flow.taken() &&
       paths_.is_better_elsewhere(paths_.knows(flow.links.there) ? flow.links : any_there, now))
     return BypassReason::kLinkDown;
-  if (judge_.holds_direct(now)) return BypassReason::kLossier;
+  if (stand_down_.harm.holds_direct(now)) return BypassReason::kLossier;
   if (flow.group->is_held(now)) return BypassReason::kSlower;
   return std::nullopt;
 }
@@ -42,8 +50,12 @@ void Admitter::seek(OutboundFlow& flow, const Sighting* sighting, Time now) {
     flow.is_guarded = flow.is_guarded && !guard_.free_flow(flow.key, flow.inside, flow.told_guard);
     return;
   }
-  paths_.pings().note_demand(now);
-  if (const std::optional<BypassReason> cause = obstacle(flow, now)) return release(flow, *cause);
+  if (!stand_down_.reason(now)) paths_.pings().note_demand(now);
+  const std::optional<BypassReason> cause = obstacle(flow, now);
+  if (cause.value_or(BypassReason::kLinkDown) == BypassReason::kLinkDown) {
+    if (const OutboundFlow* sibling = sibling_of(flow, now)) prober_.presume(flow, *sibling, now);
+  }
+  if (cause) return release(flow, *cause);
   if (flow.is_guarded && rules_.allows_claim(flow.key.destination.address)) {
     flow.claim.make();
   } else {
@@ -54,8 +66,32 @@ void Admitter::seek(OutboundFlow& flow, const Sighting* sighting, Time now) {
   if (prober_.has_failed(flow, now)) {
     flow.cause = flow.was_seen_by_peer ? BypassReason::kFiltered : BypassReason::kUnanswered;
     last_failure_ = now;
+    if (std::ranges::all_of(paths_.open(), [=](const Path* path) {
+          return path->health(now) > PathHealth::kSilent;
+        }))
+      flow.has_failed_on_its_link = true;
   }
   prober_.seek_proof(flow, is_tunnel_only(flow) ? nullptr : sighting, now);
+}
+
+// A taken flow between the same addresses, whose link is out. Null if there is none.
+const OutboundFlow* Admitter::sibling_of(const OutboundFlow& flow, Time now) const {
+  if (flow.has_failed_on_its_link || !paths_.are_several()) return nullptr;
+  return taken_.find_sibling(flow.key, [&](const OutboundFlow& each) {
+    return each.framing.device == flow.framing.device && paths_.is_only_elsewhere(each.links, now);
+  });
+}
+
+OutboundFlow* Admitter::on_presumed(wire::ProofId proof, Time now) {
+  OutboundFlow* flow = prober_.flow_of(proof, now);
+  if (flow == nullptr || flow->taken() || rule_of(*flow) == nullptr) return nullptr;
+  const OutboundFlow* sibling = sibling_of(*flow, now);
+  if (sibling == nullptr) return nullptr;
+  flow->links = sibling->links;
+  flow->proof.confirm(now);
+  if (!take(*flow, now)) return nullptr;
+  guard_.report_flow(flow->key, flow->told_guard, now);
+  return flow;
 }
 
 void Admitter::check(OutboundFlow& flow, Time now) {
@@ -80,8 +116,8 @@ OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
     case Prober::Finding::kNothing:
       break;
     case Prober::Finding::kConfirmed:
-      if (!flow->taken() &&
-          (rule_of(*flow) == nullptr || obstacle(*flow, now) || !take(*flow, now)))
+      if (!flow->taken() && (rule_of(*flow) == nullptr || obstacle(*flow, now) ||
+                             waits_for_resumptions(*flow, now) || !take(*flow, now)))
         break;
       guard_.report_flow(flow->key, flow->told_guard, now);
       return flow;
@@ -104,7 +140,7 @@ OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
 }
 
 bool Admitter::take(OutboundFlow& flow, Time now) {
-  if (taken_ >= rules_.max_flows()) {
+  if (taken_.size() >= rules_.max_flows()) {
     log_.note_over_limit("outbound flows (max_flows); further flows are not protected", now);
     flow.cause = BypassReason::kOverLimit;
     prober_.slow_down(flow);
@@ -121,7 +157,9 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
   }
   flow.proof.admit();
   flow.claim.withdraw();
-  ++taken_;
+  taken_.add(flow);
+  capture_.strain.take_room();
+  flow.has_failed_on_its_link = false;
   capture_.devices.set_taken(flow.key, flow.framing.device, true);
   capture_.migrator.update(flow);
   if (ProbeTimer& timer = flow.group->timer; timer.last == kLongAgo) timer.last = now;
@@ -132,7 +170,7 @@ void Admitter::release(OutboundFlow& flow, BypassReason cause) {
   flow.cause = cause;
   flow.claim.withdraw();
   if (!flow.proof.withdraw()) return;
-  --taken_;
+  taken_.erase(flow);
   capture_.migrator.stop(flow);
   capture_.devices.set_taken(flow.key, flow.framing.device, false);
 }
@@ -154,6 +192,16 @@ void Admitter::interrupt(OutboundFlow& flow, BypassReason cause, Time now) {
   if (!was_on_links || paths_.best_health(now) == PathHealth::kGood) return;
   flow.proof.suspend(now);
   suspended_until_ = now + Proof::kLongestSuspension;
+  last_suspension_ = now;
+  first_answer_ = kNever;
+}
+
+// A flow that began while others were suspended may be one of them, as it leaves by another link.
+bool Admitter::waits_for_resumptions(const OutboundFlow& flow, Time now) {
+  if (flow.first_seen < last_suspension_ || now >= last_suspension_ + Proof::kLongestSuspension)
+    return false;
+  first_answer_ = std::min(first_answer_, now);
+  return now < first_answer_ + kTimeToResume;
 }
 
 bool Admitter::may_resume_any(Time now) {

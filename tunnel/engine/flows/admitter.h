@@ -5,8 +5,10 @@
 #include <optional>
 
 #include "tunnel/engine/admission/peer_rules.h"
+#include "tunnel/engine/admission/stand_down.h"
 #include "tunnel/engine/flows/guard_reporter.h"
 #include "tunnel/engine/flows/prober.h"
+#include "tunnel/engine/flows/taken_flows.h"
 #include "tunnel/engine/path/tunnel_exits.h"
 
 namespace fectun {
@@ -14,13 +16,13 @@ namespace fectun {
 class Admitter {
  public:
   Admitter(const PeerRules& rules, Capture& capture, Paths& paths, TunnelExits& exits,
-           const HarmJudge& judge, Prober& prober, GuardReporter& guard, PeerCounters& counters,
-           PeerLog& log)
+           const StandDown& stand_down, Prober& prober, GuardReporter& guard,
+           PeerCounters& counters, PeerLog& log)
       : rules_(rules),
         capture_(capture),
         paths_(paths),
         exits_(exits),
-        judge_(judge),
+        stand_down_(stand_down),
         prober_(prober),
         guard_(guard),
         counters_(counters),
@@ -41,6 +43,8 @@ class Admitter {
   void check(OutboundFlow& flow, Time now);
   // Returns the flow, if the answer confirms it and it is now taken.
   OutboundFlow* on_answer(const wire::AnswerFrame& answer, Time now);
+  // The same, for the answer to a presumption.
+  OutboundFlow* on_presumed(wire::ProofId proof, Time now);
   void on_seen(const wire::SeenFrame& seen, Time now);
 
   void release(OutboundFlow& flow, BypassReason cause);
@@ -54,25 +58,32 @@ class Admitter {
   void resume(OutboundFlow& flow, Time now);
 
   // Whether flows are being probed for the peer, and none reaches it.
-  bool calls_miss_peer(Time now) const { return taken_ == 0 && now < last_failure_ + 1s; }
+  bool calls_miss_peer(Time now) const { return taken_.size() == 0 && now < last_failure_ + 1s; }
+  bool has_calls_that_may_leave() const { return taken_.size() > 0 && !rules_.drops(); }
 
  private:
+  static constexpr Duration kTimeToResume = 300ms;
+
   std::optional<BypassReason> obstacle(const OutboundFlow& flow, Time now);
+  bool waits_for_resumptions(const OutboundFlow& flow, Time now);
   bool take(OutboundFlow& flow, Time now);
+  const OutboundFlow* sibling_of(const OutboundFlow& flow, Time now) const;
 
   const PeerRules& rules_;
   Capture& capture_;
   Paths& paths_;
   TunnelExits& exits_;
-  const HarmJudge& judge_;
+  const StandDown& stand_down_;
   Prober& prober_;
   GuardReporter& guard_;
   PeerCounters& counters_;
   PeerLog& log_;
 
-  size_t taken_ = 0;
+  TakenFlows taken_;
   Time last_failure_ = kLongAgo;
   Time suspended_until_ = kLongAgo;
+  Time last_suspension_ = kLongAgo;
+  Time first_answer_ = kNever;  // since then
   Throttle resumptions_{100ms};
 };
 

@@ -3,6 +3,7 @@
 
 #include <functional>
 
+#include "tunnel/engine/admission/strain.h"
 #include "tunnel/engine/flows/listener.h"
 #include "tunnel/engine/flows/migrator.h"
 #include "tunnel/engine/host/watchlist.h"
@@ -20,6 +21,7 @@ struct Capture {
   uint64_t hash_seed;
   std::function<void(WriteOwner)> discard;  // counts a delivery that is not made
   PrefetchList prefetch;                    // for outbound flows
+  Strain strain;
   LocalLinks links;
   AddressHolds holds{devices};
   Watchlist watchlist{devices};

@@ -27,8 +27,9 @@ struct OutboundFlow {
 
   FlowKey key;
   uint32_t peer = 0;
-  wire::Marks marks;        // of its latest packet
-  bool is_guarded = false;  // the guard diverts its packets to us, taken or not
+  wire::Marks marks;           // of its latest packet
+  bool is_guarded = false;     // the guard diverts its packets to us, taken or not
+  uint64_t exceeded_rate = 0;  // its rule's max_rate, once it has proved faster
   Claim claim;
   LinkPair links;  // by which it would go without fectun
   Sighting::Place place{};
@@ -46,6 +47,9 @@ struct OutboundFlow {
   FlowKind kind;
   bool was_seen_by_peer = false;  // one of its own packets has arrived at the peer's host
   uint8_t digests_owed = 0;
+  bool is_vpn = false;                  // by its ports or its packets
+  bool has_failed_on_its_link = false;  // while the tunnel worked there
+  bool is_resting = false;              // it is idle, and kept taken for a call that may be on hold
   // As its probes arrived. Of two peers on its way, the one that is nearer to its end has less.
   uint8_t ttl_at_peer = 0;
   Time yields_until = kLongAgo;  // to such a peer

@@ -1,5 +1,7 @@
 #include "tunnel/engine/flows/outbound_flows.h"
 
+#include "tunnel/wire/protocols.h"
+
 #include <utility>
 
 namespace fectun {
@@ -11,8 +13,10 @@ constexpr Duration kShownWhileIdle = 3s;
 constexpr Duration kTakenWhileIdle = 10s;
 // Long enough that a pause in speech does not start its probes anew.
 constexpr Duration kFlowLifetime = 60s;
-// A flow whose link is out cannot be proven afresh, so it is kept while its call is on hold.
-constexpr Duration kKeptWithoutLink = 10min;
+// A flow whose link is out cannot be proven afresh, so with several links it is kept while its call
+// may be on hold. Calls that have ended look the same, and each costs its probes.
+constexpr Duration kLongestHold = 10min;
+constexpr size_t kMostResting = 512;
 
 constexpr Duration kReviewGap = 1s;
 constexpr int kMostLookedAt = 16;
@@ -39,7 +43,8 @@ OutboundFlows::OutboundFlows(const PeerRules& rules, Capture& capture, Paths& pa
 
 void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   OutboundFlow* flow = find(sighting.packet.key);
-  if (flow == nullptr) flow = add(sighting, now);
+  // RTCP is too seldom to gain from repairs, but it must outlast its link as its call does.
+  if (flow == nullptr && (!sighting.is_first || paths_.are_several())) flow = add(sighting, now);
   if (flow == nullptr) return;
 
   if (sighting.framing.device != flow->framing.device || sighting.place != flow->place) {
@@ -56,6 +61,8 @@ void OutboundFlows::on_sighting(const Sighting& sighting, Time now) {
   if (flow->taken()) admitter_.check(*flow, now);
   if (flow->taken()) return prober_.keep_proof(*flow, now);
   flow->kind.on_packet(sighting.packet.payload);
+  flow->is_vpn = flow->is_vpn || wire::is_vpn_socket(sighting.packet, flow->inside.source.port) ||
+                 wire::is_vpn_packet(sighting.packet);
   admitter_.seek(*flow, &sighting, now);
   if (flow->is_in_tunnel()) capture_.flows.put_first(*flow);
 }
@@ -67,8 +74,18 @@ void OutboundFlows::send(OutboundFlow& flow, const UdpPacket& packet, const Fram
   if (flow.taken()) admitter_.check(flow, now);
   if (!flow.taken() && flow.is_guarded) admitter_.seek(flow, nullptr, now);
   if (!tunnel(flow, packet, now)) bypass_or_hold(flow, packet, now);
+  if (flow.sender != nullptr && flow.sender->repair().bulk().is_bulk(now) && flow.taken())
+    note_bulk(flow);
   // After the packet, so that a tunnel probe shares its datagram, and so its fate.
   if (flow.taken()) prober_.keep_proof(flow, now);
+}
+
+void OutboundFlows::note_bulk(OutboundFlow& flow) {
+  if (flow.exceeded_rate != 0 || admitter_.is_tunnel_only(flow)) return;
+  flow.exceeded_rate = flow.sender->protection().max_rate;
+  log_.write(Severity::kNotice,
+             fmt::format("flow {} > {} is faster than its rule's max_rate, and goes directly",
+                         flow.key.source.text(), flow.key.destination.text()));
 }
 
 // Returns whether the packet was sent.
@@ -112,7 +129,10 @@ void OutboundFlows::on_verdict(const FlowKey& key, wire::Verdict verdict, Time /
 }
 
 void OutboundFlows::on_answer(const wire::AnswerFrame& answer, Time now) {
-  OutboundFlow* flow = admitter_.on_answer(answer, now);
+  send_held(admitter_.on_answer(answer, now), now);
+}
+
+void OutboundFlows::send_held(OutboundFlow* flow, Time now) {
   if (flow == nullptr) return;
   for (const auto& [marks, payload, since] : std::exchange(flow->held, {})) {
     if (!tunnel(*flow, {flow->key, marks.tos, marks.ttl, payload}, now)) drop(*flow);
@@ -162,6 +182,11 @@ void OutboundFlows::apply_policy(Time now) {
     if (flow.taken() && !rules_.drops() && !rules_.allows_claim(flow.key.destination.address))
       flow.is_guarded = false;
     const Rule* rule = admitter_.rule_of(flow);
+    if (rule != nullptr && rule->protection.max_rate > flow.exceeded_rate &&
+        flow.exceeded_rate != 0) {
+      flow.exceeded_rate = 0;
+      if (flow.sender != nullptr) sender_.close(*flow.sender);
+    }
     if (rule == nullptr) admitter_.release(flow, BypassReason::kProving);
     if (rule != nullptr && flow.sender != nullptr) sender_.set_rule(*flow.sender, *rule, now);
   });
@@ -213,6 +238,7 @@ void OutboundFlows::end(OutboundFlow& flow) {
   admitter_.release(flow, BypassReason::kProving);
   prober_.leave_group(flow);
   count_as_direct(flow, false);
+  set_resting(flow, false);
   drop(flow, std::exchange(flow.held, {}).size());
   if (flow.sender != nullptr) sender_.close(*flow.sender);
 }
@@ -241,8 +267,13 @@ void OutboundFlows::run_timers(Time now) {
 void OutboundFlows::review(OutboundFlow& flow, Time now) {
   const Duration idle = now - flow.last_seen;
   const bool is_stray = flow.last_seen < flow.first_seen + Proof::kQuickGap * Proof::kQuickProbes;
-  const bool is_kept =
-      flow.taken() && idle < kKeptWithoutLink && paths_.is_only_elsewhere(flow.links, now);
+  const bool is_out = paths_.is_only_elsewhere(flow.links, now);
+  const ProbeTimer& probes = flow.proof.timer();
+  set_resting(flow,
+              flow.taken() && idle >= kReviewGap && flow.links != LinkPair{} &&
+                  paths_.are_several() && now < probes.unanswered_since + kTakenWhileIdle &&
+                  (flow.is_resting || resting_ < std::min(kMostResting, rules_.max_flows() / 2)));
+  const bool is_kept = flow.taken() && idle < kLongestHold && (is_out || flow.is_resting);
   if (!is_kept && idle >= (is_stray ? kStrayLifetime : kFlowLifetime)) {
     end(flow);
     return capture_.flows.erase(flow);
@@ -251,9 +282,10 @@ void OutboundFlows::review(OutboundFlow& flow, Time now) {
   count_as_direct(flow, !is_stray && rule_if_direct(flow, now) != nullptr);
   if (!flow.taken()) return;
 
-  const Time last_probe = flow.proof.timer().last;
+  const Time last_probe = probes.last;
   if (is_kept) {
-    if (now >= last_probe + wire::kLongestProbeGap) prober_.probe(flow, now);
+    if (is_out) flow.excuse_unanswered_probes();
+    if (probes.is_waiting() || now >= last_probe + wire::kLongestProbeGap) prober_.probe(flow, now);
   } else if (idle >= kTakenWhileIdle) {
     admitter_.start_over(flow);
     if (flow.sender != nullptr) sender_.close(*flow.sender);
@@ -261,6 +293,17 @@ void OutboundFlows::review(OutboundFlow& flow, Time now) {
     // NATs on the way then keep the flow for as long as its last packet would have made them.
     prober_.probe(flow, now);
   }
+}
+
+void OutboundFlows::set_resting(OutboundFlow& flow, bool is_resting) {
+  resting_ -= std::exchange(flow.is_resting, is_resting) ? 1 : 0;
+  resting_ += is_resting ? 1 : 0;
+}
+
+bool OutboundFlows::is_bulk(const FlowKey& key) const {
+  const OutboundFlow* flow = find(key);
+  return flow != nullptr && flow->exceeded_rate != 0 &&
+         flow->kind.state() != FlowKind::State::kPlainRtp;
 }
 
 bool OutboundFlows::is_in_tunnel(const FlowKey& key) const {

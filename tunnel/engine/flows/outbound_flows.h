@@ -21,6 +21,9 @@ class OutboundFlows : private Sender::Owner {
   // Counts packets that were taken, and will not be sent.
   void drop(OutboundFlow& flow, size_t packets = 1);
   void on_answer(const wire::AnswerFrame& answer, Time now);
+  void on_presumed(wire::ProofId proof, Time now) {
+    send_held(admitter_.on_presumed(proof, now), now);
+  }
   // The reverse of this flow has just been proven, so a NAT may have opened for it.
   void on_reverse_proven(const FlowKey& key);
   // The probes of its reverse have stopped coming, so a NAT may have forgotten it.
@@ -38,6 +41,8 @@ class OutboundFlows : private Sender::Owner {
   Time next_deadline() const { return std::min(next_review(), held_.next_deadline()); }
 
   bool is_in_tunnel(const FlowKey& key) const;
+  // Whether it is too fast for a call, and is not RTP either.
+  bool is_bulk(const FlowKey& key) const;
   void list_direct(std::vector<DirectFlow>& list, Time now) const;
   // How many those were at their last review, less the strays.
   size_t direct_count() const { return direct_; }
@@ -53,6 +58,10 @@ class OutboundFlows : private Sender::Owner {
   const Rule* rule_if_direct(const OutboundFlow& flow, Time now) const;
   void count_as_direct(OutboundFlow& flow, bool direct);
 
+  void set_resting(OutboundFlow& flow, bool is_resting);
+
+  void note_bulk(OutboundFlow& flow);
+  void send_held(OutboundFlow* flow, Time now);
   bool tunnel(OutboundFlow& flow, const UdpPacket& packet, Time now);
   void bypass_or_hold(OutboundFlow& flow, const UdpPacket& packet, Time now);
 
@@ -76,6 +85,7 @@ class OutboundFlows : private Sender::Owner {
   HeldPackets held_;
   RingQueue<std::pair<Time, OutboundFlow*>> reviews_;  // one for each flow, by when it is due
   size_t direct_ = 0;
+  size_t resting_ = 0;
 };
 
 }  // namespace fectun

@@ -111,6 +111,8 @@ wire::Verdict ProbeResponder::bind(const Caught& probe, const wire::TunnelProbeF
     log_.note_refusal(probe.key, verdict, now);
     return verdict;
   }
+  // What answers a download is no call either.
+  if (outbound_.is_bulk(probe.key.reversed())) return wire::Verdict::kBulk;
   // The call comes by a device that the tunnel does not use, and must not be moved off it.
   if (!rules_.drops() && !exits_.include(probe.framing.device)) return wire::Verdict::kOtherDevice;
   // Our own flows have left the tunnel for the harm that it does, and acks of these would add to
@@ -131,13 +133,48 @@ wire::Verdict ProbeResponder::bind(const Caught& probe, const wire::TunnelProbeF
   } else if (!recipient->destination_hold) {
     recipient->destination_hold = capture_.holds.hold(own);
   }
-  if (is_new) {
-    recipient->reverse_watch = capture_.watchlist.expect(probe.key.reversed(), rules_.id());
-    recipients_[frame.proof] = recipient;
-    reviews_.push_back({now + kRecipientReviewGap, frame.proof});
-    outbound_.on_reverse_proven(probe.key.reversed());
-  }
+  if (is_new) add(frame.proof, recipient, now);
   return wire::Verdict::kAccepted;
+}
+
+void ProbeResponder::add(wire::ProofId proof, const std::shared_ptr<ProvenRecipient>& recipient,
+                         Time now) {
+  const FlowKey reverse = recipient->headers.reversed();
+  recipient->reverse_watch = capture_.watchlist.expect(reverse, rules_.id());
+  recipients_[proof] = recipient;
+  reviews_.push_back({now + kRecipientReviewGap, proof});
+  outbound_.on_reverse_proven(reverse);
+}
+
+void ProbeResponder::on_presume(const wire::PresumeFrame& frame, Time now) {
+  const auto found = recipients_.find(frame.sibling);
+  if (found == recipients_.end()) return;
+  const ProvenRecipient& sibling = *found->second;
+  if (sibling.standing(now) != wire::Verdict::kAccepted ||
+      !paths_.is_better_elsewhere(sibling.links, now))
+    return;
+  const auto known = recipients_.find(frame.proof);
+  const bool is_new = known == recipients_.end();
+  if (is_new && recipients_.size() >= rules_.max_watched()) return;
+  // A flow that has been proven before keeps the headers that it had.
+  const auto recipient = is_new ? std::make_shared<ProvenRecipient>(sibling) : known->second;
+  if (is_new) {
+    recipient->headers.source.port += frame.source_step;
+    recipient->headers.destination.port += frame.destination_step;
+    recipient->inside = recipient->headers;
+    recipient->nat_lookups = 0;
+    recipient->told_guard = kLongAgo;
+    look_inside(*recipient);
+  }
+  if (recipient->moved || recipient->judge(sibling.sent.tos).verdict != wire::Verdict::kAccepted)
+    return;
+  recipient->renewed = now;
+  guard_.report_reverse(recipient->headers.reversed(), recipient->inside.reversed(),
+                        recipient->told_guard, now);
+  if (is_new) add(frame.proof, recipient, now);
+  // If not, the sender asks again.
+  if (guard_.is_in_force(guard_.latest()))
+    paths_.control_path(now).send_control(wire::PresumedFrame{frame.proof}, now);
 }
 
 void ProbeResponder::look_inside(ProvenRecipient& recipient) const {

@@ -19,6 +19,7 @@ class ProbeResponder {
 
   void on_probe(wire::Token token, const UdpPacket& packet, const Framing& framing, Time now);
   void on_tunnel_probe(const wire::TunnelProbeFrame& frame, Time now);
+  void on_presume(const wire::PresumeFrame& frame, Time now);
   // Null if there is none.
   std::shared_ptr<Recipient> recipient(wire::ProofId proof) const;
 
@@ -46,6 +47,7 @@ class ProbeResponder {
   void on_lone_tunnel_probe(ProvenRecipient& recipient, Time now);
   void finish(const Caught& probe, const wire::TunnelProbeFrame& frame, Duration lag, Time now);
   wire::Verdict bind(const Caught& probe, const wire::TunnelProbeFrame& frame, Time now);
+  void add(wire::ProofId proof, const std::shared_ptr<ProvenRecipient>& recipient, Time now);
   void look_inside(ProvenRecipient& recipient) const;
   void send_answers(Time now);
 

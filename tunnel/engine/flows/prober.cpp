@@ -39,7 +39,7 @@ Prober::Prober(uint32_t peer, Capture& capture, Paths& paths, const HarmJudge& j
       counters_(counters),
       random_(random),
       questions_(capture.hash_seed),
-      digested_(capture.hash_seed),
+      named_(capture.hash_seed),
       ports_asked_(capture.hash_seed) {}
 
 bool Prober::set_responder(std::optional<wire::ResponderId> responder) {
@@ -64,7 +64,7 @@ void Prober::seek_proof(OutboundFlow& flow, const Sighting* sighting, Time now) 
   patience_.on_loss(paths_.active().recent_loss(), now);
   const bool may_probe = sighting == nullptr || flow.may_be_probed();
   if (!may_probe && flow.kind.state() == FlowKind::State::kUnknown) return;
-  if (now >= std::max(flow.proof.next_probe(worth()), pace_)) {
+  if (now >= std::max(flow.proof.next_probe(paths_.active().round_trip(), worth()), pace_)) {
     pace_ = std::max(pace_, now - kPaceBurst * kPace) + kPace;
     // For RTP, they tell a path that drops probes from a call that ends at another host.
     if (!flow.was_seen_by_peer && (!may_probe || has_failed(flow, now)))
@@ -80,7 +80,7 @@ void Prober::seek_proof(OutboundFlow& flow, const Sighting* sighting, Time now) 
 
 void Prober::send_digest(OutboundFlow& flow, const Sighting& sighting, Time now) {
   --flow.digests_owed;
-  digested_.find_or_add(flow.proof.id(), now) = flow.key;
+  named_.find_or_add(flow.proof.id(), now) = flow.key;
   ports_asked_.find_or_add(flow.key.destination.port, now) = true;
   const bool adds_length = flow.proof.attempts() > kAttemptsToDoubt;
   paths_.control_path(now).send_control(
@@ -90,10 +90,26 @@ void Prober::send_digest(OutboundFlow& flow, const Sighting& sighting, Time now)
       now);
 }
 
-OutboundFlow* Prober::on_seen(const wire::SeenFrame& seen, Time now) {
-  const FlowKey* key = digested_.find(seen.proof, now);
+void Prober::presume(const OutboundFlow& flow, const OutboundFlow& sibling, Time now) {
+  const auto step = [&](Endpoint FlowKey::* end) {
+    return static_cast<uint16_t>((flow.key.*end).port - (sibling.key.*end).port);
+  };
+  named_.find_or_add(flow.proof.id(), now) = flow.key;
+  paths_.control_path(now).send_control(
+      wire::PresumeFrame{flow.proof.id(), sibling.proof.id(), step(&FlowKey::source),
+                         step(&FlowKey::destination)},
+      now);
+}
+
+OutboundFlow* Prober::flow_of(wire::ProofId proof, Time now) {
+  const FlowKey* key = named_.find(proof, now);
   OutboundFlow* flow = key != nullptr ? capture_.flows.find(*key, peer_) : nullptr;
-  if (flow == nullptr || flow->proof.id() != seen.proof || flow->was_seen_by_peer) return nullptr;
+  return flow != nullptr && flow->proof.id() == proof ? flow : nullptr;
+}
+
+OutboundFlow* Prober::on_seen(const wire::SeenFrame& seen, Time now) {
+  OutboundFlow* flow = flow_of(seen.proof, now);
+  if (flow == nullptr || flow->was_seen_by_peer) return nullptr;
   // Two faxes begin with the same packets, and only one of them may end at the peer.
   if (seen.destination_port != flow->key.destination.port &&
       ports_asked_.find(seen.destination_port, now) != nullptr)
@@ -147,7 +163,7 @@ void Prober::probe(OutboundFlow& flow, Time now) {
   questions_.find_or_add(token, now) = {flow.key, flow.proof.id(), now, beside != nullptr};
 
   const auto payload = wire::encode(wire::Probe{*responder_, token});
-  if (!capture_.migrator.has_lost_address(flow))
+  if (!capture_.migrator.has_lost_address(flow) && (!tallied || flow.may_be_probed()))
     capture_.devices.transmit({flow.key, flow.marks.tos, flow.marks.ttl, payload}, flow.framing,
                               {});
   const wire::TunnelProbeFrame frame{flow.proof.id(), wire::digest_of(token),
@@ -217,6 +233,7 @@ Prober::Finding Prober::read(const wire::AnswerFrame& answer, const Question& qu
   if (!flow.group->on_race(compares ? Duration(answer.lag) : 0us, proof.stands(), now))
     return Finding::kSlower;
   proof.confirm(now);
+  flow.was_seen_by_peer = true;
   round_trip_ = std::min(now - question.asked, paths_.active().round_trip());
   return Finding::kConfirmed;
 }

@@ -57,6 +57,10 @@ class Prober {
   void slow_down(OutboundFlow& flow) const { flow.proof.on_refusal(worth()); }
   // The peer has seen a packet whose digest was sent. Returns its flow, if that is news.
   OutboundFlow* on_seen(const wire::SeenFrame& seen, Time now);
+  // Asks the peer to deliver the flow as it does its sibling.
+  void presume(const OutboundFlow& flow, const OutboundFlow& sibling, Time now);
+  // The flow for which a digest or a presumption has lately been sent; null if there is none.
+  OutboundFlow* flow_of(wire::ProofId proof, Time now);
   // Makes a proven flow's next probe due at once.
   static void hasten(OutboundFlow& flow, Time now);
   // Whether a proven flow's probes, or its group's, have gone unanswered for too long.
@@ -92,7 +96,7 @@ class Prober {
 
   std::map<GroupKey, ProbeGroup> groups_;
   RecentTokens<Question> questions_;
-  RecentTokens<FlowKey> digested_;  // by proof id
+  RecentTokens<FlowKey> named_;     // by proof id
   RecentTokens<bool> ports_asked_;  // their destination ports
   Patience patience_;
   Duration lapse_ = Proof::kLapse;

@@ -30,6 +30,7 @@ struct Sighting {
   Place place = Place::kHook;
   // The guard has diverted it to the daemon. Of such a flow, the first packet is shown too.
   bool is_guarded = false;
+  bool is_first = false;    // after a silence; of RTCP, that is shown too
   uint16_t udp_length = 0;  // as its header says; 0 if unknown
 };
 
@@ -122,6 +123,10 @@ class DeviceOutput {
   // False while the kernel refuses our changes.
   virtual bool is_capturing() = 0;
   virtual bool is_hooked(uint32_t device) = 0;
+  // Whether it is a VPN's or another tunnel's, whose own packets leave by some other device.
+  virtual bool is_overlay(uint32_t device) = 0;
+  // The address that the kernel would give to a datagram for there.
+  virtual std::optional<Address> source_towards(const Address& remote) = 0;
   // The headers of the replies to a packet that enters this host's network stack with these, if
   // the host tracks that connection.
   virtual std::optional<FlowKey> opposite(const FlowKey& key) = 0;

@@ -23,8 +23,11 @@ class CongestionGuard {
 
   // The most repair bytes to send for each byte of payload.
   double allowance() const { return std::min({allowance_, ceiling_, bottleneck_.room()}); }
-  // A further limit, for when the tunnel is found to do harm although no queue shows.
+  // A further limit, for when the tunnel is found to do harm.
   void set_ceiling(double ceiling) { ceiling_ = ceiling; }
+  bool has_ceiling() const { return ceiling_ != kUnlimited; }
+  // Even for the schemes that heed no allowance.
+  bool sheds_all() const { return ceiling_ == 0; }
   void on_payload(size_t size, bool video);
   bool may_spend(size_t size) const {
     return allowance() == kUnlimited || credit_ >= static_cast<double>(size);

@@ -18,6 +18,8 @@ std::optional<LinkState> hindrance(const LocalLink& link, const Address& remote)
 LinkStatus describe(const Path& path, const LocalLink* link, bool carries) {
   LinkState state = carries ? LinkState::kActive : LinkState::kStandby;
   if (!path.is_up()) state = LinkState::kDown;
+  if (path.route().device != 0 && path.exit() != 0 && path.exit() != path.route().device)
+    state = LinkState::kMisrouted;
   if (path.is_spent_at_peer()) state = LinkState::kAtLimit;
   if (link != nullptr) state = hindrance(*link, path.route().remote.address).value_or(state);
   const bool measured = path.is_up() && path.history().round_trip().known();

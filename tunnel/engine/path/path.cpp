@@ -72,7 +72,7 @@ void Path::flush(Time now) {
   const bool rides = is_open_ && acks_.wants_ride(now);
   if (rides || now >= ack_deadline()) {
     send_control(acks_.make_ack(sent_data_lately(now) && !is_long(), now), now);
-    if (is_metered()) acks_.drop_reminder();
+    if (is_metered() || congestion_.has_ceiling()) acks_.drop_reminder();
   }
   if (is_open_) seal(now);
 }
@@ -88,13 +88,19 @@ void Path::run_tests(Time now) {
     seal(now);
   }
   if (!up_) return;
-  probe_mtu(now);
+  if (now >= next_mtu_probe()) probe_mtu(now);
   if (now >= ecn_.next_test()) test_ecn(now);
 }
 
 Time Path::next_test() const {
   return std::min(next_challenge(),
-                  up_ ? aligned(std::min(mtu_.next_deadline(), ecn_.next_test())) : kNever);
+                  up_ ? aligned(std::min(next_mtu_probe(), ecn_.next_test())) : kNever);
+}
+
+// One would add much to a full line, which the calls have left.
+Time Path::next_mtu_probe() const {
+  const Time due = mtu_.next_deadline();
+  return congestion_.sheds_all() && context_.last_data < due ? kNever : due;
 }
 
 Time Path::next_challenge() const {
@@ -243,6 +249,7 @@ void Path::restart_receiving(uint32_t first) {
 void Path::set_route(const Route& route, Time now) {
   if (route == route_ && !check_) return;
   if (is_open_) seal(now);
+  if (route.device != route_.device) exit_ = 0;
   if (route.remote.address != route_.remote.address) {
     mtu_ = PathMtu();
     ecn_ = {};
@@ -254,6 +261,7 @@ void Path::set_route(const Route& route, Time now) {
 
 void Path::try_route(const Route& route, Time now) {
   if (route.remote == route_.remote) {
+    if (route.device != route_.device) exit_ = 0;
     route_ = route;
     return;
   }

@@ -110,6 +110,10 @@ class Path {
   // Our address, as the latest datagram had it.
   const Address& local() const { return local_; }
 
+  // The device by which its datagrams have been seen to leave; 0 if unknown.
+  uint32_t exit() const { return exit_; }
+  void on_exit(uint32_t device) { exit_ = device; }
+
   const wire::LinkFrame& link() const { return link_; }
   const wire::LinkFrame& peer_link() const { return peer_link_; }
   void set_link(const wire::LinkFrame& link, Time now);
@@ -173,6 +177,7 @@ class Path {
   void probe_mtu(Time now);
   void test_ecn(Time now);
   Time next_challenge() const;
+  Time next_mtu_probe() const;
   void on_settled(int64_t number, const SentHistory::Record& record, Time now);
   void validate(Time now);
   bool may_hold_ack(Time now) const;
@@ -192,6 +197,7 @@ class Path {
   PathId id_;
   Route route_;
   Address local_;
+  uint32_t exit_ = 0;
   std::optional<AddressCheck> check_;
   Time challenged_ = kLongAgo;
   wire::LinkFrame link_;

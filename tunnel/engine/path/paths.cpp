@@ -15,8 +15,8 @@ constexpr Duration kWorthASideAck = 20ms;
 }  // namespace
 
 Paths::Paths(const PathContext& context, const PeerPolicy& policy, const LocalLinks& links,
-             const AddressHolds& holds, uint32_t first_number)
-    : context_(context), policy_(policy), links_(links), holds_(holds) {
+             const AddressHolds& holds, DeviceOutput& devices, uint32_t first_number)
+    : context_(context), policy_(policy), links_(links), holds_(holds), devices_(devices) {
   slots_[0].path = std::make_unique<Path>(context_, 0, first_number);
   active_ = open_.emplace_back(&first());
 }
@@ -136,10 +136,17 @@ bool Paths::follow(Path& path, Route route, Trust trust, Time now) {
     route.device = before.device;
     link = path.link().index();
   }
-  // The link's address may change, and with a source given, IPv6 does not keep to the device.
+  // The link's address may change.
   if (slot.steered) route.local = {};
   // Datagrams can still arrive for an address that is only held for a call.
   if (holds_.holds(route.local) && !links_.has(route.local)) route.local = {};
+  // So they can for the uplink that we have left, until the peer has followed us.
+  if (route.local == slot.former_source && path.health(now) > PathHealth::kSilent) route.local = {};
+  if (route.local != before.local && route.local != Address{} && !policy_.endpoints.empty()) {
+    slot.has_usual_source =
+        devices_.source_towards(route.remote.address).value_or(route.local) == route.local;
+    if (route.local == slot.former_source) slot.former_source = {};
+  }
   if (route == before && (trust == Trust::kNone || path.is_validated())) return false;
 
   const auto names = [&](const Destination& each) {
@@ -260,7 +267,13 @@ void Paths::on_network_change(const std::function<bool(const Address&)>& is_loca
     const bool stays = route.device != 0 ? route.local == Address{} || is_local(route.local)
                                          : !dials && is_local(route.local);
     if (stays || path->is_blocked()) continue;
-    path->try_route({route.remote, {}, route.device}, now);
+    Slot& slot = slots_[path->id()];
+    const bool has_source = route.local != Address{} && is_local(route.local);
+    const std::optional<Address> usual =
+        has_source ? devices_.source_towards(route.remote.address) : std::nullopt;
+    if (usual && usual != route.local && slot.has_usual_source) slot.former_source = route.local;
+    if (!usual || slot.former_source == route.local)
+      path->try_route({route.remote, {}, route.device}, now);
     if (!path->is_metered()) path->ping(now);
   }
 }

@@ -21,7 +21,7 @@ struct DatagramId {
 class Paths {
  public:
   Paths(const PathContext& context, const PeerPolicy& policy, const LocalLinks& links,
-        const AddressHolds& holds, uint32_t first_number);
+        const AddressHolds& holds, DeviceOutput& devices, uint32_t first_number);
   Paths(const Paths&) = delete;
   Paths& operator=(const Paths&) = delete;
 
@@ -103,6 +103,9 @@ class Paths {
 
   // ICMP says that no program has the port to which one of our datagrams went.
   void on_port_unreachable(const Endpoint& remote, PathId id, uint32_t number, Time now) const;
+  void on_exit(const Endpoint& remote, PathId id, uint32_t device) const {
+    if (is_open(id) && (*this)[id].route().remote == remote) (*this)[id].on_exit(device);
+  }
   // A call's other direction is arriving outside the tunnel.
   void on_direct_packet(Time now);
   // When a call has been unanswered for so long that a handshake should look for a restarted
@@ -128,6 +131,10 @@ class Paths {
     bool steered = false;        // we choose its link, whichever its datagrams come by
     Destination destination;     // tried in turn while it is down
     Throttle rotations{1s};
+    // Its local address is one that the kernel would choose too, and not only one that the peer
+    // has.
+    bool has_usual_source = true;
+    Address former_source;  // which the kernel has since ceased to choose
   };
 
   Path& open_path(PathId id, uint32_t first_number, Time now);
@@ -145,6 +152,7 @@ class Paths {
   const PeerPolicy& policy_;
   const LocalLinks& links_;
   const AddressHolds& holds_;
+  DeviceOutput& devices_;
   PingSchedule pings_{policy_.keepalive, context_.last_data};
   std::array<Slot, kIds> slots_;
   std::vector<Path*> open_;

@@ -28,6 +28,36 @@ class PingSchedule {
       : keepalive_(keepalive), last_data_(last_data) {}
 
   Time next(const Path& path, const Role& role) const {
+    const Time usual = next_usual(path, role);
+    if (!path.congestion().sheds_all() || role.has_others) return usual;
+    return std::max(usual, path.liveness().last_ping() + kSparingGap);
+  }
+
+  // Pings every path but the active one at once, since it may have to take over.
+  void alert(Time now) { alerted_ = now; }
+  // A call would use the tunnel, were it to work.
+  void note_demand(Time now) { last_demand_ = now; }
+  bool is_wanted(Time when) const { return when < std::max(last_data_, last_demand_) + kCallTime; }
+
+ private:
+  // Between pings in a call, on a path that stands by. They keep a modem awake, and its delay
+  // known.
+  static constexpr Duration kStandbyGap = 500ms;
+  static constexpr Duration kMeteredStandbyGap = 2s;
+  // On the normal path, while another stands in for it.
+  static constexpr Duration kProbationGap = 100ms;
+  // On a line that is full, whose acks are late for that reason.
+  static constexpr Duration kSparingGap = 250ms;
+  // On a path that is down.
+  static constexpr Duration kRetryGap = 200ms;
+  static constexpr Duration kLongestRetryGap = 2s;
+  static constexpr Duration kMeteredRetryGap = 500ms;
+  // With no call: under the 30 s for which the least patient NATs remember, and under 1 MB a day.
+  static constexpr Duration kMeteredIdleGap = 25s;
+  // The gap is this share of the time for which the path has been down.
+  static constexpr int kBackoffShare = 8;
+
+  Time next_usual(const Path& path, const Role& role) const {
     if (path.is_blocked()) return kNever;
     if (!path.is_up()) return next_retry(path, role);
     const Liveness& liveness = path.liveness();
@@ -46,28 +76,6 @@ class PingSchedule {
       busy = std::min(busy, liveness.last_ping() + kProbationGap);
     return busy < last_data_ + kCallTime ? std::min(busy, idle) : idle;
   }
-
-  // Pings every path but the active one at once, since it may have to take over.
-  void alert(Time now) { alerted_ = now; }
-  // A call would use the tunnel, were it to work.
-  void note_demand(Time now) { last_demand_ = now; }
-  bool is_wanted(Time when) const { return when < std::max(last_data_, last_demand_) + kCallTime; }
-
- private:
-  // Between pings in a call, on a path that stands by. They keep a modem awake, and its delay
-  // known.
-  static constexpr Duration kStandbyGap = 500ms;
-  static constexpr Duration kMeteredStandbyGap = 2s;
-  // On the normal path, while another stands in for it.
-  static constexpr Duration kProbationGap = 100ms;
-  // On a path that is down.
-  static constexpr Duration kRetryGap = 200ms;
-  static constexpr Duration kLongestRetryGap = 2s;
-  static constexpr Duration kMeteredRetryGap = 500ms;
-  // With no call: under the 30 s for which the least patient NATs remember, and under 1 MB a day.
-  static constexpr Duration kMeteredIdleGap = 25s;
-  // The gap is this share of the time for which the path has been down.
-  static constexpr int kBackoffShare = 8;
 
   Time next_retry(const Path& path, const Role& role) const {
     const Time last = path.liveness().last_ping();

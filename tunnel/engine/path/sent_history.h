@@ -83,6 +83,7 @@ class SentHistory {
   // Of the latest ack to give a round trip.
   const estimator::Bottleneck::Passage& passage() const { return passage_; }
   Time last_loss() const { return last_loss_; }
+  Time largest_sent() const { return largest_sent_; }
   int64_t largest_acked() const { return largest_; }
   const SmoothedDelay& round_trip() const { return round_trip_; }
   // How long the peer has lately kept prompt acks back.

@@ -59,10 +59,14 @@ RelayChooser::Choice RelayChooser::choose(const Candidate& first, const RelayedS
   if (socket.relay || registration != nullptr) {
     relays = {socket.relay ? *socket.relay : *registration->socket.relay};
   } else {
-    for (const std::string& name : choice.rule->via)
-      relays.push_back(*context_.roster->named(name));
+    for (const std::string& name : choice.rule->via) {
+      const uint32_t relay = *context_.roster->named(name);
+      const std::optional<RelayCause> trouble = clients_(relay, now).trouble(now);
+      if (trouble) choice.cause = *trouble;
+      if (!trouble) relays.push_back(relay);
+    }
   }
-  choose_relay(choice, relays, first.framing.device, now);
+  if (!relays.empty()) choose_relay(choice, relays, first.framing.device, now);
   return choice;
 }
 

@@ -108,12 +108,13 @@ class RelayClient::Reply final : public Recipient {
 };
 
 RelayClient::RelayClient(SiteContext& context, const PeerRules& rules, Paths& paths,
-                         TunnelExits& exits, Sender& sender)
+                         TunnelExits& exits, const StandDown& stand_down, Sender& sender)
     : context_(context),
       table_(context.table),
       rules_(rules),
       paths_(paths),
       exits_(exits),
+      stand_down_(stand_down),
       sender_(sender),
       line_(context.output) {}
 
@@ -128,6 +129,14 @@ RelayHealth RelayClient::health(Time now) const {
   const LineCheck::Line line = line_.line(silent_since, now);
   if (line == LineCheck::Line::kOut) return RelayHealth::kUp;
   return is_up() && line == LineCheck::Line::kUnknown ? RelayHealth::kInDoubt : RelayHealth::kLost;
+}
+
+std::optional<RelayCause> RelayClient::trouble(Time now) const {
+  const std::optional<BypassReason> reason = stand_down_.reason(now);
+  if (reason == BypassReason::kQueue || stand_down_.queue.is_line_full(now))
+    return RelayCause::kQueue;
+  if (reason || !context_.capture.strain.has_room(now)) return RelayCause::kStrained;
+  return std::nullopt;
 }
 
 bool RelayClient::is_at(const Address& address) const {

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "tunnel/engine/admission/peer_rules.h"
+#include "tunnel/engine/admission/stand_down.h"
 #include "tunnel/engine/path/tunnel_exits.h"
 #include "tunnel/engine/relayed/line_check.h"
 #include "tunnel/engine/relayed/relayed_table.h"
@@ -23,7 +24,7 @@ struct SiteContext {
 class RelayClient : private Sender::Owner {
  public:
   RelayClient(SiteContext& context, const PeerRules& rules, Paths& paths, TunnelExits& exits,
-              Sender& sender);
+              const StandDown& stand_down, Sender& sender);
 
   bool is_up() const { return paths_.any_up(); }
   RelayHealth health(Time now) const;
@@ -32,6 +33,9 @@ class RelayClient : private Sender::Owner {
   std::optional<bool> offers() const { return offers_; }
   bool is_in_use() const { return is_in_use_; }
   bool leaves_by(uint32_t device) { return exits_.include(device); }
+  bool may_pass_through(uint32_t device) { return exits_.may_pass_through(device, true); }
+  // Why it should be given no new call for now.
+  std::optional<RelayCause> trouble(Time now) const;
   bool is_at(const Address& address) const;
   // Whether that is one of ours, and goes directly now.
   bool has_released(const FlowSender& sender) const {
@@ -85,6 +89,7 @@ class RelayClient : private Sender::Owner {
   const PeerRules& rules_;
   Paths& paths_;
   TunnelExits& exits_;
+  const StandDown& stand_down_;
   Sender& sender_;
   LineCheck line_;
   bool is_in_use_ = false;  // a rule's `via` names it

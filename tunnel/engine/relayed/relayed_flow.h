@@ -49,6 +49,9 @@ struct RelayedFlow {
 
   Endpoint origin{};  // `key`'s source before this host's NAT
   Time began{};
+  // When two of its packets in a row were of one RTP stream, and the latest one's.
+  Time last_media = kLongAgo;
+  uint32_t stream = 0;
   Time let_in = kLongAgo;      // when this host's NAT was last told to expect the far end
   Time registered = kLongAgo;  // its last REGISTER
   // All the headers that it has had, since the host may move it between links.

@@ -12,6 +12,7 @@ constexpr size_t kMostReviewedAtOnce = 32;
 // For the direct path to answer a packet that the relay had an error for.
 constexpr Duration kErrorDelay = 500ms;
 constexpr Duration kShownWhileSilent = 10s;
+constexpr Duration kMediaMemory = 10s;
 constexpr size_t kMostShown = 512;
 
 }  // namespace
@@ -122,6 +123,7 @@ void RelayedFlows::send(RelayedFlow& flow, const UdpPacket& packet, const Framin
   if (!flow.is_direct() && flow.socket.rule.traffic == Traffic::kMeetings &&
       wire::is_vpn_packet(packet))
     release_socket(flow.socket, RelayCause::kVpn);
+  if (!flow.is_direct()) release_if_no_call(flow, packet, now);
   if (flow.is_direct()) return table_.transmit(flow, marks, packet.payload);
 
   RelayClient& client = clients_(*flow.socket.relay, now);
@@ -135,6 +137,22 @@ void RelayedFlows::send(RelayedFlow& flow, const UdpPacket& packet, const Framin
   flow.unanswered.reset();
   if (is_sent && !directly)
     flow.unanswered = {marks, {packet.payload.begin(), packet.payload.end()}};
+}
+
+// A call that is too fast only loses its repairs, since it must keep its address.
+void RelayedFlows::release_if_no_call(RelayedFlow& flow, const UdpPacket& packet, Time now) {
+  if (const std::optional<uint32_t> stream = wire::rtp_stream(packet.payload)) {
+    if (std::exchange(flow.stream, *stream) == *stream) flow.last_media = now;
+  } else if (now > flow.last_media + kMediaMemory &&
+             clients_(*flow.socket.relay, now).may_pass_through(flow.framing.device) &&
+             (wire::is_vpn_packet(packet) ||
+              wire::is_vpn_socket(packet, flow.socket.inside.port))) {
+    return release_socket(flow.socket, RelayCause::kVpn);
+  }
+  if (flow.sender == nullptr) return;
+  const estimator::BulkGate& gate = flow.sender->repair().bulk();
+  if (gate.is_flood() || (gate.is_bulk(now) && now > flow.last_media + kMediaMemory))
+    table_.release(flow, RelayCause::kBulk);
 }
 
 void RelayedFlows::follow(RelayedFlow& flow, const UdpPacket& packet, Time now) {

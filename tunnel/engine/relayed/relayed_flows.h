@@ -33,6 +33,7 @@ class RelayedFlows {
   void begin(const Candidate& first, const Endpoint& inside, Time now);
   static void adopt_rule(RelayedSocket& socket, const Rule& rule);
   void note_signalling(RelayedFlow& flow, const UdpPacket& packet, Time now);
+  void release_if_no_call(RelayedFlow& flow, const UdpPacket& packet, Time now);
   void follow(RelayedFlow& flow, const UdpPacket& packet, Time now);
   void release_socket(RelayedSocket& socket, RelayCause cause);
   void on_unanswered(RelayedFlow& flow);

@@ -70,9 +70,15 @@ void FlowRepair::note_for_prefetch(PrefetchList& prefetch) const {
 estimator::Conditions FlowRepair::conditions(Time now) const {
   const Paths& paths = context_.paths;
   const Path& path = paths.active();
-  return {path.odds(),          path.round_trip(),          path.usual_round_trip(),
-          path.jitter_margin(), path.history().last_loss(), path.congestion().allowance(),
-          path.may_stall(now),  path.is_metered(),          paths.backup() != nullptr};
+  return {path.odds(),
+          path.round_trip(),
+          path.usual_round_trip(),
+          path.jitter_margin(),
+          path.history().last_loss(),
+          bulk_.is_bulk(now) ? 0 : path.congestion().allowance(),
+          path.may_stall(now),
+          path.is_metered(),
+          paths.backup() != nullptr};
 }
 
 void FlowRepair::report_fates(Time now) {
@@ -161,7 +167,9 @@ void FlowRepair::send_span_parity(Time now) {
 
 bool FlowRepair::spend(size_t size, Path& path, Purpose purpose, Time now) {
   const Duration backlog = path.congestion().bottleneck().backlog(now);
-  if (refused_ || !planner_.spend(size, purpose, backlog, now)) return false;
+  const bool sheds =
+      bulk_.is_bulk(now) || (purpose == Purpose::kRepair && path.congestion().sheds_all());
+  if (refused_ || sheds || !planner_.spend(size, purpose, backlog, now)) return false;
   counters_.repair_bytes += size;
   if (planner_.settings().weighs()) path.congestion().spend(size);
   return true;

@@ -2,6 +2,7 @@
 // fates to it.
 #pragma once
 
+#include "estimator/bulk_gate.h"
 #include "estimator/video_gate.h"
 #include "fec/stream_encoder.h"
 #include "tunnel/base/prefetch_list.h"
@@ -43,6 +44,7 @@ class FlowRepair {
   void note_for_prefetch(PrefetchList& prefetch) const;
   void flush_parity(Time now);
 
+  estimator::BulkGate& bulk() { return bulk_; }
   estimator::VideoGate& video() { return video_; }
   estimator::Planner& planner() { return planner_; }
   const estimator::Planner& planner() const { return planner_; }
@@ -80,6 +82,7 @@ class FlowRepair {
   FlowCounters& counters_;
   bool refused_ = false;
   estimator::VideoGate video_;
+  estimator::BulkGate bulk_;
   uint32_t last_parity_size_ = 0;
   fec::StreamEncoder encoder_;
   RingQueue<Unjudged> unjudged_;

@@ -47,6 +47,7 @@ bool FlowSender::send(const UdpPacket& packet, Time now) {
     return false;
   }
 
+  repair_.bulk().on_packet(packet.payload.size(), protection_.max_rate, now);
   Path* path = &context_.paths.active();
   if (repair_.video().on_packet(packet.payload.size(), now) &&
       path->allowance() != wire::Allowance::kAll) {

@@ -38,6 +38,7 @@ class FlowSender {
   FlowRepair& repair() { return repair_; }
   const wire::OpenFrame& opening() const { return writer_.opening(); }
   const FlowKey& key() const { return key_; }
+  const Protection& protection() const { return protection_; }
   wire::Verdict verdict() const { return verdict_; }
   bool is_refused() const { return verdict_ != wire::Verdict::kAccepted; }
   // The peer has had some of it.

@@ -27,6 +27,11 @@ constexpr auto kBypassReasons = std::to_array<Words>({
     {"link_down", "the tunnel does not work on the link that it takes"},
     {"filtered", "it reaches the peer's host, but its probes do not"},
     {"nearer_peer", "another peer is nearer to its end, and is about to take it"},
+    {"strained", "this daemon has too little CPU to carry it in time"},
+    {"peer_strained", "the peer's daemon has too little CPU to carry it in time"},
+    {"queue", "the tunnel's own bytes were filling a queue on the line"},
+    {"bulk", "it is faster than its rule's max_rate, and so no call"},
+    {"carries_tunnel", "it may be the VPN that the tunnel itself goes through"},
 });
 
 constexpr auto kRelayCauses = std::to_array<Words>({
@@ -40,6 +45,9 @@ constexpr auto kRelayCauses = std::to_array<Words>({
     {"registration", "a phone is registered with this provider on the direct path"},
     {"vpn", "it is a VPN or QUIC, and no call"},
     {"other_device", "it leaves by another device than the tunnel"},
+    {"strained", "this daemon or the relay had too little CPU"},
+    {"queue", "the line had no room for the tunnel's bytes"},
+    {"bulk", "it is faster than its rule's max_rate, and so no call"},
 });
 
 // A peer may send any number, so the last stands for the rest.
@@ -59,6 +67,7 @@ constexpr auto kVerdicts = std::to_array<Words>({
     {"no_route", "the relay has no route there"},
     {"relay_full", "the relay is at its limit for this peer"},
     {"not_relayed", "the site does not relay that socket, or has not sent there"},
+    {"bulk", "its other direction is too fast to be a call"},
     {"unknown", "for a reason that this version does not know"},
 });
 
@@ -75,7 +84,7 @@ std::string_view name_of(PeerState state) {
 
 std::string_view name_of(LinkState state) {
   constexpr auto kNames = std::to_array<std::string_view>(
-      {"active", "standby", "down", "absent", "no_carrier", "no_address", "at_limit"});
+      {"active", "standby", "down", "absent", "no_carrier", "no_address", "at_limit", "misrouted"});
   return kNames[static_cast<size_t>(state)];
 }
 

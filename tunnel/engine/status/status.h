@@ -36,6 +36,11 @@ enum class BypassReason : uint8_t {
   kLinkDown,
   kFiltered,
   kNearerPeer,
+  kStrained,
+  kPeerStrained,
+  kQueue,
+  kBulk,
+  kCarriesTunnel,
 };
 std::string_view name_of(BypassReason cause);
 
@@ -62,6 +67,9 @@ enum class RelayCause : uint8_t {
   kRegistration,
   kVpn,
   kOtherDevice,
+  kStrained,
+  kQueue,
+  kBulk,
 };
 
 std::string_view name_of(RelayCause cause);
@@ -163,6 +171,7 @@ enum class LinkState : uint8_t {
   kNoCarrier,
   kNoAddress,  // of the peer's family
   kAtLimit,    // for this month
+  kMisrouted,  // its datagrams leave by another device
 };
 std::string_view name_of(LinkState state);
 
@@ -204,7 +213,8 @@ struct PeerStatus {
   std::optional<Duration> round_trip;
   size_t path_mtu = 0;
   bool congested = false;
-  std::vector<LinkStatus> links;  // none if there is only the route that the kernel picks
+  std::optional<BypassReason> stands_down;  // why none of its calls gets repairs for now
+  std::vector<LinkStatus> links;            // none if there is only the route that the kernel picks
   std::optional<Refusal> last_refusal;
   PeerCounters counters;
   size_t packets_held = 0;  // from the peer, until their time comes
@@ -242,6 +252,7 @@ struct EngineStatus {
   std::vector<PeerStatus> peers;
   std::vector<RelayedFlowStatus> relayed_flows{};
   std::vector<MonthlyUse> monthly_use{};
+  bool is_strained = false;  // calls go directly, since the daemon has fallen behind
 };
 
 }  // namespace fectun

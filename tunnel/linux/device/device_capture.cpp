@@ -122,12 +122,13 @@ bool DeviceCapture::show(Engine& engine, int batches, Time now) {
     const UdpPacket& packet = peeked.packet;
     const Framing& framing = peeked.framing;
     const auto sight = [&](Sighting::Place place) {
-      engine.handle_sighting(
-          {packet, framing, place, why == Logged::kGuarded, static_cast<uint16_t>(peeked.udp_size)},
-          now);
+      engine.handle_sighting({packet, framing, place, why == Logged::kGuarded,
+                              why == Logged::kFirstRtcp, static_cast<uint16_t>(peeked.udp_size)},
+                             now);
     };
     switch (why) {
       case Logged::kAtHook:
+      case Logged::kFirstRtcp:
       case Logged::kGuarded:
         return sight(Sighting::Place::kHook);
       case Logged::kElsewhere:
@@ -137,6 +138,8 @@ bool DeviceCapture::show(Engine& engine, int batches, Time now) {
       case Logged::kMoved:
         return sight(Sighting::Place::kMoved);
       case Logged::kTunnel:
+        if (!state_.passed_over.contains(framing.device))
+          engine.handle_exit(packet.key.destination, packet.payload, framing.device);
         return note_exit(packet.key.destination, framing.device, now);
       case Logged::kProbe:
         probed = true;
@@ -294,6 +297,13 @@ void DeviceCapture::set_watched(const Address& destination, bool watched) {
 
 void DeviceCapture::set_migration_rule(const MigrationRule& flow, bool present) {
   changes_.migrations[flow] = present && !stopping_;
+}
+
+bool DeviceCapture::is_overlay(uint32_t device) {
+  static constexpr auto kPlainKinds = std::to_array<std::string_view>(
+      {"", "veth", "vlan", "bridge", "bond", "team", "macvlan", "ipvlan", "dsa", "rmnet", "wwan"});
+  const LinkInfo* link = link_of(device);
+  return link == nullptr || std::ranges::count(kPlainKinds, link->kind) == 0;
 }
 
 std::optional<uint32_t> DeviceCapture::exit_towards(const Endpoint& remote) {

@@ -78,6 +78,10 @@ class DeviceCapture final : public DeviceOutput {
   uint64_t guard_progress() override { return guard_progress_; }
   bool is_capturing() override { return state_.problem.empty(); }
   bool is_hooked(uint32_t device) override { return link_of(device) != nullptr; }
+  bool is_overlay(uint32_t device) override;
+  std::optional<Address> source_towards(const Address& remote) override {
+    return find_source_towards(remote);
+  }
   bool has_replies(const FlowKey& key) override { return conntrack_.has_replies(key); }
   std::optional<FlowKey> opposite(const FlowKey& key) override { return conntrack_.opposite(key); }
   void expect_replies(const FlowKey& flow, const Endpoint& inside) override {

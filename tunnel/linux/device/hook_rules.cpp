@@ -108,7 +108,7 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   batch.add_rule(shape.chain("watch") + "_first",
                  nft::Rule()
                      .masked_is(in_ip(shape.udp + 8, 2), {0xc0, 0xf8}, {0x80, 0xc8})
-                     .log(fixtures.log_group, prefix_of(Logged::kAtHook)));
+                     .log(fixtures.log_group, prefix_of(Logged::kFirstRtcp)));
   if (&shape != &kV6) define_fragments(shape, fixtures.tun, batch);
 
   const std::string chain = shape.chain("leaving");

@@ -9,6 +9,7 @@ namespace fectun {
 // Why a rule logs a packet; it is the log's prefix.
 enum class Logged : char {
   kAtHook = 'h',
+  kFirstRtcp = 'o',
   kGuarded = 'g',
   kElsewhere = 'e',
   kIpsec = 'i',

@@ -70,17 +70,6 @@ bool RelayPorts::send(const UdpPacket& packet) {
   return sendmsg(udp, &message, 0) >= 0 || (errno != EAGAIN && sendmsg(udp, &message, 0) >= 0);
 }
 
-std::optional<Address> RelayPorts::source_towards(const Address& remote) {
-  SocketAddress address{};
-  socklen_t length = to_socket_address({remote, kDefaultPort}, address);
-  const FileDescriptor udp(socket(address.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
-  if (connect(udp.get(), &address.any, length) != 0 ||
-      getsockname(udp.get(), &address.any, &length) != 0)
-    return std::nullopt;
-  const Address source = from_socket_address(&address.any)->address;
-  return source.is_link_local() ? std::nullopt : std::optional(source);
-}
-
 PortRange RelayPorts::client_ports() {
   // Linux's default. A host that has widened it downwards has services there all the same.
   constexpr PortRange kUsual{32768, 60999};

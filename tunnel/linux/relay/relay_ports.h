@@ -23,7 +23,6 @@ class RelayPorts {
   bool open(uint16_t port);
   void close(uint16_t port) { sockets_.erase(port); }
   bool send(const UdpPacket& packet);
-  static std::optional<Address> source_towards(const Address& remote);
   static PortRange client_ports();
   static std::vector<PortRange> reserved_ports();
 
