@@ -22,8 +22,14 @@ void check_kernel(Examination& exam) {
     exam.problem("kernel", missing, kKernelNeeds);
 }
 
+std::string name_of_flow(const Json& peer, const char* list, const Json& flow) {
+  return fmt::format("{} {} {} {}", list, text_of(flow, "source"), text_of(flow, "destination"),
+                     text_of(peer, "name"));
+}
+
 void gather(Examination& exam) {
   exam.earlier = parse_status(request_status(exam.policy.control_socket));
+  exam.index_earlier_flows();
   for (const Json& device : exam.earlier.at("devices"))
     exam.earlier_classes[device] = read_shaper_classes(device);
   fmt::print("Watching traffic for {}; run this during a call.\n", format_duration(kWatchTime));
@@ -31,8 +37,9 @@ void gather(Examination& exam) {
   try {
     exam.observed = observe_traffic(exam.policy, kWatchTime);
   } catch (const UserError& error) {
+    exam.is_blind = true;
     exam.note("traffic", fmt::format("cannot be watched ({})", error.what()),
-              "run this with sudo to check ports, the firewall and rp_filter too");
+              "run this with sudo to check arriving calls, ports, the firewall and rp_filter too");
   }
   exam.status = Json::parse(request_status(exam.policy.control_socket));
 }
@@ -59,6 +66,19 @@ void Examination::report(bool is_problem, const std::string& topic, const std::s
   problems += is_problem ? 1 : 0;
   if (++reports[topic] <= kMaxRepeats)
     fmt::print("{}: {}: {}\n  remedy: {}\n", is_problem ? "problem" : "note", topic, cause, remedy);
+}
+
+void Examination::index_earlier_flows() {
+  for (const Json& peer : earlier.at("peers")) {
+    for (const char* list : {"flows", "direct_flows"}) {
+      for (const Json& flow : peer.at(list)) earlier_flows[name_of_flow(peer, list, flow)] = &flow;
+    }
+  }
+}
+
+const Json* Examination::earlier_entry(const Json& peer, const char* list, const Json& flow) const {
+  const auto found = earlier_flows.find(name_of_flow(peer, list, flow));
+  return found != earlier_flows.end() ? found->second : nullptr;
 }
 
 bool Examination::is_local(const Address& address) const {
@@ -88,9 +108,12 @@ int doctor(const std::string& policy_path) {
   check_peers(exam);
   check_links(exam);
   check_relaying(exam);
-  check_unprotected_flows(exam);
+  check_direct_flows(exam);
+  check_observed_flows(exam);
   if (exam.problems > 0) return 1;
-  fmt::print("No problem found; {} protected.\n", count_of(exam.protected_flows, "flow"));
+  const char* verdict = exam.is_blind ? "Not everything could be checked" : "No problem found";
+  if (exam.unprotected > 0) verdict = "Not every call is protected, and the notes say why";
+  fmt::print("{}; {} protected.\n", verdict, count_of(exam.protected_flows, "flow"));
   return 0;
 }
 

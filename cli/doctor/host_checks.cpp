@@ -89,6 +89,10 @@ void check_host(Examination& exam) {
     exam.problem("policy not applied", "the file differs from the policy that the daemon runs",
                  "run: fectun reload");
   }
+  if (exam.status.at("strained").get<bool>()) {
+    exam.problem("short of CPU", "this daemon fell behind, so it leaves calls unprotected for now",
+                 "raise its CPUQuota or its container's limit, or stop what keeps the host busy");
+  }
   if (exam.policy.peers.empty())
     exam.problem("no peers", "the policy lists none",
                  "run the `fectun peer add` line that `fectun init` printed at the other end");

@@ -37,6 +37,10 @@ void explain_dead_link(Examination& exam, const Json& link, const std::string& p
            "plug it in, or mend its name under `links`; `ip link` lists them");
   } else if (state == "no_carrier") {
     report("it is down, or has no carrier", "connect it");
+  } else if (state == "misrouted") {
+    report("what is sent for it leaves by another device",
+           fmt::format("keep UDP from port {} out of the rules that mark or redirect it",
+                       exam.policy.listen_port));
   } else if (state == "no_address") {
     report("it has no address of the family of the peer's endpoint",
            "give it one, or give the peer a second endpoint, of the family that the link has");

@@ -50,6 +50,22 @@ void check_state(Examination& exam, const Json& peer, const std::string& name) {
   }
 }
 
+// This covers relayed and guarded calls too, which stay in the tunnel.
+void check_repairs(Examination& exam, const Json& peer, const std::string& name) {
+  const std::string cause = text_of(peer, "stands_down");
+  if (cause == "peer_strained") {
+    exam.problem("short of CPU", fmt::format("{} cannot carry calls in time", name),
+                 "run `fectun doctor` there");
+  } else if (cause == "queue") {
+    exam.problem("line full",
+                 fmt::format("the line to {} has no room for the tunnel's bytes", name),
+                 "use a codec with a lower rate, carry fewer calls, or raise the shaper's rate");
+  } else if (cause.empty() && peer.at("congested").get<bool>() && !peer.at("flows").empty()) {
+    exam.unprotected_call(false, "congested", fmt::format("repairs for {} are held back", name),
+                          "give the tunnel priority on that line, or carry less there");
+  }
+}
+
 void check_refusal(Examination& exam, const Json& peer, const std::string& name) {
   if (!is_recent(peer, "last_refusal")) return;
   const Json& refusal = peer.at("last_refusal");
@@ -76,6 +92,7 @@ void check_peers(Examination& exam) {
     const std::string name = quote(peer.at("name").get<std::string>());
     check_state(exam, peer, name);
     check_refusal(exam, peer, name);
+    if (text_of(peer, "state") == "up") check_repairs(exam, peer, name);
     if (is_recent(peer, "duplicate")) {
       exam.note("duplicate key",
                 fmt::format("the machine at {} holds the key of {} too",

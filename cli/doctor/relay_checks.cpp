@@ -41,25 +41,37 @@ void check_relayed_flow(Examination& exam, const Json& flow) {
   const std::string kind = text_of(flow, "cause");
   const std::string verdict = text_of(flow, "verdict");
   const std::string cause = fmt::format("{} goes directly: {}", ends, text_of(flow, "reason"));
+  const auto note = [&](const std::string& topic, const std::string& remedy) {
+    exam.unprotected_call(false, topic, cause, remedy);
+  };
   if (verdict == "relay_full") {
     exam.problem("relay full", cause,
                  "raise max_sockets or max_destinations under `relay` in its policy");
   } else if (verdict == "no_route") {
     exam.problem("relay has no route", cause, "give the relay an address of that family");
   } else if (verdict == "forbidden") {
-    exam.note("not relayed", cause,
-              "to open a private network, list it in `networks` under `relay` in its policy");
+    note("not relayed",
+         "to open a private network, list it in `networks` under `relay` in its policy");
   } else if (kind == "only_direct") {
-    exam.note("not relayed", cause,
-              "have the provider admit the relay's address, and then reload fectun");
+    note("not relayed", "have the provider admit the relay's address, and then reload fectun");
   } else if (kind == "unanswered") {
+    const Endpoint destination = endpoint_of(flow, "destination");
+    exam.unprotected += std::ranges::any_of(exam.observed.direct,
+                                            [&](const auto& each) {
+                                              return each.first.destination == destination &&
+                                                     each.second >= kCallPackets;
+                                            })
+                            ? 1
+                            : 0;
     exam.note("not relayed", cause,
               "none if it is one of ICE's checks. Else let replies in at the relay's firewall");
   } else if (kind == "other_device") {
-    exam.note("another line", cause, "to relay it, route the tunnel the way that the call goes");
-  } else if (kind != "vpn" && kind != "registration" && kind != "no_relay") {
-    exam.note("not relayed", cause,
-              "a running call keeps its address; the next is relayed if the relay is up");
+    note("another line", "to relay it, route the tunnel the way that the call goes");
+  } else if (kind == "bulk") {
+    exam.note("too fast", cause, "none if it is no call. Else raise its rule's max_rate");
+  } else if (kind != "vpn") {
+    note("not relayed",
+         "a running call keeps its address; the next is relayed if the relay is well");
   }
 }
 
