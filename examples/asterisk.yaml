@@ -15,3 +15,6 @@ protect:
   - name: rtp
     # rtpstart and rtpend in the rtp.conf that Asterisk ships.
     ports: [10000-20000]
+  - name: fax
+    # udptlstart and udptlend in its udptl.conf, for T.38.
+    ports: [4000-4999]

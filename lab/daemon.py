@@ -5,6 +5,7 @@ import shlex
 import signal
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Optional, Sequence
 
@@ -163,6 +164,12 @@ def wait_for_links(lister: Daemon, other: Daemon) -> None:
     for device in ("wan", "wan2"):
         lister.wait_for_link(device)
         other.wait_for_link(device, "peer_device")
+
+
+def diagnose(*daemons: Daemon) -> list[subprocess.CompletedProcess[str]]:
+    """Runs `doctor` at each, at once."""
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(lambda daemon: daemon.command("doctor"), daemons))
 
 
 def start(*daemons: Daemon) -> None:

@@ -4,16 +4,18 @@
 """
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Optional
 
 from lab.hosts import Host
 from lab.links import Uplink, masquerade, silence
 from lab.network import FAR, NEAR, Network
+from lab.shaping import shape_downloads
 
 MEDIA_PORT = 10000
 FORWARDED_PORT = 12000
 CLOSED_PORT = 10002
+BULK_PORT = 10004
 FOREIGN_MARK = 0x1E340F00
 CALLER_NATS = ("none", "keeps ports", "random ports", "1:1", "two deep")
 CALLEE_NATS = ("none", "1:1", "forwards to another port", "two deep")
@@ -28,10 +30,13 @@ class Ingredients:
     firewall: bool = False
     marks: bool = False
     second_link: bool = False  # the daemon's host has one, through a modem with NAT
+    sqm: bool = False  # its downloads are shaped
+    user_namespace: bool = False  # it is in one, unless it is the lab's own `near` or `far`
 
     @staticmethod
     def draw(dice: random.Random, nats: tuple[str, ...]) -> "Ingredients":
-        return Ingredients(dice.choice(nats), *(dice.random() < 0.4 for _ in range(5)))
+        drawn = Ingredients(dice.choice(nats), *(dice.random() < 0.4 for _ in range(5)))
+        return replace(drawn, sqm=dice.random() < 0.3, user_namespace=dice.random() < 0.3)
 
 
 def address_of(subnet: int, family: int) -> str:
@@ -79,7 +84,8 @@ class Site:
         depth = {"none": int(made_of.on_router), "two deep": 2}.get(made_of.nat, 1)
         for level in range(depth):
             self.routers.append(host)
-            host = self._add_behind(host)
+            is_daemons = level == depth - 1 - made_of.on_router
+            host = self._add_behind(host, is_daemons and made_of.user_namespace)
             has_daemon = made_of.on_router and level == depth - 1
             self._set_up_router(self.routers[-1], host, made_of.nat, has_daemon)
         self.daemon_host = self.routers[-1] if made_of.on_router else host
@@ -97,14 +103,20 @@ class Site:
             self._add_firewall(strict=not made_of.second_link)
         if made_of.marks:
             for hook in ("output", "forward"):
-                self.daemon_host.filter(
-                    f"marks_{hook}", hook, f"meta l4proto udp meta mark set {FOREIGN_MARK}"
+                # A mark that a route chain sets has the packet routed again.
+                kind = "route" if hook == "output" else "filter"
+                self.daemon_host.nft(
+                    f"table inet marks_{hook} {{ chain main {{ type {kind} hook {hook} priority 0; "
+                    f"meta l4proto udp meta mark set {FOREIGN_MARK}; }}; }}"
                 )
+        if made_of.sqm:
+            shape_downloads(self.daemon_host)
 
-    def _add_behind(self, gateway: Host) -> Host:
+    def _add_behind(self, gateway: Host, in_user_namespace: bool) -> Host:
         gateway.forward()
         subnet = 10 * self._subnets[gateway] + 1
-        host = self._network.attach(self._network.add_host(f"lan{subnet}"), gateway, subnet)
+        host = self._network.add_host(f"lan{subnet}", in_user_namespace)
+        self._network.attach(host, gateway, subnet)
         self._subnets[host] = subnet
         return host
 

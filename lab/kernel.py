@@ -1,6 +1,7 @@
 """Debian's own kernel under qemu, with this machine's files as its read-only root."""
 
 import gzip
+import os
 import shlex
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ mkdir /run/tmp
 echo /run/modprobe > /proc/sys/kernel/modprobe
 for module in tun br_netfilter; do /run/modprobe $module; done
 cd {root}
-env PATH=/usr/sbin:/usr/bin TMPDIR=/run/tmp PYTHONDONTWRITEBYTECODE=1 FECTUN_BUILD={build} {command}
+env PATH=/usr/sbin:/usr/bin:{path} TMPDIR=/run/tmp PYTHONDONTWRITEBYTECODE=1 FECTUN_BUILD={build} {command}
 echo "exit status $?"
 exec /bin/busybox poweroff -f
 """
@@ -93,7 +94,10 @@ def run(command: list[str], directory: Path, seconds: int) -> str:
         "init": INIT,
         "modprobe": f'#!/bin/sh\nexec /sbin/modprobe -d {shlex.quote(str(unpack("amd64")))} "$@"\n',
         "script": SCRIPT.format(
-            root=shlex.quote(str(ROOT)), build=shlex.quote(str(BUILD)), command=shlex.join(command)
+            root=shlex.quote(str(ROOT)),
+            path=shlex.quote(os.environ["PATH"]),
+            build=shlex.quote(str(BUILD)),
+            command=shlex.join(command),
         ),
     }
     modules = ["virtio_pci", "9pnet_virtio", "9p"]

@@ -1,11 +1,17 @@
 """Many calls at once, and what they cost the processes that carry them."""
 
+import contextlib
 import json
+import signal
 import subprocess
+import threading
+import time
 from pathlib import Path
-from typing import Callable, Sequence
+from typing import Callable, Iterator, Sequence
 
 from lab import BUILD
+from lab.daemon import Daemon
+from lab.hosts import Host
 from lab.network import Network
 
 
@@ -18,6 +24,38 @@ def cpu_seconds(pid: int) -> float:
 def status_number(pid: int, field: str) -> int:
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field + ":"))
+
+
+@contextlib.contextmanager
+def starved(daemon: Daemon) -> Iterator[None]:
+    """It runs for 2 ms in each 100, as under a CPU quota."""
+    ended = threading.Event()
+
+    def ration() -> None:
+        while not ended.wait(0.002):
+            daemon.signal(signal.SIGSTOP)
+            time.sleep(0.098)
+            daemon.signal(signal.SIGCONT)
+
+    thread = threading.Thread(target=ration, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
+def pour(sender: Host, receiver: Host, address: str, port: int, seconds: float) -> int:
+    """Sends up to 150 Mbit/s of UDP that is no call. Returns the number of packets."""
+    with sender.socket(address) as source, receiver.socket(address) as sink:
+        sink.bind(("", port))
+        packets, end = 0, time.monotonic() + seconds
+        while time.monotonic() < end:
+            for packets in range(packets + 1, packets + 17):
+                source.sendto(packets.to_bytes(4, "big") + bytes(1196), (address, port))
+            time.sleep(0.001)
+    return packets
 
 
 def run_load(

@@ -116,6 +116,11 @@ class Network:
         rules = f"{match} udp length == 28 {PROBE} accept\n{match} counter drop"
         self.router.filter("direct", "forward", rules)
 
+    def filter_probes(self, source: Host) -> None:
+        """As a firewall does that lets no STUN out of that site."""
+        match = f'iifname "{source.name}" udp sport != 51900 udp dport != 51900'
+        self.router.filter("no_stun", "forward", f"{match} {PROBE} drop")
+
     def overhear(self) -> Callable[[], int]:
         """Returns a count of the UDP packets and fragments, other than the tunnel's and probes."""
         rules = (

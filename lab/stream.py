@@ -15,7 +15,12 @@ from lab.network import DIRECT_TTL
 SO_TIMESTAMPNS = 35
 SO_RCVBUFFORCE = 33
 IP_RECVTTL = 12
+RTP_HEADER_SIZE = 12
 STUN_INDICATION = bytes.fromhex("001100002112a442")
+
+
+def rtp_header(number: int) -> bytes:
+    return struct.pack("!HHI4s", 0x8000, number & 0xFFFF, number, b"SSRC")
 
 
 @dataclass
@@ -91,6 +96,7 @@ class Stream:
         hearing_port: int = 0,
         bound: str = "",
         interval: float = 0.02,
+        rtp: bool = True,
     ) -> None:
         """`start` is by time.monotonic(). With `echo`, each packet is sent back to its source.
 
@@ -98,6 +104,7 @@ class Stream:
         """
         self.packets: list[Packet] = []
         self.faulty = 0  # doubled or corrupt
+        self.probes = 0  # that no daemon caught
         self._sending = listen(sender, address, source_port or port + 1000, bound)
         self._receiving = listen(receiver, address, hearing_port or port)
         self._destination = (address, port)
@@ -106,6 +113,7 @@ class Stream:
         self._start = start
         self._count = count
         self._interval = interval
+        self._rtp = rtp
         self._resumes = 0.0
         self._thread = threading.Thread(target=self._run, daemon=True)
 
@@ -165,9 +173,10 @@ class Stream:
             due = max(due, self._resumes)
             self._listen_until(due)
             number = len(self.packets)
-            payload = struct.pack("I", number) + random.Random(number).randbytes(
-                self._size(number) - 4
-            )
+            size = self._size(number)
+            is_rtp = self._rtp and size >= RTP_HEADER_SIZE
+            head = rtp_header(number) if is_rtp else struct.pack("!I", number)
+            payload = head + random.Random(number).randbytes(size - len(head))
             self.packets.append(Packet(time.time(), payload))
             try:
                 self._sending.sendto(payload, self._destination)
@@ -183,8 +192,10 @@ class Stream:
 
     def _record(self, udp: socket.socket, datagram: Datagram) -> None:
         if datagram.payload.startswith(STUN_INDICATION):
+            self.probes += 1
             return
-        number = int.from_bytes(datagram.payload[:4], "little")
+        start = 4 if self._rtp and len(datagram.payload) >= RTP_HEADER_SIZE else 0
+        number = int.from_bytes(datagram.payload[start:][:4], "big")
         packet = self.packets[number] if number < len(self.packets) else None
         is_echo = udp is self._sending
         if (

@@ -40,7 +40,7 @@ void run(char** argv) {
       sockets[call] = bound_socket(kFirstSourcePort + opened++ % kSourcePorts);
     }
     tally.wait_to_send(number, start + kInterval * number / calls);
-    Tally::send(sockets[call], number, to);
+    Tally::send(sockets[call], number, number / calls, to);
     if (tally.receive(sink)) tally.receive(sink);
   }
   tally.report({&sink, 1});

@@ -43,7 +43,8 @@ void run(std::span<char*> arguments) {
     tally.wait_to_send(number, start + kInterval * number / std::ssize(ends));
     SocketAddress* learnt = end >= sites ? &targets[end] : nullptr;
     tally.receive(ends[end], learnt);
-    if (targets[end].any.sa_family != 0) Tally::send(ends[end], number, targets[end]);
+    if (targets[end].any.sa_family != 0)
+      Tally::send(ends[end], number, number / std::ssize(ends), targets[end]);
   }
   tally.report(ends);
 }

@@ -20,9 +20,10 @@ inline constexpr Nanoseconds kInterval = 20ms;
 inline constexpr size_t kPayloadSize = 172;
 
 struct Payload {
+  std::array<uint8_t, 16> rtp;
   int64_t number;
   int64_t sent;
-  std::array<uint8_t, kPayloadSize - 16> speech;
+  std::array<uint8_t, kPayloadSize - 32> speech;
 };
 
 inline void enter(const char* namespace_file) {
@@ -60,9 +61,15 @@ class Tally {
     late_ += number >= first_measured_ && Clock::now() > due + kInterval / 4 ? 1 : 0;
   }
 
-  static void send(const FileDescriptor& socket, int64_t number, const SocketAddress& to) {
-    const Payload payload{
-        number, Nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count(), {}};
+  // `round` counts the call's own packets.
+  static void send(const FileDescriptor& socket, int64_t number, int64_t round,
+                   const SocketAddress& to) {
+    Payload payload{
+        {}, number, Nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count(), {}};
+    Writer rtp(payload.rtp);
+    rtp.u32(0x8000'0000 | (round & 0xffff));
+    rtp.u32(160 * round);
+    rtp.u32(socket.get());
     sendto(socket.get(), &payload, kPayloadSize, 0, &to.any, sizeof to.v4);
   }
 

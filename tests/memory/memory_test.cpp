@@ -165,6 +165,7 @@ class Soak {
   void run_episode() {
     Protection protection = fixed(1 + pick(5), 1, static_cast<Delivery>(pick(3)));
     protection.scheme = static_cast<Scheme>(pick(6));
+    protection.max_rate = 3'000'000;
     loss_ = dice_.uniform() * dice_.uniform() * 0.2;
     const Duration jitter = 10ms * pick(4);
     for (int side = 0; side < 2; ++side) {
@@ -175,7 +176,8 @@ class Soak {
     }
     std::list<Call> calls;
     for (int side = 0; side < 2; ++side)
-      calls.emplace_back(bed_, side, pick(8) == 0 ? kVideoPort : 10000 + 2 * pick(3));
+      calls.emplace_back(bed_, side, pick(8) == 0 ? kVideoPort : 10000 + 2 * pick(3)).is_rtp =
+          pick(4) != 0;
     talk(bed_, calls, 1s * (5 + pick(20)));
     break_something(calls);
     bed_.run_for(10ms * pick(50));
@@ -194,7 +196,7 @@ class Soak {
 
   // Once they have forgotten the calls. It ends them.
   size_t bytes_kept_by_engines() {
-    bed_.run_for(90s);
+    bed_.run_for(12min);
     const size_t before = bytes_in_use;
     for (const int side : {0, 1}) bed_.host(side).kill();
     return before - bytes_in_use;
@@ -221,7 +223,12 @@ class Soak {
   void break_something(std::list<Call>& calls) {
     sim::Testbed::Host& host = bed_.host(pick(2));
     if (!bed_.host(0).uplinks.empty() && pick(2) == 0) return break_link(calls);
-    switch (pick(5)) {
+    if (pick(16) == 0) return starve(host, calls);
+    switch (pick(6)) {
+      case 5:
+        for (const Time end = bed_.now() + 400ms; bed_.now() < end; bed_.run_for(1ms))
+          host.send({bulk_key(host), 0, 64, bulk_});
+        break;
       case 0:
         outage_until_ = bed_.now() + 100ms * pick(80);
         break;
@@ -244,6 +251,20 @@ class Soak {
     }
   }
 
+  FlowKey bulk_key(const sim::Testbed::Host& from) {
+    return {{from.endpoint.address, 20000},
+            {bed_.host(&from == &bed_.host(0) ? 1 : 0).endpoint.address, 20000}};
+  }
+
+  // It is restarted, since it would otherwise keep out of the next calls too.
+  void starve(sim::Testbed::Host& host, std::list<Call>& calls) {
+    for (int left = 50; left > 0; --left) {
+      talk(bed_, calls, 100ms);
+      host.engine().handle_stall(98ms, host.clock());
+    }
+    host.start();
+  }
+
   void break_link(std::list<Call>& calls) {
     sim::Testbed::Host& host = bed_.host(0);
     const size_t link = pick(static_cast<int>(host.uplinks.size()));
@@ -263,6 +284,7 @@ class Soak {
     host.announce_links();
   }
 
+  const std::vector<uint8_t> bulk_ = std::vector<uint8_t>(1200, 0x17);
   sim::Dice dice_;
   Proving bed_;
   size_t silent_link_ = kNoLink;

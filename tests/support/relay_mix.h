@@ -33,12 +33,12 @@ class RelayMix {
     Meeting meeting(bed, ice, static_cast<uint16_t>(10000 + 2 * (calls++ % 10000)));
     meeting.talk(1s * (3 + pick(10)));
     const std::string before = meeting.sources();
-    const int fault = pick(8);
+    const int fault = pick(24) == 0 ? 8 : pick(8);
     SCOPED_TRACE(testing::Message() << "call " << calls << ", fault " << fault << ", ice " << ice);
     const bool may_move = break_something(fault, meeting);
     meeting.talk(15s);
     const size_t lost = meeting.lost(bed.now() - 10s);
-    if (meeting.sources().ends_with('B')) {
+    if (meeting.sources().ends_with('B') && fault != 8) {
       ++relayed_calls;
       EXPECT_LE(lost, 10U) << "of 500, at a loss of " << loss_;
     } else {
@@ -46,6 +46,8 @@ class RelayMix {
     }
     EXPECT_TRUE(may_move || meeting.sources() == before) << meeting.sources();
     EXPECT_TRUE(may_move || before != "B" || meeting.doubled == 0) << meeting.doubled;
+    // Until a starved daemon takes calls again.
+    if (fault == 8) bed.run_for(17min);
   }
 
   Relayed bed;
@@ -81,6 +83,11 @@ class RelayMix {
       bed.run_for(1s * pick(300));
     } else if (fault == 5) {
       host.reload();
+    } else if (fault == 8) {
+      for (int left = 40; left > 0; --left) {
+        meeting.talk(100ms);
+        host.engine().handle_stall(98ms, host.clock());
+      }
     } else if (!site.uplinks.empty()) {
       silent_link_ = pick(2);
       meeting.talk(20ms * pick(1000));

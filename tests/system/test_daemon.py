@@ -1,5 +1,6 @@
 """Starting, stopping, reloading and watching a daemon."""
 
+import itertools
 import os
 import pty
 import re
@@ -16,7 +17,7 @@ from lab import BUILD, FECTUN, daemon
 from lab.hosts import wait_for
 from lab.load import run_load, status_number
 from lab.network import FAR, NEAR
-from lab.stream import Stream, listen
+from lab.stream import Stream, listen, rtp_header
 
 WITHOUT_IO_URING = BUILD / "fectun-without-io-uring"
 
@@ -178,11 +179,13 @@ def on_a_terminal(arguments, environment, until):
 def test_status_stays_readable_with_1000_flows_and_slow_readers_delay_nothing(network, daemons):
     near = daemons[0]
     network.block_direct_path()
+    numbers = itertools.count()
     with listen(network.near, FAR[6], 0) as udp:
 
         def count_after_a_round():
+            packet = rtp_header(next(numbers))
             for port in range(12000, 13000):
-                udp.sendto(b"x", (FAR[6], port))
+                udp.sendto(packet, (FAR[6], port))
             return len(near.peer()["flows"])
 
         wait_for(lambda: count_after_a_round() == 1000, "the flows", 30)

@@ -9,6 +9,7 @@ import pytest
 
 from lab import daemon, relay
 from lab.deployment import (
+    BULK_PORT,
     CALLEE_NATS,
     CALLER_NATS,
     CLOSED_PORT,
@@ -18,14 +19,17 @@ from lab.deployment import (
     translate,
 )
 from lab.links import FAULTS
+from lab.load import pour, starved
 from lab.meeting import Meeting, exchange
 from lab.network import DIRECT_TTL, NOT_A_PROBE
 from lab.relay import RELAY, SERVICE
 from lab.stream import Stream, listen
 
 EVENTS = ("loss", "silence", "late start", "near stops", "far stops")
+TROUBLES = ("STUN filtered", "starved", "bulk")
 NAT_MEMORY = 3
 FIRST_WITH_LINKS = 120
+FIRST_WITH_TROUBLE = 180
 
 
 @dataclass
@@ -34,16 +38,19 @@ class Plan:
     callee: Ingredients
     family: int
     event: str
+    rtp: bool
 
     @staticmethod
     def draw(seed):
         dice = random.Random(seed)
         ends = Ingredients.draw(dice, CALLER_NATS), Ingredients.draw(dice, CALLEE_NATS)
         family, event = dice.choice((4, 4, 6)), EVENTS[seed % len(EVENTS)]
-        if seed >= FIRST_WITH_LINKS:
+        if seed >= FIRST_WITH_TROUBLE:
+            event = TROUBLES[seed % len(TROUBLES)]
+        elif seed >= FIRST_WITH_LINKS:
             ends = replace(ends[0], second_link=True), ends[1]
             event = FAULTS[seed % 4] if seed % 4 < len(FAULTS) else event
-        return Plan(*ends, family, event)
+        return Plan(*ends, family, event, dice.random() < 0.7)
 
 
 def build(network, plan):
@@ -52,11 +59,10 @@ def build(network, plan):
     )
 
 
-def calls(caller, callee):
+def calls(plan, caller, callee):
     ends = caller.application, callee.application, callee.address
-    return Stream(*ends, callee.port, echo=True, hearing_port=MEDIA_PORT), Stream(
-        *ends, CLOSED_PORT
-    )
+    call = Stream(*ends, callee.port, echo=True, hearing_port=MEDIA_PORT, rtp=plan.rtp)
+    return call, Stream(*ends, CLOSED_PORT)
 
 
 def view(stream, plan):
@@ -85,6 +91,15 @@ def go_through(plan, network, sites, ends, call):
         daemon.wait_for_links(*ends)
         sites[0].fail_first_link(plan.event)
         time.sleep(4)
+    elif plan.event == "STUN filtered":
+        network.filter_probes(network.near if plan.family == 4 else network.far)
+        time.sleep(3)
+    elif plan.event == "starved":
+        with starved(ends[plan.rtp]):
+            time.sleep(2)
+        return time.time()
+    elif plan.event == "bulk":
+        pour(sites[0].application, sites[1].application, sites[1].address, BULK_PORT, 1)
     elif plan.event == "silence":
         call.pause(14)
         call.wait_until_tunnelled()
@@ -97,20 +112,31 @@ def go_through(plan, network, sites, ends, call):
     return 0
 
 
-QUICK_SEEDS = (*range(5), *range(FIRST_WITH_LINKS, FIRST_WITH_LINKS + 3))
+def assert_doctor_is_right(ends, call):
+    """It says that all is well if the call is protected both ways, and only then."""
+    began = time.time()
+    reports = daemon.diagnose(*ends)
+    echoed = [each for each in call.since(began) if each.echoed]
+    protected = sum(each.tunnelled and each.echo.ttl > DIRECT_TTL for each in echoed) / len(echoed)
+    for report in reports:
+        assert ("No problem found" in report.stdout) == (protected > 0.5), report.stdout
+        assert report.returncode == 0 or protected <= 0.5
+
+
+QUICK_SEEDS = (0, 2, 3, 4, FIRST_WITH_LINKS, FIRST_WITH_LINKS + 2, FIRST_WITH_TROUBLE)
 
 
 @pytest.mark.parametrize(
     "seed",
     [
         pytest.param(seed, marks=[pytest.mark.long] * (seed not in QUICK_SEEDS))
-        for seed in range(180)
+        for seed in range(225)
     ],
 )
 def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     plan = Plan.draw(seed)
     print(plan)
-    plain, plain_closed = calls(*build(make_network(), plan))
+    plain, plain_closed = calls(plan, *build(make_network(), plan))
     with plain, plain_closed:
         time.sleep(1.5)
     assert plain.packets[-1].echoed
@@ -123,10 +149,12 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
         ends[0].extend_policy("links: [{device: wan}, {device: wan2}]\n")
     if plan.event != "late start":
         daemon.start(*ends)
-    call, closed = calls(*sites)
+    is_link_out = plan.event in FAULTS and plan.caller.second_link
+    call, closed = calls(plan, *sites)
     with call, closed:
         whole_from = go_through(plan, network, sites, ends, call)
-        diagnoses = [end.command("doctor") for end in ends] if plan.event == "late start" else []
+        if not plan.event.endswith("stops") and not is_link_out:
+            assert_doctor_is_right(ends, call)
 
     assert view(call, plan) == view(plain, plan) and not call.faulty
     # A neighbour's address can take a second to be found, with or without fectun.
@@ -134,14 +162,16 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     missing = [each for each in call.since(max(first, whole_from)) if not each.echoed]
     may_miss = 2 if plan.event in ("loss", "deleted", "no carrier") else 0
     assert len(missing) <= may_miss, "the loss event drops about 10, and a dead link 200"
-    assert (call.packets[-1].echo.ttl > DIRECT_TTL) == (not plan.event.endswith("stops"))
+    last = call.packets[-1]
+    goes_directly = plan.event.endswith("stops") or plan.event in ("STUN filtered", "starved")
+    assert (last.tunnelled and last.echo.ttl > DIRECT_TTL) != goes_directly
+    assert plan.rtp or call.probes == 0 or plan.event.endswith("stops")
     assert any(each.received for each in closed.packets) == any(
         each.received for each in plain_closed.packets
     )
-    assert all(result.returncode == 0 for result in diagnoses), diagnoses
 
 
-RELAY_EVENTS = ("loss", "mute", "site restarts", "relay restarts", "relay stops")
+RELAY_EVENTS = ("loss", "mute", "site restarts", "relay restarts", "relay stops", "starved")
 
 
 def put_relay(network, behind_nat):
@@ -196,6 +226,10 @@ def test_a_relayed_call_from_an_untidy_site_keeps_one_address(network, seed):
         elif event == "mute":
             home.shorten_nat_memory(NAT_MEMORY)
             call.pause(NAT_MEMORY + 2)
+        elif event == "starved":
+            with starved(server if ice else site):
+                time.sleep(3)
+            whole_from = time.time()
         elif event in FAULTS:
             daemon.wait_for_links(site, server)
             home.fail_first_link(event)
@@ -208,7 +242,7 @@ def test_a_relayed_call_from_an_untidy_site_keeps_one_address(network, seed):
             time.sleep(2)
             whole_from = time.time()
         time.sleep(1)
-        diagnosis = site.command("doctor") if event == "loss" else None
+        diagnosis = site.command("doctor") if event in ("loss", "starved") else None
 
     assert call.addresses[0] == RELAY[family] and not call.faulty
     assert call.lost(whole_from) <= (0 if event in RELAY_EVENTS[1:] else 2)
@@ -218,4 +252,5 @@ def test_a_relayed_call_from_an_untidy_site_keeps_one_address(network, seed):
         assert call.addresses[1:] in ([], [direct], [direct, RELAY[family]])
     else:
         assert len(call.sources) == 1
-    assert not diagnosis or diagnosis.returncode == 0, diagnosis.stdout
+    if diagnosis:
+        assert ("No problem found" in diagnosis.stdout) == (event == "loss"), diagnosis.stdout

@@ -28,7 +28,7 @@ def call(network):
 
 def test_a_healthy_call(daemons, call):
     result = diagnose(daemons[1], call)
-    assert result.returncode == 0 and "1 flow protected" in result.stdout, result.stdout
+    assert result.returncode == 0 and "No problem found; 1 flow protected" in result.stdout, result.stdout
 
 
 def test_a_policy_that_was_edited_but_not_reloaded(daemons):
@@ -156,6 +156,38 @@ def test_other_traffic_is_no_problem_beside_a_protected_call(network, daemons, c
         network.near, network.router, "10.1.0.1", 12000
     ):
         assert daemons[0].command("doctor").returncode == 0
+
+
+def test_a_site_that_filters_stun_is_named_at_both_ends(network, daemons):
+    network.filter_probes(network.near)
+    with Stream(network.near, network.far, FAR[4], echo=True):
+        wait_for(
+            lambda: [flow["cause"] for flow in daemons[0].peer()["direct_flows"]] == ["filtered"],
+            "the filter to be noticed",
+        )
+        near, far = daemon.diagnose(*daemons)
+    expect(near, "probes filtered", "let STUN through")
+    expect(far, "one way only", "at the end that sends it")
+
+
+def test_a_call_that_may_end_at_a_neighbour_is_a_note_but_not_all_is_well(network, call):
+    near, far = daemon.pair(network)
+    near.policy["peers"][0]["networks"].append("10.1.0.1")
+    daemon.start(near, far)
+    with Stream(network.near, network.router, "10.1.0.1", 12000):
+        time.sleep(1)
+        result = diagnose(near, call)
+    assert result.returncode == 0 and "note: " in result.stdout, result.stdout
+    assert "Not every call is protected" in result.stdout
+
+
+def test_an_excluded_call_is_direct_on_purpose(network):
+    ends = daemon.pair(network)
+    for end in ends:
+        end.policy["protect"].insert(0, {"ports": 10000, "exclude": True})
+    daemon.start(*ends)
+    with Stream(network.near, network.far, FAR[4], echo=True):
+        assert all("No problem found" in each.stdout for each in daemon.diagnose(*ends))
 
 
 def test_rp_filter_on_an_asymmetric_route(network, daemons, call):

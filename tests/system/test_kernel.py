@@ -28,7 +28,8 @@ pytestmark = pytest.mark.long
 PATIENCE = 60
 
 
-def test_on_debians_own_kernel(root, directory):
+@pytest.mark.parametrize("file", ["test_kernel.py", "test_kernel_routers.py"])
+def test_on_debians_own_kernel(root, directory, file):
     if platform.machine() != "x86_64":
         pytest.skip("it boots this machine's own programs as amd64")
     tests = [
@@ -38,7 +39,7 @@ def test_on_debians_own_kernel(root, directory):
         "-q",
         "--tb=short",
         "--color=no",
-        __file__,
+        str(Path(__file__).with_name(file)),
         "-k",
         "not on_debians_own",
     ]
@@ -173,16 +174,6 @@ def test_a_call_in_a_vlan_stays_off_the_tunnels_untagged_device(network):
     network.near.ip("address add 10.1.0.3/24 dev wan")
     network.far.ip("route add 10.1.0.3 via 10.7.0.1")
     assert_left_direct(Stream(network.far, network.near, "10.1.0.3"), far, "other_device")
-
-
-@inside_only
-def test_doctor_names_a_shaper_that_takes_arriving_packets_past_the_hook(network):
-    network.far.ip("link add ifb0 up type ifb")
-    redirect = "filter add dev wan ingress protocol all u32 match u32 0 0 action mirred egress redirect dev ifb0"
-    network.far.run("tc", "-batch", "-", stdin=f"qdisc add dev wan ingress\n{redirect}\n")
-    near, far = connect(network.near, network.far)
-    assert_left_direct(Stream(network.near, network.far, FAR[4]), near, "unanswered")
-    assert "note: ingress redirected" in far.command("doctor").stdout
 
 
 @inside_only

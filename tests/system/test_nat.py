@@ -68,7 +68,12 @@ def test_two_peers_and_a_guest_that_all_use_one_port_each_get_their_own_replies(
     wait_for(lambda: all(all_are_answered() for _ in range(10)), "each phone to hear only itself")
     assert {address for address, _ in sources.values()} == {NEAR[4]}
     assert len(set(sources.values())) == 3
-    assert all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
+
+    def both_are_protected():
+        assert all_are_answered()
+        return all(laptop.peer()["counters"]["packets_delivered"] > 0 for laptop in hotel.laptops)
+
+    wait_for(both_are_protected, "the laptops' replies to take the tunnel")
 
 
 def test_baresip_calls_work_both_ways(hotel):
@@ -95,5 +100,5 @@ def test_baresip_calls_work_both_ways(hotel):
     for host in hosts:
         wait_for(lambda: host.counters("heard")[0]["packets"] > 50, f"speech at {host.name}")
     for laptop in hotel.laptops:
-        counters = laptop.peer()["counters"]
-        assert counters["packets_sent"] > 50 and counters["packets_delivered"] > 50
+        for counter in ("packets_sent", "packets_delivered"):
+            wait_for(lambda: laptop.peer()["counters"][counter] > 50, f"{counter} to pass 50", 3)

@@ -186,6 +186,13 @@ def test_under_the_real_units_only_the_policy_cleanup_or_removal_lifts_the_guard
     assert not is_guarded()
     container.run("systemctl start fectun; systemctl stop fectun")
     assert is_guarded()
+    firewall = r"[Service]\nType=oneshot\nRemainAfterExit=yes\nExecStart=true\nExecReload=true\n"
+    container.run(f"printf '{firewall}' > /run/systemd/system/nftables.service")
+    container.run("systemctl daemon-reload; systemctl start nftables")
+    for command in ("reload", "restart"):
+        network.near.nft("flush ruleset")
+        container.run(f"systemctl {command} nftables")
+        wait_for(is_guarded, "the guard to be back")
     container.run("dpkg --remove fectun")
     assert not is_guarded() and "fectun" not in network.near.run("nft", "list", "tables").stdout
 

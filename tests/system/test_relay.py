@@ -345,6 +345,8 @@ def test_a_monthly_limit_is_shown_kept_through_a_crash_and_begun_anew(network, s
             f'fectun_link_month_used_bytes{{device="wan"}} {month()["used_bytes"]}' in site.scrape()
         )
         assert "adds nothing" in site.command("status").stdout
+        file = network.near.directory / "state/usage-fectun0.json"
+        wait_for(lambda: json.loads(file.read_text())["links"]["wan"]["bytes"] >= 100_000, "it", 3)
         site.stop(signal.SIGKILL)
         site.start()
         time.sleep(1)
@@ -352,7 +354,6 @@ def test_a_monthly_limit_is_shown_kept_through_a_crash_and_begun_anew(network, s
     assert month()["carries"] == "nothing" and network.router.counters("tunnel")[0]["packets"] == 0
 
     site.stop()
-    file = network.near.directory / "state/usage-fectun0.json"
     saved = json.loads(file.read_text())
     saved["links"]["wan"]["day"] -= 31
     file.write_text(json.dumps(saved))

@@ -7,7 +7,7 @@ import pytest
 
 from lab import daemon, relay
 from lab.hosts import wait_for
-from lab.links import TwoLinks
+from lab.links import TwoLinks, Uplink, masquerade
 from lab.meeting import Meeting
 from lab.network import FAR, NEAR
 from lab.relay import SERVICE
@@ -112,3 +112,55 @@ def test_renaming_the_uplink_loses_nothing(network, daemons):
         wait_for(lambda: daemons[0].status()["devices"] == ["fibre"], "the new name")
         call.wait_until_tunnelled()
     assert all(each.echoed for each in call.packets) and not call.faulty
+
+
+@pytest.mark.parametrize("rp_filter", [2, pytest.param(0, marks=pytest.mark.long)])
+def test_docking_a_laptop_loses_no_more_than_without_fectun(make_network, rp_filter):
+    lost = []
+    for with_daemons in (False, True):
+        network = make_network(rp_filter=rp_filter)
+        Uplink(network, network.near, "dock", 3)
+        network.near.run("ping", "-c1", "-I", "dock", FAR[4])
+        if with_daemons:
+            daemon.start(*daemon.pair(network))
+        with Stream(network.near, network.far, FAR[4], echo=True, bound=NEAR[4]) as call:
+            time.sleep(0.5)
+            network.near.ip(
+                "route add default via 10.1.0.1 metric 3000", "route del default metric 0"
+            )
+            time.sleep(1.5)
+        lost.append(sum(not each.echoed for each in call.packets))
+    assert lost[1] <= lost[0] and not call.faulty
+
+
+def test_a_laptop_behind_a_router_that_is_a_peer_too_is_protected_on_its_own_link(network):
+    router = network.near
+    router.forward()
+    masquerade(router, "wan")
+    laptop = daemon.Daemon(network.attach(network.add_host("laptop"), router, 9))
+    near, far = daemon.pair(network)
+    laptop.add_peer(far, list(FAR.values()), endpoint=FAR[4])
+    far.add_peer(laptop, "endpoint")
+    daemon.start(near, laptop, far)
+    with Stream(laptop.host, network.far, FAR[4], echo=True) as call:
+        call.wait_until_tunnelled()
+        wait_for(lambda: len(laptop.peer()["flows"]) == 2, "the laptop to have both directions")
+        began = call.wait_until_tunnelled()
+        for hook, side in (("prerouting", "i"), ("postrouting", "o")):
+            drop = f'{side}ifname "laptop" udp length > 180 numgen inc mod 15 0 drop'
+            router.filter(f"wifi_{hook}", hook, drop, -400)
+        time.sleep(2)
+        for hook in ("prerouting", "postrouting"):
+            router.nft(f"delete table inet wifi_{hook}")
+    assert sum(not each.echoed for each in call.since(began)) <= 2 and not call.faulty
+
+
+def test_a_fax_to_a_neighbour_gets_no_probe_and_one_to_the_peer_is_protected(network):
+    near, far = daemon.pair(network)
+    near.policy["peers"][0]["networks"].append("10.1.0.1")
+    daemon.start(near, far)
+    neighbours = Stream(network.near, network.router, "10.1.0.1", 12000, rtp=False)
+    with neighbours, Stream(network.near, network.far, FAR[4], echo=True, rtp=False) as fax:
+        fax.wait_until_tunnelled()
+        time.sleep(1)
+    assert neighbours.probes + fax.probes == 0 and not neighbours.lost() + fax.lost()

@@ -1,5 +1,6 @@
 """What arrives through real daemons. A blocked direct path, or the TTL, shows the way it took."""
 
+import itertools
 import os
 import select
 import socket
@@ -12,7 +13,7 @@ from lab import daemon
 from lab.hosts import wait_for
 from lab.load import run_load
 from lab.network import DIRECT_TTL, FAR, NEAR
-from lab.stream import Stream, listen, receive
+from lab.stream import Stream, listen, receive, rtp_header
 
 SIZES = [0, 1, 172, 1100, 1147, 1232, 1400, 1472, 1473, 3000, 9000, 32768, 65507]
 EF = 0xB8
@@ -20,9 +21,10 @@ EF = 0xB8
 
 def wait_until_through(out, into, target):
     """With the direct path blocked, nothing arrives until the flow is proven."""
+    numbers = itertools.count()
 
     def arrives():
-        out.sendto(b"anyone?", target)
+        out.sendto(rtp_header(next(numbers)), target)
         return select.select([into], [], [], 0.05)[0]
 
     wait_for(arrives, "the flow to be taken")

@@ -7,6 +7,9 @@ namespace {
 
 // After being frozen or asleep for this long, the queues hold only packets too old to play.
 constexpr Duration kStall = 700ms;
+// A packet wakes the loop without saying how long it has waited. Only a timer shows that.
+constexpr Duration kLongestWaitInCall = 25ms;
+constexpr Duration kCallMemory = 500ms;
 constexpr Duration kLongestDiscard = 100ms;
 constexpr Duration kLongestFarewell = 1s;
 constexpr int kMostLogBatches = 32;
@@ -135,7 +138,9 @@ bool DataPlane::step(Time limit) {
   const Time deadline = std::min({engine_due, heartbeats_.next(), limit});
   const Time idle_from = boot_clock();
   pauses_.add(idle_from - now_, idle_from);
-  const Duration until_deadline = std::max(deadline - idle_from, Duration{});
+  Duration until_deadline = std::max(deadline - idle_from, Duration{});
+  if (idle_from < last_call_packet_ + kCallMemory || engine_.is_strained(idle_from))
+    until_deadline = std::min(until_deadline, kLongestWaitInCall);
   const bool gather = gathering_.active();
   const Duration timeout = gather ? std::min(until_deadline, Gathering::kWindow) : until_deadline;
   io_->wait(timeout, gather);
@@ -146,7 +151,7 @@ bool DataPlane::step(Time limit) {
   engine_.handle_stall(idle_from - before + std::max(now_ - idle_from - timeout, Duration{}), now_);
   const bool events = now_ > before + timeout + kStall ? discard_input() : io_->dispatch();
   if (devices_.has_taken_more() || batch_packets_ > 0) heartbeats_.on_call_packet(now_);
-  batch_packets_ = 0;
+  if (std::exchange(batch_packets_, 0) > 0) last_call_packet_ = now_;
   engine_.handle_stall(backlog_.after_batch(now_), now_);
   gathering_.on_batch(now_);
   io_->allow_gso(gathering_.active());

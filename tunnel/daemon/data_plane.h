@@ -110,6 +110,7 @@ class DataPlane : private Output, private PacketIo::Handler {
   Gathering gathering_;
   LongestPause pauses_;
   Backlog backlog_;
+  Time last_call_packet_ = kLongAgo;
   Engine engine_;
   const RelayPorts::Visitors port_visitors_{
       [this](const UdpPacket& packet) { on_port_packet(packet); },

@@ -269,7 +269,7 @@ EngineStatus Engine::status(Time now) const {
                       orphaned_packets_,
                       gate_.key_mismatch(),
                       {}};
-  status.is_strained = capture_.strain.holds(now);
+  status.is_strained = is_strained(now);
   for (wire::LinkIndex index = 0; index < links().size(); ++index) {
     const LocalLink& link = *links().find(index);
     if (link.monthly_limit != 0)

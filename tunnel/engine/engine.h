@@ -60,6 +60,7 @@ class Engine {
   void handle_exit(const Endpoint& remote, Bytes datagram, uint32_t device);
   // Packets have had to wait this long for the daemon.
   void handle_stall(Duration length, Time now);
+  bool is_strained(Time now) const { return capture_.strain.holds(now); }
   // Some of the packets that arrive outside the tunnel, and whose reverse has been taken.
   void handle_direct_packet(const FlowKey& flow, Time now);
   // The outcome of each of DeviceOutput's writes. It only counts, so it may come at any time.
