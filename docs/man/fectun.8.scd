@@ -67,7 +67,9 @@ _/etc/fectun/fectun.yaml_. Each command lists its options with *--help*.
 
 *doctor*
 	Watches traffic for two seconds, and names what keeps a call from being
-	protected, with the remedy. Run it as root, during a call.
+	protected, with the remedy. Run it as root, during a call. It says "No problem
+	found" only if every call that a rule names is protected both ways, or is direct
+	on purpose.
 
 *sim* [_FILE_] [_option_...]
 	Takes _FILE_ as *--pcap*, *--trace* or *--link*, by what it holds; - is standard

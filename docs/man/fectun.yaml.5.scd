@@ -114,6 +114,9 @@ anything.
 *max_overhead* (100%)
 	Caps parity and copies over payload in any 10 seconds, or is *unlimited*.
 
+*max_rate* (25Mbit)
+	A faster flow is no call, and is left on the direct path.
+
 *delivery* (auto)
 	*auto* adds no delay until a path has shown losses, and then a steady one that
 	covers its repairs. *ordered* holds packets behind a gap, *immediate* holds
