@@ -61,6 +61,8 @@ void check_direct_flow(Examination& exam, const Json& peer, const Json& flow) {
     exam.problem(
         "probes filtered", cause,
         "let STUN through on the call's ports, in each firewall and SIP helper on its way");
+  } else if (kind == "strained" || verdict == "strained") {
+    exam.problem("short of CPU", cause, "give that daemon more, and restart it");
   } else if (kind == "bulk" || verdict == "bulk") {
     exam.note("too fast", cause, "none if it is no call. Else raise its rule's max_rate");
   } else if (verdict == "excluded" || kind == "carries_tunnel") {

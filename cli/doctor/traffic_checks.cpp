@@ -52,11 +52,12 @@ void check_observed_flow(Examination& exam, const FlowKey& key) {
   const bool matters = exam.protected_flows == 0;
   const Address& remote = exam.is_local(destination) ? key.source.address : destination;
   if (peer == nullptr && exam.policy.uses_relays()) {
-    exam.note(
-        "not relayed",
+    exam.unprotected_call(
+        false, "not relayed",
         ends + " looks like a call, but did not begin as a meeting does, or began before fectun",
         "if it is with a SIP provider, name the provider's networks in a rule with `via`");
   } else if (peer == nullptr) {
+    exam.unprotected += named && !rule->exclude ? 1 : 0;
     exam.report(
         matters && named, "policy misses the address",
         fmt::format("{} looks like a call, but no peer's networks hold {}", ends, remote.text()),
@@ -126,16 +127,17 @@ Known gather_known(const Examination& exam) {
 }
 
 // Only the sending end knows why, so this end can go only by what arrives.
+// `packets` counts all from that source, which may have many calls.
 void check_way_back(Examination& exam, Known& known, const FlowKey& key, uint64_t packets) {
   if (!known.sent_to.contains(key.source) || known.just_proven.contains(key.source) ||
-      2 * known.delivered[key.source] >= packets)
+      known.delivered[key.source] + 2 * kCallPackets > packets)
     return;
   const Rule* rule = rule_for(exam.policy, peer_at_either_end(exam, key), key);
-  exam.unprotected_call(rule != nullptr && rule->dscp.empty(), "one way only",
-                        fmt::format("{} > {} arrives directly, though the other direction is "
-                                    "protected",
-                                    key.source.text(), key.destination.text()),
-                        "run `fectun doctor` at the end that sends it");
+  exam.unprotected_call(
+      rule != nullptr && rule->dscp.empty(), "one way only",
+      fmt::format("packets from {} arrive directly, though those to it are protected",
+                  key.source.text()),
+      "run `fectun doctor` at the end that sends it");
 }
 
 }  // namespace
@@ -145,9 +147,11 @@ void check_observed_flows(Examination& exam) {
   // A call may then keep an address that its link has lost.
   const bool has_links = !exam.policy.links.empty();
   std::set<FlowKey> seen;
+  std::map<Endpoint, uint64_t> by_source;
+  for (const auto& [key, packets] : exam.observed.direct) by_source[key.source] += packets;
   for (const auto& [key, packets] : exam.observed.direct) {
     if (packets < kCallPackets || !key.destination.address.is_remote_unicast()) continue;
-    check_way_back(exam, known, key, packets);
+    check_way_back(exam, known, key, std::exchange(by_source[key.source], 0));
     const auto is_explained = [&](const Endpoint& end) {
       return known.ends.contains(end) || std::ranges::count(kPortsOfNoCall, end.port) > 0;
     };

@@ -58,13 +58,17 @@ TEST(Bulk, ARuleCanRaiseTheLimitInMidFlow) {
 }
 
 TEST(Bulk, ASocketThatBeganAsAMeetingLeavesTheRelayUnlessItIsMedia) {
-  for (const bool is_media : {false, true}) {
+  for (const auto& [is_media, is_download] :
+       {std::pair(false, false), {true, false}, {false, true}, {true, true}}) {
     Relayed bed;
     const Endpoint service = at("203.0.113.9", 3478);
-    ASSERT_TRUE(is_relays(bed, ask(bed, 50000, service, stun_request())));
+    const Endpoint outer = ask(bed, 50000, service, stun_request());
+    ASSERT_TRUE(is_relays(bed, outer));
     const std::vector<uint8_t> payload(1000, is_media ? 0x80 : 0x17);
     for (int round = 0; round < 1500; ++round, bed.wait(1ms)) {
-      for (int left = 5; left > 0; --left)
+      for (int left = is_download ? 5 : 0; left > 0; --left)
+        bed.answer({{service, outer}, 0, 64, payload});
+      for (int left = is_download ? 1 : 5; left > 0; --left)
         bed.site().send({{{bed.site().endpoint.address, 50000}, service}, 0, 64, payload});
     }
     EXPECT_EQ(bed.fate_of(service), is_media ? "relayed" : "bulk");

@@ -77,26 +77,51 @@ TEST(Outage, NothingIsPresumedWhileTheLinkWorksOrForPortsThatThePeerExcludes) {
   EXPECT_EQ(excluded.lost(), excluded.packets.size());
 }
 
+TEST(Outage, ANeighboursNewCallIsNotPresumedToBeOursOnceWeHaveLeftTheirNat) {
+  TwoLinks bed;
+  bed.start_call();
+  bed.silent[0] = true;
+  bed.talk(3s);
+  Call neighbours(bed, 1, 10020);
+  for (int round = 0; round < 250; ++round) {
+    neighbours.send();
+    bed.talk(20ms);
+    ASSERT_FALSE(bed.host(1).device.takes(neighbours.header.key));
+  }
+}
+
+TEST(Outage, APresumedFlowIsLetGoIfItIsAnsweredDirectly) {
+  TwoLinks bed;
+  bed.start_call();
+  bed.silent[0] = true;
+  bed.talk(3s);
+  Call moved(bed, 0, 10020);
+  moved.prove();
+  bed.host(0).engine().handle_direct_packet(moved.header.key.reversed(), bed.host(0).clock());
+  moved.talk(2s);
+  EXPECT_FALSE(bed.host(0).device.takes(moved.header.key));
+}
+
 TEST(Outage, RtcpIsCarried) {
-  for (const int reports_before : {1, 3}) {
+  for (const auto& [from, reports_before] : {std::pair(0, 1), {0, 3}, {1, 1}, {1, 3}}) {
     TwoLinks bed({.metered = true});
     int heard = 0;
-    bed.host(1).on_receive = [&, others = bed.host(1).on_receive](const UdpPacket& packet,
-                                                                  bool bypassed) {
+    bed.host(1 - from).on_receive = [&, others = bed.host(1 - from).on_receive](
+                                        const UdpPacket& packet, bool bypassed) {
       heard += packet.payload.size() == 52 && packet.key.destination.port == 10001 ? 1 : 0;
       others(packet, bypassed);
     };
     const std::array<uint8_t, 52> report{0x81, 200, 0, 12};
-    FlowKey key = bed.out.header.key;
+    FlowKey key = (from == 0 ? bed.out : bed.back).header.key;
     key.source.port = key.destination.port = 10001;
     for (int sent = 0; sent < 10; ++sent) {
       bed.talk(2500ms);
       bed.silent[0] = sent >= reports_before;
       bed.talk(2500ms);
-      bed.host(0).send({key, 0, 64, report});
+      bed.host(from).send({key, 0, 64, report});
     }
     bed.run_for(200ms);
-    EXPECT_EQ(heard, 10) << reports_before;
+    EXPECT_EQ(heard, 10) << from << ' ' << reports_before;
   }
 }
 

@@ -114,6 +114,24 @@ TEST(Queue, SomeoneElsesCostsLittleProtection) {
   }
 }
 
+TEST(Queue, TheEndOfATermIsToldAgainUntilThePeersWouldHaveRunOut) {
+  const Strain strain;
+  StandDown stand_down(strain);
+  Time now{1000s};
+  estimator::QueueWatch::Bytes bytes;
+  for (Duration delay{}; !stand_down.reason(now); delay += 3ms) {
+    bytes = {bytes.wire + 240, bytes.plain + 200};
+    now += 20ms;
+    stand_down.queue.on_delay(now, delay, bytes, true, now);
+  }
+  EXPECT_GT(stand_down.news(true, now).value().term, 2s);
+  stand_down.queue = {};
+  EXPECT_EQ(stand_down.news(false, now += 10ms).value().term, 0s);
+  EXPECT_FALSE(stand_down.news(false, now + 10ms));
+  EXPECT_EQ(stand_down.news(false, now + 2s).value().term, 0s);
+  EXPECT_FALSE(stand_down.news(false, now + 1min));
+}
+
 TEST(Queue, ARelayedCallShedsTheRepairsThatItsLineHasNoRoomFor) {
   for (uint64_t seed = 1; seed <= 4; ++seed) {
     Relayed bed(

@@ -64,20 +64,22 @@ TEST(Strain, IsNotMadeOfAFewPauses) {
 
 // Its backlog goes with its calls, so only their number can keep it from coming back.
 TEST(Strain, AfterwardsTakesOnlyAsManyCallsAsItCanCarry) {
-  Proving bed;
-  std::list<Call> calls;
-  for (uint16_t port = 10000; port < 10040; ++port) calls.emplace_back(bed, 0, port);
-  const auto taken = [&] {
-    return std::ranges::count_if(
-        calls, [&](const Call& call) { return bed.host(0).device.takes(call.header.key); });
-  };
-  for (int round = 0; round < 50 * 200; ++round, bed.run_for(20ms)) {
-    for (Call& call : calls) call.send(20);
-    if (round % 5 == 0 && taken() > 30)
-      bed.host(0).engine().handle_stall(98ms, bed.host(0).clock());
+  for (const int side : {0, 1}) {
+    Proving bed;
+    std::list<Call> calls;
+    for (uint16_t port = 10000; port < 10040; ++port) calls.emplace_back(bed, 0, port);
+    const auto taken = [&] {
+      return std::ranges::count_if(
+          calls, [&](const Call& call) { return bed.host(0).device.takes(call.header.key); });
+    };
+    for (int round = 0; round < 50 * 200; ++round, bed.run_for(20ms)) {
+      for (Call& call : calls) call.send(20);
+      if (round % 5 == 0 && taken() > 30)
+        bed.host(side).engine().handle_stall(98ms, bed.host(side).clock());
+    }
+    EXPECT_GE(taken(), 8);
+    for (const Call& call : calls) EXPECT_LE(moves(call), 3) << side;
   }
-  EXPECT_GE(taken(), 8);
-  for (const Call& call : calls) EXPECT_LE(moves(call), 3);
 }
 
 TEST(Strain, NeverSendsAGuardedCallDirectly) {

@@ -165,6 +165,7 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
 
 void Engine::handle_write(const WriteOwner& owner, bool succeeded) {
   if (owner.kind == WriteOwner::Kind::kNobody) return;
+  capture_.strain.on_packet();
   if (Peer* peer = peers_.find(owner.peer)) return peer->on_write(owner, succeeded);
   if (!succeeded) orphaned_packets_ += owner.packets;
 }
@@ -231,9 +232,9 @@ void Engine::handle_stall(Duration length, Time now) {
 }
 
 void Engine::handle_direct_packet(const FlowKey& flow, Time now) {
-  const OutboundFlow* reverse = capture_.flows.find(flow.reversed());
+  OutboundFlow* reverse = capture_.flows.find(flow.reversed());
   if (reverse != nullptr && reverse->taken())
-    peers_.touch(reverse->peer, now).on_direct_packet(now);
+    peers_.touch(reverse->peer, now).on_direct_reply(*reverse, now);
 }
 
 Time Engine::poll(Time now) {

@@ -54,7 +54,10 @@ class Peer : private Recipients {
   // Signs that its daemon is dead. See Paths.
   void on_port_unreachable(const Endpoint& remote, wire::Preamble preamble, uint32_t number,
                            Time now);
-  void on_direct_packet(Time now) { paths_.on_direct_packet(now); }
+  void on_direct_reply(OutboundFlow& flow, Time now) {
+    paths_.on_direct_packet(now);
+    admitter_.on_direct_reply(flow);
+  }
 
   // Runs what is due, sends what has gathered, and returns when to call again.
   Time poll(Time now);

@@ -55,6 +55,7 @@ enum class Verdict : uint8_t {
   kRelayFull,
   kNotRelayed,
   kBulk,
+  kStrained,
 };
 
 struct OpenFrame {

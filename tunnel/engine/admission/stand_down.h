@@ -50,10 +50,15 @@ class StandDown {
     const Time until = std::max(is_strain ? strain_.until() : queue.direct_until(), now);
     const bool has_ended = until == now;
     // Both ends' terms run out together, unless ours has been cut short.
-    if (has_ended && told_until_ <= now) return std::nullopt;
-    const bool is_new = has_ended || told_until_ <= now || (!is_strain && until != told_until_);
-    if (!is_new && now < told_ + (is_sending ? kQuickRepeat : kSlowRepeat)) return std::nullopt;
+    if (has_ended && latest_told_ <= now) return std::nullopt;
+    if (!has_ended) ended_ = now;
+    const bool is_new =
+        has_ended ? told_until_ > now : told_until_ <= now || (!is_strain && until != told_until_);
+    const Duration gap = is_sending && !has_ended ? kQuickRepeat : kSlowRepeat;
+    if (!is_new && now < told_ + (has_ended && now < ended_ + kSlowRepeat ? kRepeatOfEnd : gap))
+      return std::nullopt;
     told_ = now;
+    latest_told_ = std::max(latest_told_, until);
     told_until_ = until;
     return {{is_strain ? Reason::kStrain : Reason::kQueue,
              std::chrono::ceil<std::chrono::milliseconds>(until - now)}};
@@ -62,13 +67,16 @@ class StandDown {
  private:
   static constexpr Duration kLongestTerm = 16min;
   static constexpr Duration kQuickRepeat = 100ms;
+  static constexpr Duration kRepeatOfEnd = 1s;
   static constexpr Duration kSlowRepeat = 8s;
 
   const Strain& strain_;
   Time peers_strain_ = kLongAgo;
   Time peers_queue_ = kLongAgo;
+  Time ended_ = kLongAgo;
   Time told_ = kLongAgo;
   Time told_until_ = kLongAgo;
+  Time latest_told_ = kLongAgo;  // the peer may have missed what came after
 };
 
 }  // namespace fectun

@@ -90,8 +90,16 @@ OutboundFlow* Admitter::on_presumed(wire::ProofId proof, Time now) {
   flow->links = sibling->links;
   flow->proof.confirm(now);
   if (!take(*flow, now)) return nullptr;
+  flow->is_presumed = true;
   guard_.report_flow(flow->key, flow->told_guard, now);
   return flow;
+}
+
+// Its far end is not behind a link that is out, so it may be a neighbour of the peer's.
+void Admitter::on_direct_reply(OutboundFlow& flow) {
+  if (!flow.is_presumed) return;
+  start_over(flow);
+  flow.has_failed_on_its_link = true;
 }
 
 void Admitter::check(OutboundFlow& flow, Time now) {
@@ -114,8 +122,12 @@ OutboundFlow* Admitter::on_answer(const wire::AnswerFrame& answer, Time now) {
   const auto [flow, finding] = prober_.on_answer(answer, rules_.drops(), now);
   switch (finding) {
     case Prober::Finding::kNothing:
+      // The first answer tells only by which link it arrives, and RTCP's next packet is far off.
+      if (flow != nullptr && !flow->taken() && flow->proof.attempts() == 1)
+        prober_.probe(*flow, now);
       break;
     case Prober::Finding::kConfirmed:
+      flow->is_presumed = false;
       if (!flow->taken() && (rule_of(*flow) == nullptr || obstacle(*flow, now) ||
                              waits_for_resumptions(*flow, now) || !take(*flow, now)))
         break;
@@ -159,7 +171,7 @@ bool Admitter::take(OutboundFlow& flow, Time now) {
   flow.claim.withdraw();
   taken_.add(flow);
   capture_.strain.take_room();
-  flow.has_failed_on_its_link = false;
+  flow.has_failed_on_its_link = flow.is_presumed = false;
   capture_.devices.set_taken(flow.key, flow.framing.device, true);
   capture_.migrator.update(flow);
   if (ProbeTimer& timer = flow.group->timer; timer.last == kLongAgo) timer.last = now;

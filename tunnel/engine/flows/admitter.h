@@ -45,6 +45,8 @@ class Admitter {
   OutboundFlow* on_answer(const wire::AnswerFrame& answer, Time now);
   // The same, for the answer to a presumption.
   OutboundFlow* on_presumed(wire::ProofId proof, Time now);
+  // The reverse of a taken flow has arrived outside the tunnel.
+  void on_direct_reply(OutboundFlow& flow);
   void on_seen(const wire::SeenFrame& seen, Time now);
 
   void release(OutboundFlow& flow, BypassReason cause);

@@ -21,8 +21,14 @@ class Listener {
 
   std::optional<Match> on_digest(uint32_t peer, const wire::DigestFrame& frame, Time now) {
     for (const Listening& each : listenings_of(frame)) {
-      if (each.value == 0 || (ends_.size() >= kMostListenings && !ends_.contains(each))) continue;
-      if (ends_.insert_or_assign(each, now + kTerm).second) devices_.set_listening(each, true);
+      if (const auto term = terms_.find(each); term != terms_.end()) {
+        term->second.end = now + kTerm;
+      } else if (each.value != 0 && terms_.size() < kMostListenings &&
+                 counts_[peer] < kMostForPeer) {
+        terms_[each] = {now + kTerm, peer};
+        ++counts_[peer];
+        devices_.set_listening(each, true);
+      }
     }
     next_sweep_ = std::min(next_sweep_, now + kAfterMatch);
     Pair& pair = pairs_.find_or_add(frame.digest, now);
@@ -39,11 +45,13 @@ class Listener {
 
   void run_timers(Time now) {
     if (now < next_sweep_) return;
-    std::erase_if(ends_, [&](const auto& each) {
-      if (now >= each.second) devices_.set_listening(each.first, false);
-      return now >= each.second;
+    std::erase_if(terms_, [&](const auto& each) {
+      if (now < each.second.end) return false;
+      devices_.set_listening(each.first, false);
+      if (--counts_[each.second.peer] == 0) counts_.erase(each.second.peer);
+      return true;
     });
-    next_sweep_ = ends_.empty() ? kNever : now + kAfterMatch;
+    next_sweep_ = terms_.empty() ? kNever : now + kAfterMatch;
   }
   Time next_deadline() const { return next_sweep_; }
 
@@ -53,6 +61,12 @@ class Listener {
   // Another flow may have the same port, and its next digest comes within this.
   static constexpr Duration kAfterMatch = 300ms;
   static constexpr size_t kMostListenings = 4096;
+  static constexpr size_t kMostForPeer = 1024;
+
+  struct Term {
+    Time end;
+    uint32_t peer = 0;
+  };
 
   // A digest and its packet, either of which may be yet to come.
   struct Pair {
@@ -70,7 +84,8 @@ class Listener {
   std::optional<Match> match(Pair& pair, Time now) {
     if (!pair.asked || !pair.arrived_at) return std::nullopt;
     for (const Listening& each : listenings_of(*pair.asked)) {
-      if (const auto end = ends_.find(each); end != ends_.end()) end->second = now + kAfterMatch;
+      if (const auto term = terms_.find(each); term != terms_.end())
+        term->second.end = now + kAfterMatch;
     }
     const Match found{pair.peer, {pair.asked->proof, *pair.arrived_at}};
     pair = {};
@@ -79,7 +94,8 @@ class Listener {
 
   DeviceOutput& devices_;
   RecentTokens<Pair> pairs_;
-  std::map<Listening, Time> ends_;
+  std::map<Listening, Term> terms_;
+  std::map<uint32_t, size_t> counts_;  // of those, by the peer that began them
   Time next_sweep_ = kNever;
 };
 

@@ -49,6 +49,7 @@ struct OutboundFlow {
   uint8_t digests_owed = 0;
   bool is_vpn = false;                  // by its ports or its packets
   bool has_failed_on_its_link = false;  // while the tunnel worked there
+  bool is_presumed = false;             // it is taken, and no probe has yet confirmed that
   bool is_resting = false;              // it is idle, and kept taken for a call that may be on hold
   // As its probes arrived. Of two peers on its way, the one that is nearer to its end has less.
   uint8_t ttl_at_peer = 0;

@@ -320,7 +320,7 @@ void OutboundFlows::list_direct(std::vector<DirectFlow>& list, Time now) const {
     if (is_refused) {
       list.push_back({flow.key, flow.sender->status().rule, BypassReason::kRefused,
                       flow.sender->verdict(), flow.framing.device, flow.is_guarded});
-    } else if (rule != nullptr) {
+    } else if (rule != nullptr && (flow.is_guarded || flow.last_seen > flow.first_seen)) {
       list.push_back(
           {flow.key, rule->name, flow.cause, flow.verdict, flow.framing.device, flow.is_guarded});
     }

@@ -40,6 +40,7 @@ class OutboundFlows : private Sender::Owner {
   void run_timers(Time now);
   Time next_deadline() const { return std::min(next_review(), held_.next_deadline()); }
 
+  bool has(const FlowKey& key) const { return find(key) != nullptr; }
   bool is_in_tunnel(const FlowKey& key) const;
   // Whether it is too fast for a call, and is not RTP either.
   bool is_bulk(const FlowKey& key) const;

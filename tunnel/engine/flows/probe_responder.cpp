@@ -118,6 +118,10 @@ wire::Verdict ProbeResponder::bind(const Caught& probe, const wire::TunnelProbeF
   // Our own flows have left the tunnel for the harm that it does, and acks of these would add to
   // it.
   if (!rules_.drops() && judge_.holds_direct(now)) return wire::Verdict::kHarmful;
+  if (is_new && !rules_.drops()) {
+    if (!capture_.strain.has_room(now)) return wire::Verdict::kStrained;
+    capture_.strain.take_room();
+  }
 
   guard_.report_reverse(probe.key.reversed(), recipient->inside.reversed(), recipient->told_guard,
                         now);
@@ -166,6 +170,10 @@ void ProbeResponder::on_presume(const wire::PresumeFrame& frame, Time now) {
     recipient->told_guard = kLongAgo;
     look_inside(*recipient);
   }
+  // We may have left a NAT, behind which the flow still reaches a neighbour.
+  if (is_new && sibling.links.here != wire::kUnlisted &&
+      !outbound_.has(recipient->headers.reversed()))
+    return;
   if (recipient->moved || recipient->judge(sibling.sent.tos).verdict != wire::Verdict::kAccepted)
     return;
   recipient->renewed = now;

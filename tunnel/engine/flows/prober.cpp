@@ -82,7 +82,9 @@ void Prober::send_digest(OutboundFlow& flow, const Sighting& sighting, Time now)
   --flow.digests_owed;
   named_.find_or_add(flow.proof.id(), now) = flow.key;
   ports_asked_.find_or_add(flow.key.destination.port, now) = true;
-  const bool adds_length = flow.proof.attempts() > kAttemptsToDoubt;
+  // Every call with the same codec has that of plain RTP.
+  const bool adds_length =
+      flow.proof.attempts() > kAttemptsToDoubt && flow.kind.state() != FlowKind::State::kPlainRtp;
   paths_.control_path(now).send_control(
       wire::DigestFrame{flow.proof.id(), wire::digest_of(sighting.packet.payload),
                         flow.key.source.port, flow.key.destination.port,

@@ -54,6 +54,9 @@ class RelayClient::Reply final : public Recipient {
       client_.context_.capture.devices.expect_replies(flow->key, flow->origin);
     }
     client_.table_.on_relay_answer(*flow, now);
+    flow->replies.on_packet(payload.size(), flow->socket.rule.protection.max_rate, now);
+    const std::optional<uint32_t> stream = wire::rtp_stream(payload);
+    if (stream && std::exchange(flow->reply_stream, *stream) == *stream) flow->last_media = now;
     // A router behind this host must be able to pass it on.
     const auto ttl = std::max<uint8_t>(marks.ttl, kLeastTtl);
     client_.context_.capture.devices.deliver_at({flow->key.reversed(), marks.tos, ttl, payload},

@@ -1,6 +1,8 @@
 // The records of the sockets and flows that a rule with `via` may name, relayed or not.
 #pragma once
 
+#include "estimator/bulk_gate.h"
+
 #include <algorithm>
 #include <map>
 #include <optional>
@@ -49,9 +51,11 @@ struct RelayedFlow {
 
   Endpoint origin{};  // `key`'s source before this host's NAT
   Time began{};
-  // When two of its packets in a row were of one RTP stream, and the latest one's.
+  // When two packets in a row were of one RTP stream, and the latest one's in each direction.
   Time last_media = kLongAgo;
   uint32_t stream = 0;
+  uint32_t reply_stream = 0;
+  estimator::BulkGate replies{};
   Time let_in = kLongAgo;      // when this host's NAT was last told to expect the far end
   Time registered = kLongAgo;  // its last REGISTER
   // All the headers that it has had, since the host may move it between links.

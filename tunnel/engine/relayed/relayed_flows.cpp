@@ -150,8 +150,10 @@ void RelayedFlows::release_if_no_call(RelayedFlow& flow, const UdpPacket& packet
     return release_socket(flow.socket, RelayCause::kVpn);
   }
   if (flow.sender == nullptr) return;
-  const estimator::BulkGate& gate = flow.sender->repair().bulk();
-  if (gate.is_flood() || (gate.is_bulk(now) && now > flow.last_media + kMediaMemory))
+  const auto is_too_fast = [&](const estimator::BulkGate& gate) {
+    return gate.is_flood() || (gate.is_bulk(now) && now > flow.last_media + kMediaMemory);
+  };
+  if (is_too_fast(flow.sender->repair().bulk()) || is_too_fast(flow.replies))
     table_.release(flow, RelayCause::kBulk);
 }
 

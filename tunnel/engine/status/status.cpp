@@ -68,6 +68,7 @@ constexpr auto kVerdicts = std::to_array<Words>({
     {"relay_full", "the relay is at its limit for this peer"},
     {"not_relayed", "the site does not relay that socket, or has not sent there"},
     {"bulk", "its other direction is too fast to be a call"},
+    {"strained", "the receiving end has too little CPU for another call"},
     {"unknown", "for a reason that this version does not know"},
 });
 
