@@ -124,6 +124,26 @@ def channels() -> None:
     )
 
 
+def narrow_lines() -> None:
+    progress("lines that a call just fits")
+    call = "--interval-ms 20 --size 172 --duration-s 60 --queue-ms 300"
+    channels = ("--channel clean", "--channel independent --loss 0.05")
+    rows = []
+    for rate in (86, 92, 104, 120, 160):
+        cells = []
+        for channel in channels:
+            runs = simulate_all(
+                f"{call} {channel} --rate-kbps {rate} --seed {seed}" for seed in range(1, 11)
+            )
+            cells.append(f"{sum(run['loss'] for run in runs) / len(runs):.1%}")
+        rows.append((rate, *cells))
+    table(
+        "Lost or late in the first minute of a call of 80 kbit/s",
+        ["Line, kbit/s", "Clean", "Losing 5%"],
+        rows,
+    )
+
+
 def congestion(flows: dict[str, str]) -> None:
     progress("bottlenecks and jitter")
     clean = "--channel clean --duration-s 120"
@@ -233,4 +253,5 @@ if __name__ == "__main__":
     else:
         progress(f"skipping the recordings: {TRACES} is absent")
     channels()
+    narrow_lines()
     congestion({"50 calls": "--flows 50", **({"Video": VIDEO} if TRACES.exists() else {})})

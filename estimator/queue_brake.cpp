@@ -6,8 +6,8 @@ namespace fectun::estimator {
 namespace {
 
 constexpr Duration kPeriod = 30s;
-constexpr Duration kLeastSpacing = 15ms;
-constexpr Duration kPause = 300ms;
+constexpr Duration kSampleGap = 15ms;
+constexpr Duration kLongestGap = 300ms;
 constexpr Duration kBetweenCalls = 3s;
 constexpr Duration kLeastRise = 1ms;
 constexpr Duration kLeastClimb = 12ms;
@@ -26,10 +26,11 @@ void QueueBrake::on_delay(Time sent, Duration delay, Time now) {
   }
   least_[0] = std::min(least_[0], delay);
   if (queue(delay) <= kQueue) last_short_ = now;
-  if (sent < last_sent_ + kLeastSpacing) return;
+  if (sent < last_sent_ + kSampleGap) return;
 
   const Duration gap = sent - std::exchange(last_sent_, sent);
-  const Duration before = std::exchange(rise_, gap < kPause ? delay - last_delay_ : Duration{});
+  const Duration before =
+      std::exchange(rise_, gap < kLongestGap ? delay - last_delay_ : Duration{});
   last_delay_ = delay;
   // A queue that calls keep filling drains more slowly than this.
   if (-rise_ > gap / 2) fall_ = std::max(fall_, -rise_);

@@ -169,7 +169,8 @@ def wait_for_links(lister: Daemon, other: Daemon) -> None:
 def diagnose(*daemons: Daemon) -> list[subprocess.CompletedProcess[str]]:
     """Runs `doctor` at each, at once."""
     with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda daemon: daemon.command("doctor"), daemons))
+        runs = [pool.submit(daemon.command, "doctor") for daemon in daemons]
+    return [run.result() for run in runs]
 
 
 def start(*daemons: Daemon) -> None:

@@ -110,7 +110,7 @@ class Site:
                     f"meta l4proto udp meta mark set {FOREIGN_MARK}; }}; }}"
                 )
         if made_of.sqm:
-            shape_downloads(self.daemon_host)
+            shape_downloads(self.daemon_host, "port" if made_of.bridge else "wan")
 
     def _add_behind(self, gateway: Host, in_user_namespace: bool) -> Host:
         gateway.forward()

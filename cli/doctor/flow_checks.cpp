@@ -25,6 +25,13 @@ std::string remedy_for_slowness(const Examination& exam, const std::string& devi
       port, device, *handle >> 16, *handle & 0xffff);
 }
 
+// A flow is listed for a moment as it was first seen, before this host's NAT.
+bool is_protected_too(const Json& peer, const Json& direct) {
+  return std::ranges::any_of(peer.at("flows"), [&](const Json& flow) {
+    return flow.at("protected").get<bool>() && flow.at("destination") == direct.at("destination");
+  });
+}
+
 void check_direct_flow(Examination& exam, const Json& peer, const Json& flow) {
   const std::string kind = text_of(flow, "cause");
   const std::string verdict = text_of(flow, "verdict");
@@ -78,7 +85,7 @@ void check_direct_flow(Examination& exam, const Json& peer, const Json& flow) {
   } else if (kind == "link_down") {
     exam.problem("link", cause,
                  fmt::format("let UDP port {} through on that link", exam.policy.listen_port));
-  } else {
+  } else if (kind != "proving" || !is_protected_too(peer, flow)) {
     note("not protected", "mend any problem above; else run this again, here and at the peer");
   }
 }

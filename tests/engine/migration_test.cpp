@@ -36,6 +36,7 @@ TEST(Migration, PullingEitherLinkForTwoMinutesLosesNothingAndChangesNoSource) {
     const size_t link = choice / 3 % 2;
     const bool bound = choice >= 6;
     Failing bed({30ms, 30ms, choice % 2 == 0});
+    bed.out.is_rtp = bed.back.is_rtp = choice % 4 != 2;
     const FlowKey proven = bed.out.header.key;
     const Time start = bed.start_call();
 

@@ -19,12 +19,12 @@ struct Line {
   bool is_two_way = false;
 };
 
-struct Outcome {
+struct Hearing {
   double bad = 0;  // the share that is lost or late
   int moves = 0;
 };
 
-Outcome call_over(const Line& line, uint64_t seed, bool with_daemons = true) {
+Hearing call_over(const Line& line, uint64_t seed, bool with_daemons = true) {
   Proving bed(seed, line.delay);
   for (int from = 0; from <= int{line.is_two_way}; ++from) {
     bed.path_from(from).options().bits_per_second =
@@ -46,7 +46,7 @@ Outcome call_over(const Line& line, uint64_t seed, bool with_daemons = true) {
     out.talk(20ms, 20ms, line.size);
   }
   bed.run_for(2s);
-  Outcome outcome;
+  Hearing outcome;
   for (const Call* call : {&out, &back}) {
     const auto bad = std::ranges::count_if(call->packets, [&](const Call::Packet& each) {
       return each.arrived > each.sent + line.delay + kHeard;
@@ -64,7 +64,7 @@ TEST(Queue, ACallThatJustFitsACleanLineLosesNothing) {
        {std::pair<size_t, double>(172, 1.07), {172, 1.15}, {172, 1.25}, {32, 1.4}, {32, 1.7}}) {
     for (const Duration delay : {1ms, 60ms}) {
       for (const bool is_two_way : {false, true}) {
-        const Outcome outcome = call_over({size, room, 0, delay, is_two_way}, ++seed);
+        const Hearing outcome = call_over({size, room, 0, delay, is_two_way}, ++seed);
         EXPECT_EQ(outcome.bad, 0) << seed;
         EXPECT_LE(outcome.moves, 10) << seed;
       }
@@ -80,7 +80,7 @@ TEST(Queue, OnALossyLineItCostsAtMostASecondOrTwoInAll) {
       double excess = 0;
       for (const Duration delay : {1ms, 5ms, 25ms, 60ms}) {
         const Line line{172, room, 0.05, delay, is_two_way};
-        const Outcome with = call_over(line, ++seed);
+        const Hearing with = call_over(line, ++seed);
         excess += (with.bad - call_over(line, seed, false).bad) / 4;
         EXPECT_LE(with.moves, 12) << seed;
       }
@@ -91,7 +91,7 @@ TEST(Queue, OnALossyLineItCostsAtMostASecondOrTwoInAll) {
 
 TEST(Queue, ALineWithRoomKeepsItsRepairs) {
   for (uint64_t seed = 1; seed <= 4; ++seed) {
-    const Outcome outcome = call_over({.room = 2, .loss = 0.05, .is_two_way = true}, seed);
+    const Hearing outcome = call_over({.room = 2, .loss = 0.05, .is_two_way = true}, seed);
     EXPECT_LT(outcome.bad, 0.01);
     EXPECT_EQ(outcome.moves, 1);
   }

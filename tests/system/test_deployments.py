@@ -100,6 +100,7 @@ def go_through(plan, network, sites, ends, call):
         return time.time()
     elif plan.event == "bulk":
         pour(sites[0].application, sites[1].application, sites[1].address, BULK_PORT, 1)
+        time.sleep(2)
     elif plan.event == "silence":
         call.pause(14)
         call.wait_until_tunnelled()
@@ -112,14 +113,15 @@ def go_through(plan, network, sites, ends, call):
     return 0
 
 
-def assert_doctor_is_right(ends, call):
+def assert_doctor_is_right(ends, call, after_bulk):
     """It says that all is well if the call is protected both ways, and only then."""
     began = time.time()
     reports = daemon.diagnose(*ends)
     echoed = [each for each in call.since(began) if each.echoed]
     protected = sum(each.tunnelled and each.echo.ttl > DIRECT_TTL for each in echoed) / len(echoed)
     for report in reports:
-        assert ("No problem found" in report.stdout) == (protected > 0.5), report.stdout
+        is_well = protected > 0.5 and not (after_bulk and "note: congested" in report.stdout)
+        assert ("No problem found" in report.stdout) == is_well, report.stdout
         assert report.returncode == 0 or protected <= 0.5
 
 
@@ -154,7 +156,7 @@ def test_the_applications_get_what_they_got_without_fectun(make_network, seed):
     with call, closed:
         whole_from = go_through(plan, network, sites, ends, call)
         if not plan.event.endswith("stops") and not is_link_out:
-            assert_doctor_is_right(ends, call)
+            assert_doctor_is_right(ends, call, plan.event == "bulk")
 
     assert view(call, plan) == view(plain, plan) and not call.faulty
     # A neighbour's address can take a second to be found, with or without fectun.

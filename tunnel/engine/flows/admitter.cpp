@@ -29,7 +29,7 @@ std::optional<BypassReason> Admitter::obstacle(const OutboundFlow& flow, Time no
   if (now < flow.yields_until) return BypassReason::kNearerPeer;
   if (flow.exceeded_rate != 0) return BypassReason::kBulk;
   if (flow.kind.state() != FlowKind::State::kPlainRtp &&
-      exits_.may_pass_through(flow.framing.device, flow.is_vpn))
+      exits_.may_pass_through(flow.framing.device, flow.is_vpn, flow.taken()))
     return BypassReason::kCarriesTunnel;
   // A late call is better than none, which is what its own link would give.
   const auto reason = stand_down_.reason(now);

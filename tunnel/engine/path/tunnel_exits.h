@@ -32,14 +32,16 @@ class TunnelExits {
 
   // Whether a flow at this device may be the outside of a VPN that one of the paths goes through.
   // To take it would make a loop. Beside links that are listed, that needs a flow that looks the
-  // part.
-  bool may_pass_through(uint32_t device, bool looks_like_vpn) {
+  // part. One that does not, and is taken, stays so while a path's exit is not known.
+  bool may_pass_through(uint32_t device, bool looks_like_vpn, bool is_taken = false) {
     return paths_.are_several() && std::ranges::any_of(paths_.open(), [&](const Path* path) {
              const Route& route = path->route();
-             if (route.remote.port == 0 || (route.device != 0 && !looks_like_vpn)) return false;
+             if (route.remote.port == 0) return false;
+             if (!looks_like_vpn && (route.device != 0 || !path->is_up())) return false;
              uint32_t exit = route.device != 0 ? route.device : path->exit();
-             if (exit == 0 && !links_.empty()) return true;
-             if (exit == 0) exit = devices_.exit_towards(route.remote).value_or(0);
+             if (exit == 0 && links_.empty())
+               exit = devices_.exit_towards(route.remote).value_or(0);
+             if (!devices_.is_hooked(exit)) return looks_like_vpn || !is_taken;
              return exit != device && devices_.is_overlay(exit);
            });
   }

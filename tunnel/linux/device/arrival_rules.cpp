@@ -2,8 +2,8 @@
 
 #include <netpacket/packet.h>
 
+#include "tunnel/linux/device/ingress_filters.h"
 #include "tunnel/linux/device/sampled_log.h"
-#include "tunnel/linux/ingress_filters.h"
 #include "tunnel/wire/probe.h"
 
 namespace fectun {

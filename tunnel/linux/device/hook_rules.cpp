@@ -4,8 +4,8 @@
 #include <netpacket/packet.h>
 
 #include "tunnel/linux/device/arrival_rules.h"
+#include "tunnel/linux/device/ingress_filters.h"
 #include "tunnel/linux/device/watch_rules.h"
-#include "tunnel/linux/ingress_filters.h"
 #include "tunnel/linux/nft/packet_shape.h"
 
 namespace fectun {

@@ -5,7 +5,7 @@
 #include <set>
 #include <vector>
 
-#include "tunnel/linux/ingress_filters.h"
+#include "tunnel/linux/device/ingress_filters.h"
 #include "tunnel/linux/tun_device.h"
 
 namespace fectun {

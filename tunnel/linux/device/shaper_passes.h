@@ -4,7 +4,7 @@
 
 #include <set>
 
-#include "tunnel/linux/ingress_filters.h"
+#include "tunnel/linux/device/ingress_filters.h"
 
 namespace fectun {
 

@@ -1,4 +1,4 @@
-#include "tunnel/linux/ingress_filters.h"
+#include "tunnel/linux/device/ingress_filters.h"
 
 #include "tunnel/linux/nft/attributes.h"
 // The kernel's headers must follow the C library's.
