@@ -36,7 +36,9 @@ class Ingredients:
     @staticmethod
     def draw(dice: random.Random, nats: tuple[str, ...]) -> "Ingredients":
         drawn = Ingredients(dice.choice(nats), *(dice.random() < 0.4 for _ in range(5)))
-        return replace(drawn, sqm=dice.random() < 0.3, user_namespace=dice.random() < 0.3)
+        # Behind an ifb, a bridge's firewall drops calls even without fectun.
+        sqm = dice.random() < 0.3 and not (drawn.bridge and drawn.firewall)
+        return replace(drawn, sqm=sqm, user_namespace=dice.random() < 0.3)
 
 
 def address_of(subnet: int, family: int) -> str:

@@ -135,8 +135,9 @@ class Network:
 
     def mark_direct_path(self) -> None:
         """Gives DIRECT_TTL to all UDP but probes, so that a receiver can tell what came by the tunnel."""
+        # It never raises one, or a packet in a routing loop would go round for ever.
         rules = (
-            f"meta l4proto udp {NOT_A_PROBE} {field} set {DIRECT_TTL}"
+            f"meta l4proto udp {NOT_A_PROBE} {field} > {DIRECT_TTL} {field} set {DIRECT_TTL}"
             for field in ("ip ttl", "ip6 hoplimit")
         )
         self.router.filter("marked", "forward", "\n".join(rules))

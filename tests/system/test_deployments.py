@@ -101,6 +101,8 @@ def go_through(plan, network, sites, ends, call):
     elif plan.event == "bulk":
         pour(sites[0].application, sites[1].application, sites[1].address, BULK_PORT, 1)
         time.sleep(2)
+        # It overfills a shaper, with or without fectun.
+        return time.time() if plan.callee.sqm else 0
     elif plan.event == "silence":
         call.pause(14)
         call.wait_until_tunnelled()
