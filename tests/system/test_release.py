@@ -11,6 +11,8 @@ from lab.hosts import wait_for
 from lab.network import FAR, NEAR
 from lab.stream import Stream
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(autouse=True)
 def release():
