@@ -16,7 +16,7 @@ namespace {
 // The typo may be in the key itself. A part of it, such as `socket`, is too little.
 bool resembles(std::string_view word, std::string_view key) {
   return word.size() + 3 >= key.size() && word.size() <= key.size() + 3 &&
-         suggest(word, std::array{key}).find("did you mean") != std::string::npos;
+         closest_name(word, std::array{key});
 }
 
 // Of the text that follows a key. A colon or a closing quote may be missing.

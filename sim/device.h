@@ -11,6 +11,7 @@
 #include "tunnel/base/presence.h"
 #include "tunnel/engine/host/device_output.h"
 #include "tunnel/policy/policy.h"
+#include "tunnel/wire/protocols.h"
 
 namespace fectun::sim {
 
@@ -72,8 +73,7 @@ class Device : public DeviceOutput {
   // Call it after shows(). Of RTCP, the first is shown too.
   bool shows_first(const UdpPacket& packet) const {
     const auto met = met_.find(packet.key);
-    return met != met_.end() && met->second.is_first &&
-           (Reader(packet.payload).u16() & 0xc0f8) == 0x80c8;
+    return met != met_.end() && met->second.is_first && wire::is_rtcp(packet.payload);
   }
 
   void transmit(const UdpPacket& packet, const Framing& framing, WriteOwner owner) override {

@@ -30,7 +30,7 @@ struct Examination {
   std::vector<LocalAddress> local = local_addresses();
   int problems = 0;
   int protected_flows = 0;
-  int unprotected = 0;  // notes of that
+  int unprotected = 0;  // reports of calls that a rule names, and that are not protected
 
   // A note is for what may well be meant.
   void note(const std::string& topic, const std::string& cause, const std::string& remedy) {

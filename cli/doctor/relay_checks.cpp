@@ -56,13 +56,10 @@ void check_relayed_flow(Examination& exam, const Json& flow) {
     note("not relayed", "have the provider admit the relay's address, and then reload fectun");
   } else if (kind == "unanswered") {
     const Endpoint destination = endpoint_of(flow, "destination");
-    exam.unprotected += std::ranges::any_of(exam.observed.direct,
-                                            [&](const auto& each) {
-                                              return each.first.destination == destination &&
-                                                     each.second >= kCallPackets;
-                                            })
-                            ? 1
-                            : 0;
+    const auto is_call = [&](const auto& each) {
+      return each.first.destination == destination && each.second >= kCallPackets;
+    };
+    if (std::ranges::any_of(exam.observed.direct, is_call)) ++exam.unprotected;
     exam.note("not relayed", cause,
               "none if it is one of ICE's checks. Else let replies in at the relay's firewall");
   } else if (kind == "other_device") {

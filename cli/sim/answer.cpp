@@ -118,8 +118,7 @@ std::string advice_on(const sim::Queueing& queueing) {
       "The delay looks like a queue that fills and drains (bufferbloat): it held up {}, by as much "
       "as {:.0f} ms. The first remedy is shaping (SQM, such as cake) on the router before the "
       "slowest link, a little under that link's rate, or giving voice priority there. Repairs "
-      "would "
-      "wait in the same queue.",
+      "would wait in the same queue.",
       count_of(queueing.queued, "packet"), to_milliseconds(queueing.peak));
 }
 

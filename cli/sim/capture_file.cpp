@@ -17,10 +17,9 @@ namespace {
 constexpr unsigned kBufferSize = 256 << 10;
 
 // Why a file that starts so is no capture; empty if only libpcap can say.
-std::string recognise(std::string_view start, const std::string& packed_with) {
+std::string recognise(std::string_view start, const std::string& compression_fault) {
   if (start.empty()) return "it is empty";
-  if (!packed_with.empty())
-    return fmt::format("it is compressed with {}; unpack it first", packed_with);
+  if (!compression_fault.empty()) return compression_fault;
   if (std::ranges::all_of(start, [](unsigned char each) { return each >= '\t'; }))
     return "it is text; save the packets themselves, as `tcpdump -w FILE` does";
   return "";
@@ -102,7 +101,7 @@ std::string CaptureFile::read(const std::function<bool(const CapturedFrame&)>& v
   if (!capture) {
     std::fclose(stream);
     const std::string known =
-        source.fault().empty() ? recognise(source.start(), file_.packed_with()) : "";
+        source.fault().empty() ? recognise(source.start(), file_.compression_fault()) : "";
     throw UserError(fmt::format("{} is not a capture in pcap or pcapng format: {}", name(),
                                 known.empty() ? cause(error.data()) : known));
   }

@@ -80,14 +80,15 @@ bool InputFile::looks_like_capture() const {
          start.starts_with("\x1f\x8b");
 }
 
-std::string InputFile::packed_with() const {
+std::string InputFile::compression_fault() const {
   const std::string start = read_start(kMagicSize);
   for (const auto& [magic, program] : {std::pair{"\x28\xb5\x2f\xfd"sv, "zstd"},
                                        {"\xfd\x37zXZ", "xz"},
                                        {"BZh", "bzip2"},
                                        {"\x04\x22\x4d\x18", "lz4"},
                                        {"PK\3\4", "zip"}}) {
-    if (start.starts_with(magic)) return program;
+    if (start.starts_with(magic))
+      return fmt::format("it is compressed with {}; unpack it first", program);
   }
   return "";
 }

@@ -18,8 +18,8 @@ class InputFile {
 
   // By its first bytes: pcap, pcapng or gzip.
   bool looks_like_capture() const;
-  // Names the program, if it is one that fectun cannot undo. Empty otherwise.
-  std::string packed_with() const;
+  // What to tell the user if it is compressed in a way that fectun cannot undo. Empty otherwise.
+  std::string compression_fault() const;
   std::string read_all() const;
 
   const std::string& name() const { return name_; }

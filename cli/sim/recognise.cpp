@@ -10,8 +10,7 @@ namespace {
 sim::Recording read_slots(const InputFile& file) {
   const std::string content = file.read_all();
   try {
-    if (const std::string program = file.packed_with(); !program.empty())
-      throw UserError(fmt::format("it is compressed with {}; unpack it first", program));
+    if (const std::string fault = file.compression_fault(); !fault.empty()) throw UserError(fault);
     return sim::parse_trace_or_recording(content);
   } catch (const UserError& error) {
     throw UserError(fmt::format("{} is not a capture, a link file or a loss trace: {}", file.name(),

@@ -151,15 +151,12 @@ void Engine::handle_sighting(const Sighting& sighting, Time now) {
   }
   if (sighting.place == Sighting::Place::kMoved) return;
   const OutboundFlow* flow = capture_.flows.find(key);
+  if (flow != nullptr && flow->taken())
+    return peers_.touch(flow->peer, now).outbound().on_sighting(sighting, now);
   const std::optional<uint32_t> owner = roster_->owner_of(key.destination.address);
   std::vector<uint32_t> ids;
-  if (flow != nullptr && flow->taken()) {
-    ids = {flow->peer};
-  } else if (!owner || !sighting.is_guarded) {
-    ids = capture_.watchlist.likely_peers(key);
-  }
-  if (owner && (flow == nullptr || !flow->taken()) && std::ranges::count(ids, *owner) == 0)
-    ids.insert(ids.begin(), *owner);
+  if (!owner || !sighting.is_guarded) ids = capture_.watchlist.likely_peers(key);
+  if (owner && std::ranges::count(ids, *owner) == 0) ids.insert(ids.begin(), *owner);
   for (const uint32_t id : ids) peers_.touch(id, now).outbound().on_sighting(sighting, now);
 }
 

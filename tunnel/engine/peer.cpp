@@ -134,7 +134,7 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
         sender_.on_acks();
         if (!path.on_ack(frame, number, now)) return;
         go_up(now);
-        relief_.on_ack(path, frame, arrival.stamp, admitter_.has_calls_that_may_leave(), now);
+        monitor_.on_ack(path, frame, arrival.stamp, admitter_.has_calls_that_may_leave(), now);
       },
       [&](const wire::OpenFrame& frame) { receiver_.on_open(frame, now); },
       [&](const wire::ReportFrame& frame) { sender_.on_report(frame, now); },
@@ -153,8 +153,8 @@ Urgency Peer::handle_frames(Reader& frames, int64_t number, const Arrival& arriv
           on_match(match->frame, now);
       },
       [&](const wire::SeenFrame& frame) { admitter_.on_seen(frame, now); },
-      [&](const wire::TallyFrame& frame) { relief_.on_tally(frame, !rules_.drops(), now); },
-      [&](const wire::StandDownFrame& frame) { relief_.on_stand_down(frame, now); },
+      [&](const wire::TallyFrame& frame) { monitor_.on_tally(frame, !rules_.drops(), now); },
+      [&](const wire::StandDownFrame& frame) { monitor_.on_stand_down(frame, now); },
       [&](const wire::PresumeFrame& frame) { responder_.on_presume(frame, now); },
       [&](wire::PresumedFrame frame) { outbound_.on_presumed(frame.proof, now); },
       [&](const wire::LinkFrame& frame) { paths_.on_link(path, frame, now); },
@@ -249,7 +249,7 @@ Time Peer::poll(Time now) {
   paths_.review(now);
   if (!paths_.any_up())
     go_down(paths_.active().liveness().seems_dead() ? "its daemon has stopped" : "no answer", now);
-  relief_.run_timers(now);
+  monitor_.run_timers(now);
   sender_.run_timers(now);
   outbound_.run_timers(now);
   relay_client_.run_timers(now);
@@ -259,7 +259,7 @@ Time Peer::poll(Time now) {
 
   const Time paths_due = paths_.flush(!session_.is_leaving() && keyring_.current() != nullptr, now);
   const Time session_due = session_.run_timers(admitter_.calls_miss_peer(now), now);
-  return std::min({paths_due, session_due, relief_.next_deadline(), sender_.next_deadline(),
+  return std::min({paths_due, session_due, monitor_.next_deadline(), sender_.next_deadline(),
                    outbound_.next_deadline(), relay_client_.next_deadline(),
                    relay_server_.next_deadline(), receiver_.next_deadline(),
                    responder_.next_deadline()});

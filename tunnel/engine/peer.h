@@ -7,11 +7,11 @@
 #include <vector>
 
 #include "tunnel/engine/flows/probe_responder.h"
-#include "tunnel/engine/peer_relief.h"
 #include "tunnel/engine/receive/receiver.h"
 #include "tunnel/engine/relay/relay_server.h"
 #include "tunnel/engine/relayed/relay_client.h"
 #include "tunnel/engine/session/session.h"
+#include "tunnel/engine/stand_down_monitor.h"
 
 namespace fectun {
 
@@ -101,7 +101,7 @@ class Peer : private Recipients {
   TunnelExits exits_;
   Session session_;
   StandDown stand_down_{capture_.strain};
-  PeerRelief relief_{stand_down_, paths_, counters_, log_};
+  StandDownMonitor monitor_{stand_down_, paths_, counters_, log_};
   GuardReporter guard_;
   Prober prober_;
   Admitter admitter_;

@@ -15,10 +15,6 @@ namespace {
 constexpr uint32_t kMtu = 65535;
 constexpr uint32_t kEthernetMtu = kMtu - 14;
 
-std::string text_of(const nlattr* attribute) {
-  return attribute != nullptr ? mnl_attr_get_str(attribute) : "";
-}
-
 }  // namespace
 
 std::optional<LinkInfo> find_link(Netlink& netlink, unsigned index) {
@@ -31,8 +27,8 @@ std::optional<LinkInfo> find_link(Netlink& netlink, unsigned index) {
       return find_attribute(message, sizeof header, type);
     };
     const auto& found = header_of<ifinfomsg>(message);
-    link = {text_of(attribute(IFLA_IFNAME)),
-            text_of(find_nested(attribute(IFLA_LINKINFO), IFLA_INFO_KIND)),
+    link = {text_in(attribute(IFLA_IFNAME)),
+            text_in(find_nested(attribute(IFLA_LINKINFO), IFLA_INFO_KIND)),
             std::nullopt,
             u32_or_zero(message, sizeof header, IFLA_MTU),
             (found.ifi_flags & IFF_UP) != 0,

@@ -129,6 +129,11 @@ Bytes bytes_of(const nlattr* attribute) {
           mnl_attr_get_payload_len(attribute)};
 }
 
+std::string text_in(const nlattr* attribute) {
+  const Bytes bytes = bytes_of(attribute);
+  return {bytes.begin(), std::ranges::find(bytes, 0)};
+}
+
 std::optional<Address> address_in(const nlattr* attribute) {
   const Bytes bytes = bytes_of(attribute);
   if (bytes.size() != 4 && bytes.size() != 16) return std::nullopt;

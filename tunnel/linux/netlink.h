@@ -60,10 +60,11 @@ const Header& header_of(const nlmsghdr& message) {
 const nlattr* find_attribute(const nlmsghdr& message, size_t header_size, uint16_t type);
 // The same for a number in the machine's order; zero if there is none.
 uint32_t u32_or_zero(const nlmsghdr& message, size_t header_size, uint16_t type);
-// These three take null for an attribute with nothing in it.
+// These take null for an attribute with nothing in it.
 std::vector<const nlattr*> nested_in(const nlattr* outer);
 const nlattr* find_nested(const nlattr* outer, uint16_t type);
 Bytes bytes_of(const nlattr* attribute);
+std::string text_in(const nlattr* attribute);
 std::optional<Address> address_in(const nlattr* attribute);
 // This host's own, from a message about an address; a point-to-point device also has the other
 // end's.

@@ -221,7 +221,8 @@ size_t parse_choice(std::string_view text, std::span<const std::string_view> nam
   return found - names.begin();
 }
 
-std::string suggest(std::string_view text, std::span<const std::string_view> names) {
+std::optional<std::string_view> closest_name(std::string_view text,
+                                             std::span<const std::string_view> names) {
   const std::string lower = lower_case(text.substr(0, 80));
   const auto distance = [&](std::string_view name) {
     const std::string other = lower_case(name);
@@ -229,11 +230,17 @@ std::string suggest(std::string_view text, std::span<const std::string_view> nam
     return std::min<size_t>(edit_distance(lower, other), part ? 2 : kNowhere);
   };
   const auto nearest = std::ranges::min_element(names, {}, distance);
-  if (nearest == names.end()) return "";
-  if (distance(*nearest) <= std::max<size_t>(2, lower.size() / 3))
-    return fmt::format("; did you mean {}?", quote(*nearest));
-  return names.size() > 12 ? ""
-                           : printable(fmt::format("; choose from {}", fmt::join(names, ", ")));
+  if (nearest == names.end() || distance(*nearest) > std::max<size_t>(2, lower.size() / 3))
+    return std::nullopt;
+  return *nearest;
+}
+
+std::string suggest(std::string_view text, std::span<const std::string_view> names) {
+  if (const auto closest = closest_name(text, names))
+    return fmt::format("; did you mean {}?", quote(*closest));
+  return names.empty() || names.size() > 12
+             ? ""
+             : printable(fmt::format("; choose from {}", fmt::join(names, ", ")));
 }
 
 std::string format_duration(Duration duration) {

@@ -27,6 +27,9 @@ PublicKey parse_public_key(std::string_view text);
 // The position of `text` among `names`, in any letter case.
 size_t parse_choice(std::string_view text, std::span<const std::string_view> names);
 
+// The name that `text` may be a slip for.
+std::optional<std::string_view> closest_name(std::string_view text,
+                                             std::span<const std::string_view> names);
 // `; did you mean "x"?` if a name is close to `text`, else the list of names.
 std::string suggest(std::string_view text, std::span<const std::string_view> names);
 

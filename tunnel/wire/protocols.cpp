@@ -67,6 +67,10 @@ bool is_rtp(Bytes payload) {
   return !payload.empty() && payload[0] >> 6 == 2;
 }
 
+bool is_rtcp(Bytes payload) {
+  return (Reader(payload).u16() & kRtcpMask) == kRtcpStart;
+}
+
 std::optional<uint32_t> rtp_stream(Bytes payload) {
   if (payload.size() < 12 || !is_rtp(payload)) return std::nullopt;
   return Reader(payload.subspan(8)).u32();

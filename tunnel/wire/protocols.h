@@ -15,10 +15,14 @@ inline constexpr uint32_t kStunCookie = 0x2112a442;
 inline constexpr auto kOpeningStunTypes = std::to_array<uint16_t>({1, 3});
 // Its request to learn its own address.
 inline constexpr uint32_t kDiscordOpening = 0x0001'0046;
+// RTCP's first two bytes, under the mask: version 2, and a type from 200 to 207.
+inline constexpr uint16_t kRtcpMask = 0xc0f8;
+inline constexpr uint16_t kRtcpStart = 0x80c8;
 
 bool is_stun(Bytes payload);
 bool is_stun_request(Bytes payload);
 bool is_rtp(Bytes payload);  // or RTCP
+bool is_rtcp(Bytes payload);
 // Its SSRC, if it begins as RTP does.
 std::optional<uint32_t> rtp_stream(Bytes payload);
 bool is_sip(const UdpPacket& packet);

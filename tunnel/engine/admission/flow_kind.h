@@ -2,7 +2,7 @@
 // do not: T.38 takes it for an old frame, and FreeSWITCH's ICE for a bad check.
 #pragma once
 
-#include "tunnel/base/bytes.h"
+#include "tunnel/wire/protocols.h"
 
 namespace fectun {
 
@@ -19,14 +19,14 @@ class FlowKind {
   void on_packet(Bytes payload) {
     Reader in(payload);
     const uint8_t first = in.u8();
-    const uint8_t type = in.u8();
+    in.u8();
     const uint16_t number = in.u16();
     // RTCP has its length there, in words.
-    const bool is_rtcp = type >> 3 == kFirstRtcpType >> 3 && number < 256;
+    const bool is_rtcp = wire::is_rtcp(payload) && number < 256;
     in.u32();
     const uint32_t source = is_rtcp ? 0 : in.u32();
     // WebRTC always sends header extensions, so these tell it even when its checks were missed.
-    if (!in.ok() || first >> 6 != 2 || (!is_rtcp && (first & kHasExtension) != 0))
+    if (!in.ok() || !wire::is_rtp(payload) || (!is_rtcp && (first & kHasExtension) != 0))
       state_ = State::kOther;
     if (state_ != State::kUnknown) return;
 
@@ -40,7 +40,6 @@ class FlowKind {
 
  private:
   static constexpr uint8_t kHasExtension = 0x10;
-  static constexpr uint8_t kFirstRtcpType = 200;
   static constexpr uint16_t kLongestStep = 3000;  // as in RFC 3550
   static constexpr uint8_t kMostPackets = 4;
 

@@ -32,14 +32,15 @@ class Proof {
   Time last_confirmed() const { return confirmed_; }
   ProbeTimer& timer() { return timer_; }
 
-  // These three are for a proof that does not stand. On a lossy path, `worth` probes count as one.
-  Time next_probe(Duration round_trip, int worth) const {
+  // These three are for a proof that does not stand. A lossy path takes `per_answer` probes to
+  // bring one answer, and that many count as one attempt.
+  Time next_probe(Duration round_trip, int per_answer) const {
     // On a good path the first two are answered, and more would only fill a narrow line.
-    if (worth == 1 && attempts_ == 1) return timer_.last + kSecondGap;
-    if (worth == 1 && attempts_ == 2)
+    if (per_answer == 1 && attempts_ == 1) return timer_.last + kSecondGap;
+    if (per_answer == 1 && attempts_ == 2)
       return timer_.last + std::min(round_trip + kSecondGap, kLongestThirdGap);
     const int slow =
-        attempts_ / worth - (confirmed_ != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
+        attempts_ / per_answer - (confirmed_ != kLongAgo ? kQuickProbesAfterLapse : kQuickProbes);
     if (slow < 0) return timer_.last + kQuickGap;
     return timer_.last +
            std::min(kFirstSlowGap * (1 << std::min(slow, 16)),
@@ -47,8 +48,8 @@ class Proof {
   }
 
   bool has_just_begun() const { return state_ != State::kAnswered && attempts_ == 0; }
-  bool has_failed(Duration round_trip, int worth, Time now) const {
-    return state_ != State::kAnswered && attempts_ >= kQuickProbes * worth &&
+  bool has_failed(Duration round_trip, int per_answer, Time now) const {
+    return state_ != State::kAnswered && attempts_ >= kQuickProbes * per_answer &&
            now > timer_.unanswered_since + kLapse + round_trip;
   }
 
@@ -64,10 +65,10 @@ class Proof {
   }
 
   // The answer was a refusal, so quick probes would not help.
-  void on_refusal(int worth) {
+  void on_refusal(int per_answer) {
     state_ = State::kAnswered;
     timer_.unanswered_since = kNever;
-    attempts_ = std::max(attempts_, kQuickProbes * worth);
+    attempts_ = std::max(attempts_, kQuickProbes * per_answer);
     confirmed_ = kLongAgo;
   }
 

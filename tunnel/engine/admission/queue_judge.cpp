@@ -25,7 +25,8 @@ constexpr Duration kLateRelapse = 30s;
 constexpr double kLeastFirstCeiling = 0.15;
 constexpr double kLeastCeiling = 0.03;
 
-// So is a long one that then drains slowly, as under the calls alone. A stall clears at once.
+// A long queue that came suddenly is surely ours if it then drains slowly, as it would under the
+// calls alone. One that a stall made clears at once.
 constexpr Duration kSudden = 1200ms;
 constexpr Duration kDrainGap = 1s;
 constexpr Duration kDrained = 40ms;
@@ -145,7 +146,7 @@ void QueueJudge::blame_tunnel(Sample sample, Time now) {
   // A shaper lets a burst through before its queue grows again.
   const bool has_fallen = sample.delay < trial_->first->delay - kLeastFall;
   relapse_ = has_fallen && trial_->is_sudden ? kLateRelapse : kRelapse;
-  // We would not have let one of our own stand.
+  // A queue that had stood for long cannot be ours, since we would have acted on it sooner.
   if (!trial_->is_sudden) return;
   drain_ = Drain{now, *trial_->first};
   follow_drain(sample, now);

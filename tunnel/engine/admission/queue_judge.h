@@ -78,8 +78,8 @@ class QueueJudge {
   std::optional<Trial> trial_;
   std::optional<Drain> drain_;
   Time next_look_ = kNever;
-  Duration
-      relapse_{};  // a trial that begins this soon after the tunnel's term is for the same queue
+  // A trial that begins this soon after the tunnel's term is for the same queue.
+  Duration relapse_{};
   Duration least_when_out_{};  // the least delay since the tunnel was blamed
   Sentence tunnel_;
   Sentence repairs_;

@@ -170,7 +170,8 @@ void ProbeResponder::on_presume(const wire::PresumeFrame& frame, Time now) {
     recipient->told_guard = kLongAgo;
     look_inside(*recipient);
   }
-  // We may have left a NAT, behind which the flow still reaches a neighbour.
+  // The flow may be for a neighbour behind the NAT of our link that is out. It is ours only if we
+  // send its reverse.
   if (is_new && sibling.links.here != wire::kUnlisted &&
       !outbound_.has(recipient->headers.reversed()))
     return;
@@ -180,7 +181,7 @@ void ProbeResponder::on_presume(const wire::PresumeFrame& frame, Time now) {
   guard_.report_reverse(recipient->headers.reversed(), recipient->inside.reversed(),
                         recipient->told_guard, now);
   if (is_new) add(frame.proof, recipient, now);
-  // If not, the sender asks again.
+  // Until the guard has the reverse flow, there is no answer, and the sender asks again.
   if (guard_.is_in_force(guard_.latest()))
     paths_.control_path(now).send_control(wire::PresumedFrame{frame.proof}, now);
 }

@@ -64,7 +64,8 @@ void Prober::seek_proof(OutboundFlow& flow, const Sighting* sighting, Time now) 
   patience_.on_loss(paths_.active().recent_loss(), now);
   const bool may_probe = sighting == nullptr || flow.may_be_probed();
   if (!may_probe && flow.kind.state() == FlowKind::State::kUnknown) return;
-  if (now >= std::max(flow.proof.next_probe(paths_.active().round_trip(), worth()), pace_)) {
+  if (now >=
+      std::max(flow.proof.next_probe(paths_.active().round_trip(), probes_per_answer()), pace_)) {
     pace_ = std::max(pace_, now - kPaceBurst * kPace) + kPace;
     // For RTP, they tell a path that drops probes from a call that ends at another host.
     if (!flow.was_seen_by_peer && (!may_probe || has_failed(flow, now)))
@@ -82,7 +83,7 @@ void Prober::send_digest(OutboundFlow& flow, const Sighting& sighting, Time now)
   --flow.digests_owed;
   named_.find_or_add(flow.proof.id(), now) = flow.key;
   ports_asked_.find_or_add(flow.key.destination.port, now) = true;
-  // Every call with the same codec has that of plain RTP.
+  // Plain RTP is not sought by its length, which every call with the same codec shares.
   const bool adds_length =
       flow.proof.attempts() > kAttemptsToDoubt && flow.kind.state() != FlowKind::State::kPlainRtp;
   paths_.control_path(now).send_control(

@@ -51,10 +51,10 @@ class Prober {
   void probe(OutboundFlow& flow, Time now);
   // For a flow that is not proven: whether its first probes, or digests, have gone unanswered.
   bool has_failed(const OutboundFlow& flow, Time now) const {
-    return flow.proof.has_failed(paths_.active().round_trip(), worth(), now);
+    return flow.proof.has_failed(paths_.active().round_trip(), probes_per_answer(), now);
   }
   // Its probes are no use for now, and so come seldom.
-  void slow_down(OutboundFlow& flow) const { flow.proof.on_refusal(worth()); }
+  void slow_down(OutboundFlow& flow) const { flow.proof.on_refusal(probes_per_answer()); }
   // The peer has seen a packet whose digest was sent. Returns its flow, if that is news.
   OutboundFlow* on_seen(const wire::SeenFrame& seen, Time now);
   // Asks the peer to deliver the flow as it does its sibling.
@@ -84,7 +84,7 @@ class Prober {
                bool compares, Time now);
   void send_digest(OutboundFlow& flow, const Sighting& sighting, Time now);
   Time lapses_if_asked_before(Time now);
-  int worth() const { return static_cast<int>(patience_.probes_per_answer()); }
+  int probes_per_answer() const { return static_cast<int>(patience_.probes_per_answer()); }
 
   uint32_t peer_;
   Capture& capture_;

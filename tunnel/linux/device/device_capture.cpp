@@ -235,8 +235,8 @@ void DeviceCapture::transmit(const UdpPacket& packet, const Framing& framing, Wr
   if (link == nullptr) return io_->note_failure(ticket);
   const sockaddr_ll device = link_address(
       framing.device, packet.key.source.address.is_v4() ? ETHERTYPE_IP : ETHERTYPE_IPV6);
-  // On PPP, a raw socket looks for the headers of a long enough packet after a header that it
-  // lacks.
+  // PPP has no link header, but a raw socket skips room for one in longer packets. A shaper would
+  // then read the wrong bytes as their IP header.
   const int socket = (link->has_hardware_address ? frames_ : bare_frames_).get();
   builder_.build(packet, within_mtu(framing, *link), [&](Bytes head, Bytes body) {
     io_->send_frame(socket, device, head, body, ticket);

@@ -7,6 +7,7 @@
 #include "tunnel/linux/device/ingress_filters.h"
 #include "tunnel/linux/device/watch_rules.h"
 #include "tunnel/linux/nft/packet_shape.h"
+#include "tunnel/wire/protocols.h"
 
 namespace fectun {
 namespace {
@@ -107,7 +108,8 @@ void define_leaving(const Shape& shape, const Layout& layout, nft::Batch& batch)
   // RTCP is so seldom that each of its packets is a first.
   batch.add_rule(shape.chain("watch") + "_first",
                  nft::Rule()
-                     .masked_is(in_ip(shape.udp + 8, 2), {0xc0, 0xf8}, {0x80, 0xc8})
+                     .masked_is(in_ip(shape.udp + 8, 2), big_endian(wire::kRtcpMask, 2),
+                                big_endian(wire::kRtcpStart, 2))
                      .log(fixtures.log_group, prefix_of(Logged::kFirstRtcp)));
   if (&shape != &kV6) define_fragments(shape, fixtures.tun, batch);
 

@@ -30,11 +30,6 @@ Struct struct_in(Bytes bytes) {
   return value;
 }
 
-std::string_view text_in(const nlattr* attribute) {
-  const Bytes bytes = bytes_of(attribute);
-  return {reinterpret_cast<const char*>(bytes.data()), std::max<size_t>(bytes.size(), 1) - 1};
-}
-
 // A frame's destination address, in words that are counted from its IP header.
 nft::Value match_frames_of(uint32_t device) {
   nft::Value match(sizeof(tc_u32_sel));
@@ -53,7 +48,7 @@ uint32_t device_matched_by(Bytes match) {
 }
 
 bool is_shaping(const nlattr* action) {
-  const std::string_view kind = text_in(find_nested(action, TCA_ACT_KIND));
+  const std::string kind = text_in(find_nested(action, TCA_ACT_KIND));
   const nlattr* options = find_nested(action, TCA_ACT_OPTIONS);
   return kind == "police" ||
          (kind == "mirred" &&
@@ -100,7 +95,7 @@ std::vector<IngressFilter> list_ingress_filters(Netlink& netlink, uint32_t devic
   begin_filter(netlink, RTM_GETTFILTER, NLM_F_DUMP, device, {.priority = 0, .protocol = 0});
   netlink.call([&](const nlmsghdr& message) {
     const auto& entry = header_of<tcmsg>(message);
-    const std::string kind(text_in(find_attribute(message, sizeof entry, TCA_KIND)));
+    const std::string kind = text_in(find_attribute(message, sizeof entry, TCA_KIND));
     const nlattr* options = find_attribute(message, sizeof entry, TCA_OPTIONS);
     const bool is_u32 = kind == "u32";
     // The rest are headings, and the tables of u32.

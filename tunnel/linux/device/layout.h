@@ -23,8 +23,8 @@ struct Fixtures {
   uint32_t cookie() const { return 0xfec0'0000 | tun; }
   // The priority of a taken flow's packets, as they leave by another link than their own.
   uint32_t migrated() const { return 0xfec1'0000 | tun; }
-  // That of arriving packets that our hook at their device has dealt with. To queues it means what
-  // 0 does.
+  // The priority of arriving packets that our hook at their device has dealt with. Queues treat it
+  // as they do 0.
   static constexpr uint32_t kDealtWith = 0xfec3'0000;
 };
 

@@ -8,9 +8,9 @@
 
 namespace fectun {
 
-class PeerRelief {
+class StandDownMonitor {
  public:
-  PeerRelief(StandDown& stand_down, Paths& paths, const PeerCounters& counters, PeerLog& log)
+  StandDownMonitor(StandDown& stand_down, Paths& paths, const PeerCounters& counters, PeerLog& log)
       : stand_down_(stand_down), paths_(paths), counters_(counters), log_(log) {}
 
   // An ack has given a round trip. `stamp` is its datagram's. With `may_leave`, some calls could go
