@@ -81,6 +81,18 @@ const Json* Examination::earlier_entry(const Json& peer, const char* list, const
   return found != earlier_flows.end() ? found->second : nullptr;
 }
 
+std::optional<std::string> Examination::remedy_in_shaper(const std::string& device) const {
+  const auto before = earlier_classes.find(device);
+  if (before == earlier_classes.end()) return std::nullopt;
+  const std::optional<uint32_t> handle =
+      find_favoured_class(before->second, read_shaper_classes(device), kCallPackets);
+  if (!handle) return std::nullopt;
+  return fmt::format(
+      "put UDP port {0} in the class {2:x}:{3:x} of {1}, as the call is: tc filter add dev {1} "
+      "parent {2:x}: protocol ip u32 match ip sport {0} 0xffff flowid {2:x}:{3:x}",
+      policy.listen_port, device, *handle >> 16, *handle & 0xffff);
+}
+
 bool Examination::is_local(const Address& address) const {
   return std::ranges::count(local, address, &LocalAddress::address) > 0;
 }

@@ -52,6 +52,8 @@ struct Examination {
   void index_earlier_flows();
   bool is_local(const Address& address) const;
   size_t peers_up() const;
+  // Nothing unless that device's shaper has favoured calls over a class that is full.
+  std::optional<std::string> remedy_in_shaper(const std::string& device) const;
   // The entry that a flow of the peer's `list` had before the traffic was watched; null if none.
   const Json* earlier_entry(const Json& peer, const char* list, const Json& flow) const;
   // The policy's entry for a peer of the status; null if the file no longer has it.

@@ -8,21 +8,10 @@ namespace fectun::cli {
 namespace {
 
 std::string remedy_for_slowness(const Examination& exam, const std::string& device) {
-  const uint16_t port = exam.policy.listen_port;
-  const auto earlier = exam.earlier_classes.find(device);
-  std::optional<uint32_t> handle;
-  if (earlier != exam.earlier_classes.end())
-    handle = find_favoured_class(earlier->second, read_shaper_classes(device), kCallPackets);
-  if (!handle) {
-    return fmt::format(
-        "in each shaper on the path, put UDP port {} in the class that voice has, "
-        "and route it by the same uplink",
-        port);
-  }
-  return fmt::format(
-      "put UDP port {0} in the class {2:x}:{3:x} of {1}, as the call is: tc filter add dev {1} "
-      "parent {2:x}: protocol ip u32 match ip sport {0} 0xffff flowid {2:x}:{3:x}",
-      port, device, *handle >> 16, *handle & 0xffff);
+  return exam.remedy_in_shaper(device).value_or(
+      fmt::format("in each shaper on the path, put UDP port {} in the class that voice has, "
+                  "and route it by the same uplink",
+                  exam.policy.listen_port));
 }
 
 // A flow is listed for a moment as it was first seen, before this host's NAT.

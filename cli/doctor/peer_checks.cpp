@@ -50,6 +50,17 @@ void check_state(Examination& exam, const Json& peer, const std::string& name) {
   }
 }
 
+// The tunnel may have no room only because it is not in the calls' class.
+void explain_queue(Examination& exam, const std::string& name) {
+  const std::string cause = fmt::format("the line to {} has no room for the tunnel's bytes", name);
+  for (const Json& device : exam.status.at("devices")) {
+    if (const std::optional<std::string> remedy = exam.remedy_in_shaper(device))
+      return exam.problem("tunnel slower", cause, *remedy);
+  }
+  exam.problem("line full", cause,
+               "use a codec with a lower rate, carry fewer calls, or raise the shaper's rate");
+}
+
 // This covers relayed and guarded calls too, which stay in the tunnel.
 void check_repairs(Examination& exam, const Json& peer, const std::string& name) {
   const std::string cause = text_of(peer, "stands_down");
@@ -57,9 +68,7 @@ void check_repairs(Examination& exam, const Json& peer, const std::string& name)
     exam.problem("short of CPU", fmt::format("{} cannot carry calls in time", name),
                  "run `fectun doctor` there");
   } else if (cause == "queue") {
-    exam.problem("line full",
-                 fmt::format("the line to {} has no room for the tunnel's bytes", name),
-                 "use a codec with a lower rate, carry fewer calls, or raise the shaper's rate");
+    explain_queue(exam, name);
   } else if (cause.empty() && peer.at("congested").get<bool>() && !peer.at("flows").empty()) {
     exam.unprotected_call(false, "congested", fmt::format("repairs for {} are held back", name),
                           "give the tunnel priority on that line, or carry less there");

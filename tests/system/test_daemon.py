@@ -274,6 +274,8 @@ def test_a_reload_moves_the_metrics_between_addresses_of_one_port(network):
 def test_the_longest_pause_shows_a_freeze(network):
     near, _ = daemon.pair(network)
     near.start()
+    # Only the running loop answers, and only its pauses count.
+    assert near.status()["longest_pause_ms"] < 1000
     near.signal(signal.SIGSTOP)
     time.sleep(2)
     near.signal(signal.SIGCONT)

@@ -1,5 +1,6 @@
 """Each fault that `fectun doctor` knows is provoked, and must be named with its remedy."""
 
+import contextlib
 import time
 
 import pytest
@@ -121,7 +122,9 @@ def test_a_firewall(daemons, call, side, hook, rule, remedy):
     expect(diagnose(daemons[side], call), "firewall", remedy)
 
 
-def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
+@pytest.fixture
+def upload(network):
+    """It slowly overfills the class that has all but the call's port."""
     network.near.run(
         "tc",
         "-batch",
@@ -134,7 +137,32 @@ def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call):
         filter add dev wan parent 1: prio 1 protocol ip u32 match ip dport 10000 0xffff flowid 1:a
         """,
     )
-    with Stream(network.near, network.router, "10.1.0.1", 443, size=lambda _: 780), call:
+    return Stream(network.near, network.router, "10.1.0.1", 443, size=lambda _: 780)
+
+
+def test_a_shapers_class_is_named_if_the_other_fills_in_mid_call(daemons, call, upload):
+    with call:
+        call.wait_until_tunnelled()
+        with upload:
+            reports = []
+
+            def names_the_class():
+                reports.append(daemons[0].command("doctor").stdout)
+                return "in the class 1:a of wan" in reports[-1]
+
+            wait_for(names_the_class, "the remedy", 20)
+    assert "line full" not in reports[-1]
+
+
+def test_a_shaper_that_favours_only_the_calls_ports(network, daemons, call, upload):
+    def is_full():
+        queue = network.near.run("tc", "-s", "qdisc", "show", "dev", "wan", "parent", "1:20")
+        return "dropped 0," not in queue.stdout
+
+    with contextlib.ExitStack() as running:
+        running.enter_context(upload)
+        wait_for(is_full, "the queue to fill", 20)
+        running.enter_context(call)
         wait_for(
             lambda: [
                 flow for flow in daemons[0].peer()["direct_flows"] if flow["cause"] == "slower"
